@@ -1,0 +1,1 @@
+"""Labels: the accessor, the model, grids and time axes, storage and plots."""

@@ -1,0 +1,189 @@
+"""Apply a model to labelled data. The model is reordered to suit the data, never the reverse."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xrfactor._common import Array
+from xrfactor._labels.coords import coords_within, described, labelled, units_power
+from xrfactor._labels.grid import Field
+from xrfactor._labels.ingest import bare_arrays, require_xarray
+from xrfactor._labels.matching import cells_of
+from xrfactor._labels.state import State
+from xrfactor._linalg import chunks
+from xrfactor._linalg.rowwise import (
+    Design,
+    Finish,
+    expand_rows,
+    gaussian,
+    least_squares,
+    reduce_rows,
+)
+from xrfactor._linalg.source import MERGED_TILE, Source
+
+_LARGEST_EAGER_FIELD = 2**31  # bytes
+
+
+@dataclass(frozen=True, eq=False)
+class Matched:
+    """Data on the model's grid. Every dimension that is not space is a leading one."""
+
+    state: State
+    arrays: list[xr.DataArray]
+    lead: tuple[Hashable, ...]
+    source: Source
+    cells: list[Array]  # the model's number for each of the data's cells
+
+    @property
+    def lead_coords(self) -> xr.Dataset:
+        return coords_within(self.arrays[0], self.lead)
+
+    def _reduce(self, design: Design, finish: Finish, width: int) -> Any:
+        reordered = design[np.concatenate([np.ravel(each) for each in self.cells])]
+        return reduce_rows(self.source, reordered, finish, width)
+
+    def factors(self) -> Any:
+        return self._reduce(self.state.estimate.projection, least_squares, self.state.n_factors)
+
+    def gaussian(self, centre: bool = True) -> Any:
+        design = self.state.estimate.whitening
+        design = design if centre else replace(design, mean=0 * design.mean)
+        return self._reduce(design, gaussian, 2 + design.basis.shape[1])
+
+    def by_row(self, values: Any, name: str, long_name: str) -> xr.DataArray:
+        return labelled(values, self.lead, [self.lead_coords], name, described(long_name, "1"))
+
+    def combine(self, coefficients: Any, maps: Array, finish: Any, name: str, power: int) -> Any:
+        """Label finish(data, coefficients @ maps.T, cells) like the data."""
+        grid = self.state.grid
+
+        def make(field: Field) -> xr.DataArray:
+            i = grid.fields.index(field)
+            array, bare, cells = self.arrays[i], self.source.arrays[i], self.cells[i]
+            space = bare.chunks[len(self.lead) :] if self.source.is_lazy else None
+            values = finish(bare, expand_rows(coefficients, maps.T[:, cells], space), cells)
+            attrs = described(name.replace("_", " "), units_power(field.units, power))
+            coords = [array.coords.to_dataset()]
+            return labelled(values, (*self.lead, *field.dims), coords, name, attrs).transpose(
+                *array.dims
+            )
+
+        return grid.collect(make)
+
+
+def _variable(data: xr.DataArray | xr.Dataset, field: Field, n_fields: int) -> xr.DataArray:
+    if isinstance(data, xr.Dataset):
+        if field.name not in data.data_vars:
+            raise ValueError(
+                f"The Dataset lacks the fitted variable {field.name!r}; it has "
+                f"{list(data.data_vars)}. Add or rename it."
+            )
+        data = data[field.name]
+    elif n_fields > 1:
+        raise TypeError("The model was fitted to a Dataset. Pass a Dataset of the same variables.")
+    sizes = zip(field.dims, field.shape, strict=True)
+    squeezed = [dim for dim, size in sizes if size == 1 and dim not in data.dims]
+    return data.expand_dims(squeezed) if squeezed else data
+
+
+def match(state: State, data: xr.DataArray | xr.Dataset) -> Matched:
+    require_xarray(data)
+    fields = state.grid.fields
+    arrays = [_variable(data, field, len(fields)) for field in fields]
+    both = list(zip(fields, arrays, strict=True))
+    cells = [cells_of(state.grid, field, array) for field, array in both]
+    leads = [tuple(dim for dim in array.dims if dim not in field.dims) for field, array in both]
+    if len(set(map(frozenset, leads))) > 1:
+        raise ValueError(
+            f"Apart from their grids, the variables must have the same dimensions, not {leads}. "
+            "Broadcast them against each other."
+        )
+    bare = bare_arrays(arrays, leads[0], [field.dims for field in fields])
+    shape = bare[0].shape[: len(leads[0])]
+    return Matched(
+        state, arrays, leads[0], Source(bare, np.arange(math.prod(shape)).reshape(shape)), cells
+    )
+
+
+def transform(state: State, data: xr.DataArray | xr.Dataset) -> xr.DataArray:
+    matched = match(state, data)
+    if state.mode in matched.lead:
+        raise ValueError(f"The data has a dimension {state.mode!r}, as the factors do. Rename it.")
+    return state.label_factors(matched.factors(), matched.lead, matched.lead_coords)
+
+
+def reconstruct(state: State, data: xr.DataArray | xr.Dataset, residual: bool) -> Any:
+    matched, mean = match(state, data), state.estimate.mean
+
+    def finish(values: Any, common: Any, cells: Array) -> Any:
+        return values - mean[cells] - common if residual else common + mean[cells]
+
+    name = "residuals" if residual else "reconstruction"
+    return matched.combine(matched.factors(), state.estimate.patterns, finish, name, 1)
+
+
+def apply_precision(state: State, field: xr.DataArray | xr.Dataset) -> Any:
+    matched, covariance = match(state, field), state.estimate.covariance
+    solved = matched.gaussian(centre=False)[..., 2:]
+
+    def finish(values: Any, common: Any, cells: Array) -> Any:
+        return (values - common) / covariance.diagonal[cells]
+
+    return matched.combine(solved, covariance.root, finish, "precision_times_field", -1)
+
+
+def _chosen_modes(state: State, factors: xr.DataArray) -> tuple[xr.DataArray, Array]:
+    """The factors with a dimension of modes, and the positions of those modes."""
+    mode, r = state.mode, state.n_factors
+    if mode not in factors.coords:
+        if factors.sizes.get(mode) != r:
+            raise ValueError(
+                f"The factors need a {mode!r} coordinate, or a {mode!r} dimension of length {r}; "
+                f"they have {dict(factors.sizes)}. Select modes with .sel({mode}=...)."
+            )
+        return factors, np.arange(r)
+    factors = factors if mode in factors.dims else factors.expand_dims(mode)
+    found = pd.RangeIndex(1, r + 1).get_indexer(factors.indexes[mode])
+    if (found < 0).any() or len(set(found)) < len(found):
+        raise ValueError(
+            f"The factors have the modes {factors[mode].values.tolist()}, but the model's modes "
+            f"are 1 to {r}. Give each of those at most once."
+        )
+    return factors, found
+
+
+def inverse_transform(state: State, factors: xr.DataArray, lazy: bool = False) -> Any:
+    if not isinstance(factors, xr.DataArray):
+        raise TypeError(f"factors must be a DataArray, not {type(factors).__name__}.")
+    factors, modes = _chosen_modes(state, factors)
+    lead = [dim for dim in factors.dims if dim != state.mode]
+    (series,) = bare_arrays([factors], lead, [[state.mode]])
+    coords = coords_within(factors, lead).drop_vars(state.grid.name("step"), errors="ignore")
+    estimate = state.estimate
+    n_bytes = 8 * math.prod(series.shape[:-1]) * len(estimate.mean)
+    if not isinstance(series, da.Array) and (lazy or n_bytes > _LARGEST_EAGER_FIELD):
+        rows = chunks.split(chunks.whole(series.shape[:-1]), MERGED_TILE / 2 / len(estimate.mean))
+        series = da.from_array(series, (*rows, -1))
+
+    def make(field: Field) -> xr.DataArray:
+        if clash := [dim for dim in lead if dim in field.dims]:
+            raise ValueError(f"The factors have the grid's own dimensions {clash}. Rename them.")
+        space = None
+        if isinstance(series, da.Array):
+            height = max(chunks.largest(series.chunks[:-1]), 1)
+            space = chunks.split(chunks.whole(field.shape), MERGED_TILE / 2 / height)
+        values = expand_rows(series, field.unflatten(estimate.patterns.T[modes]), space)
+        values = values + field.unflatten(estimate.mean)
+        every = [coords, state.grid.coords_of(field)]
+        attrs = described("reconstruction", field.units)
+        return field.in_layout(
+            labelled(values, (*lead, *field.dims), every, "reconstruction", attrs)
+        )
+
+    return state.grid.collect(make)

@@ -1,0 +1,77 @@
+"""Copy, name and attach coordinates, whatever their kind."""
+
+import copy
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+
+def coords_within(obj: xr.DataArray | xr.Dataset, dims: Collection[Hashable]) -> xr.Dataset:
+    """The coordinates that lie on `dims` alone, scalars included."""
+    coords = obj.coords.to_dataset()
+    return coords.drop_vars(
+        [n for n, c in coords.variables.items() if not set(c.dims) <= set(dims)]
+    )
+
+
+def detached(coords: xr.Dataset) -> xr.Dataset:
+    """A copy in memory that shares nothing with the caller's and has no encoding."""
+    coords = coords.compute().copy(deep=True)
+    for variable in coords.variables.values():
+        variable.encoding = {}
+    return coords
+
+
+def free_name(wanted: str, taken: Collection[Hashable]) -> str:
+    while wanted in taken:
+        wanted += "_"
+    return wanted
+
+
+def labelled(
+    values: Any,
+    dims: Iterable[Hashable],
+    coords: Sequence[xr.Dataset],
+    name: Hashable,
+    attrs: Mapping[str, Any],
+) -> xr.DataArray:
+    """A new array with copies of `coords`.
+
+    Where names clash, a scalar gives way to any other coordinate, and otherwise the first wins.
+    """
+    array = xr.DataArray(values, dims=tuple(dims), attrs=copy.deepcopy(dict(attrs)))
+    spanning = {n for group in coords for n, variable in group.variables.items() if variable.ndim}
+    for group in coords:
+        clashing = [
+            each
+            for each, variable in group.variables.items()
+            if each in array.coords or (not variable.ndim and each in {*spanning, *array.dims})
+        ]
+        group = (group.drop_vars(clashing) if clashing else group).copy(deep=True)
+        for variable in group.variables.values():
+            variable.encoding = {}
+        array = array.assign_coords(group.coords)
+    array.name = name
+    return array
+
+
+def described(long_name: str, units: str | None) -> dict[str, str]:
+    return {"long_name": long_name} | ({} if units is None else {"units": units})
+
+
+def units_power(units: str | None, power: int) -> str | None:
+    if power == 0 or units == "1":
+        return "1"
+    if units is None or power == 1:
+        return units
+    return f"{units}^{power}" if units.isalpha() else f"({units})^{power}"
+
+
+def units_product(left: str | None, right: str | None, power: int) -> str | None:
+    """(left * right) ** power."""
+    if left is None or right is None:
+        return None
+    if left == right:
+        return units_power(left, 2 * power)
+    return " ".join(str(units_power(each, power)) for each in (left, right) if each != "1")

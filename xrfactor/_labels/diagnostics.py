@@ -1,0 +1,84 @@
+"""What can be asked of data without a model: its autocovariances, and whether it is white."""
+
+from collections.abc import Hashable, Sequence
+
+import xarray as xr
+
+from xrfactor._common import Array
+from xrfactor._labels.coords import described, units_power, units_product
+from xrfactor._labels.ingest import read_input
+from xrfactor._labels.options import integer, parse_lags
+from xrfactor._labels.state import counting
+from xrfactor._linalg.autocovariance import lagged_covariances
+from xrfactor._linalg.panel import Panel
+from xrfactor._linalg.survey import Scaling, survey, survey_with_gram
+from xrfactor._statistics import checks
+from xrfactor._statistics.whiteness import whiteness
+
+
+def autocovariance(
+    data: xr.DataArray | xr.Dataset,
+    lags: int | Sequence[int],
+    variable: Hashable | None,
+    variable_2: Hashable | None,
+    dim: Hashable | None,
+    member_dim: Hashable | None,
+    pairing: str,
+) -> xr.DataArray:
+    lags = parse_lags(lags, least=0)
+    given = read_input(data, dim, member_dim, pairing)
+    grid, first = given.grid, given.grid.field(variable)
+    second = first if variable_2 is None else grid.field(variable_2)
+    source = given.source.ready_for_passes()
+    found = survey(source)
+    checks.check_values(found)
+    checks.warn_of_fill_values(found, given.fill_values)
+    pairs = [given.time.timeline(found.present).lag(k) for k in lags]
+    if empty := [k for k, lag in zip(lags, pairs, strict=True) if not len(lag)]:
+        raise ValueError(
+            f"Too few time steps for the lags {empty}: no two steps form a pair. Use smaller lags."
+        )
+    values = lagged_covariances(
+        source, found, pairs, grid.fields.index(first), grid.fields.index(second)
+    )
+    attrs = described("autocovariance", units_product(first.units, second.units, 1))
+    lag_dim = grid.name("lag")
+    coords = [counting(lag_dim, lags, "lag in time steps")]
+    return grid.label_pair(values, first, second, "autocovariance", attrs, [lag_dim], coords)
+
+
+def whiteness_test(
+    data: xr.DataArray | xr.Dataset,
+    lags: int | Sequence[int],
+    dim: Hashable | None,
+    weights: str | xr.DataArray | xr.Dataset | None,
+    standardize: bool,
+    member_dim: Hashable | None,
+    pairing: str,
+    n_flips: int,
+    seed: int,
+) -> xr.Dataset:
+    lags, n_flips, seed = parse_lags(lags), integer("n_flips", n_flips, 1), integer("seed", seed, 0)
+    given = read_input(data, dim, member_dim, pairing)
+    scaling = given.scaling(weights, standardize)
+    source = given.source.ready_for_passes()
+    found = survey(source)
+    checks.check_values(found)
+    checks.check_variation(Panel(source, found, found.scale(scaling)))
+    checks.warn_of_fill_values(found, given.fill_values)
+    timeline = given.time.timeline(found.present)
+    checks.check_pairs(timeline, lags)
+
+    def gram_of(steps: slice) -> Array:
+        stretch = source.steps(steps.start, steps.stop)
+        return survey_with_gram(stretch, Scaling(found.scale(scaling)))[1]
+
+    result = whiteness(gram_of, timeline, lags, seed, n_flips)
+    units = "1" if standardize else units_power(given.grid.common_units, 4)
+    return xr.Dataset(
+        {
+            "statistic": ((), result.statistic, described("whiteness statistic", units)),
+            "p_value": ((), result.p_value, described("p-value under white noise", "1")),
+        },
+        attrs={"lags": list(lags), "n_flips": n_flips},
+    )

@@ -1,0 +1,79 @@
+"""A model as text and as HTML."""
+
+from html import escape
+
+import numpy as np
+
+from xrfactor._labels.grid import Field
+from xrfactor._labels.state import State
+
+_MOST_MODES = 10
+
+
+def _field(field: Field) -> str:
+    sizes = ", ".join(f"{dim}: {size}" for dim, size in zip(field.dims, field.shape, strict=True))
+    name = "" if field.name is None else f"{field.name} "
+    return f"{name}({sizes})" + (f" in {field.units}" if field.units else "")
+
+
+def _facts(state: State) -> dict[str, str]:
+    estimate, settings, time = state.estimate, state.settings, state.time
+    sizes = ", ".join(f"{dim}: {size}" for dim, size in zip(time.dims, time.shape, strict=True))
+    constant = int((estimate.valid & (estimate.scale == 0)).sum())
+    n_groups = len(np.unique(estimate.noise_groups[estimate.noise_groups > 0]))
+    noise = settings.noise if isinstance(settings.noise, str) else "as asked"
+    pairs = ", ".join(f"{len(estimate.timeline.lag(k))} at lag {k}" for k in settings.lags)
+    blank = int((~estimate.timeline.present).sum())
+    facts = {
+        "data": "; ".join(map(_field, state.grid.fields)),
+        "time": sizes + f", {blank} blank" * bool(blank),
+        "cells": f"{estimate.valid.sum():,} of {len(estimate.valid):,} valid"
+        + f", {constant:,} constant or weightless" * bool(constant)
+        + f", {estimate.n_filled:,} values filled" * bool(estimate.n_filled),
+        "method": settings.method
+        + ", standardized" * state.standardize
+        + ", varimax" * estimate.rotated,
+        "pairs": pairs,
+        "noise": noise + f", {n_groups} group{'s' * (n_groups != 1)}" * (not settings.correlated),
+        "solver": f"{estimate.solver}, {estimate.passes} passes"
+        + f", residual {estimate.residual:.0e}" * (estimate.solver == "iterative"),
+    }
+    if settings.method == "pca":
+        del facts["pairs"]
+    return facts
+
+
+def _table(state: State) -> list[list[str]]:
+    estimate = state.estimate
+    steps = np.repeat(np.arange(1, len(estimate.counts) + 1), estimate.counts)
+    shares = estimate.factor_variance / estimate.total_variance
+    rows = [
+        [str(i + 1), "" if estimate.rotated else str(steps[i]), f"{shares[i]:.1%}", f"{delta:.2f}"]
+        for i, delta in enumerate(estimate.strength[:_MOST_MODES])
+    ]
+    rows += [["...", "", "", ""]] * (state.n_factors > _MOST_MODES)
+    return [["mode", "step", "variance", "strength"], *rows] if rows else []
+
+
+def _title(state: State) -> str:
+    return f"FactorModel: {state.n_factors} factor{'s' * (state.n_factors != 1)}"
+
+
+def as_text(state: State) -> str:
+    lines = [f"<xrfactor.{_title(state)}>"]
+    lines += [f"{name + ':':8}{value}" for name, value in _facts(state).items()]
+    lines += ["".join(f"{cell:>10}" for cell in row).rstrip() for row in _table(state)]
+    return "\n".join(lines)
+
+
+def as_html(state: State) -> str:
+    left = 'style="text-align: left"'
+    facts = "".join(
+        f"<tr><th {left}>{name}</th><td {left}>{escape(value)}</td></tr>"
+        for name, value in _facts(state).items()
+    )
+    modes = "".join(
+        "<tr>" + "".join(f"<td>{cell}</td>" if i else f"<th>{cell}</th>" for cell in row) + "</tr>"
+        for i, row in enumerate(_table(state))
+    )
+    return f"<div><b>xrfactor.{_title(state)}</b><table>{facts}</table><table>{modes}</table></div>"

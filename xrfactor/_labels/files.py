@@ -1,0 +1,110 @@
+"""Write and read netCDF files and Zarr stores, so that a failed save costs nothing."""
+
+import importlib.util
+import os
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xrfactor._labels.schema import VERSION_KEY
+
+_NETCDF_SIGNATURES = (b"\x89HDF\r\n\x1a\n", b"CDF")
+_ZARR_MARKERS = (".zgroup", "zarr.json")
+_UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+
+
+def _require_zarr() -> None:
+    if importlib.util.find_spec("zarr") is None:
+        raise ImportError("Zarr stores need the zarr package: install xrfactor's 'zarr' extra.")
+
+
+def _set_aside(path: Path) -> Path:
+    """Where a store waits while it is replaced: directories cannot be swapped in one step."""
+    return path.with_name(f".{path.name}.previous")
+
+
+def _holds_model(store: Path) -> bool:
+    notes = (store / name for name in (".zattrs", "zarr.json"))
+    return any(each.is_file() and VERSION_KEY.encode() in each.read_bytes() for each in notes)
+
+
+def _flush(path: Path) -> None:
+    for each in [path] if path.is_file() else filter(Path.is_file, path.rglob("*")):
+        with each.open("r+b") as file:
+            os.fsync(file.fileno())
+
+
+def _replace_store(new: Path, path: Path) -> None:
+    previous = _set_aside(path)
+    if path.exists():
+        shutil.rmtree(previous, ignore_errors=True)
+        os.replace(path, previous)
+    try:
+        os.replace(new, path)
+    except BaseException:
+        if previous.exists() and not path.exists():
+            os.replace(previous, path)
+        raise
+    shutil.rmtree(previous, ignore_errors=True)
+
+
+def write(dataset: xr.Dataset, target: str | os.PathLike[str]) -> None:
+    given = Path(target).expanduser()
+    path, is_zarr = given.resolve(), given.suffix == ".zarr"
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
+    if is_zarr:
+        _require_zarr()
+        if path.is_file() or (path.is_dir() and any(path.iterdir()) and not _holds_model(path)):
+            raise FileExistsError(
+                f"{path} exists and is not a saved model, so it is not replaced. Remove it, or "
+                "choose another path."
+            )
+    elif path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give a file name, or one ending in .zarr.")
+    with tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent) as folder:
+        new = Path(folder) / path.name
+        if is_zarr:
+            # Zarr's format 2 is the one that netCDF tools read.
+            dataset.to_zarr(new, zarr_format=2, consolidated=True)
+        else:
+            dataset.to_netcdf(new, engine="netcdf4")
+        _flush(new)
+        if path.exists():
+            shutil.copymode(path, new)
+        (_replace_store if is_zarr else os.replace)(new, path)
+
+
+def _looks_like_ours(path: Path) -> bool:
+    if path.is_dir():
+        return any((path / marker).exists() for marker in (*_ZARR_MARKERS, ".zattrs"))
+    with path.open("rb") as file:
+        start = file.read(8)
+    return any(start[: len(each)] == each[: len(start)] for each in _NETCDF_SIGNATURES)
+
+
+def read(source: str | os.PathLike[str]) -> xr.Dataset:
+    path = Path(source).expanduser().resolve()
+    if not path.exists() and _set_aside(path).exists():
+        path = _set_aside(path)  # a save was killed between its two renames
+    if not path.exists():
+        raise FileNotFoundError(f"{source} does not exist.")
+    if not _looks_like_ours(path):
+        raise ValueError(f"{source} is not an xrfactor model: it is neither netCDF nor Zarr.")
+    options: dict[str, Any] = {"engine": "netcdf4"}
+    if path.is_dir():
+        _require_zarr()
+        options = {"engine": "zarr", "consolidated": False}
+    try:
+        with xr.open_dataset(path, **options, **_UNDECODED) as dataset:
+            # Someone else's file may be huge, and its attributes are enough to refuse it.
+            return dataset.load() if VERSION_KEY in dataset.attrs else xr.Dataset()
+    except PermissionError:
+        raise
+    except (OSError, RuntimeError, ValueError, KeyError) as error:
+        raise ValueError(
+            f"{source} is cut off or damaged, and cannot be read ({error}). Copy or save it again."
+        ) from error

@@ -1,0 +1,92 @@
+"""The entry point: check the options, strip the labels, estimate, and wrap the result."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import xarray as xr
+
+from xrfactor._labels.ingest import read_input
+from xrfactor._labels.model import Data, FactorModel
+from xrfactor._labels.options import integer_or_one_of, parse_settings
+from xrfactor._labels.state import State
+from xrfactor._labels.weights import cell_groups
+from xrfactor._statistics.estimate import estimate
+from xrfactor._statistics.settings import NOISE_MODELS
+
+
+def fit(
+    data: Data,
+    n_factors: int | str | Sequence[int | str] = "ratio",
+    *,
+    dim: Hashable | None = None,
+    lags: int | Sequence[int] = 5,
+    method: str = "autocov",
+    noise: str | int | xr.DataArray | xr.Dataset = "grouped",
+    weights: str | xr.DataArray | xr.Dataset | None = None,
+    standardize: bool = False,
+    max_factors: int | None = None,
+    missing: str = "impute",
+    member_dim: Hashable | None = None,
+    pairing: str = "unbroken",
+    solver: str = "auto",
+    seed: int = 0,
+    progress: bool | None = None,
+) -> FactorModel[Data]:
+    """Fit the factor model of Lam, Yao and Bathia. Also available as ``data.factor.fit``.
+
+    Parameters
+    ----------
+    data : DataArray or Dataset
+        In memory, on disk or in dask chunks. Every dimension but time and `member_dim` is
+        space. A Dataset's variables are fitted jointly. Cells that are always NaN are masked.
+    n_factors : int, str or tuple of these
+        The number of factors, or the rule that chooses it: "ratio" (Lam and Yao), "ic_p1",
+        "ic_p2", "ic_p3" (Bai and Ng) or "test" (whiteness tests). A tuple has one entry for
+        each step, and each step analyses what the earlier ones left.
+    dim : hashable, optional
+        The time dimension. By default it is found from its dtype, CF attributes or name.
+    lags : int or sequence of int
+        The largest lag, or the lags themselves.
+    method : {"autocov", "pca", "refined"}
+        The paper's eigenanalysis of lagged autocovariances, principal components, or the
+        paper's analysis within the strong components of the noise-scaled data.
+    noise : {"grouped", "pooled", "diagonal", "correlated"}, int or DataArray
+        Cells share a noise variance within groups chosen from the data, all share one, each has
+        its own, or the noise is correlated between cells. An integer is the number of groups,
+        and a DataArray labels them.
+    weights : "coslat", DataArray or Dataset, optional
+        Area-like weights. The data is multiplied by their square root.
+    standardize : bool
+        Divide each cell by its standard deviation, before the weights.
+    max_factors : int, optional
+        The most that a rule may choose in one step. By default 20, or half the rank if less.
+    missing : {"impute", "drop", "raise"}
+        For scattered gaps: fill them from the low-rank fit, mask their cells, or refuse.
+    member_dim : hashable, optional
+        The dimension of ensemble members, which share the mean and the loadings.
+    pairing : {"unbroken", "calendar", "position"}
+        A pair at lag k is two steps k apart with no hole between them, two steps k apart
+        whatever lies between, or two rows k apart whatever their stamps.
+    solver : {"auto", "covariance", "gram", "iterative"}
+        All give the same answer. "auto" chooses by shape and chunking.
+    seed : int
+        Seeds the iterative solver's start and the sign flips of ``n_factors="test"``.
+    progress : bool, optional
+        Show a progress bar. By default, on long fits in a terminal or notebook.
+
+    Returns
+    -------
+    FactorModel
+    """
+    settings = parse_settings(n_factors, lags, method, max_factors, missing, solver, seed)
+    given, labels = read_input(data, dim, member_dim, pairing, progress), None
+    if isinstance(noise, xr.DataArray | xr.Dataset):
+        groups, labels = cell_groups(given.grid, noise)
+        settings = replace(settings, noise=groups)
+    else:
+        model = integer_or_one_of("noise", noise, 1, NOISE_MODELS, "a DataArray of labels, ")
+        settings = replace(settings, noise=model)
+    scaling = given.scaling(weights, standardize)
+    found = estimate(given.source, scaling, given.time.timeline, settings, given.fill_values)
+    state = State(found, given.grid, given.time, settings, scaling.standardize, labels)
+    return FactorModel(state, data.copy(deep=False), replace(given.source, _tilings={}))

@@ -1,0 +1,372 @@
+"""The fitted model's public face. The work is done in the modules it calls."""
+
+import os
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from xrfactor._labels import applying, display, files, schema
+from xrfactor._labels.coords import described, units_product
+from xrfactor._labels.forecasting import make_forecast
+from xrfactor._labels.plots import ModelPlots
+from xrfactor._labels.resampling import bootstrap_intervals
+from xrfactor._labels.state import State, counting
+from xrfactor._linalg.lowrank import LowRank
+from xrfactor._linalg.meter import Meter
+from xrfactor._linalg.source import Source
+from xrfactor._statistics.rotation import rotate
+
+Data = TypeVar("Data", xr.DataArray, xr.Dataset)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FactorModel(Generic[Data]):
+    """A fitted factor model, as returned by `fit` and `load`. It is immutable.
+
+    Outputs over space are DataArrays for a fit to a DataArray, and Datasets for a fit to a
+    Dataset. They are NaN on masked cells.
+    """
+
+    _state: State
+    _data: Any = None  # the caller's object, not a copy; a loaded model has none
+    _source: Source | None = None
+
+    @property
+    def n_factors(self) -> int:
+        """The number of factors, over all steps."""
+        return self._state.n_factors
+
+    @property
+    def mean(self) -> Data:
+        """The time mean, ``(*space)``."""
+        return self._state.grid.label(self._state.estimate.mean, "mean", "time mean", 1)
+
+    @property
+    def loadings(self) -> Data:
+        """``(mode, *space)``, orthonormal in the weighted, standardized space.
+
+        In each mode the loading of largest magnitude is positive.
+        """
+        return self._state.by_mode(self._state.estimate.loadings, "loadings", "loadings", 0)
+
+    @property
+    def patterns(self) -> Data:
+        """The loadings in the data's units: ``mean + xr.dot(factors, patterns)`` is the fit."""
+        state = self._state
+        return state.by_mode(
+            state.estimate.patterns, "patterns", "patterns", int(state.standardize)
+        )
+
+    @property
+    def factors(self) -> xr.DataArray:
+        """``(time, mode)``, or ``(member, time, mode)``; sorted by time, NaN at blank steps."""
+        state, time = self._state, self._state.time
+        values = state.estimate.factors.reshape(*time.shape, self.n_factors).copy()
+        return state.label_factors(values, time.dims, time.coords)
+
+    @property
+    def eigenvalues(self) -> xr.DataArray:
+        """The leading eigenvalues of the first step, ``(component)``.
+
+        The direct solvers give at least 21 where the rank allows; the iterative solver gives
+        those that converged.
+        """
+        state, values = self._state, self._state.estimate.eigenvalues
+        coords = counting(state.grid.name("component"), np.arange(1, len(values) + 1), "component")
+        return state.series(values, coords, "eigenvalues", state.eigenvalue_attrs)
+
+    @property
+    def explained_variance_ratio(self) -> xr.DataArray:
+        """Each factor's share of the weighted, standardized variance, ``(mode)``."""
+        state = self._state
+        shares = state.estimate.factor_variance / state.estimate.total_variance
+        attrs = described("share of variance", "1")
+        return state.series(shares, state.mode_coords, "explained_variance_ratio", attrs)
+
+    @property
+    def strength(self) -> xr.DataArray:
+        """The paper's index δ for each mode, from 0 (strong) to 1 (weak).
+
+        It solves ``factor variance = p**(1 - δ) * mean noise variance``, clipped to that range.
+        So it does not depend on units, and assumes that a strong factor adds about as much
+        variance to a typical cell as the noise does. Modes that differ by 0.3 or more call for
+        a second step.
+        """
+        state, attrs = self._state, described("strength index", "1")
+        return state.series(state.estimate.strength, state.mode_coords, "strength", attrs)
+
+    @property
+    def noise_variance(self) -> Data:
+        """Each cell's noise variance in the data's units, ``(*space)``."""
+        state = self._state
+        values = state.masked(state.estimate.noise_variance)
+        return state.grid.label(values, "noise_variance", "noise variance", 2)
+
+    @property
+    def noise_groups(self) -> Data:
+        """Each cell's noise group, ``(*space)``: your own labels, or numbers from 1.
+
+        Constant and weightless cells join no group. They get 0, or no label.
+        """
+        return self._state.noise_groups()
+
+    @property
+    def n_pairs(self) -> xr.DataArray:
+        """The number of pairs of time steps at each lag, ``(lag)``."""
+        state, lags = self._state, self._state.settings.lags
+        counts = np.array([len(state.estimate.timeline.lag(k)) for k in lags])
+        coords = counting(state.grid.name("lag"), lags, "lag in time steps")
+        return state.series(counts, coords, "n_pairs", described("pairs of time steps", "1"))
+
+    @property
+    def solver(self) -> str:
+        """The solver that gave the result."""
+        return self._state.estimate.solver
+
+    @property
+    def n_passes(self) -> int:
+        """How often the fit read each chunk of the data."""
+        return self._state.estimate.passes
+
+    @property
+    def solver_residual(self) -> float:
+        """The iterative solver's largest ``|L a - λ a| / λ``; 0 for the direct solvers."""
+        return self._state.estimate.residual
+
+    def _matrix(
+        self, matrix: LowRank, variable: Any, variable_2: Any, name: str, power: int
+    ) -> xr.DataArray:
+        grid = self._state.grid
+        first = grid.field(variable)
+        second = first if variable_2 is None else grid.field(variable_2)
+        attrs = described(name, units_product(first.units, second.units, power))
+        values = matrix.array(first.cell_numbers, second.cell_numbers)
+        return grid.label_pair(values, first, second, name, attrs)
+
+    def covariance(
+        self, variable: Hashable | None = None, variable_2: Hashable | None = None
+    ) -> xr.DataArray:
+        """The covariance matrix, ``(*space, *space_2)``, in the data's units.
+
+        It is symmetric positive definite over the valid cells, and a dask array above 256 MiB.
+
+        Parameters
+        ----------
+        variable, variable_2 : hashable, optional
+            For a fit to a Dataset, the block of the joint matrix to return. `variable_2`
+            defaults to `variable`.
+        """
+        return self._matrix(self._state.estimate.covariance, variable, variable_2, "covariance", 1)
+
+    def precision(
+        self, variable: Hashable | None = None, variable_2: Hashable | None = None
+    ) -> xr.DataArray:
+        """The inverse of `covariance`, with the same arguments, shape and laziness."""
+        inverse = self._state.estimate.covariance.inverse
+        return self._matrix(inverse, variable, variable_2, "precision", -1)
+
+    def apply_precision(self, field: Data) -> Data:
+        """The precision matrix times `field`, without forming the matrix.
+
+        Parameters
+        ----------
+        field : DataArray or Dataset
+            On the model's grid, with any other dimensions. The mean is not subtracted. Where it
+            has gaps, the precision is that of the cells that are there.
+        """
+        return applying.apply_precision(self._state, field)
+
+    def mahalanobis(self, data: Data) -> xr.DataArray:
+        """The squared Mahalanobis distance of each time step from the mean.
+
+        A step with gaps is measured on the cells that are there.
+        """
+        matched = applying.match(self._state, data)
+        distance = matched.gaussian()[..., 0]
+        return matched.by_row(distance, "mahalanobis", "squared Mahalanobis distance")
+
+    def log_likelihood(self, data: Data) -> xr.DataArray:
+        """The Gaussian log density of each time step on its own, over the cells that are there."""
+        matched = applying.match(self._state, data)
+        return matched.by_row(matched.gaussian()[..., 1], "log_likelihood", "log-likelihood")
+
+    def transform(self, data: Data) -> xr.DataArray:
+        """The factors of new data; lazy on lazy input.
+
+        Parameters
+        ----------
+        data : DataArray or Dataset
+            With the model's cells in any order, and any other dimensions. A step with gaps is
+            fitted by least squares on the cells that are there.
+        """
+        return applying.transform(self._state, data)
+
+    def inverse_transform(self, factors: xr.DataArray) -> Data:
+        """The mean plus `factors` times the patterns; lazy on lazy input and above 2 GiB.
+
+        Parameters
+        ----------
+        factors : DataArray
+            All modes, some of them, or one selected with ``.sel(mode=1)``.
+        """
+        return applying.inverse_transform(self._state, factors)
+
+    def reconstruct(self, data: Data | None = None) -> Data:
+        """The part of `data`, or of the training data, that the mean and factors explain."""
+        if data is not None:
+            return applying.reconstruct(self._state, data, residual=False)
+        lazy = self._source is not None and self._source.is_lazy
+        return applying.inverse_transform(self._state, self.factors, lazy)
+
+    def residuals(self, data: Data | None = None) -> Data:
+        """`data`, or the training data, less its reconstruction; lazy on lazy input."""
+        if data is None and self._data is None:
+            raise ValueError("A loaded model holds no training data. Pass it: residuals(data).")
+        return applying.reconstruct(self._state, self._data if data is None else data, True)
+
+    def forecast(
+        self,
+        steps: int = 1,
+        *,
+        dynamics: str = "ar",
+        order: int | str = "bic",
+        max_order: int | None = None,
+        times: Any = None,
+    ) -> Data:
+        """Forecast the field for the steps after the last.
+
+        Parameters
+        ----------
+        steps : int
+            How many steps ahead.
+        dynamics : {"ar", "var"}
+            An autoregression for each factor, as in the paper, or one for all jointly.
+        order : int or {"bic", "aic", "hqic"}
+            The order, or the criterion that chooses it from 0 to `max_order`.
+        max_order : int, optional
+            By default 12, or less for a short series.
+        times : array-like, optional
+            Labels for the steps, which also set their number. By default the time axis is
+            continued, or labelled 1, 2, ... where it cannot be.
+
+        Returns
+        -------
+        DataArray or Dataset
+            Laid out as the input, with a ``lead`` coordinate along time.
+        """
+        return make_forecast(self._state, steps, dynamics, order, max_order, times).field()
+
+    def forecast_error(
+        self,
+        steps: int = 1,
+        *,
+        dynamics: str = "ar",
+        order: int | str = "bic",
+        max_order: int | None = None,
+        times: Any = None,
+    ) -> Data:
+        """The standard error of `forecast`, with the same arguments.
+
+        It counts the factors' innovations and the noise, not the error in the fitted parameters.
+        """
+        return make_forecast(self._state, steps, dynamics, order, max_order, times).error()
+
+    def forecast_factors(
+        self,
+        steps: int = 1,
+        *,
+        dynamics: str = "ar",
+        order: int | str = "bic",
+        max_order: int | None = None,
+        times: Any = None,
+    ) -> xr.DataArray:
+        """The factors behind `forecast`, ``(time, mode)``, with the same arguments."""
+        return make_forecast(self._state, steps, dynamics, order, max_order, times).factors()
+
+    def rotate(self) -> "FactorModel[Data]":
+        """The model with its loadings rotated by varimax, and its modes ordered by variance.
+
+        The reconstruction, covariance and VAR forecasts stay the same. Rotation mixes the steps,
+        so the modes lose their ``step`` coordinate.
+        """
+        return replace(self, _state=replace(self._state, estimate=rotate(self._state.estimate)))
+
+    def bootstrap(
+        self,
+        n_samples: int = 200,
+        *,
+        level: float = 0.9,
+        block_length: int | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """Pointwise confidence intervals from a block bootstrap in time.
+
+        Each sample's modes are matched to the model's, in order and in sign.
+
+        Parameters
+        ----------
+        n_samples : int
+            The number of bootstrap samples.
+        level : float
+            The intended coverage.
+        block_length : int, optional
+            In time steps. By default it grows with the factors' persistence.
+        seed : int
+            Seeds the resampling.
+
+        Returns
+        -------
+        Dataset
+            ``loadings(bound, mode, *space)`` and, unless the model is rotated,
+            ``eigenvalues(bound, mode)``. ``bound`` is "lower" and "upper". A fit to a Dataset
+            gives ``<variable>_loadings``.
+        """
+        if self._source is None:
+            raise ValueError("A loaded model holds no training data to resample. Fit it again.")
+        source = replace(self._source, meter=Meter(None))
+        return bootstrap_intervals(self._state, source, n_samples, level, block_length, seed)
+
+    @property
+    def plot(self) -> ModelPlots:
+        """Plots of the model. They need the ``plot`` extra."""
+        return ModelPlots(self, self._state)
+
+    def to_dataset(self) -> xr.Dataset:
+        """The model as plain labelled variables: what `save` writes."""
+        return schema.to_dataset(self._state)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, without its training data, for `load` to read.
+
+        Parameters
+        ----------
+        path : path-like
+            A Zarr store if it ends in ``.zarr``, otherwise a netCDF file. An earlier file is
+            replaced only once the new one is complete.
+        """
+        files.write(self.to_dataset(), path)
+
+    def __repr__(self) -> str:
+        return display.as_text(self._state)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._state)
+
+
+def load(path: str | os.PathLike[str]) -> FactorModel[Any]:
+    """Read a model that `FactorModel.save` wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path : path-like
+        A netCDF file or a Zarr store.
+
+    Raises
+    ------
+    ValueError
+        If the file is not a model, is damaged, or comes from a newer release.
+    """
+    return FactorModel(schema.from_dataset(files.read(path), path))

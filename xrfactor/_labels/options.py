@@ -1,0 +1,98 @@
+"""Check the user's options before any data is read."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from xrfactor._linalg.plan import SOLVERS
+from xrfactor._statistics.dynamics import CRITERIA, DYNAMICS, DynamicsSettings
+from xrfactor._statistics.settings import METHODS, MISSING, RANK_RULES, Settings
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+def integer(name: str, value: Any, least: int) -> int:
+    if not is_integer(value) or value < least:
+        error = ValueError if isinstance(value, int | float | np.number) else TypeError
+        raise error(f"{name} must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def one_of(name: str, value: Any, valid: Sequence[str], others: str = "") -> str:
+    if isinstance(value, str) and value in valid:
+        return str(value)
+    close = difflib.get_close_matches(value.lower(), valid, 1) if isinstance(value, str) else []
+    shown = repr(value) if np.ndim(value) == 0 else f"<{type(value).__name__}>"
+    raise ValueError(
+        f"{name}={shown} is not valid. Use {others}one of {', '.join(map(repr, valid))}."
+        + (f" Did you mean {close[0]!r}?" if close else "")
+    )
+
+
+def integer_or_one_of(
+    name: str, value: Any, least: int, valid: Sequence[str], others: str = ""
+) -> int | str:
+    if is_integer(value):
+        return integer(name, value, least)
+    return one_of(name, value, valid, f"an integer, {others}or ")
+
+
+def parse_lags(lags: Any, least: int = 1) -> tuple[int, ...]:
+    """An integer k stands for the lags 1 to k."""
+    if not isinstance(lags, Iterable) or isinstance(lags, str):
+        return tuple(range(1, integer("lags", lags, least) + 1)) or (0,)
+    values = lags if isinstance(lags, list | tuple) else np.asarray(lags).ravel().tolist()
+    parsed = tuple(integer("Each of lags", each, least) for each in values)
+    if not parsed or len(set(parsed)) < len(parsed):
+        raise ValueError(f"lags must list at least one lag, and each once, not {list(parsed)}.")
+    return parsed
+
+
+def parse_settings(
+    n_factors: Any,
+    lags: Any,
+    method: Any = "autocov",
+    max_factors: Any = None,
+    missing: Any = "impute",
+    solver: Any = "auto",
+    seed: Any = 0,
+) -> Settings:
+    steps = tuple(n_factors) if isinstance(n_factors, tuple | list) else (n_factors,)
+    if not steps:
+        raise ValueError("n_factors is empty. Give one number or rule for each step.")
+    return Settings(
+        n_factors=tuple(
+            integer_or_one_of("n_factors", step, 0, RANK_RULES, "a tuple of steps, ")
+            for step in steps
+        ),
+        lags=parse_lags(lags),
+        method=one_of("method", method, METHODS),
+        max_factors=None if max_factors is None else integer("max_factors", max_factors, 1),
+        missing=one_of("missing", missing, MISSING),
+        solver=one_of("solver", solver, ("auto", *SOLVERS)),
+        seed=integer("seed", seed, 0),
+    )
+
+
+def parse_dynamics(dynamics: Any, order: Any, max_order: Any) -> DynamicsSettings:
+    return DynamicsSettings(
+        one_of("dynamics", dynamics, DYNAMICS),
+        integer_or_one_of("order", order, 0, CRITERIA),
+        None if max_order is None else integer("max_order", max_order, 0),
+    )
+
+
+def parse_level(level: Any) -> float:
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+    return float(level)

@@ -1,0 +1,83 @@
+"""All that a fitted model knows, and the labels that its outputs share."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrfactor._common import Array
+from xrfactor._labels.coords import coords_within, described, labelled, units_power
+from xrfactor._labels.grid import Grid
+from xrfactor._labels.timeaxis import TimeAxis
+from xrfactor._statistics.estimate import Estimate
+from xrfactor._statistics.settings import Settings
+
+
+def counting(dim: Hashable, values: Any, long_name: str) -> xr.Dataset:
+    """The coordinate of one of our own dimensions."""
+    return xr.Dataset(coords={dim: (dim, np.asarray(values), {"long_name": long_name})})
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    estimate: Estimate
+    grid: Grid
+    time: TimeAxis
+    settings: Settings
+    standardize: bool
+    group_labels: tuple[Any, ...] | None = None  # where the user labelled the noise groups
+
+    @property
+    def n_factors(self) -> int:
+        return self.estimate.loadings.shape[1]
+
+    @property
+    def mode(self) -> str:
+        return self.grid.name("mode")
+
+    @property
+    def mode_coords(self) -> xr.Dataset:
+        coords = counting(self.mode, np.arange(1, self.n_factors + 1), "mode")
+        if self.estimate.rotated:
+            return coords  # rotation mixes the steps
+        steps = np.repeat(np.arange(1, len(self.estimate.counts) + 1), self.estimate.counts)
+        attrs = {"long_name": "step of the procedure that found the mode"}
+        return coords.assign_coords({self.grid.name("step"): (self.mode, steps, attrs)})
+
+    def factor_units(self, power: int = 1) -> str | None:
+        return "1" if self.standardize else units_power(self.grid.common_units, power)
+
+    @property
+    def eigenvalue_attrs(self) -> dict[str, str]:
+        if self.settings.method == "pca":
+            return described("eigenvalue of the covariance", self.factor_units(2))
+        return described("eigenvalue of the lagged products", self.factor_units(4))
+
+    def masked(self, values: Array) -> Array:
+        return np.where(self.estimate.valid, values, np.nan)
+
+    def by_mode(self, values: Array, name: str, long_name: str, power: int) -> Any:
+        """Label (cells, modes)."""
+        masked = self.masked(values.T)
+        return self.grid.label(masked, name, long_name, power, [self.mode], [self.mode_coords])
+
+    def series(self, values: Array, coords: xr.Dataset, name: str, attrs: Any) -> xr.DataArray:
+        """Label a vector along the one dimension of `coords`."""
+        scalars = coords_within(self.grid.coords, ())
+        return labelled(np.array(values), coords.sizes, [coords, scalars], name, attrs)
+
+    def label_factors(self, values: Any, dims: Any, coords: xr.Dataset) -> xr.DataArray:
+        attrs = described("factors", self.factor_units())
+        return labelled(values, (*dims, self.mode), [self.mode_coords, coords], "factors", attrs)
+
+    def noise_groups(self) -> Any:
+        groups = self.estimate.noise_groups
+        if self.group_labels is None:
+            values = self.masked(groups)
+        elif all(isinstance(label, int | float) for label in self.group_labels):
+            values = np.array([np.nan, *self.group_labels])[groups]
+        else:
+            values = np.array(["", *map(str, self.group_labels)])[groups]
+        return self.grid.label(values, "noise_groups", "noise group", 0)

@@ -1,0 +1,69 @@
+"""Arithmetic on chunk sizes, in dask's form: one tuple of sizes for each axis."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from xrfactor._common import Index
+from xrfactor._linalg.pairs import as_slice
+
+Chunks: TypeAlias = tuple[tuple[int, ...], ...]
+Box: TypeAlias = tuple[slice, ...]
+
+
+def whole(shape: Sequence[int]) -> Chunks:
+    return tuple((size,) for size in shape)
+
+
+def largest(chunks: Chunks) -> int:
+    """The number of elements in the largest block."""
+    return math.prod(max(sizes) for sizes in chunks)
+
+
+def count(chunks: Chunks) -> int:
+    return math.prod(len(sizes) for sizes in chunks)
+
+
+def split(chunks: Chunks, target: float) -> Chunks:
+    """Cut blocks down to about `target` elements, outer axes first to keep them contiguous."""
+    result = list(chunks)
+    for axis, sizes in enumerate(chunks):
+        across = largest(tuple(result)) // max(max(sizes), 1)
+        longest = max(1, int(target // max(across, 1)))
+        result[axis] = tuple(part for size in sizes for part in _even_parts(size, longest))
+    return tuple(result)
+
+
+def _even_parts(size: int, longest: int) -> list[int]:
+    n_parts = max(1, -(-size // longest))
+    return [size // n_parts + (part < size % n_parts) for part in range(n_parts)]
+
+
+def merge(chunks: Chunks, target: float) -> Chunks:
+    """Join neighbouring blocks while they stay within `target` elements, inner axes first."""
+    result = list(chunks)
+    for axis in reversed(range(len(chunks))):
+        longest = target // (largest(tuple(result)) // max(chunks[axis]))
+        joined = [0]
+        for size in chunks[axis]:
+            if joined[-1] and size and joined[-1] + size > longest:
+                joined.append(0)
+            joined[-1] += size
+        result[axis] = tuple(joined)
+    return tuple(result)
+
+
+def boxes(chunks: Chunks) -> list[Box]:
+    """The slices of every block, in C order."""
+    edges = (itertools.pairwise([0, *itertools.accumulate(sizes)]) for sizes in chunks)
+    return list(itertools.product(*([slice(*pair) for pair in axis] for axis in edges)))
+
+
+def flat_indices(chunks: Chunks, offset: int = 0) -> list[Index]:
+    """Where each block's elements lie in the flattened array."""
+    shape = tuple(sum(sizes) for sizes in chunks)
+    positions = np.arange(offset, offset + math.prod(shape)).reshape(shape)
+    return [as_slice(np.ravel(positions[box])) for box in boxes(chunks)]

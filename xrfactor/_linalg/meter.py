@@ -1,0 +1,37 @@
+"""Count the passes over the data, and show their progress."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+_PATIENCE = 2.0  # seconds before a fit counts as long
+
+
+def _someone_is_watching() -> bool:
+    if "ipykernel" in sys.modules and "IPython" in sys.modules:
+        return hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+class Meter:
+    """One for each fit. `progress` is True, False, or None for "when long and watched"."""
+
+    def __init__(self, progress: bool | None = False) -> None:
+        self.passes = 0.0
+        self.shown = _someone_is_watching() if progress is None else progress
+        self._quiet_until = time.monotonic() + (0 if progress else _PATIENCE)
+
+    @contextmanager
+    def reading(self, n_blocks: int, passes: float = 1) -> Iterator[Callable[[], object]]:
+        """Record a pass; yields the function to call after each block."""
+        label = f"xrfactor: pass {round(self.passes) + 1}"
+        self.passes += passes
+        if not self.shown:
+            yield lambda: None
+            return
+        delay = max(0.0, self._quiet_until - time.monotonic())
+        with tqdm(total=n_blocks, desc=label, unit="block", delay=delay, leave=False) as bar:
+            yield bar.update

@@ -1,0 +1,103 @@
+"""Which rows are paired at each lag. Holes, seasons and ensembles all come down to this."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xrfactor._common import Array, Index
+
+
+def as_slice(index: Array) -> Index:
+    """The same selection as a slice where it is one, so that indexing makes no copy."""
+    if len(index) and np.array_equal(index, np.arange(index[0], index[0] + len(index))):
+        return slice(int(index[0]), int(index[-1]) + 1)
+    return index
+
+
+@dataclass(frozen=True, eq=False)
+class Lag:
+    """S(k) is the sum over i of weight[i] * outer(y[later[i]], y[earlier[i]])."""
+
+    later: Array
+    earlier: Array
+    weight: Array
+
+    def __len__(self) -> int:
+        return len(self.later)
+
+    def renumbered(self, keep: Array, position: Array) -> "Lag":
+        """The pairs in `keep`, for a matrix that holds row i at position[i]."""
+        return Lag(position[self.later[keep]], position[self.earlier[keep]], self.weight[keep])
+
+    def resampled(self, multiplicity: Array) -> "Lag":
+        """Count each pair as often as its later row was drawn."""
+        weight = multiplicity[self.later].astype(float)
+        return Lag(self.later, self.earlier, weight / max(weight.sum(), 1))
+
+    def product(self, matrix: Array) -> Array:
+        """S(k) of a matrix that is in memory."""
+        later, earlier = matrix[as_slice(self.later)], matrix[as_slice(self.earlier)]
+        if len(self) and np.ptp(self.weight) == 0:
+            return (later.T @ earlier) * self.weight[0]
+        return later.T @ (earlier * self.weight[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The pairs of lag zero, and of each positive lag that has any."""
+
+    same: Lag
+    lagged: tuple[Lag, ...] = ()
+
+    def unlagged(self) -> "Pairs":
+        """The pairs of principal components, which use lag zero alone."""
+        return Pairs(self.same)
+
+    def resampled(self, multiplicity: Array) -> "Pairs":
+        same, *lagged = (lag.resampled(multiplicity) for lag in (self.same, *self.lagged))
+        return Pairs(same, tuple(lagged))
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Where the rows lie in time. Rows run through the sorted steps, member after member."""
+
+    ticks: Array  # (steps,) integers; consecutive steps differ by one
+    present: Array  # (members, steps); False where a step is blank
+    bridge_holes: bool = False
+
+    def lag(self, k: int) -> Lag:
+        member, step = np.nonzero(self.present)
+        rows = np.flatnonzero(self.present)
+        # Members lie so far apart that no lag reaches from one to the next.
+        when = self.ticks[step] + member * (int(np.ptp(self.ticks)) + k + 1)
+        if self.bridge_holes:
+            _, later, earlier = np.intersect1d(when, when + k, True, return_indices=True)
+        else:
+            earlier = np.flatnonzero(when[k:] - when[: max(len(when) - k, 0)] == k)
+            later = earlier + k
+        return Lag(rows[later], rows[earlier], np.full(len(later), 1 / max(len(later), 1)))
+
+    def pairs(self, lags: Sequence[int]) -> Pairs:
+        return Pairs(self.lag(0), tuple(lag for lag in map(self.lag, lags) if len(lag)))
+
+    def window(self, steps: slice) -> "Timeline":
+        return Timeline(self.ticks[steps], self.present[:, steps], self.bridge_holes)
+
+
+def spread(series: Array, lags: Sequence[Lag]) -> Array:
+    """W such that Y.T @ W holds S(k).T @ V for each lag side by side, given series = Y @ V."""
+    out = np.zeros((len(series), len(lags), series.shape[1]))
+    for k, lag in enumerate(lags):
+        out[lag.earlier, k] = series[lag.later] * lag.weight[:, None]
+    return out.reshape(len(series), -1)
+
+
+def gather(series: Array, lags: Sequence[Lag]) -> Array:
+    """W such that Y.T @ W is the sum of S(k) @ U[k], given series = Y @ U, side by side."""
+    by_lag = series.reshape(len(series), len(lags), -1)
+    out = np.zeros((len(series), by_lag.shape[2]))
+    for k, lag in enumerate(lags):
+        out[lag.later] += by_lag[lag.earlier, k] * lag.weight[:, None]
+    return out

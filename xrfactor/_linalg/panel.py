@@ -1,0 +1,238 @@
+"""Y, the centred and scaled data, through its products with thin matrices.
+
+Kernels centre small blocks just before they multiply them, and leave the scale to the thin
+side. Gaps and blank rows count as zeros.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._linalg.pairs import Lag
+from xrfactor._linalg.source import Source
+from xrfactor._linalg.survey import Survey, column_blocks, safe_dtype, working_dtype
+from xrfactor._linalg.sweep import Sums, Sweep
+
+_ROWS_PER_EDGE_ROW = 2  # thinner strips spend more on their seams than a second pass costs
+
+
+class Products(NamedTuple):
+    """Sums over each of two halves of the rows, in the data's units."""
+
+    cross: Array  # (cells, 2, factors): centred data times factors
+    squares: Array  # (cells, 2)
+
+
+def _centred(matrix: Array, mean: Array, holed: Array, cells: slice = slice(None)) -> Array:
+    block = np.subtract(matrix[:, cells], mean[cells], dtype=mean.dtype)
+    if holed[cells].any():
+        np.copyto(block, 0, where=np.isnan(block))
+    return block
+
+
+def _blocks(matrix: Array, mean: Array, holed: Array) -> Iterator[tuple[slice, Array]]:
+    return ((cells, _centred(matrix, mean, holed, cells)) for cells in column_blocks(matrix))
+
+
+def _times(matrix: Array, mean: Array, holed: Array, vectors: Array) -> Sums:
+    series = np.zeros((len(matrix), vectors.shape[1]))
+    for cells, block in _blocks(matrix, mean, holed):
+        series += block @ vectors[cells]
+    return Sums(by_row=series)
+
+
+def _transposed_times(matrix: Array, mean: Array, holed: Array, series: Array) -> Sums:
+    series = series.astype(mean.dtype, copy=False)
+    out = np.empty((matrix.shape[1], series.shape[1]), mean.dtype)
+    for cells, block in _blocks(matrix, mean, holed):
+        np.matmul(block.T, series, out=out[cells])
+    return Sums(by_cell=out)
+
+
+def _there_and_back(
+    matrix: Array,
+    mean: Array,
+    holed: Array,
+    vectors: Array,
+    lags: Sequence[Lag],
+    mix: Callable[[Array, Sequence[Lag]], Array],
+) -> Sums:
+    series = _times(matrix, mean, holed, vectors).by_row
+    return Sums(series, _transposed_times(matrix, mean, holed, mix(series, lags)).by_cell)
+
+
+def _lagged_products(matrix: Array, mean: Array, holed: Array, lags: Sequence[Lag]) -> Sums:
+    centred = _centred(matrix, mean, holed)
+    return Sums(total=np.stack([lag.product(centred) for lag in lags]))
+
+
+def _products(
+    matrix: Array, mean: Array, holed: Array, halves: Array, factors: Array, duals: Array
+) -> Sums:
+    by_half = (halves[:, :, None] * factors[:, None]).reshape(len(matrix), -1)
+    series = np.hstack([duals, by_half]).astype(mean.dtype)
+    halves = halves.astype(mean.dtype)
+    out = np.empty((matrix.shape[1], 2 + series.shape[1]))
+    for cells, block in _blocks(matrix, mean, holed):
+        out[cells, 2:] = block.T @ series
+        out[cells, :2] = np.square(block, out=block).T @ halves
+    return Sums(by_cell=out)
+
+
+def _project_and_products(
+    matrix: Array, mean: Array, holed: Array, halves: Array, vectors: Array
+) -> Sums:
+    factors = _times(matrix, mean, holed, vectors).by_row
+    return Sums(factors, _products(matrix, mean, holed, halves, factors, factors[:, :0]).by_cell)
+
+
+def _residual_squares(
+    matrix: Array, mean: Array, halves: Array, factors: Array, slopes: Array
+) -> Sums:
+    out = np.empty((matrix.shape[1], slopes.shape[1] + 1, 2))
+    for cells in column_blocks(matrix):
+        centred = np.subtract(matrix[:, cells], mean[cells], dtype=float)
+        gaps = np.isnan(centred)
+        out[cells, -1] = (~gaps).T @ halves
+        for i in range(slopes.shape[1]):
+            residual = centred - factors @ slopes[cells, i].T
+            np.copyto(residual, 0, where=gaps)
+            out[cells, i] = np.square(residual, out=residual).T @ halves
+    return Sums(by_cell=out)
+
+
+def _norm(thin: Array) -> float:
+    """Thin operands are divided by this, so that float32 holds them in any units."""
+    return float(max(thin.max(initial=0), -thin.min(initial=0))) or 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    source: Source
+    survey: Survey
+    scale: Array  # zero on masked, constant and weightless cells
+
+    @cached_property
+    def dtype(self) -> Any:
+        return safe_dtype(working_dtype(self.source), self.survey.highest - self.survey.lowest)
+
+    @cached_property
+    def active(self) -> Array:
+        return self.scale != 0
+
+    @cached_property
+    def n_present(self) -> int:
+        return int(self.survey.present.sum())
+
+    @cached_property
+    def total_variance(self) -> float:
+        return float(self.survey.squares @ self.scale**2) / self.n_present
+
+    @cached_property
+    def round_off(self) -> float:
+        """A mode with less variance than this could come from rounding alone."""
+        source = self.source
+        kinds = (array.dtype if array.dtype.kind == "f" else float for array in source.arrays)
+        stored = np.repeat([float(np.finfo(kind).eps) for kind in kinds], source.widths)
+        size = self.survey.mean**2 + self.survey.squares / np.maximum(self.survey.count, 1)
+        errors = (stored * self.scale) ** 2 * size
+        of_storage = errors.sum() / self.n_present + errors.max()
+        of_products = max(float(np.finfo(self.dtype).eps), 1e-14) * self.total_variance
+        return float(of_storage + of_products)
+
+    @cached_property
+    def halves(self) -> Array:
+        """(rows, 2) indicators of alternate stretches of time: two replicates of the data."""
+        present = self.survey.present
+        stretch = (np.cumsum(present) - 1) * min(8, self.n_present) // self.n_present
+        return np.stack([present & (stretch % 2 == half) for half in (0, 1)], axis=1).astype(float)
+
+    @cached_property
+    def _centring(self) -> dict[str, Array]:
+        holed = self.survey.count < self.source.n_rows
+        return {"mean": self.survey.mean.astype(self.dtype), "holed": holed}
+
+    def _with_vectors(self, vectors: Array) -> tuple[dict[str, Array], float]:
+        norm = _norm(vectors) * _norm(self.scale)
+        scaled = np.empty(vectors.shape, self.dtype)
+        np.multiply(vectors, (self.scale / norm)[:, None], out=scaled, casting="same_kind")
+        return {**self._centring, "vectors": scaled}, norm
+
+    def centre(self, series: Array) -> Array:
+        """Series of Y have mean zero; this removes what a float32 mean leaves behind."""
+        present = self.survey.present[:, None]
+        return np.where(present, series - series.sum(0) / self.n_present, 0.0)
+
+    def times(self, vectors: Array) -> Array:
+        """Y @ vectors."""
+        by_cell, norm = self._with_vectors(vectors)
+        return self.centre(Sweep(_times, by_cell=by_cell).over(self.source).by_row * norm)
+
+    def transposed_times(self, series: Array) -> Array:
+        """Y.T @ series."""
+        norm = _norm(series)
+        sweep = Sweep(_transposed_times, {"series": self.centre(series) / norm}, self._centring)
+        return sweep.over(self.source).by_cell * (self.scale * norm)[:, None]
+
+    def there_and_back(
+        self, vectors: Array, lags: Sequence[Lag], mix: Callable[[Array, Sequence[Lag]], Array]
+    ) -> tuple[Array, Array]:
+        """X = Y @ vectors and Y.T @ mix(X, lags); one pass where strips of rows are cheap."""
+        reach = max(int((lag.later - lag.earlier).max(initial=0)) for lag in lags)
+        if not fuses_rows(self.source, reach):
+            series = self.times(vectors)
+            return series, self.transposed_times(mix(series, lags))
+        by_cell, norm = self._with_vectors(vectors)
+        sweep = Sweep(partial(_there_and_back, mix=mix), by_cell=by_cell, lags=lags)
+        series, back, _ = sweep.over(self.source, "rows")
+        return self.centre(series * norm), back * (self.scale * norm)[:, None]
+
+    def lagged_products(self, lags: Sequence[Lag]) -> Array:
+        """S(k) for each lag, in the data's units: (lags, cells, cells)."""
+        sweep = Sweep(_lagged_products, by_cell=self._centring, lags=lags)
+        return sweep.over(self.source, "rows").total
+
+    def products(self, factors: Array, duals: Array | None = None) -> tuple[Products, Array]:
+        """What the noise model needs to know, and in the same pass Y.T @ duals."""
+        duals = factors[:, :0] if duals is None else self.centre(duals)
+        norm, dual_norm = _norm(factors), _norm(duals)
+        by_row = {"halves": self.halves, "factors": factors / norm, "duals": duals / dual_norm}
+        out = Sweep(_products, by_row, self._centring).over(self.source).by_cell
+        split = 2 + duals.shape[1]
+        cross = out[:, split:].reshape(len(out), 2, factors.shape[1]) * norm
+        return Products(cross, out[:, :2]), out[:, 2:split] * (self.scale * dual_norm)[:, None]
+
+    def project(self, loadings: Array) -> tuple[Array, Products]:
+        """The factors Y @ loadings and their products."""
+        if not self.source.has_cheap_rows:
+            factors = self.times(loadings)
+            return factors, self.products(factors)[0]
+        by_cell, norm = self._with_vectors(loadings)
+        sweep = Sweep(_project_and_products, {"halves": self.halves}, by_cell)
+        factors, out, _ = sweep.over(self.source, "rows")
+        cross = out[:, 2:].reshape(len(out), 2, loadings.shape[1]) * norm
+        return self.centre(factors * norm), Products(cross, out[:, :2])
+
+    def residual_squares(
+        self, source: Source, factors: Array, slopes: Array
+    ) -> tuple[Array, Array]:
+        """Sums of (data - mean - factors @ slopes[:, i].T)**2 over the values `source` has.
+
+        Returns (cells, i, half) sums and (cells, half) counts.
+        """
+        by_row = {"halves": self.halves, "factors": factors}
+        by_cell = {"mean": self.survey.mean, "slopes": slopes}
+        out = Sweep(_residual_squares, by_row, by_cell).over(source).by_cell
+        return out[:, :-1], out[:, -1]
+
+
+def fuses_rows(source: Source, reach: int) -> bool:
+    """Whether one pass over strips of rows can do both Y @ V and Y.T @ W."""
+    if not source.has_cheap_rows:
+        return False
+    strips = source.tiling("rows").waves[0]
+    return len(strips) == 1 or source.n_rows / len(strips) >= _ROWS_PER_EDGE_ROW * reach

@@ -1,0 +1,117 @@
+"""Choose a solver by estimated cost, and refuse one that cannot fit in memory."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xrfactor._common import machine_memory, require_memory
+from xrfactor._linalg import scheduler
+from xrfactor._linalg.covariance import CovarianceSolver
+from xrfactor._linalg.gram import GramSolver
+from xrfactor._linalg.iterative import EXTRA_VECTORS, IterativeSolver, basis_size
+from xrfactor._linalg.panel import Panel, fuses_rows
+from xrfactor._linalg.solver import Solver
+from xrfactor._linalg.source import Source
+from xrfactor._linalg.survey import Scaling, Survey, survey, survey_with_gram, working_dtype
+
+SOLVERS = ("covariance", "gram", "iterative")
+
+# Rough rates of two cores. Only their ratios decide, apart from _PREFER_DIRECT.
+_FLOPS = 6e10  # float64; float32 is twice as fast
+_MEMORY_RATE = 1e10  # bytes a second to centre data in memory
+_READ_RATE = 2e9  # the same through dask
+_TASK_SECONDS = 5e-4
+_EXPECTED_ITERATIONS = 4
+_PREFER_DIRECT = 0.1  # seconds we would pay for a longer spectrum and a certain cost
+
+
+@dataclass(frozen=True)
+class Workload:
+    lags: tuple[int, ...]  # none for principal components
+    n_eigenvalues: int
+    n_steps: int = 1
+
+
+@dataclass(frozen=True)
+class Plan:
+    solver: str
+    seed: int = 0
+    budget: float = np.inf  # iterations after which `fallback` would have been cheaper
+    fallback: str | None = None
+
+    def open(self, source: Source, scaling: Scaling, known: Survey | None = None) -> Solver:
+        """Make the solver's first pass, unless a `known` survey spares it."""
+        if self.solver == "gram":
+            found, gram = survey_with_gram(source, scaling)
+            found = known or found
+            return GramSolver(Panel(source, found, found.scale(scaling)), gram)
+        found = known or survey(source)
+        panel = Panel(source, found, found.scale(scaling))
+        if self.solver == "covariance":
+            return CovarianceSolver(panel)
+        return IterativeSolver(panel, self.seed, self.budget)
+
+
+def _memory(solver: str, source: Source, work: Workload) -> float:
+    n, p, n_lags = source.n_rows, source.n_cells, len(work.lags)
+    if solver == "gram":
+        return 8.0 * n * n * 8
+    if solver == "covariance":
+        return 8.0 * p * p * (n_lags + 1) * 6
+    block = min(work.n_eigenvalues + EXTRA_VECTORS, p)
+    return 8.0 * (p + n) * (3 * basis_size(p, block) + 3 * block * max(n_lags, 1))
+
+
+def _seconds(source: Source, work: Workload) -> tuple[dict[str, float], float]:
+    """The cost of each solver, and of one iteration."""
+    n, p, n_lags = float(source.n_rows), float(source.n_cells), len(work.lags)
+    flops = _FLOPS * 8 / working_dtype(source).itemsize
+    one_pass = source.n_bytes / _MEMORY_RATE
+    if source.is_lazy:
+        n_chunks = sum(array.npartitions for array in source.arrays)
+        one_pass = source.n_bytes / _READ_RATE + n_chunks * _TASK_SECONDS
+    # The eigenanalysis runs on the client, which a cluster does not speed up.
+    client = (
+        max(1.0, scheduler.n_threads() / 2) * work.n_steps / _FLOPS
+        if source.is_lazy
+        else (work.n_steps / _FLOPS)
+    )
+    block = min(work.n_eigenvalues + EXTRA_VECTORS, p)
+    passes = (2 if n_lags else 1) * (1 if fuses_rows(source, max(work.lags, default=0)) else 2)
+    iteration = passes * 1.5 * one_pass + 8 * n * p * block * (n_lags + 1) / flops
+    iteration = iteration * work.n_steps + 1000 * (p + n) * block * (n_lags + 1) * client
+    shuffle = 1 if source.has_cheap_rows else 3
+    seconds = {
+        "covariance": (1 + 2 * shuffle) * one_pass
+        + n * p * p * (2 * n_lags + 1) / flops
+        + (2 * n_lags + 8) * p**3 * client,
+        "gram": (1 + source.column_reads) * one_pass + n * n * p / flops + 14 * n**3 * client,
+        "iterative": 2 * one_pass + _EXPECTED_ITERATIONS * iteration,
+    }
+    return seconds, iteration
+
+
+def plan(requested: str, source: Source, work: Workload, seed: int = 0) -> Plan:
+    n, p = source.n_rows, source.n_cells
+    if requested != "auto":
+        request = f'solver="{requested}" on {n:,} time steps and {p:,} cells'
+        cure = 'Use solver="auto" or "iterative".'
+        if requested == "iterative":
+            cure = "Ask for fewer factors or lags, or lower max_factors."
+        require_memory(_memory(requested, source, work), request, cure)
+        return Plan(requested, seed)
+    seconds, iteration = _seconds(source, work)
+    # The larger of p x p and n x n is never formed unless the two are alike.
+    shapely = {"covariance": p <= 2 * n, "gram": n <= 2 * p}
+    direct = [
+        name
+        for name in shapely
+        if shapely[name] and _memory(name, source, work) <= machine_memory() / 2
+    ]
+    if not direct:
+        return plan("iterative", source, work, seed)
+    best = min(direct, key=seconds.__getitem__)
+    too_big = _memory("iterative", source, work) > machine_memory() / 2
+    if too_big or seconds[best] <= 1.25 * seconds["iterative"] + _PREFER_DIRECT:
+        return Plan(best, seed)
+    return Plan("iterative", seed, seconds[best] / iteration + 1, best)

@@ -1,0 +1,201 @@
+"""The first pass: mask, mean and spread of every cell, and if asked the Gram matrix too."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._linalg.source import Source
+from xrfactor._linalg.sweep import Sums, Sweep
+
+SINGLE_PRECISION_SIZE = 2**22  # smaller data is multiplied in float64, which costs little
+_BLOCK_SIZE = 2**18  # elements that stay in cache between centring and multiplying
+_GRAM_WIDTH = 2048
+_SAFE_IN_SINGLE = (1e-10, 1e10)  # spreads whose products neither underflow nor overflow
+_SAFE_IN_DOUBLE = (1e-60, 1e60)
+_LONGEST_SINGLE_SUM = 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """What each centred cell is multiplied by: `multiplier`, over its spread if `standardize`."""
+
+    multiplier: Array
+    standardize: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Statistics of the observed values. Cells that have none get zeros, and NaN extremes."""
+
+    count: Array
+    mean: Array
+    squares: Array  # about the mean
+    lowest: Array
+    highest: Array
+    row_count: Array
+
+    @cached_property
+    def valid(self) -> Array:
+        return self.count > 0
+
+    @cached_property
+    def varies(self) -> Array:
+        return self.highest > self.lowest
+
+    @cached_property
+    def present(self) -> Array:
+        return self.row_count > 0
+
+    @cached_property
+    def gaps(self) -> Array:
+        """For each cell, the values it lacks apart from blank rows."""
+        return np.where(self.valid, self.present.sum() - self.count, 0).astype(int)
+
+    def without(self, cells: Array) -> "Survey":
+        """The survey as if these cells were always missing."""
+        count, mean, squares = (
+            np.where(cells, 0, x) for x in (self.count, self.mean, self.squares)
+        )
+        lowest, highest = (np.where(cells, np.nan, x) for x in (self.lowest, self.highest))
+        return Survey(count, mean, squares, lowest, highest, self.row_count)
+
+    def scale(self, scaling: Scaling) -> Array:
+        return _scale(self.count, self.squares, self.varies, scaling)
+
+
+def _scale(count: Array, squares: Array, varies: Array, scaling: Scaling) -> Array:
+    scale = np.where(varies, scaling.multiplier, 0.0)
+    if scaling.standardize:
+        scale /= np.sqrt(np.where(varies, squares / np.maximum(count, 1), 1.0))
+    return scale
+
+
+def working_dtype(source: Source) -> Any:
+    """float32 for large data of that precision or less; otherwise float64."""
+    if source.n_rows * source.n_cells <= SINGLE_PRECISION_SIZE:
+        return np.dtype(np.float64)
+    common = np.result_type(np.float32, *(array.dtype for array in source.arrays))
+    return common if common == np.float32 else np.dtype(np.float64)
+
+
+def safe_dtype(dtype: Any, spread: Array) -> Any:
+    """`dtype`, unless it cannot hold the products of cells with these spreads."""
+    low, high = _SAFE_IN_SINGLE
+    unsafe = ((spread > 0) & (spread < low)) | (spread > high)
+    return np.dtype(np.float64) if unsafe.any() else dtype
+
+
+def column_blocks(matrix: Array, at_least: int = 256) -> Iterator[slice]:
+    width = max(at_least, _BLOCK_SIZE // len(matrix))
+    return (slice(start, start + width) for start in range(0, matrix.shape[1], width))
+
+
+def _describe(block: Array, dtype: Any) -> tuple[Array, Array, Array]:
+    """The block roughly centred with zeros in its gaps, its cell statistics, its row counts."""
+    n_rows, n_cells = block.shape
+    stats = np.empty((n_cells, 5))
+    count, mean, squares, lowest, highest = stats.T
+    lowest[:], highest[:] = np.fmin.reduce(block), np.fmax.reduce(block)
+    if np.isinf(stats[:, 3:]).any():
+        raise ValueError(
+            "The data contains infinite values. Mask them with data.where(np.isfinite(data))."
+        )
+    largest = np.fmax.reduce(np.abs(stats[:, 3:]), axis=None)
+    if largest > _SAFE_IN_DOUBLE[1]:
+        raise ValueError(
+            f"The data reaches {largest:.3g}, whose fourth power overflows. Mask it if it is a "
+            "fill value, or change the units."
+        )
+    dtype = safe_dtype(dtype, np.append(highest - lowest, largest))
+    accumulator = dtype if n_rows <= _LONGEST_SINGLE_SUM else np.float64
+    total = block.sum(0, dtype=accumulator)
+    count[:], row_count, gaps = n_rows, np.full(n_rows, n_cells), None
+    if np.isnan(total).any():
+        gaps = np.isnan(block)
+        count -= gaps.sum(0, dtype=np.int32)
+        row_count -= gaps.sum(1, dtype=np.int32)
+        if np.isnan(total[count > 0]).any():
+            total = np.where(gaps, 0, block).sum(0, dtype=accumulator)
+    divisor = np.maximum(count, 1)
+    rough = np.where(highest > lowest, total / divisor, np.nan_to_num(lowest)).astype(dtype)
+    centred = np.subtract(block, rough, dtype=dtype)
+    if gaps is not None:
+        np.copyto(centred, 0, where=gaps)
+    rest = centred.sum(0, dtype=accumulator) / divisor
+    mean[:] = rough + rest
+    squares[:] = np.einsum("ij,ij->j", centred, centred, dtype=accumulator) - count * rest**2
+    return centred, stats, row_count
+
+
+def _merge(left: Array, right: Array) -> Array:
+    """The statistics of two stretches of rows as one (Chan, Golub and LeVeque)."""
+    count = left[:, 0] + right[:, 0]
+    share = right[:, 0] / np.maximum(count, 1)
+    shift = right[:, 1] - left[:, 1]
+    squares = left[:, 2] + right[:, 2] + shift**2 * left[:, 0] * share
+    lowest, highest = np.fmin(left[:, 3], right[:, 3]), np.fmax(left[:, 4], right[:, 4])
+    return np.stack([count, left[:, 1] + shift * share, squares, lowest, highest], axis=1)
+
+
+def _survey_kernel(
+    matrix: Array, dtype: Any, multiplier: Array | None = None, standardize: bool = False
+) -> Sums:
+    stats = np.empty((matrix.shape[1], 5))
+    row_count, gram = np.zeros(len(matrix)), None
+    for cells in column_blocks(matrix, 256 if multiplier is None else _GRAM_WIDTH):
+        centred, stats[cells], counts = _describe(matrix[:, cells], dtype)
+        row_count += counts
+        if multiplier is None:
+            continue
+        count, _, squares, lowest, highest = stats[cells].T
+        varies = highest > lowest
+        scale = _scale(count, squares, varies, Scaling(multiplier[cells], standardize))
+        if (scale[varies] != 1).any():
+            centred = centred.astype(safe_dtype(centred.dtype, scale), copy=False)
+            centred *= scale.astype(centred.dtype)
+        if gram is None:
+            gram = (centred @ centred.T).astype(float, copy=False)
+        else:
+            gram += centred @ centred.T
+    return Sums(row_count, stats, gram)
+
+
+def _as_survey(sums: Sums) -> Survey:
+    count, mean, squares, lowest, highest = np.ascontiguousarray(sums.by_cell.T)
+    if 0 < np.nan_to_num(highest - lowest).max() < _SAFE_IN_DOUBLE[0]:
+        raise ValueError(
+            f"The data varies by less than {_SAFE_IN_DOUBLE[0]:g}, whose fourth power "
+            "underflows. Change the units."
+        )
+    return Survey(count, mean, np.maximum(squares, 0), lowest, highest, sums.by_row)
+
+
+def survey(source: Source) -> Survey:
+    kernel = partial(_survey_kernel, dtype=working_dtype(source))
+    return _as_survey(Sweep(kernel, merge_cells=_merge).over(source))
+
+
+def survey_with_gram(source: Source, scaling: Scaling) -> tuple[Survey, Array]:
+    """The survey and G = Y @ Y.T in one pass: a strip of whole columns knows its own means."""
+    kernel = partial(_survey_kernel, dtype=working_dtype(source), standardize=scaling.standardize)
+    sums = Sweep(kernel, by_cell={"multiplier": scaling.multiplier}).over(source, "columns")
+    found, gram = _as_survey(sums), sums.total
+    stored = np.argsort(source.row_of, axis=None)
+    if (np.diff(stored) != 1).any():
+        gram = gram[np.ix_(stored, stored)]
+    return found, recentred(gram, found.present)
+
+
+def recentred(gram: Array, present: Array) -> Array:
+    """The Gram matrix of the same rows less their mean. Blank rows stay zero."""
+    share = present / max(present.sum(), 1)
+    means = gram @ share
+    means -= (means @ share) / 2
+    gram = gram - means[:, None]
+    gram -= means
+    gram[~present] = gram[:, ~present] = 0
+    return gram

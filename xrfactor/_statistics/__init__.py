@@ -1,0 +1,1 @@
+"""Statistics on plain arrays: estimators, rank rules, noise models, dynamics and tests."""

@@ -1,0 +1,103 @@
+"""Intervals for loadings and eigenvalues by resampling blocks of lag pairs.
+
+Resampling the pairs, not the rows, means that no lag crosses from one block to the next,
+and that the first pass over the data serves every sample.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.special import stdtrit
+
+from xrfactor._common import Array, require_memory
+from xrfactor._linalg.plan import Plan, plan
+from xrfactor._linalg.source import Source
+from xrfactor._linalg.survey import Scaling
+from xrfactor._statistics.estimate import Estimate, workload
+from xrfactor._statistics.gaps import filled
+from xrfactor._statistics.modes import find_directions, refine, with_counts
+from xrfactor._statistics.rotation import varimax
+from xrfactor._statistics.settings import Settings
+
+_FEWEST_BLOCKS = 8
+
+
+class Intervals(NamedTuple):
+    loadings: Array  # (bound, cells, modes)
+    eigenvalues: Array  # (bound, modes)
+
+
+def default_block_length(estimate: Estimate, longest_lag: int) -> int:
+    """The best length for the mean of an AR(1) as persistent as the most persistent factor."""
+    lag, n = estimate.timeline.lag(1), int(estimate.timeline.present.sum())
+    products = lag.weight @ (estimate.factors[lag.later] * estimate.factors[lag.earlier])
+    rho = min(float(np.abs(products / estimate.factor_variance).max(initial=0)), 0.99)
+    length = math.ceil((1.5 * n) ** (1 / 3) * (2 * rho / (1 - rho**2)) ** (2 / 3))
+    return max(1, min(max(length, longest_lag + 1), n // _FEWEST_BLOCKS))
+
+
+def _multiplicity(present: Array, block_length: int, rng: np.random.Generator) -> Array:
+    """How often each row is drawn by the circular block bootstrap."""
+    rows = np.flatnonzero(present)
+    starts = rng.integers(len(rows), size=-(-len(rows) // block_length))
+    drawn = (starts[:, None] + np.arange(block_length)).ravel()[: len(rows)] % len(rows)
+    return np.bincount(rows[drawn], minlength=present.size)
+
+
+def bootstrap(
+    source: Source,
+    estimate: Estimate,
+    settings: Settings,
+    n_samples: int,
+    block_length: int,
+    level: float,
+    seed: int,
+) -> Intervals:
+    (p, r), timeline = estimate.loadings.shape, estimate.timeline
+    if r == 0:
+        return Intervals(np.empty((2, p, 0)), np.empty((2, 0)))
+    require_memory(
+        8.0 * 3 * n_samples * p * r,
+        f"A bootstrap of {n_samples} samples of {r} modes on {p:,} cells",
+        "Use fewer samples.",
+    )
+    settings = with_counts(settings, estimate.counts)
+    source = source.ready_for_passes()
+    if estimate.n_filled:
+        source = filled(source, timeline, estimate.mean, estimate.factors, estimate.patterns)
+    chosen = plan(settings.solver, source, workload(source, settings), seed)
+    # A direct solver's first pass serves all the samples.
+    solver = Plan(chosen.fallback or chosen.solver, seed).open(source, Scaling(estimate.scale))
+    rng, pairs = np.random.default_rng(seed), timeline.pairs(settings.lags)
+    vectors, values = [], []
+    for _ in range(n_samples):
+        drawn = pairs.resampled(_multiplicity(timeline.present, block_length, rng))
+        found = find_directions(solver, timeline, drawn, settings)
+        vectors.append(
+            refine(solver, drawn, found) if settings.method == "refined" else found.vectors
+        )
+        values.append(found.values)
+    stacked = np.hstack(vectors)
+    stacked = stacked if settings.method == "refined" else solver.loadings(stacked)
+    samples = stacked.reshape(p, n_samples, r)
+    original = find_directions(solver, timeline, pairs, settings).values
+    departures = np.zeros((p, r))
+    for i in range(n_samples):
+        sample = samples[:, i]
+        if estimate.rotated:
+            sample = sample @ varimax(sample[estimate.scale != 0])
+        overlap = estimate.loadings.T @ sample
+        own, matched = linear_sum_assignment(np.abs(overlap), maximize=True)
+        sample = sample[:, matched] * np.where(overlap[own, matched] < 0, -1, 1)
+        departures += (sample - estimate.loadings) ** 2
+        values[i] = values[i][matched]
+    # A spread that rests on few blocks is itself uncertain, hence Student's t.
+    freedom = max(1.5 * (timeline.present.sum() / block_length - 1), 1)
+    bounds = stdtrit(freedom, (1 + level) / 2) * np.array([-1, 1])
+    log_spread = np.sqrt(np.mean(np.log(np.array(values) / original) ** 2, axis=0))
+    return Intervals(
+        estimate.loadings + bounds[:, None, None] * np.sqrt(departures / n_samples),
+        original * np.exp(bounds[:, None] * log_spread),
+    )

@@ -1,0 +1,168 @@
+"""Autoregressions of the factors, and forecasts from them."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._linalg.pairs import Timeline
+
+DYNAMICS = ("ar", "var")
+CRITERIA = ("aic", "bic", "hqic")
+DEFAULT_MAX_ORDER = 12
+_ROWS_PER_COEFFICIENT = 3
+_UNIT_ROOT = 1 + 1e-8
+
+
+@dataclass(frozen=True)
+class DynamicsSettings:
+    kind: str = "ar"
+    order: int | str = "bic"
+    max_order: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """x[t] = sum over k of coefficients[k - 1] @ x[t - k], plus an innovation."""
+
+    coefficients: Array  # (order, modes, modes)
+    innovation: Array  # its covariance
+    variance: Array  # of each factor
+
+    @cached_property
+    def companion(self) -> Array:
+        order, r, _ = self.coefficients.shape
+        matrix = np.eye(max(order, 1) * r, k=-r)
+        if order:
+            matrix[:r] = np.hstack(list(self.coefficients))
+        return matrix
+
+    @property
+    def radius(self) -> float:
+        return float(np.abs(np.linalg.eigvals(self.companion)).max(initial=0))
+
+    @property
+    def is_explosive(self) -> bool:
+        return self.radius > _UNIT_ROOT
+
+
+def _history(timeline: Timeline) -> Array:
+    """For each present row, how many steps run up to it without a hole."""
+    member, step = np.nonzero(timeline.present)
+    position = np.arange(len(step))
+    breaks = np.append(True, (np.diff(timeline.ticks[step]) != 1) | (np.diff(member) != 0))
+    return position - np.maximum.accumulate(np.where(breaks, position, 0))
+
+
+def _lagged(series: Array, rows: Array, order: int) -> Array:
+    """The values at lags 1 to `order` of each row, side by side."""
+    return series[rows[:, None] - np.arange(1, order + 1)].reshape(len(rows), -1)
+
+
+def _largest_order(history: Array, width: int, max_order: int | None) -> int:
+    """The largest order that leaves enough rows to compare the candidates on."""
+    for order in range(DEFAULT_MAX_ORDER if max_order is None else max_order, 0, -1):
+        n_rows = (history >= order).sum()
+        if max_order is not None and n_rows > (order + 1) * width:
+            return order
+        plenty = n_rows >= (history >= 1).sum() / 2
+        if plenty and n_rows >= _ROWS_PER_COEFFICIENT * order * width + width:
+            return order
+    return 0
+
+
+def _choose_order(series: Array, history: Array, settings: DynamicsSettings) -> int:
+    if isinstance(settings.order, int):
+        return settings.order
+    width = series.shape[1]
+    largest = _largest_order(history, width, settings.max_order)
+    if largest == 0:
+        return 0
+    rows = np.flatnonzero(history >= largest)
+    # The nested regressions' residuals are the trailing rows of one triangular factor.
+    stacked = np.hstack([_lagged(series, rows, largest), series[rows]])
+    tail = np.asarray(np.linalg.qr(stacked, "r"))[:, -width:]
+    outer = tail[:, :, None] * tail[:, None]
+    errors = np.cumsum(outer[::-1], axis=0)[::-1][::width] / len(rows) + 1e-14 * np.eye(width)
+    n = len(rows)
+    penalty = {"aic": 2, "bic": math.log(n), "hqic": 2 * math.log(math.log(n))}[settings.order]
+    scores = np.linalg.slogdet(errors)[1] + penalty * np.arange(len(errors)) * width**2 / n
+    return int(np.argmin(scores))
+
+
+def fit_dynamics(factors: Array, timeline: Timeline, settings: DynamicsSettings) -> Dynamics:
+    """Least squares on the rows whose lags cross no hole. Factors are centred: no intercept."""
+    series, history = factors[timeline.present.ravel()], _history(timeline)
+    r = series.shape[1]
+    variance = (series**2).mean(0)
+    spread = np.sqrt(variance)
+    series = series / spread
+    blocks = [slice(0, r)] if settings.kind == "var" and r else [slice(i, i + 1) for i in range(r)]
+    orders = [_choose_order(series[:, block], history, settings) for block in blocks]
+    coefficients = np.zeros((max(orders, default=0), r, r))
+    errors = np.zeros_like(series)
+    for block, order in zip(blocks, orders, strict=True):
+        own, rows = series[:, block], np.flatnonzero(history >= order)
+        width = own.shape[1]
+        if len(rows) <= order * width:
+            raise ValueError(
+                f"order={order} needs more than {order * width} time steps that each follow "
+                f"{order} others without a hole, and there are {len(rows)}. Lower the order."
+            )
+        design = _lagged(own, rows, order)
+        solution = np.linalg.lstsq(design, own[rows], rcond=None)[0]
+        coefficients[:order, block, block] = solution.reshape(order, width, width).swapaxes(1, 2)
+        errors[rows, block] = (own[rows] - design @ solution) / math.sqrt(len(rows) - order * width)
+    innovation = errors.T @ errors * np.outer(spread, spread)
+    return Dynamics(coefficients * spread[:, None] / spread, innovation, variance)
+
+
+def _advance(dynamics: Dynamics, state: Array, error: Array) -> tuple[Array, Array]:
+    r = len(dynamics.innovation)
+    error = dynamics.companion @ error @ dynamics.companion.T
+    error[:r, :r] += dynamics.innovation
+    return dynamics.companion @ state, error
+
+
+def _final_state(
+    dynamics: Dynamics, series: Array, ticks: Array, history: Array, end: int
+) -> tuple[Array, Array]:
+    """The last values and their error covariance. A Kalman filter carries them over holes."""
+    r, depth = len(dynamics.innovation), max(len(dynamics.coefficients), 1)
+    complete = np.flatnonzero(history >= depth - 1)
+    if len(complete):
+        last = complete[-1]
+        state, error = series[last - np.arange(depth)].ravel(), np.zeros((depth * r, depth * r))
+        now = int(ticks[last])
+    else:
+        state, error = np.zeros(depth * r), np.diag(np.tile(dynamics.variance, depth))
+        now = int(ticks[0]) - 1 if len(ticks) else end
+    seen = dict(zip(ticks[ticks > now].tolist(), series[ticks > now], strict=True))
+    for tick in range(now + 1, end + 1):
+        state, error = _advance(dynamics, state, error)
+        if tick in seen:
+            gain = error[:, :r] @ np.linalg.pinv(error[:r, :r], hermitian=True)
+            state, error = state + gain @ (seen[tick] - state[:r]), error - gain @ error[:r]
+    return state, error
+
+
+def forecast(
+    dynamics: Dynamics, factors: Array, timeline: Timeline, steps: int
+) -> tuple[Array, Array]:
+    """Forecasts (members, steps, modes) after the last step, and their error covariances."""
+    n_members, r = len(timeline.present), factors.shape[1]
+    means, errors = np.zeros((n_members, steps, r)), np.zeros((n_members, steps, r, r))
+    member, step = np.nonzero(timeline.present)
+    series, history = factors[timeline.present.ravel()], _history(timeline)
+    for i in range(n_members if r else 0):
+        own = member == i
+        ticks = timeline.ticks[step[own]]
+        state, error = _final_state(
+            dynamics, series[own], ticks, history[own], int(timeline.ticks[-1])
+        )
+        for lead in range(steps):
+            state, error = _advance(dynamics, state, error)
+            means[i, lead], errors[i, lead] = state[:r], error[:r, :r]
+    return means, errors

@@ -1,0 +1,68 @@
+"""Random factors and noise for simulations."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from xrfactor._common import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Varma:
+    """x[t] = ar @ x[t-1] + now @ e[t] + before @ e[t-1], with independent N(0, 1) in e."""
+
+    ar: Array
+    now: Array
+    before: Array
+
+    def _state_space(self) -> tuple[Array, Array, Array]:
+        """The transition and shock matrices of (x, e), and its stationary covariance."""
+        r = len(self.ar)
+        transition = np.block([[self.ar, self.before], [np.zeros((r, 2 * r))]])
+        shock = np.vstack([self.now, np.eye(r)])
+        if not r:
+            return transition, shock, transition
+        return transition, shock, scipy.linalg.solve_discrete_lyapunov(transition, shock @ shock.T)
+
+    @property
+    def covariance(self) -> Array:
+        return self._state_space()[2][: len(self.ar), : len(self.ar)]
+
+    def sample(self, n: int, rng: np.random.Generator) -> Array:
+        """It starts in the stationary distribution, so nothing needs burning in."""
+        transition, shock, stationary = self._state_space()
+        state = symmetric_root(stationary) @ rng.standard_normal(len(stationary))
+        states = rng.standard_normal((n, len(self.ar))) @ shock.T
+        for t in range(n):
+            states[t] += transition @ state
+            state = states[t]
+        return states[:, : len(self.ar)]
+
+
+def symmetric_root(covariance: Array) -> Array:
+    values, axes = np.linalg.eigh(covariance)
+    return (axes * np.sqrt(np.maximum(values, 0))) @ axes.T
+
+
+def noisy_block(
+    factors: Array,
+    patterns: Array,
+    spread: Array,
+    mean: float,
+    df: float | None,
+    dtype: Any,
+    seed: Any,
+) -> Array:
+    """mean + factors @ patterns, plus normal or Student's t noise of this spread."""
+    rng, shape = np.random.default_rng(seed), (len(factors), *spread.shape)
+    if df is None:
+        values = rng.standard_normal(shape, dtype)
+    else:
+        values = (rng.standard_t(df, shape) * math.sqrt(1 - 2 / df)).astype(dtype, copy=False)
+    values *= spread.astype(dtype)
+    values += np.tensordot(factors.astype(dtype), patterns.astype(dtype), 1)
+    values += mean
+    return values

@@ -1,0 +1,116 @@
+"""Rules for the number of factors."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._linalg.gram import dense_spectrum
+from xrfactor._linalg.pairs import Pairs, Timeline
+from xrfactor._linalg.solver import Rule, Solver, project_out
+from xrfactor._statistics.settings import Settings
+from xrfactor._statistics.whiteness import whiteness
+
+DEFAULT_MAX_FACTORS = 20
+_TEST_LEVEL = 0.01
+_TOO_FEW_FOR_AN_EDGE = 4  # cells
+
+
+def upper_bound(max_factors: int | None, rank: int) -> int:
+    """The most factors that a rule may choose."""
+    if max_factors is None:
+        return min(DEFAULT_MAX_FACTORS, max(1, rank // 2))
+    # The last eigenvalues of a sample plunge, and would win any comparison.
+    return max(1, min(max_factors, rank - 1, max(DEFAULT_MAX_FACTORS, 3 * rank // 4)))
+
+
+def by_ratio(values: Array, bound: int, rank: int) -> int:
+    """Lam and Yao's rule. `values` has none at round-off level."""
+    if len(values) <= min(bound, max(1, rank // 2)):
+        return len(values)  # nothing is left beyond them: the data has no noise
+    return int(np.argmin(values[1:] / values[:-1])) + 1
+
+
+def by_criterion(values: Array, name: str, total: float, n: int, p: int) -> int:
+    """Bai and Ng's criteria, from the eigenvalues of S(0) and their sum `total`."""
+    shorter, rate = min(n, p), (n + p) / (n * p)
+    penalty = {
+        "ic_p1": -rate * math.log(rate),
+        "ic_p2": rate * math.log(shorter),
+        "ic_p3": math.log(shorter) / shorter,
+    }[name]
+    unexplained = np.maximum(total - np.cumsum(np.append(0, values)), 1e-12 * total)
+    return int(np.argmin(np.log(unexplained) + penalty * np.arange(len(unexplained))))
+
+
+def above_noise_edge(values: Array, total: float, n: int, p: int) -> int:
+    """How many eigenvalues of S(0) pass Gavish and Donoho's threshold.
+
+    The noise level comes from the variance that each candidate count leaves over, as their
+    median rule would need the whole spectrum.
+    """
+    if p <= _TOO_FEW_FOR_AN_EDGE:
+        return len(values)
+    values = values[: min(n - 1, p) - 1]
+    count = np.arange(1, len(values) + 1)
+    noise = (total - np.cumsum(values)) / ((n - 1 - count) * (p - count))
+    aspect = min(n, p) / max(n, p)
+    edge = 2 * (aspect + 1) + 8 * aspect / (aspect + 1 + math.sqrt(aspect**2 + 14 * aspect + 1))
+    return int(count[values > edge * max(n, p) * noise].max(initial=0))
+
+
+def _by_test(components: Array, timeline: Timeline, settings: Settings, bound: int) -> int:
+    """Remove the most autocorrelated direction until what is left passes as white noise."""
+    pairs = timeline.pairs(settings.lags)
+    white = components / np.sqrt(pairs.same.weight @ components[pairs.same.later] ** 2)
+    found = np.empty((white.shape[1], 0))
+    while found.shape[1] < min(bound, white.shape[1]):
+        rest = project_out(white.T, found).T.reshape(*timeline.present.shape, -1)
+        test = whiteness(partial(_gram_of, rest), timeline, settings.lags, settings.seed)
+        if test.p_value > _TEST_LEVEL:
+            break
+        found = np.hstack([found, dense_spectrum(white, pairs, Rule.fixed(1), found).vectors])
+    return found.shape[1]
+
+
+def _gram_of(series: Array, steps: slice) -> Array:
+    rows = series[:, steps].reshape(-1, series.shape[-1])
+    return rows @ rows.T
+
+
+def rank_rule(
+    step: int | str,
+    solver: Solver,
+    timeline: Timeline,
+    pairs: Pairs,
+    found: Array | None,
+    settings: Settings,
+) -> Rule:
+    """The rule for one step, on the data less the directions `found` by earlier steps."""
+    if isinstance(step, int):
+        return Rule.fixed(step)
+    panel = solver.panel
+    n_found = 0 if found is None else found.shape[1]
+    n, p = panel.n_present, int(panel.active.sum()) - n_found
+    rank = min(n - 1 - n_found, p)
+    if rank < 1:
+        return Rule.fixed(0)
+    if step == "ratio":
+        if pairs.lagged:
+            rank = min(rank, len(np.unique(np.concatenate([lag.later for lag in pairs.lagged]))))
+        bound = upper_bound(settings.max_factors, rank)
+        return Rule(bound + 1, partial(by_ratio, bound=bound, rank=rank))
+    bound, total = upper_bound(settings.max_factors, rank), panel.total_variance
+    if found is not None and n_found:
+        total = max(total - float((solver.series(found) ** 2).sum()) / n, panel.round_off)
+    if step == "test":
+        # White patterns take up components too, so look well beyond the bound.
+        needs = min(bound + DEFAULT_MAX_FACTORS, rank if p <= _TOO_FEW_FOR_AN_EDGE else rank // 2)
+        edge = Rule(max(needs, bound), partial(above_noise_edge, total=total, n=n - n_found, p=p))
+        components = solver.series(solver.eigen(pairs.unlagged(), edge, found).vectors)
+        return Rule.fixed(_by_test(components, timeline, settings, bound))
+    criterion = Rule(bound, partial(by_criterion, name=step, total=total, n=n, p=p))
+    if not pairs.lagged:
+        return criterion
+    return Rule.fixed(solver.eigen(pairs.unlagged(), criterion, found).vectors.shape[1])

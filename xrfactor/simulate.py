@@ -1,0 +1,232 @@
+"""Simulated data with known loadings and covariance."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.base import tokenize
+
+from xrfactor._common import Array
+from xrfactor._labels.coords import described, labelled
+from xrfactor._labels.grid import Grid, make_fields, make_grid
+from xrfactor._labels.options import integer
+from xrfactor._labels.state import counting
+from xrfactor._linalg.lowrank import LowRank
+from xrfactor._statistics.processes import Varma, noisy_block, symmetric_root
+
+__all__ = ["Simulation", "example_1", "example_2", "factor_model"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """Simulated data and the truth behind it."""
+
+    data: xr.DataArray
+    """``(time, *space)``, daily from 2000: the mean, plus factors times patterns, plus noise."""
+    loadings: xr.DataArray
+    """``(mode, *space)``: the patterns made orthonormal, in order."""
+    patterns: xr.DataArray
+    """``(mode, *space)``: the loadings as they were drawn."""
+    factors: xr.DataArray
+    """``(time, mode)``: the series that multiply the patterns."""
+    noise_variance: xr.DataArray
+    """``(*space)``."""
+    _grid: Grid
+    _covariance: LowRank
+
+    def _matrix(self, matrix: LowRank, name: str) -> xr.DataArray:
+        (field,) = self._grid.fields
+        values = matrix.array(field.cell_numbers, field.cell_numbers)
+        return self._grid.label_pair(values, field, field, name, described(f"true {name}", "1"))
+
+    def covariance(self) -> xr.DataArray:
+        """The true covariance, ``(*space, *space_2)``; lazy when large."""
+        return self._matrix(self._covariance, "covariance")
+
+    def precision(self) -> xr.DataArray:
+        """The inverse of `covariance`."""
+        return self._matrix(self._covariance.inverse, "precision")
+
+
+def _lazy_block(
+    factors: Array, patterns: Array, spread: Array, options: tuple[Any, ...], block_id: Any = None
+) -> Array:
+    mean, df, dtype, seed = options
+    series = factors.reshape(len(factors), factors.shape[-1])
+    maps = np.moveaxis(patterns[0], -1, 0)
+    return noisy_block(series, maps, spread[0, ..., 0], mean, df, dtype, [seed, *block_id])[
+        ..., None
+    ]
+
+
+def _lazy_values(
+    factors: Array, patterns: Array, spread: Array, options: tuple[Any, ...], chunks: Any
+) -> da.Array:
+    """Each block draws its own noise. All inputs get the axes (time, *space, mode)."""
+    time, *space = da.core.normalize_chunks(chunks, (len(factors), *spread.shape), dtype=options[2])
+    across = (1,) * len(space)
+    blocks = da.map_blocks(
+        _lazy_block,
+        da.from_array(factors.reshape(len(factors), *across, len(patterns)), (time, *across, -1)),
+        da.from_array(np.moveaxis(patterns, 0, -1)[None], (1, *space, -1)),
+        da.from_array(spread[None, ..., None], (1, *space, 1)),
+        options=options,
+        chunks=(time, *space, (1,)),
+        meta=np.empty((0,) * (len(space) + 2), options[2]),
+        name="simulated-" + tokenize(factors, patterns, spread, options, time, space),
+    )
+    return blocks[..., 0]
+
+
+def _simulate(
+    n_times: int,
+    coords: xr.Dataset,
+    patterns: Array,
+    process: Varma,
+    spread: Array,
+    rng: np.random.Generator,
+    df: float | None = None,
+    mean: float = 0.0,
+    chunks: Mapping[Hashable, int] | None = None,
+    dtype: Any = np.float64,
+) -> Simulation:
+    if df is not None and not df > 2:
+        raise ValueError(f"noise_df must be above 2 for the noise to have a variance, not {df!r}.")
+    factors, dims = process.sample(integer("n_times", n_times, 1), rng), ("time", *coords.sizes)
+    maps = patterns.reshape(len(patterns), *spread.shape)
+    options = (mean, df, np.dtype(dtype), int(rng.integers(2**63)))
+    if chunks is None:
+        values: Any = noisy_block(factors, maps, spread, *options)
+    elif unknown := set(chunks) - set(dims):
+        raise ValueError(f"chunks names {sorted(map(str, unknown))}, not among {list(dims)}.")
+    else:
+        values = _lazy_values(factors, maps, spread, options, [chunks.get(d, -1) for d in dims])
+    time = xr.Dataset(coords={"time": pd.date_range("2000-01-01", periods=n_times, unit="s")})
+    data = labelled(values, dims, [time, coords], "simulated", described("simulated data", "1"))
+    grid = make_grid(make_fields([data], ["time"]), coords, time, is_dataset=False)
+    mode = grid.name("mode")
+    modes = counting(mode, np.arange(1, len(patterns) + 1), "mode")
+    basis, triangle = np.linalg.qr(patterns.T)
+    loadings = (basis * np.sign(np.diag(triangle))).T
+    return Simulation(
+        data,
+        grid.label(loadings, "loadings", "true loadings", 0, [mode], [modes]),
+        grid.label(patterns, "patterns", "true patterns", 0, [mode], [modes]),
+        labelled(factors, ("time", mode), [time, modes], "factors", described("true factors", "1")),
+        grid.label(spread.ravel() ** 2, "noise_variance", "true noise variance", 0),
+        grid,
+        LowRank(spread.ravel() ** 2, patterns.T @ symmetric_root(process.covariance)),
+    )
+
+
+def _coordinates(grid: int | Mapping[Hashable, Any]) -> xr.Dataset:
+    axes = grid if isinstance(grid, Mapping) else {"cell": grid}
+    return xr.Dataset(
+        coords={
+            dim: np.asarray(axis)
+            if np.ndim(axis)
+            else np.arange(integer(f"The size of {dim!r}", axis, 1))
+            for dim, axis in axes.items()
+        }
+    )
+
+
+def _weakening(strengths: Any, n_factors: int, n_cells: int) -> Array:
+    deltas = np.asarray(strengths, float)
+    if deltas.shape not in ((), (n_factors,)) or not ((deltas >= 0) & (deltas <= 1)).all():
+        raise ValueError(
+            f"strengths must be one number from 0 to 1, or one for each of the {n_factors} "
+            f"factors, not {strengths!r}."
+        )
+    return float(n_cells) ** (-deltas.reshape(-1, 1) / 2)
+
+
+def factor_model(
+    n_times: int = 200,
+    grid: int | Mapping[Hashable, Any] = 100,
+    *,
+    ar: Sequence[float] | Sequence[Sequence[float]] = (0.8, -0.7, 0.6),
+    strengths: float | Sequence[float] = 0.0,
+    noise_std: Any = 1.0,
+    noise_df: float | None = None,
+    mean: float = 0.0,
+    chunks: Mapping[Hashable, int] | None = None,
+    dtype: Any = "float64",
+    seed: int = 0,
+) -> Simulation:
+    """Autoregressive factors with uniform random patterns, plus white noise.
+
+    Parameters
+    ----------
+    n_times : int
+        The number of time steps.
+    grid : int or mapping
+        The number of cells, or each space dimension's size or labels.
+    ar : sequence of float, or matrix
+        Each factor's AR(1) coefficient, or the matrix of a VAR(1). Innovations are N(0, 1).
+    strengths : float or sequence of float
+        The paper's δ. Patterns are U(-1, 1) divided by ``p**(δ / 2)``.
+    noise_std : float or array
+        The noise's standard deviation, which is broadcast to the grid's shape.
+    noise_df : float, optional
+        Draw the noise from Student's t with these degrees of freedom, not from the normal.
+    mean : float
+        Added to every value.
+    chunks : mapping, optional
+        Chunk sizes by dimension. The data is then a dask array, made as it is read. Its noise
+        depends on the chunks as well as the seed.
+    dtype : {"float64", "float32"}
+        The data's type.
+    seed : int
+        Seeds everything.
+    """
+    coords, rng = _coordinates(grid), np.random.default_rng(seed)
+    shape, matrix = tuple(coords.sizes.values()), np.atleast_1d(np.asarray(ar, float))
+    matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
+    r, p = len(matrix), math.prod(shape)
+    if matrix.shape != (r, r) or r > p or np.abs(np.linalg.eigvals(matrix)).max(initial=0) >= 1:
+        raise ValueError(
+            "ar must be coefficients between -1 and 1, or a square matrix with its eigenvalues "
+            f"inside the unit circle, for no more factors than the {p} cells; not {ar!r}."
+        )
+    spread = np.broadcast_to(np.asarray(noise_std, float), shape)
+    if not (spread > 0).all():
+        raise ValueError("noise_std must be positive in every cell.")
+    patterns = rng.uniform(-1, 1, (r, p)) * _weakening(strengths, r, p)
+    process = Varma(matrix, np.eye(r), np.zeros((r, r)))
+    return _simulate(n_times, coords, patterns, process, spread, rng, noise_df, mean, chunks, dtype)
+
+
+def example_1(n_times: int = 200, n_cells: int = 20, *, seed: int = 0) -> Simulation:
+    """The paper's Example 1: one strong AR(0.9) factor on a cosine, and N(0, 4) noise."""
+    coords = _coordinates(n_cells)
+    patterns = 2 * np.cos(2 * np.pi * np.arange(1, n_cells + 1) / n_cells)[None]
+    process = Varma(np.array([[0.9]]), np.array([[2.0]]), np.zeros((1, 1)))
+    spread = np.full(n_cells, 2.0)
+    return _simulate(n_times, coords, patterns, process, spread, np.random.default_rng(seed))
+
+
+def example_2(
+    n_times: int = 200,
+    n_cells: int = 100,
+    *,
+    strengths: float | Sequence[float] = 0.0,
+    noise_df: float | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """The paper's Example 2: three ARMA factors on half the cells, noise variances 0.5 and 0.8.
+
+    `strengths` and `noise_df` are as in `factor_model`; the paper's figure has ``noise_df=5``.
+    """
+    coords, rng = _coordinates(integer("n_cells", n_cells, 6)), np.random.default_rng(seed)
+    patterns = rng.uniform(-2, 2, (3, n_cells)) * _weakening(strengths, 3, n_cells)
+    patterns[:, n_cells // 2 :] = 0
+    mixing = np.array([[1, 0, 0], [0, 1, 0], [0, 0.8, 1]])  # the third follows the second at once
+    process = Varma(mixing @ np.diag([-0.8, -0.7, -0.5]), mixing, mixing @ np.diag([0.9, 0.85, 0]))
+    spread = np.sqrt(np.resize([0.5, 0.8], n_cells))
+    return _simulate(n_times, coords, patterns, process, spread, rng, noise_df)
