@@ -97,7 +97,9 @@ def test_a_zero_weight_at_the_pole(field, solver):
     assert_allclose(
         model.loadings[:, 1:], data[:, 1:].factor.loadings(3, weights="coslat"), atol=1e-8
     )
-    slopes = np.linalg.lstsq(model.factors, (data - model.mean)[:, 0, 2:], rcond=None)[0]
+    slopes = np.linalg.lstsq(
+        model.factors.values, (data - model.mean).values[:, 0, 2:], rcond=None
+    )[0]
     assert_allclose(model.patterns[:, 0, 2:], slopes, atol=1e-8)
     assert np.linalg.eigvalsh(naive.square(model.precision())).min() > 0
     assert np.isfinite(model.log_likelihood(data)).all()
@@ -125,9 +127,10 @@ def test_results_do_not_depend_on_units(field, solver, units, options, single_pr
 
 def test_float32_noise_far_below_the_signal(solver, single_precision):
     data = simulate.factor_model(100, 50, noise_std=1e-3, dtype="float32").data
-    assert_allclose(
-        data.factor.fit(3, solver=solver, noise="pooled").noise_variance, 1e-6, rtol=0.15
-    )
+    y = naive.matrix(data)
+    expected = naive.covariance(y, naive.loadings(y, [3], range(1, 6)), [0] * 50)[1]
+    model = data.factor.fit(3, solver=solver, noise="pooled")
+    assert_allclose(model.noise_variance, expected, rtol=1e-2)
 
 
 @pytest.mark.parametrize("value", [-9999, 1e20, 9.97e36])

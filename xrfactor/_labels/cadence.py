@@ -59,7 +59,7 @@ def _trading(stamps: Stamps, present: Array) -> Cadence | None:
     gaps = np.diff(stamps.position)
     if not isinstance(stamps.values, pd.DatetimeIndex) or not 0.8 <= gaps.min() <= 1.2:
         return None
-    weekday = np.asarray(stamps.values.dayofweek)
+    weekday = np.asarray(stamps.values.day_of_week)
     closed = set(range(7)) - set(np.unique(weekday[present]).tolist())
     if closed not in _WEEKENDS or np.ptp(stamps.position) < 14 / len(closed) - 1:
         return None

@@ -21,7 +21,8 @@ def _facts(state: State) -> dict[str, str]:
     sizes = ", ".join(f"{dim}: {size}" for dim, size in zip(time.dims, time.shape, strict=True))
     constant = int((estimate.valid & (estimate.scale == 0)).sum())
     n_groups = len(np.unique(estimate.noise_groups[estimate.noise_groups > 0]))
-    noise = settings.noise if isinstance(settings.noise, str) else "as asked"
+    noise = settings.noise if isinstance(settings.noise, str) else "labelled"
+    noise = "grouped" if isinstance(settings.noise, int) else noise
     pairs = ", ".join(f"{len(estimate.timeline.lag(k))} at lag {k}" for k in settings.lags)
     blank = int((~estimate.timeline.present).sum())
     facts = {

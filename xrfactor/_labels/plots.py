@@ -39,6 +39,8 @@ def _drawable(array: xr.DataArray, dims: Any) -> tuple[xr.DataArray, dict[str, l
         index, variable = array.indexes[dim], array[dim].variable
         if holds_iso_dates(variable):
             array = array.assign_coords({dim: pd.to_datetime(index, format="ISO8601")})
+        elif isinstance(index, pd.PeriodIndex):
+            array = array.assign_coords({dim: index.to_timestamp()})
         elif (variable.dtype.kind in "iuf" or holds_dates(variable)) and index.is_unique:
             array = array.sortby(dim)
         else:

@@ -4,7 +4,8 @@ With G = R @ R.T, R is the data in an orthonormal basis of its rows, so R has th
 eigenanalysis as Y and at most n columns.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -15,6 +16,10 @@ from xrfactor._linalg.pairs import Pairs, as_slice
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solver import Expansion, Rule, Spectrum, direct_spectrum, project_out
 from xrfactor._linalg.survey import Scaling, survey_with_gram
+
+Duals = Callable[[Array], Array]
+
+_SAFE_PIVOT = 1e-4
 
 
 def _square(index: Array) -> tuple[slice, slice] | tuple[Array, ...]:
@@ -43,47 +48,55 @@ def dense_spectrum(
     return direct_spectrum(data.T @ (middle @ data), rule, variances, round_off)
 
 
-@dataclass(frozen=True, eq=False)
-class GramRoot:
-    """R, from a pivoted Cholesky factorization that stops at round-off."""
+def _cholesky_root(gram: Array, tolerance: float = -1) -> tuple[Array, Duals]:
+    """Pivoting stops at `tolerance`, by default round-off. The pivot rows of Y span the rest."""
+    lower, pivots, rank, _ = scipy.linalg.lapack.dpstrf(gram, tolerance, lower=True)
+    root = np.empty((len(gram), rank))
+    root[pivots - 1] = np.tril(lower[:, :rank])
+    rows = pivots[:rank] - 1
 
-    matrix: Array
-    pivots: Array  # the rows of Y that span the rest
-
-    @classmethod
-    def of(cls, gram: Array) -> "GramRoot":
-        lower, pivots, rank, _ = scipy.linalg.lapack.dpstrf(gram, lower=True)
-        matrix = np.empty((len(gram), rank))
-        matrix[pivots - 1] = np.tril(lower[:, :rank])
-        return cls(matrix, pivots[:rank] - 1)
-
-    def duals(self, vectors: Array) -> Array:
-        """W such that the eigenvectors are Y.T @ W."""
-        duals = np.zeros((len(self.matrix), vectors.shape[1]))
+    def duals(vectors: Array) -> Array:
+        out = np.zeros((len(root), vectors.shape[1]))
         if vectors.size:
-            duals[self.pivots] = scipy.linalg.solve_triangular(
-                self.matrix[self.pivots], vectors, trans="T", lower=True, check_finite=False
+            out[rows] = scipy.linalg.solve_triangular(
+                root[rows], vectors, trans="T", lower=True, check_finite=False
             )
-        return duals
+        return out
+
+    return root, duals
+
+
+def _root(gram: Array, panel: Panel) -> tuple[Array, Duals]:
+    """R, and the function that gives W such that eigenvectors of R's analysis are Y.T @ W."""
+    if panel.dtype == np.float64:
+        return _cholesky_root(gram)
+    root, duals = _cholesky_root(gram, _SAFE_PIVOT * gram.diagonal().max())
+    if root.shape[1] >= panel.n_present - 1:
+        return root, duals
+    # Smooth fields have pivots as small as G's float32 errors, which Cholesky would amplify.
+    values, axes = np.linalg.eigh(gram)
+    keep = values > 1e-12 * values[-1]
+    lengths, axes = np.sqrt(values[keep]), axes[:, keep]
+    return axes * lengths, lambda vectors: axes @ (vectors / lengths[:, None])
 
 
 class GramSolver:
     def __init__(self, panel: Panel, gram: Array) -> None:
         self.panel = panel
-        self._root = GramRoot.of(gram)
+        self._root, self._duals = _root(gram, panel)
 
     def eigen(self, pairs: Pairs, rule: Rule, without: Array | None = None) -> Spectrum:
-        return dense_spectrum(self._root.matrix, pairs, rule, without, self.panel.round_off)
+        return dense_spectrum(self._root, pairs, rule, without, self.panel.round_off)
 
     def series(self, vectors: Array) -> Array:
-        return self.panel.centre(self._root.matrix @ vectors)
+        return self.panel.centre(self._root @ vectors)
 
     def loadings(self, vectors: Array) -> Array:
-        return self.panel.transposed_times(self._root.duals(vectors))
+        return self.panel.transposed_times(self._duals(vectors))
 
     def expand(self, vectors: Array) -> Expansion:
         factors = self.series(vectors)
-        products, loadings = self.panel.products(factors, self._root.duals(vectors))
+        products, loadings = self.panel.products(factors, self._duals(vectors))
         return Expansion(loadings, factors, products)
 
     def rescaled(self, scale: Array) -> "GramSolver":

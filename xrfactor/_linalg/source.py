@@ -54,6 +54,7 @@ class Source:
     row_of: Array  # shaped like lead: the matrix row of each stored position
     meter: Meter = field(default_factory=Meter)
     fill: tuple[Array, Array] | None = None  # gaps read as fill[0] @ fill[1].T
+    double: bool = False  # multiply in float64 whatever the data
     _tilings: dict[str, Tiling] = field(default_factory=dict)
 
     @classmethod

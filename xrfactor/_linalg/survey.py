@@ -76,7 +76,7 @@ def _scale(count: Array, squares: Array, varies: Array, scaling: Scaling) -> Arr
 
 def working_dtype(source: Source) -> Any:
     """float32 for large data of that precision or less; otherwise float64."""
-    if source.n_rows * source.n_cells <= SINGLE_PRECISION_SIZE:
+    if source.double or source.n_rows * source.n_cells <= SINGLE_PRECISION_SIZE:
         return np.dtype(np.float64)
     common = np.result_type(np.float32, *(array.dtype for array in source.arrays))
     return common if common == np.float32 else np.dtype(np.float64)

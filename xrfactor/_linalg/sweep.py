@@ -9,6 +9,7 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
+from dask.task_spec import List, Task, TaskRef
 
 from xrfactor._common import Array, Index
 from xrfactor._linalg import scheduler
@@ -162,16 +163,17 @@ class Sweep:
             operands = embedded | self._row_operands(tile.rows)
             if seams:
                 operands["lags"] = seams.inside(i)
-            task = _Task(self.kernel, operands, tuple(shipped), threads)
+            task = _Call(self.kernel, operands, tuple(shipped), threads)
             edge = seams.edges[i] if seams else None
             call = partial(task.on_tile, len(tile.rows), edge)
-            graph[prefix, i] = (call, list(tile.parts), list(shipped.values()))
+            parts = List(*map(TaskRef, tile.parts))
+            graph[prefix, i] = Task((prefix, i), call, parts, List(*shipped.values()))
             leaves.append((tile, (prefix, i), False))
             if seams:
                 graph[f"edge-{prefix}", i] = (itemgetter(3), (prefix, i))
                 neighbours, lags = seams.across(i)
                 if neighbours:
-                    task = _Task(self.kernel, embedded | {"lags": lags}, tuple(shipped), threads)
+                    task = _Call(self.kernel, embedded | {"lags": lags}, tuple(shipped), threads)
                     edges = [(f"edge-{prefix}", j) for j in neighbours]
                     graph[f"seam-{prefix}", i] = (task.on_edges, edges, list(shipped.values()))
                     leaves.append((tile, (f"seam-{prefix}", i), True))
@@ -189,7 +191,7 @@ def _ship_large(client: Any, operands: dict[str, Any]) -> tuple[dict[str, Any], 
 
 
 @dataclass(frozen=True, eq=False)
-class _Task:
+class _Call:
     """A kernel call as it runs on a worker."""
 
     kernel: Callable[..., Sums]

@@ -15,7 +15,7 @@ from xrfactor._statistics.residuals import patterns
 from xrfactor._statistics.settings import Settings
 
 MOST_ROUNDS = 200
-_TOLERANCE = 1e-4  # the change in the fitted field over a round, relative to that field
+_TOLERANCE = 1e-5  # the change in the fitted field over a round, relative to that field
 _ROUNDS_TO_CHOOSE_RANK = 3
 
 
@@ -46,6 +46,10 @@ def fit_through_gaps(solver: Solver, plan: Plan, timeline: Timeline, settings: S
     """Start with each cell's mean in its gaps, and refit on the last fit's values."""
     directions, modes = find_modes(solver, timeline, settings)
     observed = solver.panel
+    if not observed.resolves(modes.factors):
+        source = replace(observed.source, double=True)
+        solver = plan.open(source, Scaling(observed.scale), observed.survey)
+        return fit_through_gaps(solver, plan, timeline, settings)
     if not observed.survey.gaps[observed.survey.varies].any():
         return Fitted(solver, directions, modes)
     scaling = Scaling(observed.scale)  # filled values lack noise, and would bias the spreads

@@ -42,7 +42,7 @@ def in_groups(variance: Array, count: int) -> Array:
     return groups
 
 
-def _is_homogeneous(groups: Array, halves: Array, counts: Array) -> bool:
+def _is_homogeneous(groups: Array, halves: Array, counts: Array, n_fitted: int) -> bool:
     """Whether the cells' departures from their group's level fail to repeat between halves.
 
     Sampling error does not repeat, whatever the tails of the noise; true differences do.
@@ -52,17 +52,20 @@ def _is_homogeneous(groups: Array, halves: Array, counts: Array) -> bool:
     first, second = (halves / levels[groups] - 1).T
     sampling = max(np.mean((first - second) ** 2) / 2, np.mean(2 / counts))
     threshold = max(_SIGNIFICANT * sampling / np.sqrt(len(groups)), _NEGLIGIBLE**2)
-    return bool(np.mean(first * second) <= threshold)
+    # Coefficients fitted to both halves carry a little of each one's error into the other.
+    shared = sampling * n_fitted / counts.sum(1).mean()
+    return bool(np.mean(first * second) - shared <= threshold)
 
 
-def choose_groups(variance: Array, halves: Array, counts: Array) -> Array:
+def choose_groups(variance: Array, halves: Array, counts: Array, n_fitted: int) -> Array:
     """The fewest groups that leave no real differences within them.
 
-    `halves` holds the variances in two halves of the time steps, from `counts` values each.
+    `halves` holds the variances in two halves of the time steps, from `counts` values each,
+    after `n_fitted` coefficients were fitted to each cell.
     """
     testable = (counts > 1).all(1)
     halves, counts = halves[testable], counts[testable]
     for groups in itertools.islice(_partitions(np.log(variance), _BINS), MOST_GROUPS):
-        if len(halves) < 2 or _is_homogeneous(groups[testable], halves, counts):
+        if len(halves) < 2 or _is_homogeneous(groups[testable], halves, counts, n_fitted):
             break
     return groups

@@ -19,7 +19,9 @@ class Noise(NamedTuple):
     groups: Array  # from 1; 0 for cells that took no part in the fit
 
 
-def _group_cells(model: str | int | Array, panel: Panel, left: Residuals, freedom: Array) -> Array:
+def _group_cells(
+    model: str | int | Array, panel: Panel, left: Residuals, freedom: Array, n_fitted: int
+) -> Array:
     """The group, from 0, of each active cell."""
     active = panel.active
     if isinstance(model, np.ndarray):
@@ -40,7 +42,7 @@ def _group_cells(model: str | int | Array, panel: Panel, left: Residuals, freedo
     squares = np.maximum(squares, floor)
     variance = squares.sum(1) / counts.sum(1)
     if isinstance(model, str):
-        return choose_groups(variance, squares / counts, counts)
+        return choose_groups(variance, squares / counts, counts, n_fitted)
     if model > len(variance):
         raise ValueError(
             f"noise={model} asks for more groups than the {len(variance)} cells that vary. "
@@ -55,8 +57,9 @@ def estimate_noise(
     """Pool residual sums of squares within groups, counting the degrees of freedom."""
     active, survey = panel.active, panel.survey
     freedom = np.maximum(1 - (modes.loadings**2).sum(1), _LEAST_FREEDOM)
-    groups = _group_cells(model, panel, left, freedom)
-    freedom = freedom * np.maximum(left.n_values.sum(1) - 1 - modes.loadings.shape[1], 1)
+    n_fitted = 1 + modes.loadings.shape[1]
+    groups = _group_cells(model, panel, left, freedom, n_fitted)
+    freedom = freedom * np.maximum(left.n_values.sum(1) - n_fitted, 1)
     squares = np.maximum(left.projected, LEAST_NOISE * survey.squares * freedom / panel.n_present)
     variance = squares / freedom  # stays for weightless cells, which join no group
     weight = panel.scale[active] ** 2

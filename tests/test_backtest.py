@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+
+def rmse(error):
+    return float(np.sqrt((error**2).mean()))
+
+
+@pytest.mark.parametrize(
+    ("options", "ahead"),
+    [
+        ({"n_factors": 1}, {}),
+        ({"n_factors": "ratio", "weights": "coslat"}, {"dynamics": "var", "order": 1}),
+        ({"n_factors": (1, "ic_p2"), "standardize": True, "max_factors": 3}, {"order": "aic"}),
+        ({"n_factors": 2, "solver": "covariance", "lags": [2]}, {}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*explosive")  # short windows now and then are
+@pytest.mark.parametrize("horizon", [1, 3])
+def test_backtest_is_a_loop_of_fits(field, options, ahead, horizon):
+    methods = ["autocov", "pca", "refined", "persistence", "zero"]
+    result = field.factor.backtest(35, horizon=horizon, methods=methods, **options, **ahead)
+    assert result.rmse.dims == ("method", "time")
+    assert (result.time.values == field.time.values[34 + horizon :]).all()
+    for start in range(0, result.sizes["time"], 7):
+        past, actual = field[start : start + 35], field[start + 34 + horizon]
+        scores = result.isel(time=start)
+        for method in methods[:3]:
+            model, own = past.factor.fit(method=method, **options), scores.sel({"method": method})
+            assert_allclose(own.rmse, rmse(model.forecast(horizon, **ahead)[-1] - actual))
+            assert own.n_factors == model.n_factors
+            assert_allclose(own.eigenvalues, model.eigenvalues[:11])
+        assert_allclose(scores.rmse[3:], [rmse(past[-1] - actual), rmse(actual)])
+
+
+def test_nothing_comes_from_the_future(field):
+    changed = field.copy()
+    changed[60:] = 1e9 * changed[60:] ** 2
+    before, after = (
+        each.factor.backtest(40, order=0).isel(time=slice(20)) for each in (field, changed)
+    )
+    xr.testing.assert_allclose(before, after, rtol=1e-12, atol=0)
+
+
+def test_order_and_chunks_do_not_matter(field):
+    shuffled = field[np.random.default_rng(0).permutation(80)].chunk(time=25).T
+    xr.testing.assert_allclose(shuffled.factor.backtest(60), field.factor.backtest(60))
+
+
+def test_targets_beyond_a_hole_are_skipped(field):
+    data = field.drop_isel(time=[65, 66, 67])
+    result = data.factor.backtest(60)
+    assert (result.time.values == np.delete(field.time.values, [65, 66, 67, 68])[60:]).all()
+    expected = rmse(data[-61:-1].factor.fit(1).forecast()[0] - data[-1])
+    assert_allclose(result.rmse.sel({"method": "autocov"})[-1], expected)
+
+
+def test_gaps_are_filled_within_each_window(field):
+    data = field.copy()
+    data[30, 2, 2] = np.nan
+    with pytest.warns(UserWarning, match="3 of 3 windows had missing values"):
+        result = data.factor.backtest(77, methods="autocov")
+    with pytest.warns(UserWarning, match="Filled"):
+        assert_allclose(result.rmse[0, 0], rmse(data[:77].factor.fit(1).forecast()[0] - data[77]))
+
+
+def test_members(field):
+    data = xr.concat([field[:40], field[40:].assign_coords(time=field.time[:40])], "run")
+    result = data.factor.backtest(38, member_dim="run", methods="pca")
+    model = data[:, 1:39].factor.fit(1, member_dim="run", method="pca")
+    assert_allclose(result.rmse[0, -1], rmse(model.forecast()[:, 0] - data[:, 39]))
+
+
+def test_a_flat_stretch_costs_only_its_own_windows(field):
+    data = field.copy()
+    data[:41] = data[0]
+    with pytest.warns(UserWarning, match="2 of 40 windows could not be fitted"):
+        result = data.factor.backtest(40, order=0, methods=["pca", "zero"])
+    assert result.rmse.isnull().all("method").values.tolist() == [True] * 2 + [False] * 38
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"window": 80}, "shorter window"),
+        ({"window": 5}, "Too few time steps"),
+        ({"window": 40, "methods": ["naive"]}, "'persistence', 'zero'"),
+        ({"window": 40, "horizon": 0}, "at least 1"),
+    ],
+)
+def test_bad_options(field, options, message):
+    with pytest.raises(ValueError, match=message):
+        field.factor.backtest(**options)

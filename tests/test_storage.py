@@ -1,0 +1,168 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+from grids import GRIDS
+from numpy.testing import assert_allclose
+
+import xrfactor
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture(params=["model.nc", "model.zarr"])
+def path(request, tmp_path):
+    return tmp_path / request.param
+
+
+def assert_same_model(loaded, model, data, variables=()):
+    assert repr(loaded) == repr(model)
+    for each in [
+        lambda m: m.loadings,
+        lambda m: m.patterns,
+        lambda m: m.factors,
+        lambda m: m.eigenvalues,
+        lambda m: m.strength,
+        lambda m: m.noise_groups,
+        lambda m: m.n_pairs,
+        lambda m: m.precision(*variables),
+        lambda m: m.forecast(2),
+        lambda m: m.forecast_error(2),
+        lambda m: m.transform(data),
+        lambda m: m.log_likelihood(data),
+        lambda m: m.reconstruct(),
+    ]:
+        result, expected = each(loaded), each(model)
+        xr.testing.assert_identical(result, expected)
+        assert {k: v.dtype for k, v in result.coords.items()} == {
+            k: v.dtype for k, v in expected.coords.items()
+        }
+
+
+@pytest.mark.parametrize("kind", GRIDS)
+def test_every_kind_of_coordinate_survives(field, kind, path):
+    data = GRIDS[kind](field)
+    model = data.factor.fit((1, 1))
+    model.save(path)
+    assert_same_model(xrfactor.load(path), model, data)
+
+
+def test_every_option_survives(field, path):
+    data = xr.concat([field[:40], field[40:].assign_coords(time=field.time[:40])], "run")
+    data[0, 7] = np.nan
+    zones = xr.DataArray(list("aabbc"), dims="lat")
+    for options in [
+        {"noise": zones, "weights": "coslat", "standardize": True},
+        {"noise": "correlated", "method": "refined", "pairing": "calendar", "lags": [1, 4]},
+    ]:
+        model = data.factor.fit(2, member_dim="run", **options).rotate()
+        model.save(path)
+        assert_same_model(xrfactor.load(path), model, data)
+
+
+def test_a_dataset_survives(field, path):
+    data = xr.Dataset({"sst": field, "mean": field[:, 1:, 0].drop_vars("lon").rename(lat="y") ** 2})
+    model = data.factor.fit(2, standardize=True)
+    model.save(path)
+    assert_same_model(xrfactor.load(path), model, data, ("sst", "mean"))
+
+
+def test_the_file_is_plain_netcdf_without_the_training_data(ostia, tmp_path):
+    model = ostia.surface_temperature.factor.fit(2)
+    model.save(tmp_path / "model.nc")
+    with netCDF4.Dataset(tmp_path / "model.nc") as file:
+        assert file.xrfactor_format_version == 1
+        assert file["loadings"].dimensions == ("mode", "latitude", "longitude")
+        assert not any({"time", "latitude"} <= set(v.dimensions) for v in file.variables.values())
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "model.nc"), model.to_dataset())
+    with pytest.raises(ValueError, match="no training data"):
+        xrfactor.load(tmp_path / "model.nc").residuals()
+
+
+def test_a_failed_save_leaves_the_earlier_file_whole(field, path, monkeypatch):
+    field.factor.fit(1).save(path)
+
+    def fail(*_):
+        raise OSError("no space left")
+
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(OSError, match="no space"):
+        field.factor.fit(2).save(path)
+    assert xrfactor.load(path).n_factors == 1
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_killed_save_leaves_the_earlier_file_whole(field, path):
+    field.factor.fit(1).save(path)
+    script = f"""
+import os, xrfactor
+replace = os.replace
+os.replace = lambda a, b: os._exit(9) if str(b) == {str(path.resolve())!r} else replace(a, b)
+xrfactor.simulate.example_2().data.factor.fit(2).save({str(path)!r})
+"""
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 9
+    assert xrfactor.load(path).n_factors == 1
+    field.factor.fit(3).save(path)
+    assert xrfactor.load(path).n_factors == 3
+
+
+def write(dataset, path):
+    dataset.to_zarr(path, zarr_format=2) if path.suffix == ".zarr" else dataset.to_netcdf(path)
+
+
+def test_foreign_and_newer_files(field, path):
+    write(field.to_dataset(), path)
+    with pytest.raises(ValueError, match="not an xrfactor model"):
+        xrfactor.load(path)
+    newer = path.with_stem("newer")
+    write(field.factor.fit(1).to_dataset().assign_attrs(xrfactor_format_version=2), newer)
+    with pytest.raises(ValueError, match="version 2, from a newer xrfactor"):
+        xrfactor.load(newer)
+    (text := path.with_name("notes.txt")).write_text("hello")
+    with pytest.raises(ValueError, match="neither netCDF nor Zarr"):
+        xrfactor.load(text)
+
+
+def test_cut_off_files(field, tmp_path):
+    model = field.factor.fit(2)
+    model.save(tmp_path / "model.nc")
+    whole = (tmp_path / "model.nc").read_bytes()
+    for size in (0, 5, len(whole) // 2, len(whole) - 10):
+        (tmp_path / "cut.nc").write_bytes(whole[:size])
+        with pytest.raises(ValueError, match="cut off"):
+            xrfactor.load(tmp_path / "cut.nc")
+    for lose in ("loadings/0.0.0", "lat/0", "factors"):
+        model.save(tmp_path / "model.zarr")
+        lost = tmp_path / "model.zarr" / lose
+        shutil.rmtree(lost) if lost.is_dir() else lost.unlink()
+        with pytest.raises(ValueError, match="damaged"):
+            xrfactor.load(tmp_path / "model.zarr")
+
+
+def test_someone_elses_store_is_not_replaced(field, tmp_path):
+    write(field.to_dataset(), tmp_path / "data.zarr")
+    with pytest.raises(FileExistsError, match="not a saved model"):
+        field.factor.fit(1).save(tmp_path / "data.zarr")
+
+
+def test_format_version_1_opens():
+    """Both files hold simulated data, and must never be made anew."""
+    model = xrfactor.load(DATA / "model-v1.nc")
+    expected = xr.load_dataset(DATA / "model-v1-results.nc")
+    data = expected["data"]
+    for name, result in {
+        "loadings": model.loadings,
+        "precision": model.precision(),
+        "transform": model.transform(data),
+        "log_likelihood": model.log_likelihood(data),
+        "forecast": model.forecast(2, order=1).rename(time="future"),
+        "forecast_error": model.forecast_error(2, order=1).rename(time="future"),
+    }.items():
+        assert_allclose(result, expected[name], atol=1e-12)
+        assert all(result.indexes[dim].equals(expected.indexes[dim]) for dim in result.dims)
