@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -67,7 +68,16 @@ class Timeline:
     present: Array  # (members, steps); False where a step is blank
     bridge_holes: bool = False
 
+    @cached_property
+    def _known(self) -> dict[int, Lag]:
+        return {}
+
     def lag(self, k: int) -> Lag:
+        if k not in self._known:
+            self._known[k] = self._find(k)
+        return self._known[k]
+
+    def _find(self, k: int) -> Lag:
         member, step = np.nonzero(self.present)
         rows = np.flatnonzero(self.present)
         # Members lie so far apart that no lag reaches from one to the next.

@@ -4,6 +4,7 @@ Kernels centre small blocks just before they multiply them, and leave the scale 
 side. Gaps and blank rows count as zeros.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -14,9 +15,10 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._linalg.pairs import Lag
 from xrfactor._linalg.source import Source
-from xrfactor._linalg.survey import Survey, column_blocks, safe_dtype, working_dtype
+from xrfactor._linalg.survey import BLOCK_SIZE, Survey, column_blocks, safe_dtype, working_dtype
 from xrfactor._linalg.sweep import Sums, Sweep
 
+_LONG_RUN = 4096
 _WEAKEST_IN_SINGLE = 1e-4  # share of the variance
 _ROWS_PER_EDGE_ROW = 2  # thinner strips spend more on their seams than a second pass costs
 
@@ -28,30 +30,38 @@ class Products(NamedTuple):
     squares: Array  # (cells, 2)
 
 
-def _centred(matrix: Array, mean: Array, holed: Array, cells: slice = slice(None)) -> Array:
-    block = np.subtract(matrix[:, cells], mean[cells], dtype=mean.dtype)
-    if holed[cells].any():
+def _centred(block: Array, mean: Array, holed: Array) -> Array:
+    block = np.subtract(block, mean, dtype=mean.dtype)
+    if holed.any():
         np.copyto(block, 0, where=np.isnan(block))
     return block
 
 
-def _blocks(matrix: Array, mean: Array, holed: Array) -> Iterator[tuple[slice, Array]]:
-    return ((cells, _centred(matrix, mean, holed, cells)) for cells in column_blocks(matrix))
+def _blocks(matrix: Array, mean: Array, holed: Array) -> Iterator[tuple[slice, slice, Array]]:
+    """Centred blocks that fit in cache. Numpy subtracts twice as fast along long runs of memory."""
+    n_rows, n_cells = matrix.shape
+    by_rows = abs(matrix.strides[1]) <= abs(matrix.strides[0])
+    run = min(_LONG_RUN, n_cells if by_rows else n_rows)
+    height, width = (BLOCK_SIZE // run, run) if by_rows else (run, BLOCK_SIZE // run)
+    width = max(width, BLOCK_SIZE // n_rows)
+    for start, first in itertools.product(range(0, n_cells, width), range(0, n_rows, height)):
+        rows, cells = slice(first, first + height), slice(start, start + width)
+        yield rows, cells, _centred(matrix[rows, cells], mean[cells], holed[cells])
 
 
 def _times(matrix: Array, mean: Array, holed: Array, vectors: Array) -> Sums:
     series = np.zeros((len(matrix), vectors.shape[1]))
-    for cells, block in _blocks(matrix, mean, holed):
-        series += block @ vectors[cells]
+    for rows, cells, block in _blocks(matrix, mean, holed):
+        series[rows] += block @ vectors[cells]
     return Sums(by_row=series)
 
 
 def _transposed_times(matrix: Array, mean: Array, holed: Array, series: Array) -> Sums:
     series = series.astype(mean.dtype, copy=False)
-    out = np.empty((matrix.shape[1], series.shape[1]), mean.dtype)
-    for cells, block in _blocks(matrix, mean, holed):
-        np.matmul(block.T, series, out=out[cells])
-    return Sums(by_cell=out)
+    out = np.zeros((series.shape[1], matrix.shape[1]), mean.dtype)
+    for rows, cells, block in _blocks(matrix, mean, holed):
+        out[:, cells] += series[rows].T @ block
+    return Sums(by_cell=out.T)
 
 
 def _there_and_back(
@@ -77,11 +87,11 @@ def _products(
     by_half = (halves[:, :, None] * factors[:, None]).reshape(len(matrix), -1)
     series = np.hstack([duals, by_half]).astype(mean.dtype)
     halves = halves.astype(mean.dtype)
-    out = np.empty((matrix.shape[1], 2 + series.shape[1]))
-    for cells, block in _blocks(matrix, mean, holed):
-        out[cells, 2:] = block.T @ series
-        out[cells, :2] = np.square(block, out=block).T @ halves
-    return Sums(by_cell=out)
+    out = np.zeros((2 + series.shape[1], matrix.shape[1]))
+    for rows, cells, block in _blocks(matrix, mean, holed):
+        out[2:, cells] += series[rows].T @ block
+        out[:2, cells] += halves[rows].T @ np.square(block, out=block)
+    return Sums(by_cell=out.T)
 
 
 def _project_and_products(

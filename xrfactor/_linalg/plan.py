@@ -1,5 +1,6 @@
 """Choose a solver by estimated cost, and refuse one that cannot fit in memory."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,15 +14,17 @@ from xrfactor._linalg.panel import Panel, fuses_rows
 from xrfactor._linalg.solver import Solver
 from xrfactor._linalg.source import Source
 from xrfactor._linalg.survey import Scaling, Survey, survey, survey_with_gram, working_dtype
+from xrfactor._linalg.threads import blas_threads
 
 SOLVERS = ("covariance", "gram", "iterative")
 
 # Rough rates of two cores. Only their ratios decide, apart from _PREFER_DIRECT.
 _FLOPS = 6e10  # float64; float32 is twice as fast
-_MEMORY_RATE = 1e10  # bytes a second to centre data in memory
+_MEMORY_RATE = 8e9  # bytes a second to centre data in memory
 _READ_RATE = 2e9  # the same through dask
 _TASK_SECONDS = 5e-4
-_EXPECTED_ITERATIONS = 4
+_SMALL_DECOMPOSITION = 1000
+_EXPECTED_ITERATIONS = {4: 3.5, 8: 5}  # by item size, for clearly separated factors
 _PREFER_DIRECT = 0.1  # seconds we would pay for a longer spectrum and a certain cost
 
 
@@ -38,6 +41,16 @@ class Plan:
     seed: int = 0
     budget: float = np.inf  # iterations after which `fallback` would have been cheaper
     fallback: str | None = None
+
+    def threads(self, source: Source) -> AbstractContextManager[None]:
+        """Hold BLAS down between passes too, unless there is a large matrix to decompose.
+
+        Its idle threads spin for a while after each call, and would take cores from the next pass.
+        """
+        side = {"gram": source.n_rows, "covariance": source.n_cells}.get(self.solver, 0)
+        if source.is_lazy or side > _SMALL_DECOMPOSITION:
+            return nullcontext()
+        return blas_threads(scheduler.CPU_COUNT // source.local_threads)
 
     def open(self, source: Source, scaling: Scaling, known: Survey | None = None) -> Solver:
         """Make the solver's first pass, unless a `known` survey spares it."""
@@ -65,20 +78,18 @@ def _memory(solver: str, source: Source, work: Workload) -> float:
 def _seconds(source: Source, work: Workload) -> tuple[dict[str, float], float]:
     """The cost of each solver, and of one iteration."""
     n, p, n_lags = float(source.n_rows), float(source.n_cells), len(work.lags)
-    flops = _FLOPS * 8 / working_dtype(source).itemsize
+    itemsize = working_dtype(source).itemsize
+    flops = _FLOPS * 8 / itemsize
     one_pass = source.n_bytes / _MEMORY_RATE
     if source.is_lazy:
         n_chunks = sum(array.npartitions for array in source.arrays)
         one_pass = source.n_bytes / _READ_RATE + n_chunks * _TASK_SECONDS
     # The eigenanalysis runs on the client, which a cluster does not speed up.
-    client = (
-        max(1.0, scheduler.n_threads() / 2) * work.n_steps / _FLOPS
-        if source.is_lazy
-        else (work.n_steps / _FLOPS)
-    )
+    speed_up = max(1.0, scheduler.n_threads() / 2) if source.is_lazy else 1.0
+    client = speed_up * work.n_steps / _FLOPS
     block = min(work.n_eigenvalues + EXTRA_VECTORS, p)
     passes = (2 if n_lags else 1) * (1 if fuses_rows(source, max(work.lags, default=0)) else 2)
-    iteration = passes * 1.5 * one_pass + 8 * n * p * block * (n_lags + 1) / flops
+    iteration = passes * one_pass + 4 * n * p * block * (n_lags + 1) / flops
     iteration = iteration * work.n_steps + 1000 * (p + n) * block * (n_lags + 1) * client
     shuffle = 1 if source.has_cheap_rows else 3
     seconds = {
@@ -86,7 +97,7 @@ def _seconds(source: Source, work: Workload) -> tuple[dict[str, float], float]:
         + n * p * p * (2 * n_lags + 1) / flops
         + (2 * n_lags + 8) * p**3 * client,
         "gram": (1 + source.column_reads) * one_pass + n * n * p / flops + 14 * n**3 * client,
-        "iterative": 2 * one_pass + _EXPECTED_ITERATIONS * iteration,
+        "iterative": 2 * one_pass + _EXPECTED_ITERATIONS[itemsize] * iteration,
     }
     return seconds, iteration
 
@@ -112,6 +123,6 @@ def plan(requested: str, source: Source, work: Workload, seed: int = 0) -> Plan:
         return plan("iterative", source, work, seed)
     best = min(direct, key=seconds.__getitem__)
     too_big = _memory("iterative", source, work) > machine_memory() / 2
-    if too_big or seconds[best] <= 1.25 * seconds["iterative"] + _PREFER_DIRECT:
+    if too_big or seconds[best] <= 1.15 * seconds["iterative"] + _PREFER_DIRECT:
         return Plan(best, seed)
     return Plan("iterative", seed, seconds[best] / iteration + 1, best)

@@ -12,8 +12,8 @@ from xrfactor._linalg.source import Source
 from xrfactor._linalg.sweep import Sums, Sweep
 
 SINGLE_PRECISION_SIZE = 2**22  # smaller data is multiplied in float64, which costs little
-_BLOCK_SIZE = 2**18  # elements that stay in cache between centring and multiplying
-_GRAM_WIDTH = 2048
+BLOCK_SIZE = 2**18  # elements that stay in cache between centring and multiplying
+_GRAM_WIDTH = 4096
 _SAFE_IN_SINGLE = (1e-10, 1e10)  # spreads whose products neither underflow nor overflow
 _SAFE_IN_DOUBLE = (1e-60, 1e60)
 _LONGEST_SINGLE_SUM = 2**14
@@ -90,7 +90,7 @@ def safe_dtype(dtype: Any, spread: Array) -> Any:
 
 
 def column_blocks(matrix: Array, at_least: int = 256) -> Iterator[slice]:
-    width = max(at_least, _BLOCK_SIZE // len(matrix))
+    width = max(at_least, BLOCK_SIZE // len(matrix))
     return (slice(start, start + width) for start in range(0, matrix.shape[1], width))
 
 
@@ -146,7 +146,8 @@ def _survey_kernel(
 ) -> Sums:
     stats = np.empty((matrix.shape[1], 5))
     row_count, gram = np.zeros(len(matrix)), None
-    for cells in column_blocks(matrix, 256 if multiplier is None else _GRAM_WIDTH):
+    wide = multiplier is not None or len(matrix) <= _GRAM_WIDTH / 4
+    for cells in column_blocks(matrix, _GRAM_WIDTH if wide else 256):
         centred, stats[cells], counts = _describe(matrix[:, cells], dtype)
         row_count += counts
         if multiplier is None:

@@ -272,7 +272,7 @@ class _Total:
         if sums.by_cell is not None:
             if self.by_cell is None:
                 shape = (self._source.n_cells, *sums.by_cell.shape[1:])
-                self.by_cell = np.empty(shape, sums.by_cell.dtype)
+                self.by_cell = np.empty_like(sums.by_cell, shape=shape)
             if tile.cell_block not in self._started:
                 self.by_cell[tile.cells] = sums.by_cell
             elif self._merge_cells is np.add:

@@ -14,7 +14,6 @@ from xrfactor._linalg.plan import Plan, plan
 from xrfactor._linalg.solver import Solver
 from xrfactor._linalg.source import Source
 from xrfactor._linalg.survey import Scaling, recentred, survey
-from xrfactor._linalg.threads import blas_threads
 from xrfactor._statistics import checks
 from xrfactor._statistics.dynamics import DynamicsSettings, fit_dynamics, forecast
 from xrfactor._statistics.estimate import open_solver, workload
@@ -159,6 +158,11 @@ def _score_batch(
         yield
 
 
+def _one_window(source: Source, n_members: int, window: int) -> Source:
+    """A stand-in with a window's shape, to plan by."""
+    return Source.of_matrix(np.broadcast_to(0.0, (n_members * window, source.n_cells)))
+
+
 def window_plan(source: Source, n_members: int, experiment: Experiment) -> Plan:
     """A direct solver by the window's shape; refuses windows that do not fit in memory."""
     n_rows, settings = n_members * experiment.window, experiment.settings
@@ -170,7 +174,7 @@ def window_plan(source: Source, n_members: int, experiment: Experiment) -> Plan:
     solver = settings.solver
     if solver == "auto":
         solver = "covariance" if n_rows > 2 * source.n_cells else "gram"
-    shaped = Source.of_matrix(np.broadcast_to(0.0, (n_rows, source.n_cells)))
+    shaped = _one_window(source, n_members, experiment.window)
     return plan(solver, shaped, workload(shaped, settings), settings.seed)
 
 
@@ -187,7 +191,10 @@ def backtest(
     shape = (len(experiment.methods), len(origins))
     spectra = np.full((*shape, min(N_EIGENVALUES, source.n_cells, n_members * window - 1)), np.nan)
     scores = Scores(targets, np.full(shape, np.nan), np.zeros(shape, int), spectra)
-    with meter.reading(len(origins)) as advance, blas_threads(1 if window < 500 else 2**10):
+    with (
+        meter.reading(len(origins)) as advance,
+        chosen.threads(_one_window(source, n_members, window)),
+    ):
         for batch in _batches(origins, window):
             start, stop = origins[batch[0]] - window + 1, targets[batch[-1]] + 1
             block = source.steps(start, stop).load().reshape(n_members, stop - start, -1)

@@ -69,16 +69,18 @@ def bootstrap(
         source = filled(source, timeline, estimate.mean, estimate.factors, estimate.patterns)
     chosen = plan(settings.solver, source, workload(source, settings), seed)
     # A direct solver's first pass serves all the samples.
-    solver = Plan(chosen.fallback or chosen.solver, seed).open(source, Scaling(estimate.scale))
+    chosen = Plan(chosen.fallback or chosen.solver, seed)
+    solver = chosen.open(source, Scaling(estimate.scale))
     rng, pairs = np.random.default_rng(seed), timeline.pairs(settings.lags)
     vectors, values = [], []
-    for _ in range(n_samples):
-        drawn = pairs.resampled(_multiplicity(timeline.present, block_length, rng))
-        found = find_directions(solver, timeline, drawn, settings)
-        vectors.append(
-            refine(solver, drawn, found) if settings.method == "refined" else found.vectors
-        )
-        values.append(found.values)
+    with chosen.threads(source):
+        for _ in range(n_samples):
+            drawn = pairs.resampled(_multiplicity(timeline.present, block_length, rng))
+            found = find_directions(solver, timeline, drawn, settings)
+            vectors.append(
+                refine(solver, drawn, found) if settings.method == "refined" else found.vectors
+            )
+            values.append(found.values)
     stacked = np.hstack(vectors)
     stacked = stacked if settings.method == "refined" else solver.loadings(stacked)
     samples = stacked.reshape(p, n_samples, r)

@@ -1,6 +1,7 @@
 """The whole fit, from an unlabelled matrix to an unlabelled model."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -127,17 +128,17 @@ def estimate(
     checks.check_shape(clock(np.ones(source.n_rows, bool)), source.n_cells, settings)
     chosen = plan(settings.solver, source, workload(source, settings), settings.seed)
     source = source.ready_for_passes()
-    solver = open_solver(chosen, source, scaling, settings.missing)
-    observed = solver.panel.survey
-    checks.warn_of_fill_values(observed, fill_values)
-    timeline = clock(observed.present)
-    checks.check_shape(timeline, int(solver.panel.active.sum()), settings)
-    try:
-        return _estimate(solver, chosen, timeline, settings)
-    except OverBudget:
-        chosen = Plan(str(chosen.fallback))
-        solver = chosen.open(source, Scaling(solver.panel.scale), observed)
-        return _estimate(solver, chosen, timeline, settings)
+    with chosen.threads(source):
+        solver = open_solver(chosen, source, scaling, settings.missing)
+        observed = solver.panel.survey
+        checks.warn_of_fill_values(observed, fill_values)
+        timeline = clock(observed.present)
+        checks.check_shape(timeline, int(solver.panel.active.sum()), settings)
+        with suppress(OverBudget):
+            return _estimate(solver, chosen, timeline, settings)
+    chosen = Plan(str(chosen.fallback))
+    solver = chosen.open(source, Scaling(solver.panel.scale), observed)
+    return _estimate(solver, chosen, timeline, settings)
 
 
 def _estimate(solver: Solver, chosen: Plan, timeline: Timeline, settings: Settings) -> Estimate:
