@@ -32,8 +32,10 @@ def split(chunks: Chunks, target: float) -> Chunks:
     result = list(chunks)
     for axis, sizes in enumerate(chunks):
         across = largest(tuple(result)) // max(max(sizes), 1)
-        longest = max(1, int(target // max(across, 1)))
+        longest = max(1, math.ceil(target / max(across, 1)))
         result[axis] = tuple(part for size in sizes for part in _even_parts(size, longest))
+        if across <= target:
+            break
     return tuple(result)
 
 

@@ -78,10 +78,10 @@ class Timeline:
         return self._known[k]
 
     def _find(self, k: int) -> Lag:
-        member, step = np.nonzero(self.present)
         rows = np.flatnonzero(self.present)
         # Members lie so far apart that no lag reaches from one to the next.
-        when = self.ticks[step] + member * (int(np.ptp(self.ticks)) + k + 1)
+        starts = np.arange(len(self.present))[:, None] * (int(np.ptp(self.ticks)) + k + 1)
+        when = (starts + self.ticks).ravel()[rows]
         if self.bridge_holes:
             _, later, earlier = np.intersect1d(when, when + k, True, return_indices=True)
         else:

@@ -4,7 +4,6 @@ Kernels centre small blocks just before they multiply them, and leave the scale 
 side. Gaps and blank rows count as zeros.
 """
 
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -30,23 +29,29 @@ class Products(NamedTuple):
     squares: Array  # (cells, 2)
 
 
-def _centred(block: Array, mean: Array, holed: Array) -> Array:
-    block = np.subtract(block, mean, dtype=mean.dtype)
+def _centred(block: Array, mean: Array, holed: Array, out: Array | None = None) -> Array:
+    block = np.subtract(block, mean, out=out, dtype=mean.dtype)
     if holed.any():
         np.copyto(block, 0, where=np.isnan(block))
     return block
 
 
 def _blocks(matrix: Array, mean: Array, holed: Array) -> Iterator[tuple[slice, slice, Array]]:
-    """Centred blocks that fit in cache. Numpy subtracts twice as fast along long runs of memory."""
-    n_rows, n_cells = matrix.shape
+    """Centred blocks that fit in cache. Numpy subtracts twice as fast along long runs of memory.
+
+    They share one buffer: dask's workers return freed memory to the system, to fault it in anew.
+    """
     by_rows = abs(matrix.strides[1]) <= abs(matrix.strides[0])
-    run = min(_LONG_RUN, n_cells if by_rows else n_rows)
-    height, width = (BLOCK_SIZE // run, run) if by_rows else (run, BLOCK_SIZE // run)
-    width = max(width, BLOCK_SIZE // n_rows)
-    for start, first in itertools.product(range(0, n_cells, width), range(0, n_rows, height)):
-        rows, cells = slice(first, first + height), slice(start, start + width)
-        yield rows, cells, _centred(matrix[rows, cells], mean[cells], holed[cells])
+    across, along = matrix.shape if by_rows else matrix.shape[::-1]
+    run = -(-along // max(1, along // max(_LONG_RUN, BLOCK_SIZE // across)))
+    height, width = (max(1, BLOCK_SIZE // run), run)[:: 1 if by_rows else -1]
+    buffer = np.empty(min(height * width, matrix.size), mean.dtype)
+    for start in range(0, matrix.shape[1], width):
+        for first in range(0, len(matrix), height):
+            rows, cells = slice(first, first + height), slice(start, start + width)
+            block = matrix[rows, cells]
+            out = buffer[: block.size].reshape(block.shape, order="C" if by_rows else "F")
+            yield rows, cells, _centred(block, mean[cells], holed[cells], out)
 
 
 def _times(matrix: Array, mean: Array, holed: Array, vectors: Array) -> Sums:
@@ -58,9 +63,12 @@ def _times(matrix: Array, mean: Array, holed: Array, vectors: Array) -> Sums:
 
 def _transposed_times(matrix: Array, mean: Array, holed: Array, series: Array) -> Sums:
     series = series.astype(mean.dtype, copy=False)
-    out = np.zeros((series.shape[1], matrix.shape[1]), mean.dtype)
+    out = np.empty((series.shape[1], matrix.shape[1]), mean.dtype)
     for rows, cells, block in _blocks(matrix, mean, holed):
-        out[:, cells] += series[rows].T @ block
+        if rows.start == 0:
+            np.matmul(series[rows].T, block, out=out[:, cells])
+        else:
+            out[:, cells] += series[rows].T @ block
     return Sums(by_cell=out.T)
 
 

@@ -244,8 +244,10 @@ class Source:
     def _n_bands(self, array: da.Array) -> int:
         if self._streams_columns(array):
             return 1
-        strip = chunks.largest(self._space(array)) * self._column_bytes(array)
-        return math.ceil(strip / self._band_bytes)
+        return math.ceil(chunks.count(self._band_chunks(array)) / chunks.count(self._space(array)))
+
+    def _band_chunks(self, array: da.Array) -> Chunks:
+        return chunks.split(self._space(array), math.ceil(self._band_bytes / self._column_bytes(array)))
 
     def _lazy_columns(self) -> Tiling:
         """Chunks in time are turned into columns a band at a time, to bound what is held."""
@@ -279,8 +281,7 @@ class Source:
         space = self._space(array)
         if self._streams_columns(array) or not space:
             return [((slice(None),) * len(space), True)]
-        bands = chunks.split(space, math.ceil(chunks.largest(space) / self._n_bands(array)))
-        return [(box, False) for box in chunks.boxes(bands)]
+        return [(box, False) for box in chunks.boxes(self._band_chunks(array))]
 
 
 def _add_blocks(graph: scheduler.Graph, array: da.Array, lead: Chunks, space: Chunks) -> Array:

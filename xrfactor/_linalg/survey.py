@@ -12,7 +12,7 @@ from xrfactor._linalg.source import Source
 from xrfactor._linalg.sweep import Sums, Sweep
 
 SINGLE_PRECISION_SIZE = 2**22  # smaller data is multiplied in float64, which costs little
-BLOCK_SIZE = 2**18  # elements that stay in cache between centring and multiplying
+BLOCK_SIZE = 2**19  # elements that stay in cache between centring and multiplying
 _GRAM_WIDTH = 4096
 _SAFE_IN_SINGLE = (1e-10, 1e10)  # spreads whose products neither underflow nor overflow
 _SAFE_IN_DOUBLE = (1e-60, 1e60)
@@ -90,7 +90,8 @@ def safe_dtype(dtype: Any, spread: Array) -> Any:
 
 
 def column_blocks(matrix: Array, at_least: int = 256) -> Iterator[slice]:
-    width = max(at_least, BLOCK_SIZE // len(matrix))
+    count = max(1, matrix.shape[1] // max(at_least, BLOCK_SIZE // len(matrix)))
+    width = -(-matrix.shape[1] // count)
     return (slice(start, start + width) for start in range(0, matrix.shape[1], width))
 
 

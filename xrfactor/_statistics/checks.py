@@ -22,7 +22,7 @@ def check_pairs(timeline: Timeline, lags: Sequence[int]) -> None:
             f"Too few time steps for the lags: there are {longest}, and the largest lag is "
             f"{max(lags)}. Use smaller lags or a longer series."
         )
-    if not timeline.pairs(lags).lagged:
+    if not any(len(timeline.lag(k)) for k in lags):
         raise ValueError(
             f"No two time steps form a pair at the lags {list(lags)}: holes lie between them all. "
             'Use smaller lags, or pairing="calendar" or "position".'

@@ -15,6 +15,7 @@ _NEGLIGIBLE = 0.07  # relative spread of the true variances within a group
 
 def _partitions(values: Array, n_bins: int) -> Iterator[Array]:
     """The k-means partitions of `values` for k = 1, 2, ..., by dynamic programming over bins."""
+    yield np.zeros(len(values), int)
     ordered = np.sort(values)
     edges = np.unique(ordered)
     if len(edges) > 2 * n_bins:
@@ -26,7 +27,6 @@ def _partitions(values: Array, n_bins: int) -> Iterator[Array]:
     # gain[i, j]: the variance explained by one group from bin i up to bin j.
     gain = np.where(sizes > 0, (sums - sums[:, None]) ** 2 / np.maximum(sizes, 1), -np.inf)
     best, choices = gain[0], []
-    yield np.zeros(len(values), int)
     for _ in range(len(starts) - 2):
         options = best[:, None] + gain
         choices.append(options.argmax(0))

@@ -35,18 +35,19 @@ def patterns(panel: Panel, modes: Expansion) -> Array:
 
 def residuals(panel: Panel, modes: Expansion, observed: Source | None = None) -> Residuals:
     """Sums over the values of `observed`, which is the data before its gaps were filled."""
-    slopes = np.stack([patterns(panel, modes), regression_slopes(modes)], axis=1)
+    slopes = patterns(panel, modes), regression_slopes(modes)
     if observed is None:
         cross, squares = modes.products
-        sums = np.empty((len(slopes), 2, 2))
+        sums = np.empty((2, 2, len(squares))).T
         for half, rows in enumerate(panel.halves.T):
             inner = (modes.factors.T * rows) @ modes.factors
             for i in range(2):
-                change = slopes[:, i] @ inner - 2 * cross[:, half]
-                sums[:, i, half] = squares[:, half] + np.einsum("ij,ij->i", change, slopes[:, i])
+                change = slopes[i] @ inner - 2 * cross[:, half]
+                sums[:, i, half] = squares[:, half] + np.einsum("ij,ij->i", change, slopes[i])
         limit = _CANCELLATION * np.finfo(panel.dtype).eps * squares.sum(1)
         if (sums[:, 1].sum(1) >= limit)[panel.active].all():
             count = np.broadcast_to(panel.halves.sum(0), squares.shape)
             return Residuals(np.maximum(sums[:, 0].sum(1), 0), np.maximum(sums[:, 1], 0), count)
-    sums, count = panel.residual_squares(observed or panel.source, modes.factors, slopes)
+    source = observed or panel.source
+    sums, count = panel.residual_squares(source, modes.factors, np.stack(slopes, axis=1))
     return Residuals(sums[:, 0].sum(1), sums[:, 1], count)
