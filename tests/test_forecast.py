@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from statsmodels.tsa.api import VAR, SARIMAX
+from statsmodels.tsa.api import SARIMAX, VAR
 from statsmodels.tsa.ar_model import AutoReg, ar_select_order
 
 from xrfactor import simulate

@@ -12,9 +12,16 @@ from xrfactor import simulate
 def outputs(model, data):
     names = "mean loadings patterns factors eigenvalues explained_variance_ratio strength"
     arrays = [getattr(model, name) for name in [*names.split(), "noise_variance", "noise_groups"]]
-    for name in "covariance precision reconstruct residuals forecast forecast_error".split():
+    for name in [
+        "covariance",
+        "precision",
+        "reconstruct",
+        "residuals",
+        "forecast",
+        "forecast_error",
+    ]:
         arrays.append(getattr(model, name)())
-    for name in "transform mahalanobis log_likelihood apply_precision reconstruct".split():
+    for name in ["transform", "mahalanobis", "log_likelihood", "apply_precision", "reconstruct"]:
         arrays.append(getattr(model, name)(data))
     return [*arrays, model.n_pairs, model.forecast_factors(), data.factor.autocovariance(1)]
 

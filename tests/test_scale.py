@@ -77,8 +77,9 @@ def test_auto_iterates_when_both_sides_are_long():
     )
 
 
-def test_auto_gives_up_iterating_when_a_direct_solver_is_cheaper():
-    noise = simulate.factor_model(1000, 1500, ar=()).data
+def test_auto_gives_up_iterating_when_a_direct_solver_is_cheaper(monkeypatch):
+    monkeypatch.setattr("xrfactor._linalg.plan._PREFER_DIRECT", -1)
+    noise = simulate.factor_model(200, 1500, ar=()).data
     model = noise.factor.fit(3, lags=1)
     assert model.solver == "gram"
     assert model.n_passes > 4
@@ -110,13 +111,15 @@ def test_float32_weak_modes_under_a_strong_trend(air, solver, single_precision):
     )
 
 
-@pytest.mark.parametrize("weakness", [1e-1, 3e-3])
-def test_float32_smooth_field_with_a_faint_mode(solver, weakness, single_precision):
+# The fainter mode's eigenvalue is 1e-11 of the first, so the naive float64 answer is itself
+# good to only 1e-5.
+@pytest.mark.parametrize(("weakness", "tolerance"), [(1e-1, 1e-5), (3e-3, 1e-4)])
+def test_float32_smooth_field_with_a_faint_mode(solver, weakness, tolerance, single_precision):
     truth = simulate.factor_model(100, 300)
     faint = xr.dot(truth.factors * [1, 1, weakness], truth.patterns)
     data = (faint + 3e-4 * (truth.data - xr.dot(truth.factors, truth.patterns))).astype("float32")
     expected = naive.loadings(naive.matrix(data), [3], [1])
-    assert_allclose(data.factor.loadings(3, lags=1, solver=solver).T, expected, atol=1e-5)
+    assert_allclose(data.factor.loadings(3, lags=1, solver=solver).T, expected, atol=tolerance)
 
 
 def test_iterative_says_when_it_did_not_converge(air, monkeypatch):

@@ -44,7 +44,7 @@ def test_filled_values_are_a_fixed_point_of_the_papers_fit(field, solver, chunks
 
 
 def test_filling_that_does_not_converge_says_so(field, monkeypatch):
-    monkeypatch.setattr("xrfactor._statistics.gaps.MOST_ROUNDS", 1)
+    monkeypatch.setattr("xrfactor._statistics.refitting.MOST_ROUNDS", 1)
     with pytest.warns(UserWarning, match="did not converge"):
         with_gaps(field, 0.3).factor.fit(2)
 

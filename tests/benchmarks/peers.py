@@ -210,7 +210,8 @@ def main(cases):
                 if references and loadings is not None:
                     off = error(loadings, references["S" if "eofs" in contender else "L"])
                 print(
-                    f"| {label} | {contender} | {seconds:.3g} | {seconds / own:.3g} | {peak:.2f} | {off} | {note} |",
+                    f"| {label} | {contender} | {seconds:.3g} | {seconds / own:.3g} | "
+                    f"{peak:.2f} | {off} | {note} |",
                     flush=True,
                 )
                 label = ""

@@ -163,7 +163,7 @@ class FactorAccessor:
             ``rmse(method, time)``, unweighted over the cells and dated by the step that was
             forecast, and each window's ``n_factors(method, time)`` and
             ``eigenvalues(method, time, component)``. The benchmarks have 0 factors. Select a
-            method with ``.sel({"method": "pca"})``: xarray's ``method=`` keyword means something else.
+            method with ``.sel({"method": "pca"})``, as ``method=`` is a keyword of ``sel`` itself.
         """
         settings = parse_settings(n_factors, lags, "autocov", max_factors, missing, solver, seed)
         forecasts = parse_dynamics(dynamics, order, max_order)

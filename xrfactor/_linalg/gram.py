@@ -74,9 +74,9 @@ def _root(gram: Array, panel: Panel) -> tuple[Array, Duals]:
     if root.shape[1] >= panel.n_present - 1:
         return root, duals
     # Smooth fields have pivots as small as G's float32 errors, which Cholesky would amplify.
+    # Directions that those errors turn negative still hold data, so none is dropped.
     values, axes = np.linalg.eigh(gram)
-    keep = values > 1e-12 * values[-1]
-    lengths, axes = np.sqrt(values[keep]), axes[:, keep]
+    lengths = np.sqrt(np.maximum(values, 1e-12 * values[-1]))
     return axes * lengths, lambda vectors: axes @ (vectors / lengths[:, None])
 
 

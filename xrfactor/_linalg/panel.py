@@ -18,7 +18,6 @@ from xrfactor._linalg.survey import BLOCK_SIZE, Survey, column_blocks, safe_dtyp
 from xrfactor._linalg.sweep import Sums, Sweep
 
 _LONG_RUN = 4096
-_WEAKEST_IN_SINGLE = 1e-4  # share of the variance
 _ROWS_PER_EDGE_ROW = 2  # thinner strips spend more on their seams than a second pass costs
 
 
@@ -162,11 +161,6 @@ class Panel:
         of_storage = errors.sum() / self.n_present + errors.max()
         of_products = max(float(np.finfo(self.dtype).eps), 1e-14) * self.total_variance
         return float(of_storage + of_products)
-
-    def resolves(self, factors: Array) -> bool:
-        """Whether the working precision is enough for the weakest of these factors."""
-        weakest = (factors**2).sum(0).min(initial=np.inf) / self.n_present
-        return self.dtype == np.float64 or weakest >= _WEAKEST_IN_SINGLE * self.total_variance
 
     @cached_property
     def halves(self) -> Array:

@@ -247,7 +247,9 @@ class Source:
         return math.ceil(chunks.count(self._band_chunks(array)) / chunks.count(self._space(array)))
 
     def _band_chunks(self, array: da.Array) -> Chunks:
-        return chunks.split(self._space(array), math.ceil(self._band_bytes / self._column_bytes(array)))
+        return chunks.split(
+            self._space(array), math.ceil(self._band_bytes / self._column_bytes(array))
+        )
 
     def _lazy_columns(self) -> Tiling:
         """Chunks in time are turned into columns a band at a time, to bound what is held."""
@@ -266,6 +268,10 @@ class Source:
                 else:
                     target = self._band_bytes / 8 / self._column_bytes(array)
                     space = chunks.split(self._space(band), target)
+                    # Joining short chunks first keeps the all-to-all step small.
+                    height = self._merged_tile_bytes * self.n_rows / array.nbytes
+                    joined = chunks.merge(self._lead(band), height) + self._space(band)
+                    band = band.rechunk(joined, method="tasks")
                 keys = _add_blocks(graph, band, lead, space)[0]
                 tiles = [
                     Tile(rows, as_slice(np.ravel(positions[box][part])), (key,), 0, next(blocks))

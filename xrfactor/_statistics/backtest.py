@@ -17,7 +17,7 @@ from xrfactor._linalg.survey import Scaling, recentred, survey
 from xrfactor._statistics import checks
 from xrfactor._statistics.dynamics import DynamicsSettings, fit_dynamics, forecast
 from xrfactor._statistics.estimate import open_solver, workload
-from xrfactor._statistics.gaps import fit_through_gaps
+from xrfactor._statistics.refitting import fit_through_gaps
 from xrfactor._statistics.residuals import patterns
 from xrfactor._statistics.settings import Settings
 

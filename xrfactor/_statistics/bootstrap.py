@@ -16,8 +16,8 @@ from xrfactor._linalg.plan import Plan, plan
 from xrfactor._linalg.source import Source
 from xrfactor._linalg.survey import Scaling
 from xrfactor._statistics.estimate import Estimate, workload
-from xrfactor._statistics.gaps import filled
 from xrfactor._statistics.modes import find_directions, refine, with_counts
+from xrfactor._statistics.refitting import filled
 from xrfactor._statistics.rotation import varimax
 from xrfactor._statistics.settings import Settings
 

@@ -18,9 +18,9 @@ from xrfactor._linalg.source import Source
 from xrfactor._linalg.survey import Scaling, Survey, survey
 from xrfactor._statistics import checks
 from xrfactor._statistics.correlated import correlated_covariance, n_directions
-from xrfactor._statistics.gaps import Fitted, fit_through_gaps
 from xrfactor._statistics.noise import estimate_noise, factor_covariance
 from xrfactor._statistics.rank import DEFAULT_MAX_FACTORS
+from xrfactor._statistics.refitting import Fitted, fit_through_gaps
 from xrfactor._statistics.residuals import patterns, residuals
 from xrfactor._statistics.settings import Settings
 

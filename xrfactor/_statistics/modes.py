@@ -17,6 +17,10 @@ _TIE = 1e-6
 _LEAST_FREEDOM = 0.1  # floor of 1 - |a|**2 in the refined estimator's noise levels
 
 
+class RankError(ValueError):
+    """More factors were asked for than stand above round-off."""
+
+
 @dataclass(frozen=True, eq=False)
 class Directions:
     """Eigenvectors in a solver's coordinates, step after step."""
@@ -44,7 +48,7 @@ def _in_steps(
         spectra.append(eigen(step, found if spectra else None))
         found = np.hstack([each.vectors for each in spectra])
         if isinstance(step, int) and spectra[-1].vectors.shape[1] < step:
-            raise ValueError(
+            raise RankError(
                 f"n_factors asks for more factors than the data's rank: only {found.shape[1]} "
                 "eigenvalues stand above round-off. Ask for that many or fewer."
             )

@@ -1,5 +1,6 @@
-"""Fill scattered gaps by iterating the low-rank fit."""
+"""Repeat the fit where once is not enough: to fill scattered gaps, or in a higher precision."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,13 +11,14 @@ from xrfactor._linalg.plan import Plan
 from xrfactor._linalg.solver import Expansion, Solver
 from xrfactor._linalg.source import Source
 from xrfactor._linalg.survey import Scaling
-from xrfactor._statistics.modes import Directions, find_modes, with_counts
+from xrfactor._statistics.modes import Directions, RankError, find_modes, with_counts
 from xrfactor._statistics.residuals import patterns
 from xrfactor._statistics.settings import Settings
 
 MOST_ROUNDS = 200
 _TOLERANCE = 1e-5  # the change in the fitted field over a round, relative to that field
 _ROUNDS_TO_CHOOSE_RANK = 3
+_FAINTEST_IN_SINGLE = 1e-4  # a mode's share of the variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,16 +44,28 @@ def _change(before: Expansion, after: Expansion) -> float:
     return float(np.sqrt(max(squared, 0) / size)) if size else 0.0
 
 
+def _in_enough_precision(
+    solver: Solver, plan: Plan, timeline: Timeline, settings: Settings
+) -> Fitted:
+    """Start again in float64 if a mode is too faint for float32 products."""
+    panel = solver.panel
+    if panel.dtype == np.float32:
+        with suppress(RankError):
+            fitted = Fitted(solver, *find_modes(solver, timeline, settings))
+            faintest = (fitted.modes.factors**2).sum(0).min(initial=np.inf) / panel.n_present
+            if faintest >= _FAINTEST_IN_SINGLE * panel.total_variance:
+                return fitted
+        solver = plan.open(replace(panel.source, double=True), Scaling(panel.scale), panel.survey)
+    return Fitted(solver, *find_modes(solver, timeline, settings))
+
+
 def fit_through_gaps(solver: Solver, plan: Plan, timeline: Timeline, settings: Settings) -> Fitted:
     """Start with each cell's mean in its gaps, and refit on the last fit's values."""
-    directions, modes = find_modes(solver, timeline, settings)
+    first = _in_enough_precision(solver, plan, timeline, settings)
+    solver, directions, modes = first.solver, first.directions, first.modes
     observed = solver.panel
-    if not observed.resolves(modes.factors):
-        source = replace(observed.source, double=True)
-        solver = plan.open(source, Scaling(observed.scale), observed.survey)
-        return fit_through_gaps(solver, plan, timeline, settings)
     if not observed.survey.gaps[observed.survey.varies].any():
-        return Fitted(solver, directions, modes)
+        return first
     scaling = Scaling(observed.scale)  # filled values lack noise, and would bias the spreads
     for rounds in range(1, MOST_ROUNDS + 1):
         panel, before = solver.panel, modes
