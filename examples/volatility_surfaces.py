@@ -49,8 +49,9 @@ def main() -> None:
             parser.error(f"--variable must be one of {list(cube.data_vars)}")
         surfaces = cube[name]
 
-    # The model names the time dimension, whatever the file calls it.
-    time = surfaces.factor.fit(0, method="pca").factors.dims[0]
+    time = next((dim for dim in surfaces.dims if surfaces[dim].dtype.kind == "M"), "time")
+    if time not in surfaces.dims or surfaces.ndim != 3:
+        parser.error(f"the cube needs dates and two more dimensions, not {surfaces.dims}")
     changes = (
         surfaces.sortby(time).diff(time).assign_attrs(surfaces.attrs)
     )  # levels have unit roots

@@ -90,11 +90,11 @@ def bare_arrays(
 
 
 def _variables(dataset: xr.Dataset, dim: Hashable) -> list[xr.DataArray]:
-    """The variables that vary in time, less bounds and grid mappings."""
+    """The variables that vary in time, less bounds, grid mappings and undecoded coordinates."""
     auxiliary = {
         word.rstrip(":")
         for variable in dataset.variables.values()
-        for key in ("bounds", "climatology", "grid_mapping")
+        for key in ("bounds", "climatology", "grid_mapping", "coordinates")
         for word in str(variable.attrs.get(key) or variable.encoding.get(key) or "").split()
     }
     arrays = [

@@ -32,6 +32,9 @@ def _axes(ax: Any) -> Any:
 def _drawable(array: xr.DataArray, dims: Any) -> tuple[xr.DataArray, dict[str, list[str]]]:
     """Sort numbers and dates, and swap other labels for positions. Returns those labels too."""
     array = array.drop_vars([name for name, each in array.coords.items() if not each.ndim])
+    array.attrs = {
+        key: value for key, value in array.attrs.items() if (key, value) != ("units", "1")
+    }
     ticks = {}
     for dim in dims:
         if dim not in array.indexes:
@@ -166,8 +169,13 @@ class ModelPlots:
         layout: dict[str, Any] = {"col_wrap": min(3, array.sizes[mode]), "aspect": 1.3}
         if array.shape[2] > 3 * array.shape[1]:
             layout = {"col_wrap": 1, "aspect": 4, "size": 2}
-        facets = array.plot.pcolormesh(col=mode, **(layout | kwargs))
+        # The colour bar comes last, once the layout has made room for any text labels.
+        wants_bar, bar = kwargs.pop("add_colorbar", True), kwargs.pop("cbar_kwargs", {})
+        facets = array.plot.pcolormesh(col=mode, add_colorbar=False, **(layout | kwargs))
         _restore_labels(facets.axs, ticks)
+        facets.fig.tight_layout()
+        if wants_bar:
+            facets.add_colorbar(**bar)
         return facets
 
     def factors(self, *, ax: Any = None, **kwargs: Any) -> Any:

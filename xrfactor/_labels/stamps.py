@@ -126,7 +126,7 @@ def read_stamps(coordinate: xr.Variable, name: Any) -> Stamps:
     if isinstance(first, str | bytes):
         text = [each.decode() if isinstance(each, bytes) else str(each) for each in index]
         return _from_text([each.strip() for each in text], name)
-    numbers = np.asarray(index.infer_objects())
+    numbers = np.asarray(index.to_flat_index().infer_objects())
     if numbers.dtype.kind not in "iuf":
         raise ValueError(
             f"The time coordinate {name!r} holds labels such as {first!r}, which are neither "

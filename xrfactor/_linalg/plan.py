@@ -12,7 +12,7 @@ from xrfactor._linalg.gram import GramSolver
 from xrfactor._linalg.iterative import EXTRA_VECTORS, IterativeSolver, basis_size
 from xrfactor._linalg.panel import Panel, fuses_rows
 from xrfactor._linalg.solver import Solver
-from xrfactor._linalg.source import Source
+from xrfactor._linalg.source import LARGEST_STRIP, Source
 from xrfactor._linalg.survey import Scaling, Survey, survey, survey_with_gram, working_dtype
 from xrfactor._linalg.threads import blas_threads
 
@@ -70,7 +70,8 @@ def _memory(solver: str, source: Source, work: Workload) -> float:
     if solver == "gram":
         return 8.0 * n * n * 8
     if solver == "covariance":
-        return 8.0 * p * p * (n_lags + 1) * 6
+        # Turning chunks of whole time series into strips of rows holds them all at once.
+        return 8.0 * p * p * (n_lags + 1) * 6 + source.n_bytes * (not source.has_cheap_rows)
     block = min(work.n_eigenvalues + EXTRA_VECTORS, p)
     return 8.0 * (p + n) * (3 * basis_size(p, block) + 3 * block * max(n_lags, 1))
 
@@ -113,7 +114,8 @@ def plan(requested: str, source: Source, work: Workload, seed: int = 0) -> Plan:
         return Plan(requested, seed)
     seconds, iteration = _seconds(source, work)
     # The larger of p x p and n x n is never formed unless the two are alike.
-    shapely = {"covariance": p <= 2 * n, "gram": n <= 2 * p}
+    streams = source.has_cheap_rows or source.n_bytes <= LARGEST_STRIP
+    shapely = {"covariance": p <= 2 * n and streams, "gram": n <= 2 * p}
     direct = [
         name
         for name in shapely

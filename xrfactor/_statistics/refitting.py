@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from xrfactor._statistics.settings import Settings
 MOST_ROUNDS = 200
 _TOLERANCE = 1e-5  # the change in the fitted field over a round, relative to that field
 _ROUNDS_TO_CHOOSE_RANK = 3
+_MIXED_ROUNDS = 8
 _FAINTEST_IN_SINGLE = 1e-4  # a mode's share of the variance
 
 
@@ -36,12 +38,51 @@ def filled(source: Source, timeline: Timeline, mean: Array, factors: Array, maps
     return replace(source, fill=(rows, np.column_stack([mean, maps])))
 
 
-def _change(before: Expansion, after: Expansion) -> float:
-    """The distance between two fitted fields X @ A.T, without forming them."""
-    overlap = ((before.factors.T @ after.factors) * (before.loadings.T @ after.loadings)).sum()
-    size = (after.factors**2).sum()
-    squared = (before.factors**2).sum() + size - 2 * overlap
-    return float(np.sqrt(max(squared, 0) / size)) if size else 0.0
+class _Fill(NamedTuple):
+    mean: Array
+    factors: Array
+    maps: Array
+
+
+def _fill_of(fitted: Fitted) -> _Fill:
+    panel = fitted.solver.panel
+    return _Fill(panel.survey.mean, fitted.modes.factors, patterns(panel, fitted.modes))
+
+
+class _Accelerator:
+    """Anderson mixing. Plain rounds creep towards the answer in cells that are mostly missing."""
+
+    def __init__(self, scale: Array) -> None:
+        self._scale = scale
+        self._history: list[tuple[_Fill, Array]] = []
+
+    def step(self, used: _Fill, found: _Fill) -> tuple[_Fill, float]:
+        """The fill to use next, and the relative change from the one `used` to the one `found`."""
+        if used.maps.shape != found.maps.shape:
+            self._history = []
+            return found, np.inf
+        # Modes may swap or flip between rounds, while the field stays the same.
+        left, _, right = np.linalg.svd((found.maps.T * self._scale**2) @ used.maps)
+        found = _Fill(found.mean, found.factors @ left @ right, found.maps @ left @ right)
+        lengths = np.linalg.norm(used.factors, axis=0)
+        parts = (
+            (found.mean - used.mean) * self._scale * np.sqrt(len(used.factors)),
+            found.factors - used.factors,
+            (found.maps - used.maps) * self._scale[:, None] * lengths,
+        )
+        change = np.concatenate([part.ravel() for part in parts])
+        if self._history and np.linalg.norm(change) > np.linalg.norm(self._history[-1][1]):
+            self._history = []
+        self._history = [*self._history[-_MIXED_ROUNDS:], (found, change)]
+        changes = np.array([each for _, each in self._history])
+        steps = np.linalg.lstsq((change - changes[:-1]).T, change, rcond=1e-6)[0]
+        shares = np.append(steps, 1 - steps.sum())
+        mixed = (
+            np.tensordot(shares, each, 1)
+            for each in zip(*(f for f, _ in self._history), strict=True)
+        )
+        size = np.linalg.norm(lengths)
+        return _Fill(*mixed), float(np.linalg.norm(change) / size) if size else 0.0
 
 
 def _in_enough_precision(
@@ -61,20 +102,21 @@ def _in_enough_precision(
 
 def fit_through_gaps(solver: Solver, plan: Plan, timeline: Timeline, settings: Settings) -> Fitted:
     """Start with each cell's mean in its gaps, and refit on the last fit's values."""
-    first = _in_enough_precision(solver, plan, timeline, settings)
-    solver, directions, modes = first.solver, first.directions, first.modes
-    observed = solver.panel
+    fitted = _in_enough_precision(solver, plan, timeline, settings)
+    observed = fitted.solver.panel
     if not observed.survey.gaps[observed.survey.varies].any():
-        return first
+        return fitted
     scaling = Scaling(observed.scale)  # filled values lack noise, and would bias the spreads
+    fill, accelerator = _fill_of(fitted), _Accelerator(observed.scale)
     for rounds in range(1, MOST_ROUNDS + 1):
-        panel, before = solver.panel, modes
-        mean = np.where(observed.survey.valid, panel.survey.mean, np.nan)
-        source = filled(observed.source, timeline, mean, modes.factors, patterns(panel, modes))
         if rounds > _ROUNDS_TO_CHOOSE_RANK:
-            settings = with_counts(settings, directions.counts)
-        solver = plan.open(source, scaling)
-        directions, modes = find_modes(solver, timeline, settings)
-        if _change(before, modes) < _TOLERANCE:
-            return Fitted(solver, directions, modes, rounds)
-    return Fitted(solver, directions, modes, MOST_ROUNDS, converged=False)
+            settings = with_counts(settings, fitted.directions.counts)
+        mean = np.where(observed.survey.valid, fill.mean, np.nan)
+        solver = plan.open(
+            filled(observed.source, timeline, mean, fill.factors, fill.maps), scaling
+        )
+        fitted = Fitted(solver, *find_modes(solver, timeline, settings), rounds=rounds)
+        fill, change = accelerator.step(fill, _fill_of(fitted))
+        if change < _TOLERANCE:
+            return fitted
+    return replace(fitted, converged=False)

@@ -1,0 +1,10 @@
+project = "xrfactor"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
+html_theme = "furo"
+html_title = "xrfactor"
+exclude_patterns = ["_build"]
+myst_heading_anchors = 2
+default_role = "py:obj"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
