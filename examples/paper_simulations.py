@@ -51,11 +51,13 @@ def print_table(n_samples: int) -> None:
         print(f"| {n_cells} | {' | '.join(cells)} |", flush=True)
 
 
-def precision_errors(n: int, p: int, delta: float, n_samples: int) -> np.ndarray:
+def precision_errors(
+    n: int, p: int, delta: float, n_samples: int, df: float | None = 5
+) -> np.ndarray:
     """Mean errors by (three or four factors, one step / two steps / PCA)."""
     errors = []
     for seed in range(n_samples):
-        truth = simulate.example_2(n, p, strengths=(0, delta, delta), noise_df=5, seed=seed)
+        truth = simulate.example_2(n, p, strengths=(0, delta, delta), noise_df=df, seed=seed)
         precision = truth.precision()
         for r in (3, 4):
             for n_factors, method in ((r, "autocov"), ((1, r - 1), "autocov"), (r, "pca")):
@@ -99,6 +101,8 @@ def draw_figure(n_samples: int) -> None:
                     f"| {delta} | {r} | {' | '.join(f'{x:.2f}' for x in errors[-1, column])} |",
                     flush=True,
                 )
+    normal = precision_errors(1000, 200, 0.5, n_samples, df=None)[0]
+    print(f"| 0.5, normal noise | 3 | {' | '.join(f'{x:.2f}' for x in normal)} |")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right")
     figure.suptitle("Example 2, simulated with t noise and fitted with three lags")
     figure.savefig("paper_simulations.png", dpi=90)

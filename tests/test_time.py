@@ -107,6 +107,15 @@ def test_an_irregular_axis_warns_unless_paired_by_position():
     assert_uses_steps(data, range(60), pairing="position")
 
 
+def test_stacked_time_is_refused_unless_paired_by_position(field):
+    stacked = field.expand_dims(run=1).stack(sample=["run", "time"])
+    with pytest.raises(ValueError, match="member_dim"):
+        stacked.factor.fit(2, dim="sample")
+    assert_allclose(
+        stacked.factor.loadings(2, dim="sample", pairing="position"), field.factor.loadings(2)
+    )
+
+
 def test_finding_the_time_dimension(field):
     expected = field.factor.loadings(2).values
     bare = field.drop_vars("time").rename(time="record").transpose("lat", "record", "lon")

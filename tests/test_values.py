@@ -36,11 +36,20 @@ def test_a_fifth_missing_costs_little(method):
 def test_filled_values_are_a_fixed_point_of_the_papers_fit(field, solver, chunks):
     data = with_gaps(field, 0.1)
     model = imputed(data.chunk(chunks) if chunks else data, 2, lags=2, solver=solver)
-    filled = naive.matrix(data.fillna(model.reconstruct()))
-    assert_allclose(
-        naive.matrix(model.loadings, "mode").T, naive.loadings(filled, [2], [1, 2]), atol=1e-4
-    )
-    assert_allclose(model.transform(data), model.factors, atol=2e-3)
+    variance = model.factors.var("time")
+    error = (variance / model.explained_variance_ratio)[0].item() - variance.sum()
+    shrunk = model.factors * variance / (variance + error / 80)
+    filled = naive.matrix(data.fillna(model.inverse_transform(shrunk)))
+    expected = naive.loadings(filled, [2], [1, 2])
+    assert_allclose(naive.matrix(model.loadings, "mode").T, expected, atol=1e-4)
+    assert_allclose(model.factors, (filled - filled.mean(0)) @ expected, atol=2e-3)
+
+
+def test_cells_with_short_records_do_not_take_over(ostia):
+    sst = ostia.surface_temperature[:, ::2, ::3]
+    starts = np.random.default_rng(0).uniform(-4, 0.9, sst.shape[1:]) * len(sst)
+    late = sst.where(np.arange(len(sst))[:, None, None] >= starts)
+    assert naive.distance(imputed(late, 3).loadings, sst.factor.loadings(3)) < 0.2
 
 
 def test_filling_that_does_not_converge_says_so(field, monkeypatch):

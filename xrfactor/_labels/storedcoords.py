@@ -62,6 +62,8 @@ def store(
     if kind == "objects":
         listed = variable.to_index().tolist() if variable.ndim == 1 else values.ravel().tolist()
         notes["values"] = listed
+        if isinstance(index, pd.DatetimeIndex):  # older xarray calls zoned dates objects
+            notes["dtype"] = str(index.dtype)
         values = np.array([str(each) for each in listed], object).reshape(variable.shape)
     elif kind == "text":
         values = values.astype(object)

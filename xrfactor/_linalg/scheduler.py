@@ -12,11 +12,13 @@ from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.optimization import cull
 from dask.system import CPU_COUNT
+from dask.task_spec import List, Task, TaskRef
 
 from xrfactor._common import Array
 
 Graph: TypeAlias = dict[Any, Any]
 
+_EMBEDDED_BYTES = 2**14  # smaller operands travel with each task
 _PIECE_BYTES = 4 * 2**20
 
 
@@ -51,20 +53,25 @@ def new_key(prefix: str) -> str:
     return f"{prefix}-{uuid.uuid4().hex}"
 
 
-def ship(client: Any, array: Array) -> Any:
-    """Send an operand to the cluster once, outside the graphs that use it.
+def ship(graph: Graph, operands: Sequence[dict[str, Array]]) -> list[dict[str, TaskRef]]:
+    """On a cluster, send the large operands once, outside the graph; returns references to them.
 
     Scattered data dies with its worker. The scheduler can repeat submitted tasks, so the
-    array travels as tasks, in pieces small enough for the scheduler to handle.
+    arrays travel as tasks, in pieces small enough for the scheduler to handle.
     """
-    n_pieces = min(len(array), -(-array.nbytes // _PIECE_BYTES))
-    pieces = [
-        client.submit(np.asarray, piece, key=new_key("operand"))
-        for piece in np.array_split(array, max(1, n_pieces))
-    ]
-    if len(pieces) == 1:
-        return pieces[0]
-    return client.submit(np.concatenate, pieces, key=new_key("operand"))
+    client = active_client()
+    shipped: list[dict[str, TaskRef]] = [{} for _ in operands]
+    if client is None:
+        return shipped
+    for group, references in zip(operands, shipped, strict=True):
+        for name, array in group.items():
+            if array.nbytes > _EMBEDDED_BYTES:
+                parts = np.array_split(array, min(len(array), -(-array.nbytes // _PIECE_BYTES)))
+                pieces = [client.submit(np.asarray, part, key=new_key("piece")) for part in parts]
+                key = new_key("operand")
+                graph[key] = Task(key, np.concatenate, List(*pieces))
+                references[name] = TaskRef(key)
+    return shipped
 
 
 def _merge_present(merge: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:

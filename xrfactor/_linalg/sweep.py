@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -14,10 +14,9 @@ from dask.task_spec import List, Task, TaskRef
 from xrfactor._common import Array, Index
 from xrfactor._linalg import scheduler
 from xrfactor._linalg.pairs import Lag
+from xrfactor._linalg.seams import Seams
 from xrfactor._linalg.source import Cut, Source, Tile, Tiling
 from xrfactor._linalg.threads import blas_threads
-
-_EMBEDDED_BYTES = 2**14  # larger operands are shipped to a cluster once, not with each task
 
 
 class Sums(NamedTuple):
@@ -66,7 +65,7 @@ class Sweep:
         if source.fill is not None:
             by_row = {**self.by_row, "fill_rows": source.fill[0]}
             by_cell = {**self.by_cell, "fill_cells": source.fill[1]}
-            sweep = Sweep(self.kernel, by_row, by_cell, self.lags, self.merge_cells)
+            sweep = replace(self, by_row=by_row, by_cell=by_cell)
         tiling = source.tiling(cut)
         total = _Total(source, self.merge_cells)
         with source.meter.reading(sum(map(len, tiling.waves)), tiling.reads) as advance:
@@ -150,44 +149,31 @@ class Sweep:
         self, graph: scheduler.Graph, n_rows: int, tiles: list[Tile]
     ) -> list[tuple[Tile, Hashable, bool]]:
         """A task for each tile, and one for each seam: the pairs that reach into other tiles."""
-        client = scheduler.active_client()
-        threads = 1 if client is not None else scheduler.CPU_COUNT // len(tiles)
-        seams = _Seams(tiles, self.lags, n_rows) if self.lags else None
-        by_block: dict[int, tuple[dict[str, Any], dict[str, Any]]] = {}
-        prefix = scheduler.new_key("tile")
+        threads = 1 if scheduler.active_client() else scheduler.CPU_COUNT // len(tiles)
+        seams = Seams(tiles, self.lags, n_rows) if self.lags else None
+        cells = {tile.cell_block: tile.cells for tile in tiles}
+        operands = {block: self._cell_operands(index) for block, index in cells.items()}
+        shipped = dict(zip(cells, scheduler.ship(graph, list(operands.values())), strict=True))
+        own, edge, seam = map(scheduler.new_key, ("tile", "edge", "seam"))
         leaves: list[tuple[Tile, Hashable, bool]] = []
         for i, tile in enumerate(tiles):
-            if tile.cell_block not in by_block:
-                by_block[tile.cell_block] = _ship_large(client, self._cell_operands(tile.cells))
-            embedded, shipped = by_block[tile.cell_block]
-            operands = embedded | self._row_operands(tile.rows)
+            remote = shipped[tile.cell_block]
+            embedded = {k: v for k, v in operands[tile.cell_block].items() if k not in remote}
+            inside = self._row_operands(tile.rows) | ({"lags": seams.inside(i)} if seams else {})
+            call = _Call(self.kernel, embedded | inside, tuple(remote), threads)
+            on_tile = partial(call.on_tile, len(tile.rows), seams.edges[i] if seams else None)
+            values = List(*remote.values())
+            graph[own, i] = Task((own, i), on_tile, List(*map(TaskRef, tile.parts)), values)
+            leaves.append((tile, (own, i), False))
             if seams:
-                operands["lags"] = seams.inside(i)
-            task = _Call(self.kernel, operands, tuple(shipped), threads)
-            edge = seams.edges[i] if seams else None
-            call = partial(task.on_tile, len(tile.rows), edge)
-            parts = List(*map(TaskRef, tile.parts))
-            graph[prefix, i] = Task((prefix, i), call, parts, List(*shipped.values()))
-            leaves.append((tile, (prefix, i), False))
-            if seams:
-                graph[f"edge-{prefix}", i] = (itemgetter(3), (prefix, i))
+                graph[edge, i] = (itemgetter(3), (own, i))
                 neighbours, lags = seams.across(i)
                 if neighbours:
-                    task = _Call(self.kernel, embedded | {"lags": lags}, tuple(shipped), threads)
-                    edges = [(f"edge-{prefix}", j) for j in neighbours]
-                    graph[f"seam-{prefix}", i] = (task.on_edges, edges, list(shipped.values()))
-                    leaves.append((tile, (f"seam-{prefix}", i), True))
+                    call = replace(call, operands=embedded | {"lags": lags})
+                    edges = List(*(TaskRef((edge, j)) for j in neighbours))
+                    graph[seam, i] = Task((seam, i), call.on_edges, edges, values)
+                    leaves.append((tile, (seam, i), True))
         return leaves
-
-
-def _ship_large(client: Any, operands: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The operands that travel with each task, and futures of those that do not."""
-    shipped = {
-        name: scheduler.ship(client, array)
-        for name, array in operands.items()
-        if client is not None and array.nbytes > _EMBEDDED_BYTES
-    }
-    return {name: array for name, array in operands.items() if name not in shipped}, shipped
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,47 +197,6 @@ class _Call:
         operands = self.operands | dict(zip(self.shipped, values, strict=True))
         with blas_threads(self.threads):
             return tuple(_run(self.kernel, np.concatenate(edges), operands))
-
-
-class _Seams:
-    """Sorts pairs into those inside a strip and those across strips.
-
-    Only the few rows that the latter use outlive their strip's task.
-    """
-
-    def __init__(self, tiles: list[Tile], lags: Sequence[Lag], n_rows: int) -> None:
-        self._tiles, self._lags = tiles, lags
-        self._strip, self._local = np.empty((2, n_rows), int)
-        for i, tile in enumerate(tiles):
-            self._strip[tile.rows], self._local[tile.rows] = i, np.arange(len(tile.rows))
-        on_edge = np.zeros(n_rows, bool)
-        self._owners = [(self._strip[lag.later], self._strip[lag.earlier]) for lag in lags]
-        for lag, (later, earlier) in zip(lags, self._owners, strict=True):
-            on_edge[lag.later[later != earlier]] = on_edge[lag.earlier[later != earlier]] = True
-        self.edges = [np.flatnonzero(on_edge[tile.rows]) for tile in tiles]
-
-    def inside(self, i: int) -> list[Lag]:
-        return [
-            lag.renumbered((later == i) & (earlier == i), self._local)
-            for lag, (later, earlier) in zip(self._lags, self._owners, strict=True)
-        ]
-
-    def across(self, i: int) -> tuple[list[int], list[Lag]]:
-        """The strips whose edges strip i needs, and its pairs numbered by those edges stacked."""
-        crossing = [(later == i) & (earlier != i) for later, earlier in self._owners]
-        partners = [
-            earlier[keep] for (_, earlier), keep in zip(self._owners, crossing, strict=True)
-        ]
-        others = np.unique(np.concatenate(partners)).tolist()
-        if not others:
-            return [], []
-        strips = [*others, i]
-        rows = np.concatenate([self._tiles[j].rows[self.edges[j]] for j in strips])
-        position = np.empty_like(self._local)
-        position[rows] = np.arange(len(rows))
-        return strips, [
-            lag.renumbered(keep, position) for lag, keep in zip(self._lags, crossing, strict=True)
-        ]
 
 
 class _Total:

@@ -45,8 +45,15 @@ class _Fill(NamedTuple):
 
 
 def _fill_of(fitted: Fitted) -> _Fill:
-    panel = fitted.solver.panel
-    return _Fill(panel.survey.mean, fitted.modes.factors, patterns(panel, fitted.modes))
+    """Each pattern is shrunk by the share of it that is sampling error.
+
+    Unshrunk, a cell with a short record is overfitted, and its filled values grow round by round.
+    """
+    panel, factors = fitted.solver.panel, fitted.modes.factors
+    variance = (factors**2).sum(0) / panel.n_present
+    error = max(panel.total_variance - variance.sum(), 0) / panel.n_present
+    maps = patterns(panel, fitted.modes) * (variance / (variance + error))
+    return _Fill(panel.survey.mean, factors, maps)
 
 
 class _Accelerator:
