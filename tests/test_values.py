@@ -30,6 +30,8 @@ def test_a_fifth_missing_costs_little(method):
     errors = [naive.distance(each.loadings, truth.loadings) for each in (model, complete)]
     assert errors[0] < 1.3 * errors[1]
     assert_allclose(model.noise_variance, complete.noise_variance, rtol=0.02)
+    shares = [each.explained_variance_ratio.sum() for each in (model, complete)]
+    assert_allclose(*shares, rtol=0.02)
 
 
 @pytest.mark.parametrize("chunks", [None, {"time": 40}, {"lon": 3}])
@@ -37,7 +39,7 @@ def test_filled_values_are_a_fixed_point_of_the_papers_fit(field, solver, chunks
     data = with_gaps(field, 0.1)
     model = imputed(data.chunk(chunks) if chunks else data, 2, lags=2, solver=solver)
     variance = model.factors.var("time")
-    error = (variance / model.explained_variance_ratio)[0].item() - variance.sum()
+    error = data.fillna(model.reconstruct()).var("time").sum() - variance.sum()
     shrunk = model.factors * variance / (variance + error / 80)
     filled = naive.matrix(data.fillna(model.inverse_transform(shrunk)))
     expected = naive.loadings(filled, [2], [1, 2])

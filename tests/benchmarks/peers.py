@@ -5,7 +5,7 @@
 All data is simulated: three AR factors, unit noise and a mean of 280. Each contender runs in a
 process of its own. The error is the largest distance of a unit loading from the exact one, which
 ARPACK finds in float64: of L for xrfactor and the naive analysis, of S(0) for xeofs and eofs.
-All cases take about 20 minutes, 16 GiB of memory and 4 GB of temporary files.
+All cases take about 20 minutes, and 2 GB of temporary files.
 """
 
 import multiprocessing

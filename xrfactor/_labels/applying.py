@@ -25,7 +25,8 @@ from xrfactor._linalg.rowwise import (
     least_squares,
     reduce_rows,
 )
-from xrfactor._linalg.source import MERGED_TILE, Source
+from xrfactor._linalg.source import Source
+from xrfactor._linalg.tiling import MERGED_TILE
 
 _LARGEST_EAGER_FIELD = 2**31  # bytes
 

@@ -46,8 +46,7 @@ def _facts(state: State) -> dict[str, str]:
 
 def _table(state: State) -> list[list[str]]:
     estimate = state.estimate
-    steps = np.repeat(np.arange(1, len(estimate.counts) + 1), estimate.counts)
-    shares = estimate.factor_variance / estimate.total_variance
+    steps, shares = estimate.steps, estimate.shares
     rows = [
         [str(i + 1), "" if estimate.rotated else str(steps[i]), f"{shares[i]:.1%}", f"{delta:.2f}"]
         for i, delta in enumerate(estimate.strength[:_MOST_MODES])

@@ -89,4 +89,4 @@ def fit(
     scaling = given.scaling(weights, standardize)
     found = estimate(given.source, scaling, given.time.timeline, settings, given.fill_values)
     state = State(found, given.grid, given.time, settings, scaling.standardize, labels)
-    return FactorModel(state, data.copy(deep=False), replace(given.source, _tilings={}))
+    return FactorModel(state, data.copy(deep=False), replace(given.source, tilings={}))

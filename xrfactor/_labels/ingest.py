@@ -16,8 +16,9 @@ from xrfactor._labels.timeaxis import PAIRINGS, TimeAxis, find_time_dim, read_ti
 from xrfactor._labels.weights import cell_multipliers
 from xrfactor._linalg import chunks
 from xrfactor._linalg.meter import Meter
-from xrfactor._linalg.source import MERGED_TILE, Source
+from xrfactor._linalg.source import Source
 from xrfactor._linalg.survey import Scaling
+from xrfactor._linalg.tiling import MERGED_TILE
 
 LARGEST_LOADED = 2 * MERGED_TILE  # a larger variable that is still on disk is streamed
 _SHORTEST_READ = 2**14  # bytes in a row on disk that make a read efficient

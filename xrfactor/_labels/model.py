@@ -81,8 +81,7 @@ class FactorModel(Generic[Data]):
     @property
     def explained_variance_ratio(self) -> xr.DataArray:
         """Each factor's share of the weighted, standardized variance, ``(mode)``."""
-        state = self._state
-        shares = state.estimate.factor_variance / state.estimate.total_variance
+        state, shares = self._state, self._state.estimate.shares
         attrs = described("share of variance", "1")
         return state.series(shares, state.mode_coords, "explained_variance_ratio", attrs)
 

@@ -42,7 +42,7 @@ class State:
         coords = counting(self.mode, np.arange(1, self.n_factors + 1), "mode")
         if self.estimate.rotated:
             return coords  # rotation mixes the steps
-        steps = np.repeat(np.arange(1, len(self.estimate.counts) + 1), self.estimate.counts)
+        steps = self.estimate.steps
         attrs = {"long_name": "step of the procedure that found the mode"}
         return coords.assign_coords({self.grid.name("step"): (self.mode, steps, attrs)})
 

@@ -33,7 +33,7 @@ def lagged_covariances(
     n_bytes = 8 * len(lags) * source.widths[first] * source.widths[second]
     lazy = source.is_lazy or n_bytes > LARGEST_EAGER
     left, right = (_anomalies(source, survey, variable, lazy) for variable in (first, second))
-    stored = np.argsort(source.row_of, axis=None)
+    stored = source.stored_order
     matrices = []
     for lag in lags:
         later, earlier = left[as_slice(stored[lag.later])], right[as_slice(stored[lag.earlier])]

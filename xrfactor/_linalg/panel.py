@@ -16,6 +16,7 @@ from xrfactor._linalg.pairs import Lag
 from xrfactor._linalg.source import Source
 from xrfactor._linalg.survey import BLOCK_SIZE, Survey, column_blocks, safe_dtype, working_dtype
 from xrfactor._linalg.sweep import Sums, Sweep
+from xrfactor._linalg.tiling import cut_into, has_cheap_rows
 
 _LONG_RUN = 4096
 _ROWS_PER_EDGE_ROW = 2  # thinner strips spend more on their seams than a second pass costs
@@ -226,7 +227,7 @@ class Panel:
 
     def project(self, loadings: Array) -> tuple[Array, Products]:
         """The factors Y @ loadings and their products."""
-        if not self.source.has_cheap_rows:
+        if not has_cheap_rows(self.source):
             factors = self.times(loadings)
             return factors, self.products(factors)[0]
         by_cell, norm = self._with_vectors(loadings)
@@ -250,7 +251,7 @@ class Panel:
 
 def fuses_rows(source: Source, reach: int) -> bool:
     """Whether one pass over strips of rows can do both Y @ V and Y.T @ W."""
-    if not source.has_cheap_rows:
+    if not has_cheap_rows(source):
         return False
-    strips = source.tiling("rows").waves[0]
+    strips = cut_into(source, "rows").waves[0]
     return len(strips) == 1 or source.n_rows / len(strips) >= _ROWS_PER_EDGE_ROW * reach

@@ -12,9 +12,10 @@ from xrfactor._linalg.gram import GramSolver
 from xrfactor._linalg.iterative import EXTRA_VECTORS, IterativeSolver, basis_size
 from xrfactor._linalg.panel import Panel, fuses_rows
 from xrfactor._linalg.solver import Solver
-from xrfactor._linalg.source import LARGEST_STRIP, Source
+from xrfactor._linalg.source import Source
 from xrfactor._linalg.survey import Scaling, Survey, survey, survey_with_gram, working_dtype
 from xrfactor._linalg.threads import blas_threads
+from xrfactor._linalg.tiling import LARGEST_STRIP, column_reads, has_cheap_rows, local_threads
 
 SOLVERS = ("covariance", "gram", "iterative")
 
@@ -50,7 +51,7 @@ class Plan:
         side = {"gram": source.n_rows, "covariance": source.n_cells}.get(self.solver, 0)
         if source.is_lazy or side > _SMALL_DECOMPOSITION:
             return nullcontext()
-        return blas_threads(scheduler.CPU_COUNT // source.local_threads)
+        return blas_threads(scheduler.CPU_COUNT // local_threads())
 
     def open(self, source: Source, scaling: Scaling, known: Survey | None = None) -> Solver:
         """Make the solver's first pass, unless a `known` survey spares it."""
@@ -71,7 +72,7 @@ def _memory(solver: str, source: Source, work: Workload) -> float:
         return 8.0 * n * n * 8
     if solver == "covariance":
         # Turning chunks of whole time series into strips of rows holds them all at once.
-        return 8.0 * p * p * (n_lags + 1) * 6 + source.n_bytes * (not source.has_cheap_rows)
+        return 8.0 * p * p * (n_lags + 1) * 6 + source.n_bytes * (not has_cheap_rows(source))
     block = min(work.n_eigenvalues + EXTRA_VECTORS, p)
     return 8.0 * (p + n) * (3 * basis_size(p, block) + 3 * block * max(n_lags, 1))
 
@@ -92,12 +93,12 @@ def _seconds(source: Source, work: Workload) -> tuple[dict[str, float], float]:
     passes = (2 if n_lags else 1) * (1 if fuses_rows(source, max(work.lags, default=0)) else 2)
     iteration = passes * one_pass + 4 * n * p * block * (n_lags + 1) / flops
     iteration = iteration * work.n_steps + 1000 * (p + n) * block * (n_lags + 1) * client
-    shuffle = 1 if source.has_cheap_rows else 3
+    shuffle = 1 if has_cheap_rows(source) else 3
     seconds = {
         "covariance": (1 + 2 * shuffle) * one_pass
         + n * p * p * (2 * n_lags + 1) / flops
         + (2 * n_lags + 8) * p**3 * client,
-        "gram": (1 + source.column_reads) * one_pass + n * n * p / flops + 14 * n**3 * client,
+        "gram": (1 + column_reads(source)) * one_pass + n * n * p / flops + 14 * n**3 * client,
         "iterative": 2 * one_pass + _EXPECTED_ITERATIONS[itemsize] * iteration,
     }
     return seconds, iteration
@@ -114,7 +115,7 @@ def plan(requested: str, source: Source, work: Workload, seed: int = 0) -> Plan:
         return Plan(requested, seed)
     seconds, iteration = _seconds(source, work)
     # The larger of p x p and n x n is never formed unless the two are alike.
-    streams = source.has_cheap_rows or source.n_bytes <= LARGEST_STRIP
+    streams = has_cheap_rows(source) or source.n_bytes <= LARGEST_STRIP
     shapely = {"covariance": p <= 2 * n and streams, "gram": n <= 2 * p}
     direct = [
         name

@@ -14,7 +14,7 @@ from dask.base import tokenize
 from xrfactor._common import Array
 from xrfactor._linalg import chunks
 from xrfactor._linalg.source import Source
-from xrfactor._linalg.survey import column_blocks
+from xrfactor._linalg.survey import column_blocks, refuse_infinities
 from xrfactor._linalg.sweep import as_matrix
 
 _ROWS_IN_MEMORY = 2**22  # elements of in-memory data handled at once
@@ -59,10 +59,7 @@ def _row_sums(block: Any, n_rows: int, design: Design) -> RowSums:
     gaps = np.zeros(matrix.shape, bool)
     for cells in column_blocks(matrix):
         z = np.subtract(matrix[:, cells], design.mean[cells], dtype=float)
-        if np.isinf(z).any():
-            raise ValueError(
-                "The data contains infinite values. Mask them with data.where(np.isfinite(data))."
-            )
+        refuse_infinities(z)
         z *= design.scale[cells]
         np.copyto(z, 0, where=np.isnan(z, out=gaps[:, cells]))
         sums.cross += z @ design.basis[cells]

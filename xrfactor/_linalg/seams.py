@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from xrfactor._linalg.pairs import Lag
-from xrfactor._linalg.source import Tile
+from xrfactor._linalg.tiling import Tile
 
 
 class Seams:

@@ -95,16 +95,20 @@ def column_blocks(matrix: Array, at_least: int = 256) -> Iterator[slice]:
     return (slice(start, start + width) for start in range(0, matrix.shape[1], width))
 
 
+def refuse_infinities(values: Array) -> None:
+    if np.isinf(values).any():
+        raise ValueError(
+            "The data contains infinite values. Mask them with data.where(np.isfinite(data))."
+        )
+
+
 def _describe(block: Array, dtype: Any) -> tuple[Array, Array, Array]:
     """The block roughly centred with zeros in its gaps, its cell statistics, its row counts."""
     n_rows, n_cells = block.shape
     stats = np.empty((n_cells, 5))
     count, mean, squares, lowest, highest = stats.T
     lowest[:], highest[:] = np.fmin.reduce(block), np.fmax.reduce(block)
-    if np.isinf(stats[:, 3:]).any():
-        raise ValueError(
-            "The data contains infinite values. Mask them with data.where(np.isfinite(data))."
-        )
+    refuse_infinities(stats[:, 3:])
     largest = np.fmax.reduce(np.abs(stats[:, 3:]), axis=None)
     if largest > _SAFE_IN_DOUBLE[1]:
         raise ValueError(
@@ -186,7 +190,7 @@ def survey_with_gram(source: Source, scaling: Scaling) -> tuple[Survey, Array]:
     kernel = partial(_survey_kernel, dtype=working_dtype(source), standardize=scaling.standardize)
     sums = Sweep(kernel, by_cell={"multiplier": scaling.multiplier}).over(source, "columns")
     found, gram = _as_survey(sums), sums.total
-    stored = np.argsort(source.row_of, axis=None)
+    stored = source.stored_order
     if (np.diff(stored) != 1).any():
         gram = gram[np.ix_(stored, stored)]
     return found, recentred(gram, found.present)

@@ -15,8 +15,9 @@ from xrfactor._common import Array, Index
 from xrfactor._linalg import scheduler
 from xrfactor._linalg.pairs import Lag
 from xrfactor._linalg.seams import Seams
-from xrfactor._linalg.source import Cut, Source, Tile, Tiling
+from xrfactor._linalg.source import Source
 from xrfactor._linalg.threads import blas_threads
+from xrfactor._linalg.tiling import Cut, Tile, Tiling, cut_into, local_strip, local_threads
 
 
 class Sums(NamedTuple):
@@ -66,7 +67,7 @@ class Sweep:
             by_row = {**self.by_row, "fill_rows": source.fill[0]}
             by_cell = {**self.by_cell, "fill_cells": source.fill[1]}
             sweep = replace(self, by_row=by_row, by_cell=by_cell)
-        tiling = source.tiling(cut)
+        tiling = cut_into(source, cut)
         total = _Total(source, self.merge_cells)
         with source.meter.reading(sum(map(len, tiling.waves)), tiling.reads) as advance:
             if tiling.graph is None:
@@ -87,7 +88,7 @@ class Sweep:
     def _in_memory(self, source: Source, tiles: list[Tile]) -> Iterator[tuple[Tile, Sums]]:
         """Results in the order of the tiles, so that sums repeat to the last bit."""
         work = partial(self._local_tile, source)
-        n_threads = min(len(tiles), source.local_threads)
+        n_threads = min(len(tiles), local_threads())
         if n_threads == 1:
             yield from ((tile, work(tile)) for tile in tiles)
             return
@@ -108,7 +109,7 @@ class Sweep:
             own = [slice(*np.searchsorted(lag.later, [start, stop])) for lag in self.lags]
             spans = list(zip(self.lags, own, strict=True))
             first = min(int(lag.earlier[span].min(initial=start)) for lag, span in spans)
-            tile = source.local_strip(first, stop, tile.row_block)
+            tile = local_strip(source, first, stop, tile.row_block)
             operands["lags"] = [
                 Lag(lag.later[span] - first, lag.earlier[span] - first, lag.weight[span])
                 for lag, span in spans

@@ -59,6 +59,15 @@ class Estimate:
         return (self.factors[self.timeline.present.ravel()] ** 2).mean(0)
 
     @property
+    def shares(self) -> Array:
+        return self.factor_variance / self.total_variance
+
+    @property
+    def steps(self) -> Array:
+        """The step, from 1, that found each mode."""
+        return np.repeat(np.arange(1, len(self.counts) + 1), self.counts)
+
+    @property
     def strength(self) -> Array:
         """Delta such that a factor's variance is p**(1 - delta) times the mean noise variance."""
         active = self.scale != 0
@@ -154,6 +163,8 @@ def _estimate(solver: Solver, chosen: Plan, timeline: Timeline, settings: Settin
         covariance = factor_covariance(panel, modes, maps, noise.variance)
     if observed.gaps.any():
         _warn_of_filling(observed, fitted)
+    # Filled values have no noise, which would inflate the factors' shares of the variance.
+    unseen_noise = float(observed.gaps @ (noise.variance * panel.scale**2)) / panel.n_present
     mask = np.where(observed.valid, 1.0, np.nan)
     return Estimate(
         mean=panel.survey.mean * mask,
@@ -163,7 +174,7 @@ def _estimate(solver: Solver, chosen: Plan, timeline: Timeline, settings: Settin
         factors=np.where(observed.present[:, None], modes.factors, np.nan),
         counts=fitted.directions.counts,
         eigenvalues=fitted.directions.spectrum,
-        total_variance=panel.total_variance,
+        total_variance=panel.total_variance + unseen_noise,
         noise_variance=noise.variance,
         noise_groups=noise.groups,
         covariance=LowRank(covariance.diagonal * mask, covariance.root),
