@@ -128,4 +128,6 @@ def plan(requested: str, source: Source, work: Workload, seed: int = 0) -> Plan:
     too_big = _memory("iterative", source, work) > machine_memory() / 2
     if too_big or seconds[best] <= 1.15 * seconds["iterative"] + _PREFER_DIRECT:
         return Plan(best, seed)
-    return Plan("iterative", seed, seconds[best] / iteration + 1, best)
+    # Late iterations cost about twice the estimate, which is for the first few.
+    expected = _EXPECTED_ITERATIONS[working_dtype(source).itemsize]
+    return Plan("iterative", seed, max(seconds[best] / iteration / 2, expected + 2), best)

@@ -3,7 +3,7 @@
 It is the mean of two estimates. The sharp one scales each cell by its noise level and gives
 each principal direction the variance that it has on held-out stretches of time. The cautious
 one is Ledoit and Wolf's. Validation cannot foresee a change of regime, under which the sharp
-one alone loses heavily; the mean is never more than log(2) / 2 a cell behind either.
+one alone loses heavily; in the mean, no direction has less than half the cautious variance.
 """
 
 from collections.abc import Callable
