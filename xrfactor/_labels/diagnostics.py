@@ -33,7 +33,8 @@ def autocovariance(
     found = survey(source)
     checks.check_values(found)
     checks.warn_of_fill_values(found, given.fill_values)
-    pairs = [given.time.timeline(found.present).lag(k) for k in lags]
+    timeline = given.time.timeline(found.present)
+    pairs = [timeline.lag(k) for k in lags]
     if empty := [k for k, lag in zip(lags, pairs, strict=True) if not len(lag)]:
         raise ValueError(
             f"Too few time steps for the lags {empty}: no two steps form a pair. Use smaller lags."

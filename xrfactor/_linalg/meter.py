@@ -20,14 +20,14 @@ class Meter:
     """One for each fit. `progress` is True, False, or None for "when long and watched"."""
 
     def __init__(self, progress: bool | None = False) -> None:
-        self.passes = 0.0
+        self.passes = 0
         self.shown = _someone_is_watching() if progress is None else progress
         self._quiet_until = time.monotonic() + (0 if progress else _PATIENCE)
 
     @contextmanager
-    def reading(self, n_blocks: int, passes: float = 1) -> Iterator[Callable[[], object]]:
+    def reading(self, n_blocks: int, passes: int = 1) -> Iterator[Callable[[], object]]:
         """Record a pass; yields the function to call after each block."""
-        label = f"xrfactor: pass {round(self.passes) + 1}"
+        label = f"xrfactor: pass {self.passes + 1}"
         self.passes += passes
         if not self.shown:
             yield lambda: None

@@ -14,11 +14,17 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._linalg.pairs import Lag
 from xrfactor._linalg.source import Source
-from xrfactor._linalg.survey import BLOCK_SIZE, Survey, column_blocks, safe_dtype, working_dtype
+from xrfactor._linalg.survey import (
+    BLOCK_SIZE,
+    LONG_RUN,
+    Survey,
+    column_blocks,
+    safe_dtype,
+    working_dtype,
+)
 from xrfactor._linalg.sweep import Sums, Sweep
 from xrfactor._linalg.tiling import cut_into, has_cheap_rows
 
-_LONG_RUN = 4096
 _ROWS_PER_EDGE_ROW = 2  # thinner strips spend more on their seams than a second pass costs
 
 
@@ -37,14 +43,15 @@ def _centred(block: Array, mean: Array, holed: Array, out: Array | None = None) 
 
 
 def _blocks(matrix: Array, mean: Array, holed: Array) -> Iterator[tuple[slice, slice, Array]]:
-    """Centred blocks that fit in cache. Numpy subtracts twice as fast along long runs of memory.
+    """Centred blocks that fit in cache, cut along long runs of memory.
 
     They share one buffer: dask's workers return freed memory to the system, to fault it in anew.
     """
     by_rows = abs(matrix.strides[1]) <= abs(matrix.strides[0])
     across, along = matrix.shape if by_rows else matrix.shape[::-1]
-    run = -(-along // max(1, along // max(_LONG_RUN, BLOCK_SIZE // across)))
-    height, width = (max(1, BLOCK_SIZE // run), run)[:: 1 if by_rows else -1]
+    run = -(-along // max(1, along // max(LONG_RUN, BLOCK_SIZE // across)))
+    n_runs = max(1, BLOCK_SIZE // run)
+    height, width = (n_runs, run) if by_rows else (run, n_runs)
     buffer = np.empty(min(height * width, matrix.size), mean.dtype)
     for start in range(0, matrix.shape[1], width):
         for first in range(0, len(matrix), height):

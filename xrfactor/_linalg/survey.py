@@ -13,7 +13,7 @@ from xrfactor._linalg.sweep import Sums, Sweep
 
 SINGLE_PRECISION_SIZE = 2**22  # smaller data is multiplied in float64, which costs little
 BLOCK_SIZE = 2**19  # elements that stay in cache between centring and multiplying
-_GRAM_WIDTH = 4096
+LONG_RUN = 4096  # numpy subtracts twice as fast along this many adjacent elements
 _SAFE_IN_SINGLE = (1e-10, 1e10)  # spreads whose products neither underflow nor overflow
 _SAFE_IN_DOUBLE = (1e-60, 1e60)
 _LONGEST_SINGLE_SUM = 2**14
@@ -151,8 +151,8 @@ def _survey_kernel(
 ) -> Sums:
     stats = np.empty((matrix.shape[1], 5))
     row_count, gram = np.zeros(len(matrix)), None
-    wide = multiplier is not None or len(matrix) <= _GRAM_WIDTH / 4
-    for cells in column_blocks(matrix, _GRAM_WIDTH if wide else 256):
+    wide = multiplier is not None or len(matrix) <= LONG_RUN / 4
+    for cells in column_blocks(matrix, LONG_RUN if wide else 256):
         centred, stats[cells], counts = _describe(matrix[:, cells], dtype)
         row_count += counts
         if multiplier is None:

@@ -41,7 +41,7 @@ class Tiling:
 
     waves: list[list[Tile]]
     graph: scheduler.Graph | None = None
-    reads: float = 1  # how often the waves read each stored chunk
+    reads: int = 1  # how often the waves read each stored chunk
 
 
 def local_threads() -> int:

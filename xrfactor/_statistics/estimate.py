@@ -180,7 +180,7 @@ def _estimate(solver: Solver, chosen: Plan, timeline: Timeline, settings: Settin
         covariance=LowRank(covariance.diagonal * mask, covariance.root),
         timeline=timeline,
         solver=chosen.solver,
-        passes=int(np.ceil(source.meter.passes)),
+        passes=source.meter.passes,
         residual=fitted.directions.residual,
         n_filled=int(observed.gaps.sum()),
     )
