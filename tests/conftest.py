@@ -43,8 +43,8 @@ def single_precision(monkeypatch):
 @pytest.fixture
 def small_tiles(monkeypatch):
     """Small data is cut into many tiles and bands, as large data is."""
-    monkeypatch.setattr("xrfactor._linalg.tiling.SMALLEST_TILE", 512)
-    monkeypatch.setattr("xrfactor._linalg.tiling.SMALLEST_BAND", 512)
+    monkeypatch.setattr("xrfactor._passes.tiling.SMALLEST_TILE", 512)
+    monkeypatch.setattr("xrfactor._passes.tiling.SMALLEST_BAND", 512)
 
 
 @pytest.fixture(scope="session")

@@ -119,7 +119,7 @@ def test_correlated_noise_is_the_same_for_every_solver(field, solver):
 def test_correlated_noise_with_fewer_directions_than_the_rank(air, monkeypatch):
     data = air[:, ::3, ::3].diff("time")
     diagonal = data[:170].factor.fit(3, noise="diagonal").log_likelihood(data[170:]).mean()
-    monkeypatch.setattr("xrfactor._statistics.correlated._ELEMENTS", 0)
+    monkeypatch.setattr("xrfactor._statistics.noise.correlated._ELEMENTS", 0)
     model = data[:170].factor.fit(3, noise="correlated")
     assert model.to_dataset().sizes["rank"] <= 64
     assert model.log_likelihood(data[170:]).mean() > diagonal + 0.3 * data[0].size

@@ -42,16 +42,20 @@ def test_the_vendor_recipe_gives_the_right_cube():
     np.testing.assert_allclose(cube, expected)
 
 
-@pytest.mark.parametrize(
-    ("layer", "forbidden"),
-    [
-        ("_linalg", ("xarray", "pandas", "xrfactor._statistics", "xrfactor._labels")),
-        ("_statistics", ("xarray", "pandas", "dask", "xrfactor._labels")),
-    ],
-)
-def test_imports_run_downward(layer, forbidden):
+LAYERS = ["_interface", "_storage", "_labels", "_statistics", "_linalg", "_passes"]
+UNKNOWN_TO = {
+    "_statistics": ("xarray", "pandas", "dask"),
+    "_linalg": ("xarray", "pandas"),
+    "_passes": ("xarray", "pandas"),
+}
+
+
+@pytest.mark.parametrize("layer", LAYERS[1:])
+def test_imports_run_downward(layer):
+    above = [f"xrfactor.{each}" for each in LAYERS[: LAYERS.index(layer)]]
+    forbidden = (*above, *UNKNOWN_TO.get(layer, ()))
     imported = set()
-    for path in (ROOT / "xrfactor" / layer).glob("*.py"):
+    for path in (ROOT / "xrfactor" / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""

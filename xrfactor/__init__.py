@@ -6,10 +6,10 @@ Importing the package registers the ``.factor`` accessor on DataArrays and Datas
 from importlib.metadata import version as _version
 
 from xrfactor import simulate
-from xrfactor._labels.accessor import FactorAccessor
-from xrfactor._labels.fitting import fit
-from xrfactor._labels.model import FactorModel, load
-from xrfactor._labels.plots import plot_backtest
+from xrfactor._interface.accessor import FactorAccessor
+from xrfactor._interface.fitting import fit
+from xrfactor._interface.model import FactorModel, load
+from xrfactor._interface.plots.backtest import plot_backtest
 
 __all__ = ["FactorAccessor", "FactorModel", "fit", "load", "plot_backtest", "simulate"]
 __version__ = _version("xrfactor")

@@ -1,1 +1,1 @@
-"""Labels: the accessor, the model, grids and time axes, storage and plots."""
+"""Labels: options, grids, weights and time axes, stripped for a fit and put back after."""

@@ -12,13 +12,13 @@ import xarray as xr
 from xrfactor._labels.coords import coords_within, detached
 from xrfactor._labels.grid import Grid, make_fields, make_grid
 from xrfactor._labels.options import flag, one_of
-from xrfactor._labels.timeaxis import PAIRINGS, TimeAxis, find_time_dim, read_time_axis
+from xrfactor._labels.time.axis import PAIRINGS, TimeAxis, find_time_dim, read_time_axis
 from xrfactor._labels.weights import cell_multipliers
-from xrfactor._linalg import chunks
-from xrfactor._linalg.meter import Meter
-from xrfactor._linalg.source import Source
 from xrfactor._linalg.survey import Scaling
-from xrfactor._linalg.tiling import MERGED_TILE
+from xrfactor._passes import chunks
+from xrfactor._passes.meter import Meter
+from xrfactor._passes.source import Source
+from xrfactor._passes.tiling import MERGED_TILE
 
 LARGEST_LOADED = 2 * MERGED_TILE  # a larger variable that is still on disk is streamed
 _SHORTEST_READ = 2**14  # bytes in a row on disk that make a read efficient

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from xrfactor._linalg.plan import SOLVERS
-from xrfactor._statistics.dynamics import CRITERIA, DYNAMICS, DynamicsSettings
+from xrfactor._statistics.forecast.dynamics import CRITERIA, DYNAMICS, DynamicsSettings
 from xrfactor._statistics.settings import METHODS, MISSING, RANK_RULES, Settings
 
 

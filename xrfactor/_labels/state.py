@@ -10,7 +10,7 @@ import xarray as xr
 from xrfactor._common import Array
 from xrfactor._labels.coords import coords_within, described, labelled, units_power
 from xrfactor._labels.grid import Grid
-from xrfactor._labels.timeaxis import TimeAxis
+from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.settings import Settings
 

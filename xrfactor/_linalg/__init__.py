@@ -1,1 +1,1 @@
-"""Linear algebra: passes over the data, the three solvers, low rank plus diagonal."""
+"""Linear algebra: the panel's products, the solvers, their plan, structured matrices."""

@@ -7,9 +7,9 @@ import dask.array as da
 import numpy as np
 
 from xrfactor._linalg.lowrank import LARGEST_EAGER, square_chunks
-from xrfactor._linalg.pairs import Lag, as_slice
-from xrfactor._linalg.source import Source
 from xrfactor._linalg.survey import Survey
+from xrfactor._passes.pairs import Lag, as_slice
+from xrfactor._passes.source import Source
 
 
 def _anomalies(source: Source, survey: Survey, variable: int, lazy: bool) -> Any:

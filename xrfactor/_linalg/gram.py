@@ -12,10 +12,10 @@ import scipy.linalg
 
 from xrfactor._common import Array
 from xrfactor._linalg.covariance import spectrum_of_products
-from xrfactor._linalg.pairs import Pairs, as_slice
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solver import Expansion, Rule, Spectrum, direct_spectrum, project_out
 from xrfactor._linalg.survey import Scaling, survey_with_gram
+from xrfactor._passes.pairs import Pairs, as_slice
 
 Duals = Callable[[Array], Array]
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from xrfactor._common import Array, warn
-from xrfactor._linalg.pairs import Pairs, gather, spread
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solver import Expansion, Rule, Spectrum, count_above_round_off, project_out
+from xrfactor._passes.pairs import Pairs, gather, spread
 
 TOLERANCE = {"float32": 1e-5, "float64": 1e-10}
 MOST_ITERATIONS = 200

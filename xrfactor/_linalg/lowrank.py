@@ -10,7 +10,7 @@ import numpy as np
 from dask.base import tokenize
 
 from xrfactor._common import Array
-from xrfactor._linalg import chunks
+from xrfactor._passes import chunks
 
 LARGEST_EAGER = 2**28  # bytes
 _BLOCK_SIDE = 2048

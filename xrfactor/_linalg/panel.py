@@ -12,8 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.pairs import Lag
-from xrfactor._linalg.source import Source
 from xrfactor._linalg.survey import (
     BLOCK_SIZE,
     LONG_RUN,
@@ -22,8 +20,10 @@ from xrfactor._linalg.survey import (
     safe_dtype,
     working_dtype,
 )
-from xrfactor._linalg.sweep import Sums, Sweep
-from xrfactor._linalg.tiling import cut_into, has_cheap_rows
+from xrfactor._passes.pairs import Lag
+from xrfactor._passes.source import Source
+from xrfactor._passes.sweep import Sums, Sweep
+from xrfactor._passes.tiling import cut_into, has_cheap_rows
 
 _ROWS_PER_EDGE_ROW = 2  # thinner strips spend more on their seams than a second pass costs
 

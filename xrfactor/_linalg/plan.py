@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from xrfactor._common import machine_memory, require_memory
-from xrfactor._linalg import scheduler
 from xrfactor._linalg.covariance import CovarianceSolver
 from xrfactor._linalg.gram import GramSolver
 from xrfactor._linalg.iterative import EXTRA_VECTORS, IterativeSolver, basis_size
 from xrfactor._linalg.panel import Panel, fuses_rows
 from xrfactor._linalg.solver import Solver
-from xrfactor._linalg.source import Source
 from xrfactor._linalg.survey import Scaling, Survey, survey, survey_with_gram, working_dtype
-from xrfactor._linalg.threads import blas_threads
-from xrfactor._linalg.tiling import LARGEST_STRIP, column_reads, has_cheap_rows, local_threads
+from xrfactor._passes import scheduler
+from xrfactor._passes.source import Source
+from xrfactor._passes.threads import blas_threads
+from xrfactor._passes.tiling import LARGEST_STRIP, column_reads, has_cheap_rows, local_threads
 
 SOLVERS = ("covariance", "gram", "iterative")
 

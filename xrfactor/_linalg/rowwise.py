@@ -12,10 +12,10 @@ import numpy as np
 from dask.base import tokenize
 
 from xrfactor._common import Array
-from xrfactor._linalg import chunks
-from xrfactor._linalg.source import Source
 from xrfactor._linalg.survey import column_blocks, refuse_infinities
-from xrfactor._linalg.sweep import as_matrix
+from xrfactor._passes import chunks
+from xrfactor._passes.source import Source
+from xrfactor._passes.sweep import as_matrix
 
 _ROWS_IN_MEMORY = 2**22  # elements of in-memory data handled at once
 _FAN_IN = 8

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.source import Source
-from xrfactor._linalg.sweep import Sums, Sweep
+from xrfactor._passes.source import Source
+from xrfactor._passes.sweep import Sums, Sweep
 
 SINGLE_PRECISION_SIZE = 2**22  # smaller data is multiplied in float64, which costs little
 BLOCK_SIZE = 2**19  # elements that stay in cache between centring and multiplying

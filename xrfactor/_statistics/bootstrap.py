@@ -13,8 +13,8 @@ from scipy.special import stdtrit
 
 from xrfactor._common import Array, require_memory
 from xrfactor._linalg.plan import Plan, plan
-from xrfactor._linalg.source import Source
 from xrfactor._linalg.survey import Scaling
+from xrfactor._passes.source import Source
 from xrfactor._statistics.estimate import Estimate, workload
 from xrfactor._statistics.modes import find_directions, refine, with_counts
 from xrfactor._statistics.refitting import filled

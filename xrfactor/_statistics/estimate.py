@@ -10,15 +10,15 @@ import numpy as np
 from xrfactor._common import Array, warn
 from xrfactor._linalg.iterative import OverBudget
 from xrfactor._linalg.lowrank import LowRank
-from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.plan import Plan, Workload, plan
 from xrfactor._linalg.rowwise import Design
 from xrfactor._linalg.solver import Solver
-from xrfactor._linalg.source import Source
 from xrfactor._linalg.survey import Scaling, Survey, survey
+from xrfactor._passes.pairs import Timeline
+from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
-from xrfactor._statistics.correlated import correlated_covariance, n_directions
-from xrfactor._statistics.noise import estimate_noise, factor_covariance
+from xrfactor._statistics.noise.correlated import correlated_covariance, n_directions
+from xrfactor._statistics.noise.diagonal import estimate_noise, factor_covariance
 from xrfactor._statistics.rank import DEFAULT_MAX_FACTORS
 from xrfactor._statistics.refitting import Fitted, fit_through_gaps
 from xrfactor._statistics.residuals import patterns, residuals

@@ -7,7 +7,7 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solver import Expansion
-from xrfactor._linalg.source import Source
+from xrfactor._passes.source import Source
 
 LEAST_NOISE = 1e-9  # of a cell's variance; keeps the covariance invertible
 _CANCELLATION = 1e4  # machine epsilons of a cell's variance, below which a residual is noise

@@ -10,15 +10,15 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._common import Array
-from xrfactor._labels import storedcoords, tagged
 from xrfactor._labels.coords import coords_within, described, free_name, units_power
 from xrfactor._labels.grid import Field, make_grid
 from xrfactor._labels.state import State
-from xrfactor._labels.timeaxis import TimeAxis
+from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._linalg.lowrank import LowRank
-from xrfactor._linalg.pairs import Timeline
+from xrfactor._passes.pairs import Timeline
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.settings import Settings
+from xrfactor._storage import storedcoords, tagged
 
 FORMAT_VERSION = 1
 VERSION_KEY = "xrfactor_format_version"

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import xarray as xr
 
+from xrfactor._interface.model import Data, FactorModel
 from xrfactor._labels.ingest import read_input
-from xrfactor._labels.model import Data, FactorModel
 from xrfactor._labels.options import integer_or_one_of, parse_settings
 from xrfactor._labels.state import State
 from xrfactor._labels.weights import cell_groups

@@ -11,11 +11,11 @@ from xrfactor._labels.coords import coords_within, described, free_name, labelle
 from xrfactor._labels.ingest import Input
 from xrfactor._labels.options import integer, one_of
 from xrfactor._labels.state import counting
-from xrfactor._linalg.meter import Meter
 from xrfactor._linalg.survey import Scaling, survey
+from xrfactor._passes.meter import Meter
 from xrfactor._statistics import checks
-from xrfactor._statistics.backtest import BENCHMARKS, Experiment, backtest, window_plan
-from xrfactor._statistics.dynamics import DynamicsSettings
+from xrfactor._statistics.forecast.backtest import BENCHMARKS, Experiment, backtest, window_plan
+from xrfactor._statistics.forecast.dynamics import DynamicsSettings
 from xrfactor._statistics.settings import METHODS, Settings
 
 

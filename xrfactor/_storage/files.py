@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from xrfactor._labels.schema import VERSION_KEY
+from xrfactor._storage.schema import VERSION_KEY
 
 _NETCDF_SIGNATURES = (b"\x89HDF\r\n\x1a\n", b"CDF")
 _ZARR_MARKERS = (".zgroup", "zarr.json")

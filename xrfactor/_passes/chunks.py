@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from xrfactor._common import Index
-from xrfactor._linalg.pairs import as_slice
+from xrfactor._passes.pairs import as_slice
 
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 Box: TypeAlias = tuple[slice, ...]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from xrfactor._common import Array
-from xrfactor._labels.stamps import Stamps
+from xrfactor._labels.time.stamps import Stamps
 
 _JITTER = 0.2  # of a step
 _LEAST_SINGLE_STEPS = 0.4  # of all gaps; below this the smallest gap is not the axis' step

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xrfactor._linalg.pairs import Lag
-from xrfactor._linalg.tiling import Tile
+from xrfactor._passes.pairs import Lag
+from xrfactor._passes.tiling import Tile
 
 
 class Seams:

@@ -6,11 +6,11 @@ from typing import Any
 
 import xarray as xr
 
-from xrfactor._labels import diagnostics
-from xrfactor._labels.backtesting import run_backtest
-from xrfactor._labels.fitting import fit
+from xrfactor._interface import diagnostics
+from xrfactor._interface.backtesting import run_backtest
+from xrfactor._interface.fitting import fit
+from xrfactor._interface.model import FactorModel
 from xrfactor._labels.ingest import read_input
-from xrfactor._labels.model import FactorModel
 from xrfactor._labels.options import parse_dynamics, parse_settings
 from xrfactor._statistics.whiteness import N_FLIPS
 

@@ -9,10 +9,10 @@ import dask.array as da
 import numpy as np
 
 from xrfactor._common import Array, Index
-from xrfactor._linalg import chunks, scheduler
-from xrfactor._linalg.chunks import Chunks
-from xrfactor._linalg.pairs import as_slice
-from xrfactor._linalg.source import Source
+from xrfactor._passes import chunks, scheduler
+from xrfactor._passes.chunks import Chunks
+from xrfactor._passes.pairs import as_slice
+from xrfactor._passes.source import Source
 
 Cut: TypeAlias = Literal["any", "rows", "columns"]
 

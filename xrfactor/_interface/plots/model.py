@@ -1,91 +1,33 @@
-"""Plots of models and backtests, drawn through xarray's own plotting."""
+"""The plots of a fitted model."""
 
 from collections.abc import Hashable, Mapping
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from xrfactor._labels.forecasting import BY_LEAD, make_forecast
+from xrfactor._interface.forecasting import BY_LEAD, make_forecast
+from xrfactor._interface.plots.drawing import (
+    axes_or_current,
+    draw_lines,
+    drawable,
+    pyplot,
+    restore_labels,
+    squeezed,
+    symmetric_colours,
+)
 from xrfactor._labels.options import parse_level
-from xrfactor._labels.stamps import holds_dates, holds_iso_dates
 from xrfactor._labels.state import State
 
-_MOST_TICKS = 13
 _MODES_IN_SUMMARY = 4
-
-
-def _pyplot() -> Any:
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: install xrfactor's 'plot' extra.") from error
-    return plt
-
-
-def _axes(ax: Any) -> Any:
-    return _pyplot().gca() if ax is None else ax
-
-
-def _drawable(array: xr.DataArray, dims: Any) -> tuple[xr.DataArray, dict[str, list[str]]]:
-    """Sort numbers and dates, and swap other labels for positions. Returns those labels too."""
-    array = array.drop_vars([name for name, each in array.coords.items() if not each.ndim])
-    array.attrs = {
-        key: value for key, value in array.attrs.items() if (key, value) != ("units", "1")
-    }
-    ticks = {}
-    for dim in dims:
-        if dim not in array.indexes:
-            continue
-        index, variable = array.indexes[dim], array[dim].variable
-        if holds_iso_dates(variable):
-            array = array.assign_coords({dim: pd.to_datetime(index, format="ISO8601")})
-        elif isinstance(index, pd.PeriodIndex):
-            array = array.assign_coords({dim: index.to_timestamp()})
-        elif (variable.dtype.kind in "iuf" or holds_dates(variable)) and index.is_unique:
-            array = array.sortby(dim)
-        else:
-            levels = list(index.names) if isinstance(index, pd.MultiIndex) else []
-            array = array.drop_vars([dim, *levels]).assign_coords({dim: np.arange(len(index))})
-            ticks[str(dim)] = [str(each) for each in index]
-    return array, ticks
-
-
-def _restore_labels(axes: Any, ticks: Mapping[str, list[str]]) -> None:
-    for ax in np.ravel(axes):
-        for axis in (ax.xaxis, ax.yaxis) if ax is not None else ():
-            if labels := ticks.get(axis.get_label_text()):
-                stride = -(-len(labels) // _MOST_TICKS)
-                axis.set_ticks(range(0, len(labels), stride), labels[::stride])
-
-
-def _lines(array: xr.DataArray, x: Hashable, ax: Any, **kwargs: Any) -> Any:
-    array, ticks = _drawable(array, [x])
-    lines = array.plot.line(x=x, ax=ax, **kwargs)
-    _restore_labels(ax, ticks)
-    return lines
-
-
-def _squeezed(array: xr.DataArray, keep: Any) -> xr.DataArray:
-    return array.squeeze(
-        [dim for dim, size in array.sizes.items() if size == 1 and dim not in keep]
-    )
-
-
-def _symmetric(array: xr.DataArray, kwargs: dict[str, Any]) -> dict[str, Any]:
-    if {"vmin", "vmax", "norm", "levels", "center", "robust"} & set(kwargs):
-        return {"cmap": "RdBu_r"} | ({} if "norm" in kwargs else {"center": 0.0}) | kwargs
-    limit = float(np.abs(array).max())
-    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} | kwargs
 
 
 def _on_one_axis(
     past: xr.DataArray, future: xr.DataArray, dim: Hashable
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """Both by their dates, or by steps from the last where the future has no labels."""
-    past, ticks = _drawable(past, [dim])
+    past, ticks = drawable(past, [dim])
     leads = np.arange(1, future.sizes[dim] + 1)
     if ticks or dim not in past.indexes or future[dim].attrs.get("long_name") == BY_LEAD:
         back = (dim, np.arange(1 - past.sizes[dim], 1), {"long_name": BY_LEAD})
@@ -114,7 +56,7 @@ class ModelPlots:
         if not self._model.n_factors:
             raise ValueError("The model has no factors, so no loadings to plot. Try plot.scree().")
         mode = self._state.mode
-        array = _squeezed(self._one(self._model.loadings, variable, sel), [mode])
+        array = squeezed(self._one(self._model.loadings, variable, sel), [mode])
         array = array if mode in array.dims else array.expand_dims(mode)
         space = [dim for dim in array.dims if dim != mode]
         if len(space) > 2:
@@ -149,20 +91,20 @@ class ModelPlots:
         -------
         FacetGrid, QuadMesh or list of Line2D
         """
-        _pyplot()
+        pyplot()
         array, space = self._loadings(variable, sel)
         mode = self._state.mode
         if not space:
-            return _lines(array, mode, _axes(ax), **({"marker": "o"} | kwargs))
+            return draw_lines(array, mode, axes_or_current(ax), **({"marker": "o"} | kwargs))
         if len(space) == 1:
-            return _lines(array, space[0], _axes(ax), hue=mode, **kwargs)
-        array, ticks = _drawable(array, space)
-        kwargs = _symmetric(array, kwargs)
+            return draw_lines(array, space[0], axes_or_current(ax), hue=mode, **kwargs)
+        array, ticks = drawable(array, space)
+        kwargs = symmetric_colours(array, kwargs)
         if array.sizes[mode] == 1:
-            ax = _axes(ax)
+            ax = axes_or_current(ax)
             mesh = array.isel({mode: 0}).plot.pcolormesh(ax=ax, **kwargs)
             ax.set_title(f"mode {array[mode].item()}")
-            _restore_labels(ax, ticks)
+            restore_labels(ax, ticks)
             return mesh
         if ax is not None:
             raise ValueError(f"One Axes holds one map. Choose a mode with sel={{{mode!r}: 1}}.")
@@ -172,7 +114,7 @@ class ModelPlots:
         # The colour bar comes last, once the layout has made room for any text labels.
         wants_bar, bar = kwargs.pop("add_colorbar", True), kwargs.pop("cbar_kwargs", {})
         facets = array.plot.pcolormesh(col=mode, add_colorbar=False, **(layout | kwargs))
-        _restore_labels(facets.axs, ticks)
+        restore_labels(facets.axs, ticks)
         facets.fig.tight_layout()
         if wants_bar:
             facets.add_colorbar(**bar)
@@ -180,7 +122,7 @@ class ModelPlots:
 
     def factors(self, *, ax: Any = None, **kwargs: Any) -> Any:
         """The factors against time, one colour for each mode. Returns the lines."""
-        ax, time, factors = _axes(ax), self._state.time, self._model.factors
+        ax, time, factors = axes_or_current(ax), self._state.time, self._model.factors
         members = [factors]
         if time.member_dim is not None:
             members = [factors.isel({time.member_dim: i}) for i in range(time.shape[0])]
@@ -188,16 +130,16 @@ class ModelPlots:
         for i, member in enumerate(members if self._model.n_factors else []):
             ax.set_prop_cycle(None)
             style = {"add_legend": i == 0, "linewidth": 1} | kwargs
-            lines += _lines(member, time.dim, ax, hue=self._state.mode, **style)
+            lines += draw_lines(member, time.dim, ax, hue=self._state.mode, **style)
         return lines
 
     def scree(self, *, ax: Any = None, **kwargs: Any) -> Any:
         """The eigenvalues on a log scale, those that the first step kept filled."""
-        ax, values = _axes(ax), self._model.eigenvalues
+        ax, values = axes_or_current(ax), self._model.eigenvalues
         if not values.size:
             return []
         dim, style = values.dims[0], {"marker": "o", "markerfacecolor": "white", "yscale": "log"}
-        lines = _lines(values, dim, ax, **(style | kwargs))
+        lines = draw_lines(values, dim, ax, **(style | kwargs))
         kept = values[: self._state.estimate.counts[0]]
         ax.xaxis.get_major_locator().set_params(integer=True)
         return lines + ax.plot(kept[dim], kept, "o", color=lines[0].get_color())
@@ -244,15 +186,15 @@ class ModelPlots:
             future = ahead.factors()
             spread = np.sqrt(np.diagonal(ahead.errors, axis1=-2, axis2=-1))
             parts = [part.sel(sel) for part in (past, future, future.copy(data=spread))]
-        past, future, error = (_squeezed(part, [time.dim, state.mode]) for part in parts)
+        past, future, error = (squeezed(part, [time.dim, state.mode]) for part in parts)
         if others := [dim for dim in past.dims if dim not in (time.dim, state.mode)]:
             raise ValueError(f"Choose one label of each of {others} with sel=.")
         past, future = _on_one_axis(past, future, time.dim)
-        ax, lines = _axes(ax), []
+        ax, lines = axes_or_current(ax), []
         for i in range(past.sizes[state.mode]):
             before, after = (part.isel({state.mode: i}) for part in (past, future))
             label = f"mode {i + 1}" if state.mode in past.coords else "fitted"
-            lines += _lines(before, time.dim, ax, linewidth=1, label=label)
+            lines += draw_lines(before, time.dim, ax, linewidth=1, label=label)
             colour, margin = lines[-1].get_color(), width * error.isel({state.mode: i}).values
             x, y = after[time.dim].values, after.values
             lines += ax.plot(x, y, ".--", color=colour)
@@ -271,7 +213,7 @@ class ModelPlots:
         """
         model, mode = self._model, self._state.mode
         n_rows = min(model.n_factors, _MODES_IN_SUMMARY)
-        figure = _pyplot().figure(figsize=(12, 2.3 * (n_rows + 1)), layout="constrained")
+        figure = pyplot().figure(figsize=(12, 2.3 * (n_rows + 1)), layout="constrained")
         cells = figure.add_gridspec(n_rows + 1, 2)
         variable = self._state.grid.fields[0].name if variable is None else variable
         for row in range(n_rows):
@@ -281,34 +223,6 @@ class ModelPlots:
                 f"mode {row + 1}: {float(model.explained_variance_ratio[row]):.1%} of variance"
             )
             factor = model.factors.isel({mode: row})
-            _lines(factor, self._state.time.dim, right, linewidth=1, add_legend=False)
+            draw_lines(factor, self._state.time.dim, right, linewidth=1, add_legend=False)
         self.scree(ax=figure.add_subplot(cells[n_rows, :]))
         return figure
-
-
-def plot_backtest(result: xr.Dataset, *, ax: Any = None, **kwargs: Any) -> Any:
-    """Plot each method's cumulative RMSE, as in the paper's last figure.
-
-    Parameters
-    ----------
-    result : Dataset
-        What ``data.factor.backtest`` returned.
-    ax : Axes, optional
-        Where to draw.
-    **kwargs
-        Passed to xarray's line plot.
-
-    Returns
-    -------
-    list of Line2D
-    """
-    if not isinstance(result, xr.Dataset) or "rmse" not in result or result["rmse"].ndim != 2:
-        raise ValueError(
-            "plot_backtest needs what data.factor.backtest returns: rmse(method, time)."
-        )
-    rmse = result["rmse"]
-    method, time = rmse.dims
-    total = rmse.copy(data=np.nancumsum(rmse.values, axis=1))
-    return _lines(
-        total.assign_attrs(long_name="cumulative RMSE"), time, _axes(ax), hue=method, **kwargs
-    )

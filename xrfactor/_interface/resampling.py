@@ -8,7 +8,7 @@ import xarray as xr
 from xrfactor._labels.coords import labelled
 from xrfactor._labels.options import integer, parse_level
 from xrfactor._labels.state import State, counting
-from xrfactor._linalg.source import Source
+from xrfactor._passes.source import Source
 from xrfactor._statistics.bootstrap import bootstrap, default_block_length
 
 

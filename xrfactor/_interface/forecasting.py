@@ -11,7 +11,7 @@ from xrfactor._common import Array, warn
 from xrfactor._labels.coords import coords_within
 from xrfactor._labels.options import integer, parse_dynamics
 from xrfactor._labels.state import State
-from xrfactor._statistics.dynamics import fit_dynamics, forecast
+from xrfactor._statistics.forecast.dynamics import fit_dynamics, forecast
 
 BY_LEAD = "steps ahead"
 

@@ -10,9 +10,9 @@ import dask.array as da
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.meter import Meter
-from xrfactor._linalg.pairs import as_slice
-from xrfactor._linalg.shared import pin_summaries
+from xrfactor._passes.meter import Meter
+from xrfactor._passes.pairs import as_slice
+from xrfactor._passes.shared import pin_summaries
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,16 +7,16 @@ import numpy as np
 
 from xrfactor._common import Array, require_memory, warn
 from xrfactor._linalg.gram import GramSolver
-from xrfactor._linalg.meter import Meter
-from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.plan import Plan, plan
 from xrfactor._linalg.solver import Solver
-from xrfactor._linalg.source import Source
 from xrfactor._linalg.survey import Scaling, recentred, survey
+from xrfactor._passes.meter import Meter
+from xrfactor._passes.pairs import Timeline
+from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
-from xrfactor._statistics.dynamics import DynamicsSettings, fit_dynamics, forecast
 from xrfactor._statistics.estimate import open_solver, workload
+from xrfactor._statistics.forecast.dynamics import DynamicsSettings, fit_dynamics, forecast
 from xrfactor._statistics.refitting import fit_through_gaps
 from xrfactor._statistics.residuals import patterns
 from xrfactor._statistics.settings import Settings

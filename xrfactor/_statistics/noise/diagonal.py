@@ -8,7 +8,7 @@ from xrfactor._common import Array
 from xrfactor._linalg.lowrank import LowRank
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solver import Expansion
-from xrfactor._statistics.groups import choose_groups, in_groups
+from xrfactor._statistics.noise.groups import choose_groups, in_groups
 from xrfactor._statistics.residuals import LEAST_NOISE, Residuals
 
 _LEAST_FREEDOM = 1e-6

@@ -12,12 +12,12 @@ import numpy as np
 from dask.task_spec import List, Task, TaskRef
 
 from xrfactor._common import Array, Index
-from xrfactor._linalg import scheduler
-from xrfactor._linalg.pairs import Lag
-from xrfactor._linalg.seams import Seams
-from xrfactor._linalg.source import Source
-from xrfactor._linalg.threads import blas_threads
-from xrfactor._linalg.tiling import Cut, Tile, Tiling, cut_into, local_strip, local_threads
+from xrfactor._passes import scheduler
+from xrfactor._passes.pairs import Lag
+from xrfactor._passes.seams import Seams
+from xrfactor._passes.source import Source
+from xrfactor._passes.threads import blas_threads
+from xrfactor._passes.tiling import Cut, Tile, Tiling, cut_into, local_strip, local_threads
 
 
 class Sums(NamedTuple):

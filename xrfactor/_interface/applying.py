@@ -16,7 +16,6 @@ from xrfactor._labels.grid import Field
 from xrfactor._labels.ingest import bare_arrays, require_xarray
 from xrfactor._labels.matching import cells_of
 from xrfactor._labels.state import State
-from xrfactor._linalg import chunks
 from xrfactor._linalg.rowwise import (
     Design,
     Finish,
@@ -25,8 +24,9 @@ from xrfactor._linalg.rowwise import (
     least_squares,
     reduce_rows,
 )
-from xrfactor._linalg.source import Source
-from xrfactor._linalg.tiling import MERGED_TILE
+from xrfactor._passes import chunks
+from xrfactor._passes.source import Source
+from xrfactor._passes.tiling import MERGED_TILE
 
 _LARGEST_EAGER_FIELD = 2**31  # bytes
 

@@ -8,16 +8,17 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import xarray as xr
 
-from xrfactor._labels import applying, display, files, schema
+from xrfactor._interface import applying, display
+from xrfactor._interface.forecasting import make_forecast
+from xrfactor._interface.plots.model import ModelPlots
+from xrfactor._interface.resampling import bootstrap_intervals
 from xrfactor._labels.coords import described, units_product
-from xrfactor._labels.forecasting import make_forecast
-from xrfactor._labels.plots import ModelPlots
-from xrfactor._labels.resampling import bootstrap_intervals
 from xrfactor._labels.state import State, counting
 from xrfactor._linalg.lowrank import LowRank
-from xrfactor._linalg.meter import Meter
-from xrfactor._linalg.source import Source
+from xrfactor._passes.meter import Meter
+from xrfactor._passes.source import Source
 from xrfactor._statistics.rotation import rotate
+from xrfactor._storage import files, schema
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 

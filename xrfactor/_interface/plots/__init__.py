@@ -1,0 +1,1 @@
+"""Plots of models and backtests, drawn through xarray's own plotting."""

@@ -1,0 +1,1 @@
+"""The time dimension: its stamps, its cadence, and which steps are consecutive."""

@@ -1,0 +1,1 @@
+"""Passes over the data: the only code that schedules work."""

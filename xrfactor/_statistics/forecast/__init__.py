@@ -1,0 +1,1 @@
+"""The factors' dynamics, forecasts from them, and backtests."""

@@ -1,0 +1,1 @@
+"""Noise models, each of which gives the model its covariance."""

@@ -1,0 +1,1 @@
+"""Saved models: the files, their schema, and coordinates in storable form."""
