@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import xrfactor
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 @pytest.fixture(params=["model.nc", "model.zarr"])
