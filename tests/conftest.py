@@ -37,7 +37,7 @@ def solver(request):
 @pytest.fixture
 def single_precision(monkeypatch):
     """Small float32 data takes the float32 path that large data takes."""
-    monkeypatch.setattr("xrfactor._linalg.survey.SINGLE_PRECISION_SIZE", 0)
+    monkeypatch.setattr("xrfactor._linalg.moments.SINGLE_PRECISION_SIZE", 0)
 
 
 @pytest.fixture

@@ -96,7 +96,7 @@ def test_what_cannot_fit_in_memory_is_refused_at_once(solver, shape):
 @pytest.mark.parametrize("chunks", [None, {"time": 20}])
 def test_progress_shows_only_when_asked_or_watched(field, capsys, monkeypatch, chunks):
     data = field.chunk(chunks) if chunks else field
-    monkeypatch.setattr("xrfactor._passes.meter._PATIENCE", 0)
+    monkeypatch.setattr("xrfactor._passes.progress._PATIENCE", 0)
     data.factor.fit(2)
     assert capsys.readouterr() == ("", "")
     data.factor.fit(2, progress=True)

@@ -167,6 +167,6 @@ class FactorAccessor:
         """
         settings = parse_settings(n_factors, lags, "autocov", max_factors, missing, solver, seed)
         forecasts = parse_dynamics(dynamics, order, max_order)
-        given = read_input(self._data, dim, member_dim, pairing, progress)
-        scaling = given.scaling(weights, standardize)
-        return run_backtest(given, window, horizon, methods, settings, scaling, forecasts)
+        inputs = read_input(self._data, dim, member_dim, pairing, progress)
+        scaling = inputs.scaling(weights, standardize)
+        return run_backtest(inputs, window, horizon, methods, settings, scaling, forecasts)

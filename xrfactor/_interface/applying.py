@@ -150,13 +150,13 @@ def _chosen_modes(state: State, factors: xr.DataArray) -> tuple[xr.DataArray, Ar
             )
         return factors, np.arange(r)
     factors = factors if mode in factors.dims else factors.expand_dims(mode)
-    found = pd.RangeIndex(1, r + 1).get_indexer(factors.indexes[mode])
-    if (found < 0).any() or len(set(found)) < len(found):
+    positions = pd.RangeIndex(1, r + 1).get_indexer(factors.indexes[mode])
+    if (positions < 0).any() or len(set(positions)) < len(positions):
         raise ValueError(
             f"The factors have the modes {factors[mode].values.tolist()}, but the model's modes "
             f"are 1 to {r}. Give each of those at most once."
         )
-    return factors, found
+    return factors, positions
 
 
 def inverse_transform(state: State, factors: xr.DataArray, lazy: bool = False) -> Any:

@@ -11,8 +11,8 @@ from xrfactor._labels.coords import coords_within, described, free_name, labelle
 from xrfactor._labels.ingest import Input
 from xrfactor._labels.options import integer, one_of
 from xrfactor._labels.state import counting
-from xrfactor._linalg.survey import Scaling, survey
-from xrfactor._passes.meter import Meter
+from xrfactor._linalg.moments import Scaling, cell_moments
+from xrfactor._passes.progress import Progress
 from xrfactor._statistics import checks
 from xrfactor._statistics.forecast.backtest import BENCHMARKS, Experiment, backtest, window_plan
 from xrfactor._statistics.forecast.dynamics import DynamicsSettings
@@ -27,7 +27,7 @@ def _parse_methods(methods: Any) -> tuple[str, ...]:
 
 
 def run_backtest(
-    given: Input,
+    inputs: Input,
     window: int,
     horizon: int,
     methods: str | Sequence[str],
@@ -37,16 +37,16 @@ def run_backtest(
 ) -> xr.Dataset:
     window, horizon = integer("window", window, 2), integer("horizon", horizon, 1)
     experiment = Experiment(window, horizon, _parse_methods(methods), settings, scaling, dynamics)
-    time, meter = given.time, given.source.meter
-    source = replace(given.source, meter=Meter())
+    time, progress = inputs.time, inputs.source.progress
+    source = replace(inputs.source, progress=Progress())
     chosen = window_plan(source, source.n_rows // time.shape[-1], experiment)
     source = source.ready_for_passes()
-    found = survey(source)
-    checks.check_values(found)
-    checks.warn_of_fill_values(found, given.fill_values)
+    moments = cell_moments(source)
+    checks.check_values(moments)
+    checks.warn_of_fill_values(moments, inputs.fill_values)
     if settings.missing == "raise":
-        checks.refuse_gaps(found)
-    scores = backtest(source, time.timeline(found.present), chosen, experiment, meter)
+        checks.refuse_gaps(moments)
+    scores = backtest(source, time.timeline(moments.present), chosen, experiment, progress)
 
     times = coords_within(time.coords, [time.dim]).isel(
         {time.dim: scores.targets}, missing_dims="ignore"
@@ -55,7 +55,7 @@ def run_backtest(
     method, component = free_name("method", taken), free_name("component", taken)
     coords = [counting(method, experiment.methods, "forecasting method"), times]
     components = counting(component, np.arange(1, scores.eigenvalues.shape[2] + 1), "component")
-    dims, units = (method, time.dim), units_power(given.grid.common_units, 1)
+    dims, units = (method, time.dim), units_power(inputs.grid.common_units, 1)
     arrays = [
         (scores.rmse, dims, [], "rmse", described("root mean square forecast error", units)),
         (scores.n_factors, dims, [], "n_factors", described("number of factors", "1")),

@@ -10,8 +10,8 @@ from xrfactor._labels.ingest import read_input
 from xrfactor._labels.options import integer, parse_lags
 from xrfactor._labels.state import counting
 from xrfactor._linalg.autocovariance import lagged_covariances
+from xrfactor._linalg.moments import Scaling, cell_moments, moments_and_gram
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.survey import Scaling, survey, survey_with_gram
 from xrfactor._statistics import checks
 from xrfactor._statistics.whiteness import whiteness
 
@@ -26,21 +26,21 @@ def autocovariance(
     pairing: str,
 ) -> xr.DataArray:
     lags = parse_lags(lags, least=0)
-    given = read_input(data, dim, member_dim, pairing)
-    grid, first = given.grid, given.grid.field(variable)
+    inputs = read_input(data, dim, member_dim, pairing)
+    grid, first = inputs.grid, inputs.grid.field(variable)
     second = first if variable_2 is None else grid.field(variable_2)
-    source = given.source.ready_for_passes()
-    found = survey(source)
-    checks.check_values(found)
-    checks.warn_of_fill_values(found, given.fill_values)
-    timeline = given.time.timeline(found.present)
+    source = inputs.source.ready_for_passes()
+    moments = cell_moments(source)
+    checks.check_values(moments)
+    checks.warn_of_fill_values(moments, inputs.fill_values)
+    timeline = inputs.time.timeline(moments.present)
     pairs = [timeline.lag(k) for k in lags]
     if empty := [k for k, lag in zip(lags, pairs, strict=True) if not len(lag)]:
         raise ValueError(
             f"Too few time steps for the lags {empty}: no two steps form a pair. Use smaller lags."
         )
     values = lagged_covariances(
-        source, found, pairs, grid.fields.index(first), grid.fields.index(second)
+        source, moments, pairs, grid.fields.index(first), grid.fields.index(second)
     )
     attrs = described("autocovariance", units_product(first.units, second.units, 1))
     lag_dim = grid.name("lag")
@@ -60,22 +60,22 @@ def whiteness_test(
     seed: int,
 ) -> xr.Dataset:
     lags, n_flips, seed = parse_lags(lags), integer("n_flips", n_flips, 1), integer("seed", seed, 0)
-    given = read_input(data, dim, member_dim, pairing)
-    scaling = given.scaling(weights, standardize)
-    source = given.source.ready_for_passes()
-    found = survey(source)
-    checks.check_values(found)
-    checks.check_variation(Panel(source, found, found.scale(scaling)))
-    checks.warn_of_fill_values(found, given.fill_values)
-    timeline = given.time.timeline(found.present)
+    inputs = read_input(data, dim, member_dim, pairing)
+    scaling = inputs.scaling(weights, standardize)
+    source = inputs.source.ready_for_passes()
+    moments = cell_moments(source)
+    checks.check_values(moments)
+    checks.check_variation(Panel(source, moments, moments.scale(scaling)))
+    checks.warn_of_fill_values(moments, inputs.fill_values)
+    timeline = inputs.time.timeline(moments.present)
     checks.check_pairs(timeline, lags)
 
     def gram_of(steps: slice) -> Array:
         stretch = source.steps(steps.start, steps.stop)
-        return survey_with_gram(stretch, Scaling(found.scale(scaling)))[1]
+        return moments_and_gram(stretch, Scaling(moments.scale(scaling)))[1]
 
     result = whiteness(gram_of, timeline, lags, seed, n_flips)
-    units = "1" if standardize else units_power(given.grid.common_units, 4)
+    units = "1" if standardize else units_power(inputs.grid.common_units, 4)
     return xr.Dataset(
         {
             "statistic": ((), result.statistic, described("whiteness statistic", units)),

@@ -79,14 +79,14 @@ def fit(
     FactorModel
     """
     settings = parse_settings(n_factors, lags, method, max_factors, missing, solver, seed)
-    given, labels = read_input(data, dim, member_dim, pairing, progress), None
+    inputs, labels = read_input(data, dim, member_dim, pairing, progress), None
     if isinstance(noise, xr.DataArray | xr.Dataset):
-        groups, labels = cell_groups(given.grid, noise)
+        groups, labels = cell_groups(inputs.grid, noise)
         settings = replace(settings, noise=groups)
     else:
         model = integer_or_one_of("noise", noise, 1, NOISE_MODELS, "a DataArray of labels, ")
         settings = replace(settings, noise=model)
-    scaling = given.scaling(weights, standardize)
-    found = estimate(given.source, scaling, given.time.timeline, settings, given.fill_values)
-    state = State(found, given.grid, given.time, settings, scaling.standardize, labels)
-    return FactorModel(state, data.copy(deep=False), replace(given.source, tilings={}))
+    scaling = inputs.scaling(weights, standardize)
+    fitted = estimate(inputs.source, scaling, inputs.time.timeline, settings, inputs.fill_values)
+    state = State(fitted, inputs.grid, inputs.time, settings, scaling.standardize, labels)
+    return FactorModel(state, data.copy(deep=False), replace(inputs.source, tilings={}))

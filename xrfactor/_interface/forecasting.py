@@ -18,6 +18,8 @@ BY_LEAD = "steps ahead"
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
+    """The factors' forecasts and their errors, ready to be labelled."""
+
     state: State
     means: Array  # (*members, steps, modes)
     errors: Array  # their covariances

@@ -15,7 +15,7 @@ from xrfactor._interface.resampling import bootstrap_intervals
 from xrfactor._labels.coords import described, units_product
 from xrfactor._labels.state import State, counting
 from xrfactor._linalg.lowrank import LowRank
-from xrfactor._passes.meter import Meter
+from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
 from xrfactor._statistics.rotation import rotate
 from xrfactor._storage import files, schema
@@ -326,7 +326,7 @@ class FactorModel(Generic[Data]):
         """
         if self._source is None:
             raise ValueError("A loaded model holds no training data to resample. Fit it again.")
-        source = replace(self._source, meter=Meter(None))
+        source = replace(self._source, progress=Progress(None))
         return bootstrap_intervals(self._state, source, n_samples, level, block_length, seed)
 
     @property

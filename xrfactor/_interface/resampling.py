@@ -25,13 +25,13 @@ def bootstrap_intervals(
             f"block_length={block_length} is more than half the time steps, so samples would "
             "hardly differ. Use shorter blocks."
         )
-    found = bootstrap(
+    intervals = bootstrap(
         source, estimate, settings, n_samples, block_length, level, integer("seed", seed, 0)
     )
     bound = grid.name("bound")
     dims = [bound, state.mode]
     coords = [counting(bound, ["lower", "upper"], "end of the interval"), state.mode_coords]
-    values = state.masked(np.swapaxes(found.loadings, 1, 2))
+    values = state.masked(np.swapaxes(intervals.loadings, 1, 2))
     loadings = grid.label(values, "loadings", "interval of the loadings", 0, dims, coords)
     if grid.is_dataset:
         result = loadings.rename({name: f"{name}_loadings" for name in loadings.data_vars})
@@ -39,5 +39,5 @@ def bootstrap_intervals(
         result = loadings.to_dataset(name=grid.name("loadings"))
     if not estimate.rotated:
         name, attrs = grid.name("eigenvalues"), state.eigenvalue_attrs
-        result[name] = labelled(found.eigenvalues, dims, coords, name, attrs).variable
+        result[name] = labelled(intervals.eigenvalues, dims, coords, name, attrs).variable
     return result.assign_attrs(level=level, n_samples=n_samples, block_length=int(block_length))

@@ -44,6 +44,8 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """The variables and coordinates that the columns of the matrix stand for."""
+
     fields: tuple[Field, ...]
     coords: xr.Dataset  # on the space dimensions, and scalars
     is_dataset: bool

@@ -14,9 +14,9 @@ from xrfactor._labels.grid import Grid, make_fields, make_grid
 from xrfactor._labels.options import flag, one_of
 from xrfactor._labels.time.axis import PAIRINGS, TimeAxis, find_time_dim, read_time_axis
 from xrfactor._labels.weights import cell_multipliers
-from xrfactor._linalg.survey import Scaling
+from xrfactor._linalg.moments import Scaling
 from xrfactor._passes import chunks
-from xrfactor._passes.meter import Meter
+from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
 from xrfactor._passes.tiling import MERGED_TILE
 
@@ -26,6 +26,8 @@ _SHORTEST_READ = 2**14  # bytes in a row on disk that make a read efficient
 
 @dataclass(frozen=True, eq=False)
 class Input:
+    """The user's data, split into its values and its labels."""
+
     source: Source
     grid: Grid
     time: TimeAxis
@@ -128,7 +130,7 @@ def read_input(
 ) -> Input:
     require_xarray(data)
     pairing = one_of("pairing", pairing, PAIRINGS)
-    meter = Meter(None if progress is None else flag("progress", progress))
+    tracker = Progress(None if progress is None else flag("progress", progress))
     dim = find_time_dim(data, dim, member_dim)
     arrays = _variables(data, dim) if isinstance(data, xr.Dataset) else [data]
     for array in arrays:
@@ -144,7 +146,7 @@ def read_input(
     coords = detached(coords_within(data, {dim for field in fields for dim in field.dims}))
     declared = (a.attrs.get(key, ()) for a in arrays for key in ("_FillValue", "missing_value"))
     return Input(
-        Source(bare_arrays(arrays, time.dims, [field.dims for field in fields]), row_of, meter),
+        Source(bare_arrays(arrays, time.dims, [field.dims for field in fields]), row_of, tracker),
         make_grid(fields, coords, time.coords, isinstance(data, xr.Dataset)),
         time,
         tuple(float(x) for each in declared for x in np.ravel(each) if isinstance(x, np.number)),

@@ -62,16 +62,16 @@ def positions(ours: pd.Index, theirs: pd.Index, name: Hashable, what: str) -> Ar
             f"The labels of {name!r} repeat, so {what} must have exactly the same ones in the "
             "same order. Make them unique, or reorder."
         )
-    found = _find(ours, theirs)
-    lacking, extra = ours[~np.isin(np.arange(len(ours)), found)], theirs[found < 0]
-    if len(lacking) or len(extra) or len(found) != len(ours):
+    positions = _find(ours, theirs)
+    lacking, extra = ours[~np.isin(np.arange(len(ours)), positions)], theirs[positions < 0]
+    if len(lacking) or len(extra) or len(positions) != len(ours):
         parts = [f"missing {_some(lacking)}"] * bool(len(lacking))
         parts += [f"unknown {_some(extra)}"] * bool(len(extra))
         raise ValueError(
             f"The {name!r} labels of {what} do not match the fitted grid: {', '.join(parts)}. "
             "Select, reindex or interpolate to the same labels."
         )
-    return found
+    return positions
 
 
 def _along(coords: xr.Dataset, size: int, other: xr.DataArray, dim: Hashable, what: str) -> Array:
@@ -96,24 +96,26 @@ def _along(coords: xr.Dataset, size: int, other: xr.DataArray, dim: Hashable, wh
 def _indexers(grid: Grid, field: Field, other: xr.DataArray, what: str) -> dict[Hashable, Array]:
     """For each space dimension that `other` has, the model's position of each of its labels."""
     coords = grid.coords_of(field)
-    found = {
+    positions = {
         dim: _along(coords, size, other, dim, what)
         for dim, size in zip(field.dims, field.shape, strict=True)
         if dim in other.dims
     }
-    unlabelled = {dim for dim in found if dim not in coords.variables or dim not in other.coords}
+    unlabelled = {
+        dim for dim in positions if dim not in coords.variables or dim not in other.coords
+    }
     for name, variable in coords.variables.items():
         if name not in other.coords or not unlabelled & set(variable.dims):
             continue
         theirs = other.coords[name].variable
         if set(theirs.dims) == set(variable.dims):
-            ours = variable.isel({dim: found[dim] for dim in variable.dims})
+            ours = variable.isel({dim: positions[dim] for dim in variable.dims})
             if not _are_same(ours.values, theirs.transpose(*ours.dims).values):
                 raise ValueError(
                     f"The coordinate {name!r} of {what} differs from that of the fitted grid. "
                     "Put both on the same grid, in the same order."
                 )
-    return found
+    return positions
 
 
 def cells_of(grid: Grid, field: Field, data: xr.DataArray) -> Array:
@@ -124,17 +126,17 @@ def cells_of(grid: Grid, field: Field, data: xr.DataArray) -> Array:
             f"The data lacks the dimensions {absent} of the fitted grid; it has {list(data.dims)}. "
             "Rename or restore them."
         )
-    found = _indexers(grid, field, data, "the data")
-    return field.cell_numbers[np.ix_(*(found[dim] for dim in field.dims))]
+    positions = _indexers(grid, field, data, "the data")
+    return field.cell_numbers[np.ix_(*(positions[dim] for dim in field.dims))]
 
 
-def on_cells(grid: Grid, given: xr.DataArray | xr.Dataset, what: str) -> Array:
+def on_cells(grid: Grid, labelled: xr.DataArray | xr.Dataset, what: str) -> Array:
     """A value for every cell, from an array on some of the space dimensions."""
     parts = []
     for field in grid.fields:
-        if isinstance(given, xr.Dataset) and field.name not in given.data_vars:
+        if isinstance(labelled, xr.Dataset) and field.name not in labelled.data_vars:
             raise ValueError(f"The Dataset of {what} lacks the variable {field.name!r}. Add it.")
-        other = given[field.name] if isinstance(given, xr.Dataset) else given
+        other = labelled[field.name] if isinstance(labelled, xr.Dataset) else labelled
         extra = [dim for dim in other.dims if dim not in field.dims]
         if extra:
             raise ValueError(
@@ -142,9 +144,9 @@ def on_cells(grid: Grid, given: xr.DataArray | xr.Dataset, what: str) -> Array:
                 f"dimensions {list(field.dims)}. Drop or rename them; for variables on different "
                 f"grids, pass a Dataset of {what}."
             )
-        found = _indexers(grid, field, other, f"the {what}")
+        positions = _indexers(grid, field, other, f"the {what}")
         ordered = other.variable.to_base_variable().compute()
-        ordered = ordered.isel({dim: np.argsort(position) for dim, position in found.items()})
+        ordered = ordered.isel({dim: np.argsort(position) for dim, position in positions.items()})
         parts.append(
             ordered.set_dims(dict(zip(field.dims, field.shape, strict=True))).values.ravel()
         )

@@ -22,6 +22,8 @@ def counting(dim: Hashable, values: Any, long_name: str) -> xr.Dataset:
 
 @dataclass(frozen=True, eq=False)
 class State:
+    """An estimate with its labels and options."""
+
     estimate: Estimate
     grid: Grid
     time: TimeAxis

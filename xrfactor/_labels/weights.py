@@ -23,13 +23,13 @@ def _cos_latitude(grid: Grid, field: Field) -> Array:
         lambda _, attrs: str(attrs.get("units")).lower() in _LATITUDE_UNITS,
         lambda name, _: str(name).lower() in _LATITUDE_NAMES,
     )
-    found = [name for clue in clues for name, each in coords.items() if clue(name, each.attrs)]
-    if not found:
+    candidates = [name for clue in clues for name, each in coords.items() if clue(name, each.attrs)]
+    if not candidates:
         raise ValueError(
             f'weights="coslat" needs a latitude, and none is among the coordinates {list(coords)}. '
             'Name it "lat", or pass the weights as a DataArray.'
         )
-    latitude = coords[max(found, key=lambda name: coords[name].ndim > 0)].to_base_variable()
+    latitude = coords[max(candidates, key=lambda name: coords[name].ndim > 0)].to_base_variable()
     degrees = latitude.set_dims(dict(zip(field.dims, field.shape, strict=True))).values.ravel()
     degrees = degrees.astype(float)
     if str(latitude.attrs.get("units")).startswith("rad"):

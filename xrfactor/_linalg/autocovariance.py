@@ -7,24 +7,24 @@ import dask.array as da
 import numpy as np
 
 from xrfactor._linalg.lowrank import LARGEST_EAGER, square_chunks
-from xrfactor._linalg.survey import Survey
+from xrfactor._linalg.moments import Moments
 from xrfactor._passes.pairs import Lag, as_slice
 from xrfactor._passes.source import Source
 
 
-def _anomalies(source: Source, survey: Survey, variable: int, lazy: bool) -> Any:
+def _anomalies(source: Source, moments: Moments, variable: int, lazy: bool) -> Any:
     """(rows as stored, *space) in float64."""
     array, offset = source.arrays[variable], source.offsets[variable]
     space = array.shape[source.n_lead :]
     if lazy:
         by_axis = dict(enumerate(square_chunks(space), source.n_lead))
         array = da.asarray(array).rechunk(by_axis)
-    mean = survey.mean[offset : offset + source.widths[variable]].reshape(space)
+    mean = moments.mean[offset : offset + source.widths[variable]].reshape(space)
     return (array - mean[None]).reshape(source.n_rows, *space)
 
 
 def lagged_covariances(
-    source: Source, survey: Survey, lags: Sequence[Lag], first: int, second: int
+    source: Source, moments: Moments, lags: Sequence[Lag], first: int, second: int
 ) -> Any:
     """(lag, *space of the first variable, *space of the second), the first at the later time.
 
@@ -32,14 +32,14 @@ def lagged_covariances(
     """
     n_bytes = 8 * len(lags) * source.widths[first] * source.widths[second]
     lazy = source.is_lazy or n_bytes > LARGEST_EAGER
-    left, right = (_anomalies(source, survey, variable, lazy) for variable in (first, second))
+    left, right = (_anomalies(source, moments, variable, lazy) for variable in (first, second))
     stored = source.stored_order
     matrices = []
     for lag in lags:
         later, earlier = left[as_slice(stored[lag.later])], right[as_slice(stored[lag.earlier])]
         has_later, has_earlier = ~np.isnan(later), ~np.isnan(earlier)
         filled = np.where(has_later, later, 0), np.where(has_earlier, earlier, 0)
-        if not survey.gaps.any():
+        if not moments.gaps.any():
             has_later, has_earlier = has_later[:1] * len(lag), has_earlier[:1]
         count = np.tensordot(has_later * 1.0, has_earlier * 1.0, (0, 0))
         matrices.append(np.tensordot(*filled, (0, 0)) / np.where(count > 0, count, np.nan))

@@ -20,6 +20,8 @@ def spectrum_of_products(
 
 
 class CovarianceSolver:
+    """Works on the p x p lagged products, in the coordinates of the active cells."""
+
     def __init__(self, panel: Panel, known: dict[Lag, Array] | None = None) -> None:
         self.panel = panel
         self._known = known or {}  # unscaled products, so later steps and scales need no pass

@@ -12,12 +12,12 @@ import scipy.linalg
 
 from xrfactor._common import Array
 from xrfactor._linalg.covariance import spectrum_of_products
+from xrfactor._linalg.moments import Scaling, moments_and_gram
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solver import Expansion, Rule, Spectrum, direct_spectrum, project_out
-from xrfactor._linalg.survey import Scaling, survey_with_gram
 from xrfactor._passes.pairs import Pairs, as_slice
 
-Duals = Callable[[Array], Array]
+RowWeights = Callable[[Array], Array]
 
 _SAFE_PIVOT = 1e-4
 
@@ -48,14 +48,14 @@ def dense_spectrum(
     return direct_spectrum(data.T @ (middle @ data), rule, variances, round_off)
 
 
-def _cholesky_root(gram: Array, tolerance: float = -1) -> tuple[Array, Duals]:
+def _cholesky_root(gram: Array, tolerance: float = -1) -> tuple[Array, RowWeights]:
     """Pivoting stops at `tolerance`, by default round-off. The pivot rows of Y span the rest."""
     lower, pivots, rank, _ = scipy.linalg.lapack.dpstrf(gram, tolerance, lower=True)
     root = np.empty((len(gram), rank))
     root[pivots - 1] = np.tril(lower[:, :rank])
     rows = pivots[:rank] - 1
 
-    def duals(vectors: Array) -> Array:
+    def row_weights(vectors: Array) -> Array:
         out = np.zeros((len(root), vectors.shape[1]))
         if vectors.size:
             out[rows] = scipy.linalg.solve_triangular(
@@ -63,16 +63,16 @@ def _cholesky_root(gram: Array, tolerance: float = -1) -> tuple[Array, Duals]:
             )
         return out
 
-    return root, duals
+    return root, row_weights
 
 
-def _root(gram: Array, panel: Panel) -> tuple[Array, Duals]:
+def _root(gram: Array, panel: Panel) -> tuple[Array, RowWeights]:
     """R, and the function that gives W such that eigenvectors of R's analysis are Y.T @ W."""
     if panel.dtype == np.float64:
         return _cholesky_root(gram)
-    root, duals = _cholesky_root(gram, _SAFE_PIVOT * gram.diagonal().max())
+    root, row_weights = _cholesky_root(gram, _SAFE_PIVOT * gram.diagonal().max())
     if root.shape[1] >= panel.n_present - 1:
-        return root, duals
+        return root, row_weights
     # Smooth fields have pivots as small as G's float32 errors, which Cholesky would amplify.
     # Directions that those errors turn negative still hold data, so none is dropped.
     values, axes = np.linalg.eigh(gram)
@@ -81,9 +81,11 @@ def _root(gram: Array, panel: Panel) -> tuple[Array, Duals]:
 
 
 class GramSolver:
+    """Works on the n x n Gram matrix, in an orthonormal basis of the data's rows."""
+
     def __init__(self, panel: Panel, gram: Array) -> None:
         self.panel = panel
-        self._root, self._duals = _root(gram, panel)
+        self._root, self._row_weights = _root(gram, panel)
 
     def eigen(self, pairs: Pairs, rule: Rule, without: Array | None = None) -> Spectrum:
         return dense_spectrum(self._root, pairs, rule, without, self.panel.round_off)
@@ -92,13 +94,13 @@ class GramSolver:
         return self.panel.centre(self._root @ vectors)
 
     def loadings(self, vectors: Array) -> Array:
-        return self.panel.transposed_times(self._duals(vectors))
+        return self.panel.transposed_times(self._row_weights(vectors))
 
     def expand(self, vectors: Array) -> Expansion:
         factors = self.series(vectors)
-        products, loadings = self.panel.products(factors, self._duals(vectors))
+        products, loadings = self.panel.products(factors, self._row_weights(vectors))
         return Expansion(loadings, factors, products)
 
     def rescaled(self, scale: Array) -> "GramSolver":
-        _, gram = survey_with_gram(self.panel.source, Scaling(scale))
+        _, gram = moments_and_gram(self.panel.source, Scaling(scale))
         return GramSolver(replace(self.panel, scale=scale), gram)

@@ -48,6 +48,8 @@ def _is_settled(rule: Rule, values: Array, errors: Array, count: int) -> bool:
 
 
 class IterativeSolver:
+    """Works by repeated passes over the data, and forms no square matrix."""
+
     def __init__(self, panel: Panel, seed: int, budget: float = np.inf) -> None:
         self.panel = panel
         self._seed, self._budget = seed, budget

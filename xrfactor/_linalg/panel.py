@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.survey import (
+from xrfactor._linalg.moments import (
     BLOCK_SIZE,
     LONG_RUN,
-    Survey,
+    Moments,
     column_blocks,
     safe_dtype,
     working_dtype,
@@ -29,7 +29,7 @@ _ROWS_PER_EDGE_ROW = 2  # thinner strips spend more on their seams than a second
 
 
 class Products(NamedTuple):
-    """Sums over each of two halves of the rows, in the data's units."""
+    """Sums over each of two folds of the rows, in the data's units."""
 
     cross: Array  # (cells, 2, factors): centred data times factors
     squares: Array  # (cells, 2)
@@ -97,37 +97,37 @@ def _lagged_products(matrix: Array, mean: Array, holed: Array, lags: Sequence[La
 
 
 def _products(
-    matrix: Array, mean: Array, holed: Array, halves: Array, factors: Array, duals: Array
+    matrix: Array, mean: Array, holed: Array, folds: Array, factors: Array, row_weights: Array
 ) -> Sums:
-    by_half = (halves[:, :, None] * factors[:, None]).reshape(len(matrix), -1)
-    series = np.hstack([duals, by_half]).astype(mean.dtype)
-    halves = halves.astype(mean.dtype)
+    by_fold = (folds[:, :, None] * factors[:, None]).reshape(len(matrix), -1)
+    series = np.hstack([row_weights, by_fold]).astype(mean.dtype)
+    folds = folds.astype(mean.dtype)
     out = np.zeros((2 + series.shape[1], matrix.shape[1]))
     for rows, cells, block in _blocks(matrix, mean, holed):
         out[2:, cells] += series[rows].T @ block
-        out[:2, cells] += halves[rows].T @ np.square(block, out=block)
+        out[:2, cells] += folds[rows].T @ np.square(block, out=block)
     return Sums(by_cell=out.T)
 
 
 def _project_and_products(
-    matrix: Array, mean: Array, holed: Array, halves: Array, vectors: Array
+    matrix: Array, mean: Array, holed: Array, folds: Array, vectors: Array
 ) -> Sums:
     factors = _times(matrix, mean, holed, vectors).by_row
-    return Sums(factors, _products(matrix, mean, holed, halves, factors, factors[:, :0]).by_cell)
+    return Sums(factors, _products(matrix, mean, holed, folds, factors, factors[:, :0]).by_cell)
 
 
 def _residual_squares(
-    matrix: Array, mean: Array, halves: Array, factors: Array, slopes: Array
+    matrix: Array, mean: Array, folds: Array, factors: Array, slopes: Array
 ) -> Sums:
     out = np.empty((matrix.shape[1], slopes.shape[1] + 1, 2))
     for cells in column_blocks(matrix):
         centred = np.subtract(matrix[:, cells], mean[cells], dtype=float)
         gaps = np.isnan(centred)
-        out[cells, -1] = (~gaps).T @ halves
+        out[cells, -1] = (~gaps).T @ folds
         for i in range(slopes.shape[1]):
             residual = centred - factors @ slopes[cells, i].T
             np.copyto(residual, 0, where=gaps)
-            out[cells, i] = np.square(residual, out=residual).T @ halves
+            out[cells, i] = np.square(residual, out=residual).T @ folds
     return Sums(by_cell=out)
 
 
@@ -138,13 +138,15 @@ def _norm(thin: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Panel:
+    """The source with the mean and scale of each cell: the matrix Y."""
+
     source: Source
-    survey: Survey
+    moments: Moments
     scale: Array  # zero on masked, constant and weightless cells
 
     @cached_property
     def dtype(self) -> Any:
-        return safe_dtype(working_dtype(self.source), self.survey.highest - self.survey.lowest)
+        return safe_dtype(working_dtype(self.source), self.moments.highest - self.moments.lowest)
 
     @cached_property
     def active(self) -> Array:
@@ -152,11 +154,11 @@ class Panel:
 
     @cached_property
     def n_present(self) -> int:
-        return int(self.survey.present.sum())
+        return int(self.moments.present.sum())
 
     @cached_property
     def total_variance(self) -> float:
-        return float(self.survey.squares @ self.scale**2) / self.n_present
+        return float(self.moments.squares @ self.scale**2) / self.n_present
 
     @cached_property
     def round_off(self) -> float:
@@ -164,23 +166,23 @@ class Panel:
         source = self.source
         kinds = (array.dtype if array.dtype.kind == "f" else float for array in source.arrays)
         stored = np.repeat([float(np.finfo(kind).eps) for kind in kinds], source.widths)
-        size = self.survey.mean**2 + self.survey.squares / np.maximum(self.survey.count, 1)
+        size = self.moments.mean**2 + self.moments.squares / np.maximum(self.moments.count, 1)
         errors = (stored * self.scale) ** 2 * size
         of_storage = errors.sum() / self.n_present + errors.max()
         of_products = max(float(np.finfo(self.dtype).eps), 1e-14) * self.total_variance
         return float(of_storage + of_products)
 
     @cached_property
-    def halves(self) -> Array:
+    def folds(self) -> Array:
         """(rows, 2) indicators of alternate stretches of time: two replicates of the data."""
-        present = self.survey.present
+        present = self.moments.present
         stretch = (np.cumsum(present) - 1) * min(8, self.n_present) // self.n_present
-        return np.stack([present & (stretch % 2 == half) for half in (0, 1)], axis=1).astype(float)
+        return np.stack([present & (stretch % 2 == fold) for fold in (0, 1)], axis=1).astype(float)
 
     @cached_property
     def _centring(self) -> dict[str, Array]:
-        holed = self.survey.count < self.source.n_rows
-        return {"mean": self.survey.mean.astype(self.dtype), "holed": holed}
+        holed = self.moments.count < self.source.n_rows
+        return {"mean": self.moments.mean.astype(self.dtype), "holed": holed}
 
     def _with_vectors(self, vectors: Array) -> tuple[dict[str, Array], float]:
         norm = _norm(vectors) * _norm(self.scale)
@@ -190,7 +192,7 @@ class Panel:
 
     def centre(self, series: Array) -> Array:
         """Series of Y have mean zero; this removes what a float32 mean leaves behind."""
-        present = self.survey.present[:, None]
+        present = self.moments.present[:, None]
         return np.where(present, series - series.sum(0) / self.n_present, 0.0)
 
     def times(self, vectors: Array) -> Array:
@@ -222,15 +224,19 @@ class Panel:
         sweep = Sweep(_lagged_products, by_cell=self._centring, lags=lags)
         return sweep.over(self.source, "rows").total
 
-    def products(self, factors: Array, duals: Array | None = None) -> tuple[Products, Array]:
-        """What the noise model needs to know, and in the same pass Y.T @ duals."""
-        duals = factors[:, :0] if duals is None else self.centre(duals)
-        norm, dual_norm = _norm(factors), _norm(duals)
-        by_row = {"halves": self.halves, "factors": factors / norm, "duals": duals / dual_norm}
+    def products(self, factors: Array, row_weights: Array | None = None) -> tuple[Products, Array]:
+        """What the noise model needs to know, and in the same pass Y.T @ row_weights."""
+        row_weights = factors[:, :0] if row_weights is None else self.centre(row_weights)
+        norm, weight_norm = _norm(factors), _norm(row_weights)
+        by_row = {
+            "folds": self.folds,
+            "factors": factors / norm,
+            "row_weights": row_weights / weight_norm,
+        }
         out = Sweep(_products, by_row, self._centring).over(self.source).by_cell
-        split = 2 + duals.shape[1]
+        split = 2 + row_weights.shape[1]
         cross = out[:, split:].reshape(len(out), 2, factors.shape[1]) * norm
-        return Products(cross, out[:, :2]), out[:, 2:split] * (self.scale * dual_norm)[:, None]
+        return Products(cross, out[:, :2]), out[:, 2:split] * (self.scale * weight_norm)[:, None]
 
     def project(self, loadings: Array) -> tuple[Array, Products]:
         """The factors Y @ loadings and their products."""
@@ -238,7 +244,7 @@ class Panel:
             factors = self.times(loadings)
             return factors, self.products(factors)[0]
         by_cell, norm = self._with_vectors(loadings)
-        sweep = Sweep(_project_and_products, {"halves": self.halves}, by_cell)
+        sweep = Sweep(_project_and_products, {"folds": self.folds}, by_cell)
         factors, out, _ = sweep.over(self.source, "rows")
         cross = out[:, 2:].reshape(len(out), 2, loadings.shape[1]) * norm
         return self.centre(factors * norm), Products(cross, out[:, :2])
@@ -248,10 +254,10 @@ class Panel:
     ) -> tuple[Array, Array]:
         """Sums of (data - mean - factors @ slopes[:, i].T)**2 over the values `source` has.
 
-        Returns (cells, i, half) sums and (cells, half) counts.
+        Returns (cells, i, fold) sums and (cells, fold) counts.
         """
-        by_row = {"halves": self.halves, "factors": factors}
-        by_cell = {"mean": self.survey.mean, "slopes": slopes}
+        by_row = {"folds": self.folds, "factors": factors}
+        by_cell = {"mean": self.moments.mean, "slopes": slopes}
         out = Sweep(_residual_squares, by_row, by_cell).over(source).by_cell
         return out[:, :-1], out[:, -1]
 

@@ -9,9 +9,9 @@ from xrfactor._common import machine_memory, require_memory
 from xrfactor._linalg.covariance import CovarianceSolver
 from xrfactor._linalg.gram import GramSolver
 from xrfactor._linalg.iterative import EXTRA_VECTORS, IterativeSolver, basis_size
+from xrfactor._linalg.moments import Moments, Scaling, cell_moments, moments_and_gram, working_dtype
 from xrfactor._linalg.panel import Panel, fuses_rows
 from xrfactor._linalg.solver import Solver
-from xrfactor._linalg.survey import Scaling, Survey, survey, survey_with_gram, working_dtype
 from xrfactor._passes import scheduler
 from xrfactor._passes.source import Source
 from xrfactor._passes.threads import blas_threads
@@ -31,6 +31,8 @@ _PREFER_DIRECT = 0.1  # seconds we would pay for a longer spectrum and a certain
 
 @dataclass(frozen=True)
 class Workload:
+    """What a fit will ask of its solver."""
+
     lags: tuple[int, ...]  # none for principal components
     n_eigenvalues: int
     n_steps: int = 1
@@ -38,6 +40,8 @@ class Workload:
 
 @dataclass(frozen=True)
 class Plan:
+    """The chosen solver, and how to open it on a source."""
+
     solver: str
     seed: int = 0
     budget: float = np.inf  # iterations after which `fallback` would have been cheaper
@@ -53,14 +57,14 @@ class Plan:
             return nullcontext()
         return blas_threads(scheduler.CPU_COUNT // local_threads())
 
-    def open(self, source: Source, scaling: Scaling, known: Survey | None = None) -> Solver:
-        """Make the solver's first pass, unless a `known` survey spares it."""
+    def open(self, source: Source, scaling: Scaling, known: Moments | None = None) -> Solver:
+        """Make the solver's first pass, unless `known` moments spare it."""
         if self.solver == "gram":
-            found, gram = survey_with_gram(source, scaling)
-            found = known or found
-            return GramSolver(Panel(source, found, found.scale(scaling)), gram)
-        found = known or survey(source)
-        panel = Panel(source, found, found.scale(scaling))
+            moments, gram = moments_and_gram(source, scaling)
+            moments = known or moments
+            return GramSolver(Panel(source, moments, moments.scale(scaling)), gram)
+        moments = known or cell_moments(source)
+        panel = Panel(source, moments, moments.scale(scaling))
         if self.solver == "covariance":
             return CovarianceSolver(panel)
         return IterativeSolver(panel, self.seed, self.budget)

@@ -12,7 +12,7 @@ import numpy as np
 from dask.base import tokenize
 
 from xrfactor._common import Array
-from xrfactor._linalg.survey import column_blocks, refuse_infinities
+from xrfactor._linalg.moments import column_blocks, refuse_infinities
 from xrfactor._passes import chunks
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import as_matrix

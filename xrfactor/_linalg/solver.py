@@ -28,12 +28,16 @@ class Rule:
 
 
 class Spectrum(NamedTuple):
+    """The leading eigenvalues, and the eigenvectors that a rule kept."""
+
     values: Array  # descending, and all above round-off
     vectors: Array  # the kept eigenvectors, in the solver's own orthonormal coordinates
     residual: float = 0.0  # relative; zero for the direct solvers
 
 
 class Expansion(NamedTuple):
+    """Modes over cells and over time, with the sums that their residuals need."""
+
     loadings: Array
     factors: Array
     products: Products

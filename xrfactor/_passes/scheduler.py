@@ -84,9 +84,9 @@ def add_tree(graph: Graph, keys: Sequence[Hashable], merge: Callable[[Any, Any],
     """Add a binary reduction of `keys` to the graph, and return the key of its root."""
     if len(keys) == 1:
         return keys[0]
-    half = len(keys) // 2
+    fold = len(keys) // 2
     key = new_key("sum")
-    branches = add_tree(graph, keys[:half], merge), add_tree(graph, keys[half:], merge)
+    branches = add_tree(graph, keys[:fold], merge), add_tree(graph, keys[fold:], merge)
     graph[key] = (partial(_merge_present, merge), *branches)
     return key
 

@@ -10,9 +10,9 @@ import dask.array as da
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._passes.meter import Meter
 from xrfactor._passes.pairs import as_slice
-from xrfactor._passes.shared import pin_summaries
+from xrfactor._passes.progress import Progress
+from xrfactor._passes.summaries import pin_summaries
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Source:
 
     arrays: tuple[Any, ...]
     row_of: Array  # shaped like lead: the matrix row of each stored position
-    meter: Meter = field(default_factory=Meter)
+    progress: Progress = field(default_factory=Progress)
     fill: tuple[Array, Array] | None = None  # gaps read as fill[0] @ fill[1].T
     double: bool = False  # multiply in float64 whatever the data
     tilings: dict[str, Any] = field(default_factory=dict)  # made once, used on every pass
@@ -35,7 +35,7 @@ class Source:
         if not self.is_lazy:
             return self
         pinned = tuple(map(pin_summaries, self.arrays))
-        self.meter.passes += any(a is not b for a, b in zip(pinned, self.arrays, strict=True))
+        self.progress.passes += any(a is not b for a, b in zip(pinned, self.arrays, strict=True))
         return replace(self, arrays=pinned, tilings={})
 
     def steps(self, start: int, stop: int) -> "Source":
@@ -44,7 +44,7 @@ class Source:
         index = (slice(None),) * (self.n_lead - 1) + (as_slice(order[start:stop]),)
         arrays = tuple(array[index] for array in self.arrays)
         lead = arrays[0].shape[: self.n_lead]
-        return Source(arrays, np.arange(math.prod(lead)).reshape(lead), self.meter)
+        return Source(arrays, np.arange(math.prod(lead)).reshape(lead), self.progress)
 
     def load(self) -> Array:
         """The matrix itself in float64, rows as stored. Only for stretches known to be small."""

@@ -69,7 +69,7 @@ class Sweep:
             sweep = replace(self, by_row=by_row, by_cell=by_cell)
         tiling = cut_into(source, cut)
         total = _Total(source, self.merge_cells)
-        with source.meter.reading(sum(map(len, tiling.waves)), tiling.reads) as advance:
+        with source.progress.reading(sum(map(len, tiling.waves)), tiling.reads) as advance:
             if tiling.graph is None:
                 for tile, sums in sweep._in_memory(source, tiling.waves[0]):
                     total.add(tile, sums)
@@ -141,7 +141,7 @@ class Sweep:
             scheduler.add_tree(graph, keys, self.merge_cells if slot == 1 else np.add)
             for (slot, _), (_, keys) in groups.items()
         ]
-        watched = [leaf for _, leaf, is_seam in leaves if source.meter.shown and not is_seam]
+        watched = [leaf for _, leaf, is_seam in leaves if source.progress.shown and not is_seam]
         values = scheduler.compute(graph, roots, watched, advance)
         for ((slot, _), (tile, _)), value in zip(groups.items(), values, strict=True):
             total.add(tile, Sums(**{Sums._fields[slot]: value}))

@@ -12,8 +12,8 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import stdtrit
 
 from xrfactor._common import Array, require_memory
+from xrfactor._linalg.moments import Scaling
 from xrfactor._linalg.plan import Plan, plan
-from xrfactor._linalg.survey import Scaling
 from xrfactor._passes.source import Source
 from xrfactor._statistics.estimate import Estimate, workload
 from xrfactor._statistics.modes import find_directions, refine, with_counts
@@ -25,6 +25,8 @@ _FEWEST_BLOCKS = 8
 
 
 class Intervals(NamedTuple):
+    """Lower and upper confidence bounds."""
+
     loadings: Array  # (bound, cells, modes)
     eigenvalues: Array  # (bound, modes)
 
@@ -76,11 +78,13 @@ def bootstrap(
     with chosen.threads(source):
         for _ in range(n_samples):
             drawn = pairs.resampled(_multiplicity(timeline.present, block_length, rng))
-            found = find_directions(solver, timeline, drawn, settings)
+            directions = find_directions(solver, timeline, drawn, settings)
             vectors.append(
-                refine(solver, drawn, found) if settings.method == "refined" else found.vectors
+                refine(solver, drawn, directions)
+                if settings.method == "refined"
+                else directions.vectors
             )
-            values.append(found.values)
+            values.append(directions.values)
     stacked = np.hstack(vectors)
     stacked = stacked if settings.method == "refined" else solver.loadings(stacked)
     samples = stacked.reshape(p, n_samples, r)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from xrfactor._common import warn
+from xrfactor._linalg.moments import Moments
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.survey import Survey
 from xrfactor._passes.pairs import Timeline
 from xrfactor._statistics.settings import Settings
 
@@ -44,15 +44,15 @@ def check_shape(timeline: Timeline, n_cells: int, settings: Settings) -> None:
         )
 
 
-def check_values(survey: Survey) -> None:
-    if not survey.valid.any():
+def check_values(moments: Moments) -> None:
+    if not moments.valid.any():
         raise ValueError("The data is all NaN. Check the selection or the mask that produced it.")
 
 
-def refuse_gaps(survey: Survey) -> None:
-    if survey.gaps.any():
+def refuse_gaps(moments: Moments) -> None:
+    if moments.gaps.any():
         raise ValueError(
-            f"The data has {survey.gaps.sum():,} missing values in {(survey.gaps > 0).sum():,} "
+            f"The data has {moments.gaps.sum():,} missing values in {(moments.gaps > 0).sum():,} "
             'cells that are not always missing. Use missing="impute" or "drop", or fill them first.'
         )
 
@@ -65,11 +65,11 @@ def check_variation(panel: Panel) -> None:
         )
 
 
-def warn_of_fill_values(survey: Survey, declared: Sequence[float] = ()) -> None:
+def warn_of_fill_values(moments: Moments, declared: Sequence[float] = ()) -> None:
     """A fill value that was not decoded shows as the lowest or the highest value."""
     for extremes, value in (
-        (survey.lowest, np.nanmin(survey.lowest)),
-        (survey.highest, np.nanmax(survey.highest)),
+        (moments.lowest, np.nanmin(moments.lowest)),
+        (moments.highest, np.nanmax(moments.highest)),
     ):
         if (
             np.isclose(value, [*_SMALL_FILL_VALUES, *declared], rtol=1e-6, atol=0).any()

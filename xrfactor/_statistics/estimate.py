@@ -10,10 +10,10 @@ import numpy as np
 from xrfactor._common import Array, warn
 from xrfactor._linalg.iterative import OverBudget
 from xrfactor._linalg.lowrank import LowRank
+from xrfactor._linalg.moments import Moments, Scaling, cell_moments
 from xrfactor._linalg.plan import Plan, Workload, plan
 from xrfactor._linalg.rowwise import Design
 from xrfactor._linalg.solver import Solver
-from xrfactor._linalg.survey import Scaling, Survey, survey
 from xrfactor._passes.pairs import Timeline
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
@@ -98,7 +98,7 @@ def open_solver(chosen: Plan, source: Source, scaling: Scaling, missing: str) ->
     """The solver after its first pass, with gaps refused or their cells dropped if asked."""
     known = None
     if missing != "impute":
-        known = survey(source)
+        known = cell_moments(source)
         checks.check_values(known)
         holed = known.gaps > 0
         if missing == "raise":
@@ -108,12 +108,12 @@ def open_solver(chosen: Plan, source: Source, scaling: Scaling, missing: str) ->
         known = known.without(holed)
         scaling = replace(scaling, multiplier=scaling.multiplier * ~holed)
     solver = chosen.open(source, scaling, known)
-    checks.check_values(solver.panel.survey)
+    checks.check_values(solver.panel.moments)
     checks.check_variation(solver.panel)
     return solver
 
 
-def _warn_of_filling(observed: Survey, fitted: Fitted) -> None:
+def _warn_of_filling(observed: Moments, fitted: Fitted) -> None:
     n_gaps = int(observed.gaps.sum())
     message = (
         f"Filled {n_gaps:,} missing values ({n_gaps / (n_gaps + observed.count.sum()):.1%}) in "
@@ -139,7 +139,7 @@ def estimate(
     source = source.ready_for_passes()
     with chosen.threads(source):
         solver = open_solver(chosen, source, scaling, settings.missing)
-        observed = solver.panel.survey
+        observed = solver.panel.moments
         checks.warn_of_fill_values(observed, fill_values)
         timeline = clock(observed.present)
         checks.check_shape(timeline, int(solver.panel.active.sum()), settings)
@@ -151,10 +151,10 @@ def estimate(
 
 
 def _estimate(solver: Solver, chosen: Plan, timeline: Timeline, settings: Settings) -> Estimate:
-    source, observed = solver.panel.source, solver.panel.survey
+    source, observed = solver.panel.source, solver.panel.moments
     fitted = fit_through_gaps(solver, chosen, timeline, settings)
     panel, modes = fitted.solver.panel, fitted.modes
-    maps = patterns(panel, modes) * panel.survey.varies[:, None]
+    maps = patterns(panel, modes) * panel.moments.varies[:, None]
     left = residuals(panel, modes, source if fitted.rounds else None)
     noise = estimate_noise(settings.noise, panel, modes, left)
     if settings.correlated:
@@ -167,7 +167,7 @@ def _estimate(solver: Solver, chosen: Plan, timeline: Timeline, settings: Settin
     unseen_noise = float(observed.gaps @ (noise.variance * panel.scale**2)) / panel.n_present
     mask = np.where(observed.valid, 1.0, np.nan)
     return Estimate(
-        mean=panel.survey.mean * mask,
+        mean=panel.moments.mean * mask,
         scale=panel.scale,
         loadings=modes.loadings,
         patterns=maps,
@@ -180,7 +180,7 @@ def _estimate(solver: Solver, chosen: Plan, timeline: Timeline, settings: Settin
         covariance=LowRank(covariance.diagonal * mask, covariance.root),
         timeline=timeline,
         solver=chosen.solver,
-        passes=source.meter.passes,
+        passes=source.progress.passes,
         residual=fitted.directions.residual,
         n_filled=int(observed.gaps.sum()),
     )

@@ -43,18 +43,18 @@ def _in_steps(
     eigen: Callable[[int | str, Array | None], Spectrum], n_factors: Sequence[int | str]
 ) -> Directions:
     spectra: list[Spectrum] = []
-    found = np.empty((0, 0))
+    earlier = np.empty((0, 0))
     for step in n_factors:
-        spectra.append(eigen(step, found if spectra else None))
-        found = np.hstack([each.vectors for each in spectra])
+        spectra.append(eigen(step, earlier if spectra else None))
+        earlier = np.hstack([each.vectors for each in spectra])
         if isinstance(step, int) and spectra[-1].vectors.shape[1] < step:
             raise RankError(
-                f"n_factors asks for more factors than the data's rank: only {found.shape[1]} "
+                f"n_factors asks for more factors than the data's rank: only {earlier.shape[1]} "
                 "eigenvalues stand above round-off. Ask for that many or fewer."
             )
     counts = tuple(each.vectors.shape[1] for each in spectra)
     values = np.concatenate([s.values[:count] for s, count in zip(spectra, counts, strict=True)])
-    return Directions(found, counts, values, spectra[0].values, max(s.residual for s in spectra))
+    return Directions(earlier, counts, values, spectra[0].values, max(s.residual for s in spectra))
 
 
 def find_directions(
@@ -63,8 +63,10 @@ def find_directions(
     """The paper's procedure: each step analyses what the earlier steps left."""
     pairs = pairs.unlagged() if settings.method == "pca" else pairs
 
-    def eigen(step: int | str, found: Array | None) -> Spectrum:
-        return solver.eigen(pairs, rank_rule(step, solver, timeline, pairs, found, settings), found)
+    def eigen(step: int | str, earlier: Array | None) -> Spectrum:
+        return solver.eigen(
+            pairs, rank_rule(step, solver, timeline, pairs, earlier, settings), earlier
+        )
 
     return _in_steps(eigen, settings.n_factors)
 
@@ -75,7 +77,7 @@ def refine(solver: Solver, pairs: Pairs, pilot: Directions) -> Array:
     first = solver.expand(pilot.vectors)
     freedom = np.maximum(1 - (first.loadings**2).sum(1), _LEAST_FREEDOM)
     squares = residuals(panel, first).regressed.sum(1) / freedom
-    noise = np.maximum(squares, LEAST_NOISE * panel.survey.squares) / panel.n_present
+    noise = np.maximum(squares, LEAST_NOISE * panel.moments.squares) / panel.n_present
     scale = panel.active / np.sqrt(np.where(panel.active, noise, 1))
     scaled = solver.rescaled(scale)
     n, p, total = panel.n_present, int(panel.active.sum()), scaled.panel.total_variance
@@ -87,8 +89,8 @@ def refine(solver: Solver, pairs: Pairs, pilot: Directions) -> Array:
     components = scaled.eigen(pairs.unlagged(), Rule(needs, strong)).vectors
     series = scaled.series(components)
 
-    def eigen(count: int | str, found: Array | None) -> Spectrum:
-        return dense_spectrum(series, pairs, Rule.fixed(int(count)), found)
+    def eigen(count: int | str, earlier: Array | None) -> Spectrum:
+        return dense_spectrum(series, pairs, Rule.fixed(int(count)), earlier)
 
     loadings = scaled.loadings(components @ _in_steps(eigen, pilot.counts).vectors)
     loadings = loadings * (panel.scale / np.where(panel.active, scale, 1))[:, None]

@@ -64,14 +64,14 @@ def _by_test(components: Array, timeline: Timeline, settings: Settings, bound: i
     """Remove the most autocorrelated direction until what is left passes as white noise."""
     pairs = timeline.pairs(settings.lags)
     white = components / np.sqrt(pairs.same.weight @ components[pairs.same.later] ** 2)
-    found = np.empty((white.shape[1], 0))
-    while found.shape[1] < min(bound, white.shape[1]):
-        rest = project_out(white.T, found).T.reshape(*timeline.present.shape, -1)
+    earlier = np.empty((white.shape[1], 0))
+    while earlier.shape[1] < min(bound, white.shape[1]):
+        rest = project_out(white.T, earlier).T.reshape(*timeline.present.shape, -1)
         test = whiteness(partial(_gram_of, rest), timeline, settings.lags, settings.seed)
         if test.p_value > _TEST_LEVEL:
             break
-        found = np.hstack([found, dense_spectrum(white, pairs, Rule.fixed(1), found).vectors])
-    return found.shape[1]
+        earlier = np.hstack([earlier, dense_spectrum(white, pairs, Rule.fixed(1), earlier).vectors])
+    return earlier.shape[1]
 
 
 def _gram_of(series: Array, steps: slice) -> Array:
@@ -84,16 +84,16 @@ def rank_rule(
     solver: Solver,
     timeline: Timeline,
     pairs: Pairs,
-    found: Array | None,
+    earlier: Array | None,
     settings: Settings,
 ) -> Rule:
-    """The rule for one step, on the data less the directions `found` by earlier steps."""
+    """The rule for one step, on the data less the directions that `earlier` steps found."""
     if isinstance(step, int):
         return Rule.fixed(step)
     panel = solver.panel
-    n_found = 0 if found is None else found.shape[1]
-    n, p = panel.n_present, int(panel.active.sum()) - n_found
-    rank = min(n - 1 - n_found, p)
+    n_earlier = 0 if earlier is None else earlier.shape[1]
+    n, p = panel.n_present, int(panel.active.sum()) - n_earlier
+    rank = min(n - 1 - n_earlier, p)
     if rank < 1:
         return Rule.fixed(0)
     if step == "ratio":
@@ -102,15 +102,15 @@ def rank_rule(
         bound = upper_bound(settings.max_factors, rank)
         return Rule(bound + 1, partial(by_ratio, bound=bound, rank=rank))
     bound, total = upper_bound(settings.max_factors, rank), panel.total_variance
-    if found is not None and n_found:
-        total = max(total - float((solver.series(found) ** 2).sum()) / n, panel.round_off)
+    if earlier is not None and n_earlier:
+        total = max(total - float((solver.series(earlier) ** 2).sum()) / n, panel.round_off)
     if step == "test":
         # White patterns take up components too, so look well beyond the bound.
         needs = min(bound + DEFAULT_MAX_FACTORS, rank if p <= _TOO_FEW_FOR_AN_EDGE else rank // 2)
-        edge = Rule(max(needs, bound), partial(above_noise_edge, total=total, n=n - n_found, p=p))
-        components = solver.series(solver.eigen(pairs.unlagged(), edge, found).vectors)
+        edge = Rule(max(needs, bound), partial(above_noise_edge, total=total, n=n - n_earlier, p=p))
+        components = solver.series(solver.eigen(pairs.unlagged(), edge, earlier).vectors)
         return Rule.fixed(_by_test(components, timeline, settings, bound))
     criterion = Rule(bound, partial(by_criterion, name=step, total=total, n=n, p=p))
     if not pairs.lagged:
         return criterion
-    return Rule.fixed(solver.eigen(pairs.unlagged(), criterion, found).vectors.shape[1])
+    return Rule.fixed(solver.eigen(pairs.unlagged(), criterion, earlier).vectors.shape[1])

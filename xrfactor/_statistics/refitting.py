@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._linalg.moments import Scaling
 from xrfactor._linalg.plan import Plan
 from xrfactor._linalg.solver import Expansion, Solver
-from xrfactor._linalg.survey import Scaling
 from xrfactor._passes.pairs import Timeline
 from xrfactor._passes.source import Source
 from xrfactor._statistics.modes import Directions, RankError, find_modes, with_counts
@@ -25,6 +25,8 @@ _FAINTEST_IN_SINGLE = 1e-4  # a mode's share of the variance
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
+    """The modes of one fit, and the solver that found them."""
+
     solver: Solver  # on the filled data, if there were gaps
     directions: Directions
     modes: Expansion
@@ -39,6 +41,8 @@ def filled(source: Source, timeline: Timeline, mean: Array, factors: Array, maps
 
 
 class _Fill(NamedTuple):
+    """A low-rank field, mean + factors @ maps.T, to read in the gaps."""
+
     mean: Array
     factors: Array
     maps: Array
@@ -53,7 +57,7 @@ def _fill_of(fitted: Fitted) -> _Fill:
     variance = (factors**2).sum(0) / panel.n_present
     error = max(panel.total_variance - variance.sum(), 0) / panel.n_present
     maps = patterns(panel, fitted.modes) * (variance / (variance + error))
-    return _Fill(panel.survey.mean, factors, maps)
+    return _Fill(panel.moments.mean, factors, maps)
 
 
 class _Accelerator:
@@ -63,24 +67,26 @@ class _Accelerator:
         self._scale = scale
         self._history: list[tuple[_Fill, Array]] = []
 
-    def step(self, used: _Fill, found: _Fill) -> tuple[_Fill, float]:
-        """The fill to use next, and the relative change from the one `used` to the one `found`."""
-        if used.maps.shape != found.maps.shape:
+    def step(self, used: _Fill, refitted: _Fill) -> tuple[_Fill, float]:
+        """The fill to use next, and the relative change from `used` to `refitted`."""
+        if used.maps.shape != refitted.maps.shape:
             self._history = []
-            return found, np.inf
+            return refitted, np.inf
         # Modes may swap or flip between rounds, while the field stays the same.
-        left, _, right = np.linalg.svd((found.maps.T * self._scale**2) @ used.maps)
-        found = _Fill(found.mean, found.factors @ left @ right, found.maps @ left @ right)
+        left, _, right = np.linalg.svd((refitted.maps.T * self._scale**2) @ used.maps)
+        refitted = _Fill(
+            refitted.mean, refitted.factors @ left @ right, refitted.maps @ left @ right
+        )
         lengths = np.linalg.norm(used.factors, axis=0)
         parts = (
-            (found.mean - used.mean) * self._scale * np.sqrt(len(used.factors)),
-            found.factors - used.factors,
-            (found.maps - used.maps) * self._scale[:, None] * lengths,
+            (refitted.mean - used.mean) * self._scale * np.sqrt(len(used.factors)),
+            refitted.factors - used.factors,
+            (refitted.maps - used.maps) * self._scale[:, None] * lengths,
         )
         change = np.concatenate([part.ravel() for part in parts])
         if self._history and np.linalg.norm(change) > np.linalg.norm(self._history[-1][1]):
             self._history = []
-        self._history = [*self._history[-_MIXED_ROUNDS:], (found, change)]
+        self._history = [*self._history[-_MIXED_ROUNDS:], (refitted, change)]
         changes = np.array([each for _, each in self._history])
         steps = np.linalg.lstsq((change - changes[:-1]).T, change, rcond=1e-6)[0]
         shares = np.append(steps, 1 - steps.sum())
@@ -103,7 +109,7 @@ def _in_enough_precision(
             faintest = (fitted.modes.factors**2).sum(0).min(initial=np.inf) / panel.n_present
             if faintest >= _FAINTEST_IN_SINGLE * panel.total_variance:
                 return fitted
-        solver = plan.open(replace(panel.source, double=True), Scaling(panel.scale), panel.survey)
+        solver = plan.open(replace(panel.source, double=True), Scaling(panel.scale), panel.moments)
     return Fitted(solver, *find_modes(solver, timeline, settings))
 
 
@@ -111,14 +117,14 @@ def fit_through_gaps(solver: Solver, plan: Plan, timeline: Timeline, settings: S
     """Start with each cell's mean in its gaps, and refit on the last fit's values."""
     fitted = _in_enough_precision(solver, plan, timeline, settings)
     observed = fitted.solver.panel
-    if not observed.survey.gaps[observed.survey.varies].any():
+    if not observed.moments.gaps[observed.moments.varies].any():
         return fitted
     scaling = Scaling(observed.scale)  # filled values lack noise, and would bias the spreads
     fill, accelerator = _fill_of(fitted), _Accelerator(observed.scale)
     for rounds in range(1, MOST_ROUNDS + 1):
         if rounds > _ROUNDS_TO_CHOOSE_RANK:
             settings = with_counts(settings, fitted.directions.counts)
-        mean = np.where(observed.survey.valid, fill.mean, np.nan)
+        mean = np.where(observed.moments.valid, fill.mean, np.nan)
         solver = plan.open(
             filled(observed.source, timeline, mean, fill.factors, fill.maps), scaling
         )

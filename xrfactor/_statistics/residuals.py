@@ -14,9 +14,11 @@ _CANCELLATION = 1e4  # machine epsilons of a cell's variance, below which a resi
 
 
 class Residuals(NamedTuple):
+    """Each cell's residual sums of squares."""
+
     projected: Array  # (cells,): the paper's residuals, y - A A.T y
-    regressed: Array  # (cells, half): after each cell's own regression on the factors
-    n_values: Array  # (cells, half): the observed values behind them
+    regressed: Array  # (cells, fold): after each cell's own regression on the factors
+    n_values: Array  # (cells, fold): the observed values behind them
 
 
 def regression_slopes(modes: Expansion) -> Array:
@@ -39,14 +41,14 @@ def residuals(panel: Panel, modes: Expansion, observed: Source | None = None) ->
     if observed is None:
         cross, squares = modes.products
         sums = np.empty((2, 2, len(squares))).T
-        for half, rows in enumerate(panel.halves.T):
+        for fold, rows in enumerate(panel.folds.T):
             inner = (modes.factors.T * rows) @ modes.factors
             for i in range(2):
-                change = slopes[i] @ inner - 2 * cross[:, half]
-                sums[:, i, half] = squares[:, half] + np.einsum("ij,ij->i", change, slopes[i])
+                change = slopes[i] @ inner - 2 * cross[:, fold]
+                sums[:, i, fold] = squares[:, fold] + np.einsum("ij,ij->i", change, slopes[i])
         limit = _CANCELLATION * np.finfo(panel.dtype).eps * squares.sum(1)
         if (sums[:, 1].sum(1) >= limit)[panel.active].all():
-            count = np.broadcast_to(panel.halves.sum(0), squares.shape)
+            count = np.broadcast_to(panel.folds.sum(0), squares.shape)
             return Residuals(np.maximum(sums[:, 0].sum(1), 0), np.maximum(sums[:, 1], 0), count)
     source = observed or panel.source
     sums, count = panel.residual_squares(source, modes.factors, np.stack(slopes, axis=1))

@@ -12,6 +12,8 @@ MISSING = ("impute", "drop", "raise")
 
 @dataclass(frozen=True, eq=False)
 class Settings:
+    """The options that the numerical layers see."""
+
     n_factors: tuple[int | str, ...]  # one entry for each step
     lags: tuple[int, ...]
     method: str = "autocov"

@@ -14,6 +14,8 @@ _FEWEST_STEPS = 4
 
 
 class Whiteness(NamedTuple):
+    """The outcome of the test."""
+
     statistic: float
     p_value: float
 

@@ -52,8 +52,8 @@ def _replace_store(new: Path, path: Path) -> None:
 
 
 def write(dataset: xr.Dataset, target: str | os.PathLike[str]) -> None:
-    given = Path(target).expanduser()
-    path, is_zarr = given.resolve(), given.suffix == ".zarr"
+    requested = Path(target).expanduser()
+    path, is_zarr = requested.resolve(), requested.suffix == ".zarr"
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
     if is_zarr:

@@ -18,7 +18,7 @@ from xrfactor._linalg.lowrank import LowRank
 from xrfactor._passes.pairs import Timeline
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.settings import Settings
-from xrfactor._storage import storedcoords, tagged
+from xrfactor._storage import stored_coords, tagged_json
 
 FORMAT_VERSION = 1
 VERSION_KEY = "xrfactor_format_version"
@@ -56,7 +56,7 @@ def _cell_arrays(state: State) -> dict[str, tuple[Array, str | None, str, int]]:
 def _checksum(manifest: str, variables: Iterable[xr.Variable]) -> str:
     total = zlib.crc32(manifest.encode())
     for variable in variables:
-        total = zlib.crc32(storedcoords.fingerprint(variable), total)
+        total = zlib.crc32(stored_coords.fingerprint(variable), total)
     return f"{total:08x}"
 
 
@@ -80,7 +80,7 @@ def to_dataset(state: State) -> xr.Dataset:
     for each, group in sources.items():
         stored_as = dims[each] if each in dims else name(each)
         on = [dims[dim] for dim in group.variables[each].dims]
-        coords[stored_as], notes[stored_as] = storedcoords.store(group, each, on)
+        coords[stored_as], notes[stored_as] = stored_coords.store(group, each, on)
 
     variables: dict[str, Any] = {}
 
@@ -124,7 +124,7 @@ def to_dataset(state: State) -> xr.Dataset:
         "group_labels": state.group_labels,
         "fit": {key: getattr(estimate, key) for key in _SCALARS},
     }
-    text = json.dumps(tagged.encode(manifest))
+    text = json.dumps(tagged_json.encode(manifest))
     dataset = xr.Dataset(variables, coords)
     checked = [dataset.variables[each] for each in variables]
     checked += [
@@ -144,9 +144,11 @@ def to_dataset(state: State) -> xr.Dataset:
 
 def _read_version_1(dataset: xr.Dataset) -> State:
     text = dataset.attrs[_MANIFEST_KEY]
-    manifest = tagged.decode(json.loads(text))
+    manifest = tagged_json.decode(json.loads(text))
     arrays, notes = manifest["arrays"], manifest["coords"]
-    coords = storedcoords.restore([(dataset.variables[each], note) for each, note in notes.items()])
+    coords = stored_coords.restore(
+        [(dataset.variables[each], note) for each, note in notes.items()]
+    )
     checked = [dataset.variables[each] for names in arrays.values() for each in names]
     checked += [coords.variables[n["name"]] for n in notes.values() if n["kind"] != "levels"]
     if _checksum(text, checked) != dataset.attrs[_CHECKSUM_KEY]:

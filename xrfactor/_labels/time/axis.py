@@ -84,6 +84,8 @@ def _stamps(coords: xr.Dataset, dim: Hashable, pairing: str) -> Stamps | None:
 
 @dataclass(frozen=True, eq=False)
 class TimeAxis:
+    """The sorted time and member coordinates that the rows of the matrix stand for."""
+
     dim: Hashable
     member_dim: Hashable | None
     shape: tuple[int, ...]  # of `dims`

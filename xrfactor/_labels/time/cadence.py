@@ -21,6 +21,8 @@ _WEEKENDS = ({5, 6}, {4, 5}, {5}, {6})
 
 @dataclass(frozen=True, eq=False)
 class Cadence:
+    """The step between time stamps, and each stamp's position in such steps."""
+
     kind: Literal["fixed", "months", "trading", "irregular"]
     ticks: Array
     months: int = 0
@@ -77,8 +79,8 @@ def _trading(stamps: Stamps, present: Array) -> Cadence | None:
 def infer_cadence(stamps: Stamps, present: Array) -> Cadence:
     """`present` says which stamps have any data."""
     if len(present) > 1:
-        if stamps.is_date and (found := _monthly(stamps) or _trading(stamps, present)):
-            return found
+        if stamps.is_date and (cadence := _monthly(stamps) or _trading(stamps, present)):
+            return cadence
         steps = _count_steps(np.diff(stamps.position))
         if steps is not None:
             return Cadence("fixed", _ticks(steps))

@@ -18,6 +18,8 @@ _DAY = 86400.0
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
+    """A time coordinate as numbers on a line."""
+
     values: Any  # a DatetimeIndex, TimedeltaIndex, or an array of cftime dates or numbers
     position: Array  # days for dates and durations, otherwise the numbers themselves
     is_date: bool = False

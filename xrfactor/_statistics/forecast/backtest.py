@@ -7,12 +7,12 @@ import numpy as np
 
 from xrfactor._common import Array, require_memory, warn
 from xrfactor._linalg.gram import GramSolver
+from xrfactor._linalg.moments import Scaling, cell_moments, recentred
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.plan import Plan, plan
 from xrfactor._linalg.solver import Solver
-from xrfactor._linalg.survey import Scaling, recentred, survey
-from xrfactor._passes.meter import Meter
 from xrfactor._passes.pairs import Timeline
+from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
 from xrfactor._statistics.estimate import open_solver, workload
@@ -27,6 +27,8 @@ N_EIGENVALUES = 11  # as many as the paper shows
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
+    """The windows, methods and options of a backtest."""
+
     window: int
     horizon: int
     methods: Sequence[str]
@@ -78,11 +80,11 @@ def _window_solver(
     source: Source, chosen: Plan, gram: Array | None, experiment: Experiment
 ) -> Solver:
     if gram is not None:
-        found = survey(source)
-        if not found.gaps.any():
-            panel = Panel(source, found, found.scale(experiment.scaling))
+        moments = cell_moments(source)
+        if not moments.gaps.any():
+            panel = Panel(source, moments, moments.scale(experiment.scaling))
             checks.check_variation(panel)
-            return GramSolver(panel, recentred(gram, found.present))
+            return GramSolver(panel, recentred(gram, moments.present))
     return open_solver(chosen, source, experiment.scaling, experiment.settings.missing)
 
 
@@ -109,7 +111,7 @@ def _score_models(
         panel, factors = fitted.solver.panel, fitted.modes.factors
         dynamics = fit_dynamics(factors, timeline, experiment.dynamics)
         ahead = forecast(dynamics, factors, timeline, experiment.horizon)[0][:, -1]
-        mean = np.where(panel.survey.valid, panel.survey.mean, np.nan)
+        mean = np.where(panel.moments.valid, panel.moments.mean, np.nan)
         scores.rmse[row, column] = _rmse(mean + ahead @ patterns(panel, fitted.modes).T, actual)
         scores.n_factors[row, column] = factors.shape[1]
         spectrum = fitted.directions.spectrum[: scores.eigenvalues.shape[2]]
@@ -179,7 +181,7 @@ def window_plan(source: Source, n_members: int, experiment: Experiment) -> Plan:
 
 
 def backtest(
-    source: Source, timeline: Timeline, chosen: Plan, experiment: Experiment, meter: Meter
+    source: Source, timeline: Timeline, chosen: Plan, experiment: Experiment, progress: Progress
 ) -> Scores:
     window, n_members = experiment.window, len(timeline.present)
     origins, targets = _origins(timeline, window, experiment.horizon)
@@ -192,7 +194,7 @@ def backtest(
     spectra = np.full((*shape, min(N_EIGENVALUES, source.n_cells, n_members * window - 1)), np.nan)
     scores = Scores(targets, np.full(shape, np.nan), np.zeros(shape, int), spectra)
     with (
-        meter.reading(len(origins)) as advance,
+        progress.reading(len(origins)) as advance,
         chosen.threads(_one_window(source, n_members, window)),
     ):
         for batch in _batches(origins, window):

@@ -18,6 +18,8 @@ _UNIT_ROOT = 1 + 1e-8
 
 @dataclass(frozen=True)
 class DynamicsSettings:
+    """Which autoregression to fit, and how to choose its order."""
+
     kind: str = "ar"
     order: int | str = "bic"
     max_order: int | None = None

@@ -81,7 +81,7 @@ def _shrunk(solver: Solver, pairs: Pairs, shrink: Shrinker) -> LowRank:
     p = int(panel.active.sum())
     rule = Rule(n_directions(panel.n_present, p), len)
     spectrum = solver.eigen(pairs.unlagged(), rule)
-    series = solver.series(spectrum.vectors)[panel.survey.present]
+    series = solver.series(spectrum.vectors)[panel.moments.present]
     rest = max(panel.total_variance - float((series**2).mean(0).sum()), 0)
     along, elsewhere = shrink(series, rest, p)
     elsewhere = max(elsewhere, _LEAST_VARIANCE * panel.total_variance / p)

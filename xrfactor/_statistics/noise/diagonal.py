@@ -15,6 +15,8 @@ _LEAST_FREEDOM = 1e-6
 
 
 class Noise(NamedTuple):
+    """Each cell's noise variance, and the group that it was pooled in."""
+
     variance: Array  # in the data's units
     groups: Array  # from 1; 0 for cells that took no part in the fit
 
@@ -38,7 +40,7 @@ def _group_cells(
     # An error in the loadings leaks signal into the paper's residuals, but not into these.
     counts = np.maximum(left.n_values[active], 1)
     squares = left.regressed[active] * (panel.scale**2 / freedom)[active, None]
-    floor = LEAST_NOISE * (panel.survey.squares * panel.scale**2)[active, None]
+    floor = LEAST_NOISE * (panel.moments.squares * panel.scale**2)[active, None]
     squares = np.maximum(squares, floor)
     variance = squares.sum(1) / counts.sum(1)
     if isinstance(model, str):
@@ -55,20 +57,20 @@ def estimate_noise(
     model: str | int | Array, panel: Panel, modes: Expansion, left: Residuals
 ) -> Noise:
     """Pool residual sums of squares within groups, counting the degrees of freedom."""
-    active, survey = panel.active, panel.survey
+    active, moments = panel.active, panel.moments
     freedom = np.maximum(1 - (modes.loadings**2).sum(1), _LEAST_FREEDOM)
     n_fitted = 1 + modes.loadings.shape[1]
     groups = _group_cells(model, panel, left, freedom, n_fitted)
     freedom = freedom * np.maximum(left.n_values.sum(1) - n_fitted, 1)
-    squares = np.maximum(left.projected, LEAST_NOISE * survey.squares * freedom / panel.n_present)
+    squares = np.maximum(left.projected, LEAST_NOISE * moments.squares * freedom / panel.n_present)
     variance = squares / freedom  # stays for weightless cells, which join no group
     weight = panel.scale[active] ** 2
     pooled = np.bincount(groups, squares[active] * weight)[groups]
     variance[active] = pooled / np.bincount(groups, freedom[active])[groups] / weight
     # Constant cells need some variance for the precision to exist.
-    typical = np.median(variance[survey.varies])
+    typical = np.median(variance[moments.varies])
     for offset, width in zip(panel.source.offsets, panel.source.widths, strict=True):
-        own, varies = variance[offset : offset + width], survey.varies[offset : offset + width]
+        own, varies = variance[offset : offset + width], moments.varies[offset : offset + width]
         if not varies.all():
             own[~varies] = np.median(own[varies]) if varies.any() else typical
     numbered = np.zeros(len(active), int)

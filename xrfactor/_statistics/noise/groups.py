@@ -42,14 +42,14 @@ def in_groups(variance: Array, count: int) -> Array:
     return groups
 
 
-def _is_homogeneous(groups: Array, halves: Array, counts: Array, n_fitted: int) -> bool:
+def _is_homogeneous(groups: Array, folds: Array, counts: Array, n_fitted: int) -> bool:
     """Whether the cells' departures from their group's level fail to repeat between halves.
 
     Sampling error does not repeat, whatever the tails of the noise; true differences do.
     """
     sizes = np.maximum(np.bincount(groups), 1)
-    levels = np.stack([np.bincount(groups, half) / sizes for half in halves.T], axis=1)
-    first, second = (halves / levels[groups] - 1).T
+    levels = np.stack([np.bincount(groups, fold) / sizes for fold in folds.T], axis=1)
+    first, second = (folds / levels[groups] - 1).T
     sampling = max(np.mean((first - second) ** 2) / 2, np.mean(2 / counts))
     threshold = max(_SIGNIFICANT * sampling / np.sqrt(len(groups)), _NEGLIGIBLE**2)
     # Coefficients fitted to both halves carry a little of each one's error into the other.
@@ -57,15 +57,15 @@ def _is_homogeneous(groups: Array, halves: Array, counts: Array, n_fitted: int) 
     return bool(np.mean(first * second) - shared <= threshold)
 
 
-def choose_groups(variance: Array, halves: Array, counts: Array, n_fitted: int) -> Array:
+def choose_groups(variance: Array, folds: Array, counts: Array, n_fitted: int) -> Array:
     """The fewest groups that leave no real differences within them.
 
     `halves` holds the variances in two halves of the time steps, from `counts` values each,
     after `n_fitted` coefficients were fitted to each cell.
     """
     testable = (counts > 1).all(1)
-    halves, counts = halves[testable], counts[testable]
+    folds, counts = folds[testable], counts[testable]
     for groups in itertools.islice(_partitions(np.log(variance), _BINS), MOST_GROUPS):
-        if len(halves) < 2 or _is_homogeneous(groups[testable], halves, counts, n_fitted):
+        if len(folds) < 2 or _is_homogeneous(groups[testable], folds, counts, n_fitted):
             break
     return groups

@@ -16,7 +16,7 @@ def _someone_is_watching() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
 
 
-class Meter:
+class Progress:
     """One for each fit. `progress` is True, False, or None for "when long and watched"."""
 
     def __init__(self, progress: bool | None = False) -> None:

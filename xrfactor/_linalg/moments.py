@@ -28,7 +28,7 @@ class Scaling:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class Moments:
     """Statistics of the observed values. Cells that have none get zeros, and NaN extremes."""
 
     count: Array
@@ -55,13 +55,13 @@ class Survey:
         """For each cell, the values it lacks apart from blank rows."""
         return np.where(self.valid, self.present.sum() - self.count, 0).astype(int)
 
-    def without(self, cells: Array) -> "Survey":
-        """The survey as if these cells were always missing."""
+    def without(self, cells: Array) -> "Moments":
+        """The moments as if these cells were always missing."""
         count, mean, squares = (
             np.where(cells, 0, x) for x in (self.count, self.mean, self.squares)
         )
         lowest, highest = (np.where(cells, np.nan, x) for x in (self.lowest, self.highest))
-        return Survey(count, mean, squares, lowest, highest, self.row_count)
+        return Moments(count, mean, squares, lowest, highest, self.row_count)
 
     def scale(self, scaling: Scaling) -> Array:
         return _scale(self.count, self.squares, self.varies, scaling)
@@ -146,7 +146,7 @@ def _merge(left: Array, right: Array) -> Array:
     return np.stack([count, left[:, 1] + shift * share, squares, lowest, highest], axis=1)
 
 
-def _survey_kernel(
+def _moments_kernel(
     matrix: Array, dtype: Any, multiplier: Array | None = None, standardize: bool = False
 ) -> Sums:
     stats = np.empty((matrix.shape[1], 5))
@@ -170,30 +170,30 @@ def _survey_kernel(
     return Sums(row_count, stats, gram)
 
 
-def _as_survey(sums: Sums) -> Survey:
+def _as_moments(sums: Sums) -> Moments:
     count, mean, squares, lowest, highest = np.ascontiguousarray(sums.by_cell.T)
     if 0 < np.nan_to_num(highest - lowest).max() < _SAFE_IN_DOUBLE[0]:
         raise ValueError(
             f"The data varies by less than {_SAFE_IN_DOUBLE[0]:g}, whose fourth power "
             "underflows. Change the units."
         )
-    return Survey(count, mean, np.maximum(squares, 0), lowest, highest, sums.by_row)
+    return Moments(count, mean, np.maximum(squares, 0), lowest, highest, sums.by_row)
 
 
-def survey(source: Source) -> Survey:
-    kernel = partial(_survey_kernel, dtype=working_dtype(source))
-    return _as_survey(Sweep(kernel, merge_cells=_merge).over(source))
+def cell_moments(source: Source) -> Moments:
+    kernel = partial(_moments_kernel, dtype=working_dtype(source))
+    return _as_moments(Sweep(kernel, merge_cells=_merge).over(source))
 
 
-def survey_with_gram(source: Source, scaling: Scaling) -> tuple[Survey, Array]:
-    """The survey and G = Y @ Y.T in one pass: a strip of whole columns knows its own means."""
-    kernel = partial(_survey_kernel, dtype=working_dtype(source), standardize=scaling.standardize)
+def moments_and_gram(source: Source, scaling: Scaling) -> tuple[Moments, Array]:
+    """The moments and G = Y @ Y.T in one pass: a strip of whole columns knows its own means."""
+    kernel = partial(_moments_kernel, dtype=working_dtype(source), standardize=scaling.standardize)
     sums = Sweep(kernel, by_cell={"multiplier": scaling.multiplier}).over(source, "columns")
-    found, gram = _as_survey(sums), sums.total
+    moments, gram = _as_moments(sums), sums.total
     stored = source.stored_order
     if (np.diff(stored) != 1).any():
         gram = gram[np.ix_(stored, stored)]
-    return found, recentred(gram, found.present)
+    return moments, recentred(gram, moments.present)
 
 
 def recentred(gram: Array, present: Array) -> Array:
