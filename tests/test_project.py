@@ -76,3 +76,15 @@ model.plot.scree()
         [sys.executable, "-c", script], capture_output=True, text=True, check=False
     )
     assert "Plots need matplotlib: install xrfactor's 'plot' extra" in result.stderr
+
+
+def test_a_source_tree_imports_without_being_installed():
+    script = """
+import importlib.metadata as metadata
+discover = metadata.Distribution.discover
+metadata.Distribution.discover = lambda **kw: [] if kw.get("name") == "xrfactor" else discover(**kw)
+import xrfactor
+print(xrfactor.__version__)
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
+    assert re.fullmatch(r"\d+\.\d+\.\d+", printed.strip())

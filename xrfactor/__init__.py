@@ -3,8 +3,6 @@
 Importing the package registers the ``.factor`` accessor on DataArrays and Datasets.
 """
 
-from importlib.metadata import version as _version
-
 from xrfactor import simulate
 from xrfactor._interface.accessor import FactorAccessor
 from xrfactor._interface.fitting import fit
@@ -12,4 +10,4 @@ from xrfactor._interface.model import FactorModel, load
 from xrfactor._interface.plots.backtest import plot_backtest
 
 __all__ = ["FactorAccessor", "FactorModel", "fit", "load", "plot_backtest", "simulate"]
-__version__ = _version("xrfactor")
+__version__ = "0.1.0"
