@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xrfactor._common import machine_memory, require_memory
 from xrfactor._linalg.covariance import CovarianceSolver
 from xrfactor._linalg.gram import GramSolver
 from xrfactor._linalg.iterative import EXTRA_VECTORS, IterativeSolver, basis_size
@@ -13,6 +12,7 @@ from xrfactor._linalg.moments import Moments, Scaling, cell_moments, moments_and
 from xrfactor._linalg.panel import Panel, fuses_rows
 from xrfactor._linalg.solver import Solver
 from xrfactor._passes import scheduler
+from xrfactor._passes.memory import machine_memory, require_memory
 from xrfactor._passes.source import Source
 from xrfactor._passes.threads import blas_threads
 from xrfactor._passes.tiling import LARGEST_STRIP, column_reads, has_cheap_rows, local_threads

@@ -11,9 +11,10 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import stdtrit
 
-from xrfactor._common import Array, require_memory
+from xrfactor._common import Array
 from xrfactor._linalg.moments import Scaling
 from xrfactor._linalg.plan import Plan, plan
+from xrfactor._passes.memory import require_memory
 from xrfactor._passes.source import Source
 from xrfactor._statistics.estimate import Estimate, workload
 from xrfactor._statistics.modes import find_directions, refine, with_counts

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from xrfactor._common import Array, require_memory, warn
+from xrfactor._common import Array, warn
 from xrfactor._linalg.gram import GramSolver
 from xrfactor._linalg.moments import Scaling, cell_moments, recentred
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.plan import Plan, plan
 from xrfactor._linalg.solver import Solver
+from xrfactor._passes.memory import require_memory
 from xrfactor._passes.pairs import Timeline
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
