@@ -1,7 +1,9 @@
 import naive
+import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from realistic import realistic
 
 from xrfactor import simulate
 
@@ -67,3 +69,39 @@ def test_iterative_says_when_it_did_not_converge(air, monkeypatch):
     with pytest.warns(UserWarning, match="did not converge.*residual"):
         model = air.diff("time").factor.fit(5, solver="iterative")
     assert model.solver_residual > 1e-10
+
+
+@pytest.mark.parametrize("method", ["autocov", "pca"])
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-5), ("float64", 1e-10)])
+@pytest.mark.parametrize("decay", [0.7, 2])
+def test_iterative_on_a_spectrum_without_a_gap(decay, dtype, tolerance, method, single_precision):
+    data = realistic(300, (20, 90), dtype=dtype, decay=decay)
+    y = naive.matrix(data) - naive.matrix(data).mean(0)
+    # The rows' own basis keeps the naive analysis small.
+    basis = np.linalg.qr(y.T)[0]
+    expected = basis @ naive.loadings(y @ basis, [10], range(1, 6) if method == "autocov" else ())
+    model = data.factor.fit(10, solver="iterative", method=method)
+    loadings = naive.matrix(model.loadings, "mode").T
+    errors = loadings - expected * np.sign((loadings * expected).sum(0))
+    assert np.linalg.norm(errors, axis=0).max() < tolerance
+    assert 0 <= model.solver_residual < tolerance
+
+
+@pytest.mark.parametrize("method", ["autocov", "pca"])
+@pytest.mark.parametrize("rank", [12, 60])
+def test_iterative_outlasts_the_rank_of_the_data(rank, method):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(400, rank)) @ rng.normal(size=(rank, 150))
+    data = xr.DataArray(y, dims=("time", "cell"))
+    expected = naive.loadings(y, [10], [1] if method == "autocov" else ())
+    loadings = data.factor.loadings(10, lags=1, solver="iterative", method=method)
+    assert_allclose(loadings.T, expected, atol=1e-9)
+
+
+def test_a_mode_that_the_pilot_cannot_see_is_found():
+    waves = np.cos(2 * np.pi * np.outer(np.arange(128), np.arange(1, 31)) / 128)
+    maps = np.random.default_rng(0).normal(size=(30, 2000)) / np.arange(1, 31)[:, None]
+    maps[0], maps[:, 0] = 0, 0
+    maps[0, 0] = 100  # in one cell, and orthogonal in time to every other
+    data = xr.DataArray(waves @ maps, dims=("time", "cell"))
+    assert_allclose(data.factor.loadings(1, method="pca", solver="iterative")[0, 0], 1)

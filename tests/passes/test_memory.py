@@ -30,8 +30,6 @@ def test_rlimits_count(monkeypatch, name):
     resource = pytest.importorskip("resource")
     limits = {getattr(resource, name): 300 * MiB}
     none = resource.RLIM_INFINITY
-    monkeypatch.setattr(
-        resource, "getrlimit", lambda kind: (limits.get(kind, none), none)
-    )
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (limits.get(kind, none), none))
     with pytest.raises(MemoryError, match=r"400.00 MiB.*may use 300.00 MiB. Ask for less"):
         memory.require_memory(400 * MiB, "This", "Ask for less.")

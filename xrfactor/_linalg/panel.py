@@ -4,9 +4,9 @@ Kernels centre small blocks just before they multiply them, and leave the scale 
 side. Gaps and blank rows count as zeros.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,9 +23,9 @@ from xrfactor._linalg.moments import (
 from xrfactor._passes.pairs import Lag
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sums, Sweep
-from xrfactor._passes.tiling import cut_into, has_cheap_rows
+from xrfactor._passes.tiling import has_cheap_columns, has_cheap_rows
 
-_ROWS_PER_EDGE_ROW = 2  # thinner strips spend more on their seams than a second pass costs
+_SHORTEST_RUN = 512  # cells in a block of whole columns
 
 
 class Products(NamedTuple):
@@ -79,16 +79,19 @@ def _transposed_times(matrix: Array, mean: Array, holed: Array, series: Array) -
     return Sums(by_cell=out.T)
 
 
-def _there_and_back(
-    matrix: Array,
-    mean: Array,
-    holed: Array,
-    vectors: Array,
-    lags: Sequence[Lag],
-    mix: Callable[[Array, Sequence[Lag]], Array],
-) -> Sums:
-    series = _times(matrix, mean, holed, vectors).by_row
-    return Sums(series, _transposed_times(matrix, mean, holed, mix(series, lags)).by_cell)
+def _gram_times(matrix: Array, mean: Array, holed: Array, gain: Array, weights: Array) -> Sums:
+    """For strips of whole columns: each block goes there and back while it is in cache."""
+    weights = np.ascontiguousarray(weights.T, mean.dtype)
+    out, part = np.zeros((2, *weights.shape), mean.dtype)
+    blocks = list(column_blocks(matrix, _SHORTEST_RUN))
+    buffer = np.empty_like(matrix[:, blocks[0]], mean.dtype)
+    for cells in blocks:
+        block = matrix[:, cells]
+        block = _centred(block, mean[cells], holed[cells], buffer[:, : block.shape[1]])
+        maps = weights @ block
+        maps *= gain[cells]
+        out += np.matmul(maps, block.T, out=part)
+    return Sums(by_row=out.T)
 
 
 def _lagged_products(matrix: Array, mean: Array, holed: Array, lags: Sequence[Lag]) -> Sums:
@@ -206,18 +209,21 @@ class Panel:
         sweep = Sweep(_transposed_times, {"series": self.centre(series) / norm}, self._centring)
         return sweep.over(self.source).by_cell * (self.scale * norm)[:, None]
 
-    def there_and_back(
-        self, vectors: Array, lags: Sequence[Lag], mix: Callable[[Array, Sequence[Lag]], Array]
-    ) -> tuple[Array, Array]:
-        """X = Y @ vectors and Y.T @ mix(X, lags); one pass where strips of rows are cheap."""
-        reach = max(int((lag.later - lag.earlier).max(initial=0)) for lag in lags)
-        if not fuses_rows(self.source, reach):
-            series = self.times(vectors)
-            return series, self.transposed_times(mix(series, lags))
-        by_cell, norm = self._with_vectors(vectors)
-        sweep = Sweep(partial(_there_and_back, mix=mix), by_cell=by_cell, lags=lags)
-        series, back, _ = sweep.over(self.source, "rows")
-        return self.centre(series * norm), back * (self.scale * norm)[:, None]
+    def gram_times(self, weights: Array) -> Array:
+        """Y @ Y.T @ weights; one pass where strips of whole columns are cheap, else two."""
+        weights = self.centre(weights)
+        norms = np.abs(weights).max(0, initial=np.finfo(float).tiny)
+        by_row = {"weights": (weights / norms).astype(self.dtype)}
+        gain = self.scale**2 / self.total_variance
+        if has_cheap_columns(self.source):
+            sweep = Sweep(_gram_times, by_row, {**self._centring, "gain": gain})
+            series = sweep.over(self.source, "columns").by_row
+        else:
+            sweep = Sweep(_transposed_times, {"series": by_row["weights"]}, self._centring)
+            maps = sweep.over(self.source).by_cell
+            maps *= gain[:, None]
+            series = Sweep(_times, {}, {**self._centring, "vectors": maps}).over(self.source).by_row
+        return self.centre(series * (norms * self.total_variance))
 
     def lagged_products(self, lags: Sequence[Lag]) -> Array:
         """S(k) for each lag, in the data's units: (lags, cells, cells)."""
@@ -260,11 +266,3 @@ class Panel:
         by_cell = {"mean": self.moments.mean, "slopes": slopes}
         out = Sweep(_residual_squares, by_row, by_cell).over(source).by_cell
         return out[:, :-1], out[:, -1]
-
-
-def fuses_rows(source: Source, reach: int) -> bool:
-    """Whether one pass over strips of rows can do both Y @ V and Y.T @ W."""
-    if not has_cheap_rows(source):
-        return False
-    strips = cut_into(source, "rows").waves[0]
-    return len(strips) == 1 or source.n_rows / len(strips) >= _ROWS_PER_EDGE_ROW * reach

@@ -9,13 +9,20 @@ from xrfactor._linalg.covariance import CovarianceSolver
 from xrfactor._linalg.gram import GramSolver
 from xrfactor._linalg.iterative import EXTRA_VECTORS, IterativeSolver, basis_size
 from xrfactor._linalg.moments import Moments, Scaling, cell_moments, moments_and_gram, working_dtype
-from xrfactor._linalg.panel import Panel, fuses_rows
+from xrfactor._linalg.panel import Panel
+from xrfactor._linalg.pilot import Pilot
 from xrfactor._linalg.solver import Solver
 from xrfactor._passes import scheduler
 from xrfactor._passes.memory import machine_memory, require_memory
 from xrfactor._passes.source import Source
 from xrfactor._passes.threads import blas_threads
-from xrfactor._passes.tiling import LARGEST_STRIP, column_reads, has_cheap_rows, local_threads
+from xrfactor._passes.tiling import (
+    LARGEST_STRIP,
+    column_reads,
+    has_cheap_columns,
+    has_cheap_rows,
+    local_threads,
+)
 
 SOLVERS = ("covariance", "gram", "iterative")
 
@@ -46,6 +53,7 @@ class Plan:
     seed: int = 0
     budget: float = np.inf  # iterations after which `fallback` would have been cheaper
     fallback: str | None = None
+    pilot: Pilot | None = None
 
     def threads(self, source: Source) -> AbstractContextManager[None]:
         """Hold BLAS down between passes too, unless there is a large matrix to decompose.
@@ -67,7 +75,7 @@ class Plan:
         panel = Panel(source, moments, moments.scale(scaling))
         if self.solver == "covariance":
             return CovarianceSolver(panel)
-        return IterativeSolver(panel, self.seed, self.budget)
+        return IterativeSolver(panel, self.seed, self.budget, self.pilot)
 
 
 def _memory(solver: str, source: Source, work: Workload) -> float:
@@ -94,7 +102,7 @@ def _seconds(source: Source, work: Workload) -> tuple[dict[str, float], float]:
     speed_up = max(1.0, scheduler.n_threads() / 2) if source.is_lazy else 1.0
     client = speed_up * work.n_steps / _FLOPS
     block = min(work.n_eigenvalues + EXTRA_VECTORS, p)
-    passes = (2 if n_lags else 1) * (1 if fuses_rows(source, max(work.lags, default=0)) else 2)
+    passes = 1 if has_cheap_columns(source) else 2
     iteration = passes * one_pass + 4 * n * p * block * (n_lags + 1) / flops
     iteration = iteration * work.n_steps + 1000 * (p + n) * block * (n_lags + 1) * client
     shuffle = 1 if has_cheap_rows(source) else 3

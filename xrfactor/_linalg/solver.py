@@ -46,7 +46,9 @@ class Expansion(NamedTuple):
 class Solver(Protocol):
     """Eigenanalysis of L, the sum of S(k) S(k).T, or of S(0) when there are no lags."""
 
-    panel: Panel
+    @property
+    def panel(self) -> Panel:
+        """The data that it works on."""
 
     def eigen(self, pairs: Pairs, rule: Rule, without: Array | None = None) -> Spectrum:
         """The leading eigenpairs once the directions `without` are projected out of Y."""

@@ -27,6 +27,11 @@ class Lag:
     def __len__(self) -> int:
         return len(self.later)
 
+    @cached_property
+    def spans(self) -> tuple[Index, Index]:
+        """`later` and `earlier`, as slices where they are."""
+        return as_slice(self.later), as_slice(self.earlier)
+
     def renumbered(self, keep: Array, position: Array) -> "Lag":
         """The pairs in `keep`, for a matrix that holds row i at position[i]."""
         return Lag(position[self.later[keep]], position[self.earlier[keep]], self.weight[keep])
@@ -38,7 +43,7 @@ class Lag:
 
     def product(self, matrix: Array) -> Array:
         """S(k) of a matrix that is in memory."""
-        later, earlier = matrix[as_slice(self.later)], matrix[as_slice(self.earlier)]
+        later, earlier = (matrix[rows] for rows in self.spans)
         if len(self) and np.ptp(self.weight) == 0:
             return (later.T @ earlier) * self.weight[0]
         return later.T @ (earlier * self.weight[:, None])
@@ -97,17 +102,18 @@ class Timeline:
 
 
 def spread(series: Array, lags: Sequence[Lag]) -> Array:
-    """W such that Y.T @ W holds S(k).T @ V for each lag side by side, given series = Y @ V."""
+    """W such that Y.T @ W[:, k] is S(k).T @ V, given series = Y @ V."""
     out = np.zeros((len(series), len(lags), series.shape[1]))
     for k, lag in enumerate(lags):
-        out[lag.earlier, k] = series[lag.later] * lag.weight[:, None]
-    return out.reshape(len(series), -1)
+        later, earlier = lag.spans
+        out[earlier, k] = series[later] * lag.weight[:, None]
+    return out
 
 
 def gather(series: Array, lags: Sequence[Lag]) -> Array:
-    """W such that Y.T @ W is the sum of S(k) @ U[k], given series = Y @ U, side by side."""
-    by_lag = series.reshape(len(series), len(lags), -1)
-    out = np.zeros((len(series), by_lag.shape[2]))
+    """W such that Y.T @ W is the sum of S(k) @ U[k], given series[:, k] = Y @ U[k]."""
+    out = np.zeros((len(series), series.shape[2]))
     for k, lag in enumerate(lags):
-        out[lag.later] += by_lag[lag.earlier, k] * lag.weight[:, None]
+        later, earlier = lag.spans
+        out[later] += series[earlier, k] * lag.weight[:, None]
     return out

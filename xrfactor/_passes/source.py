@@ -46,6 +46,20 @@ class Source:
         lead = arrays[0].shape[: self.n_lead]
         return Source(arrays, np.arange(math.prod(lead)).reshape(lead), self.progress)
 
+    def thinned(self, n_cells: int) -> tuple["Source", Array]:
+        """About `n_cells` cells, evenly spaced along every axis, and their numbers."""
+        arrays, cells = [], []
+        for array, offset in zip(self.arrays, self.offsets, strict=True):
+            shape, sparseness = array.shape[self.n_lead :], self.n_cells / n_cells
+            box = [slice(None)] * len(shape)
+            for done, axis in enumerate(np.argsort(shape)):
+                step = int(np.clip(round(sparseness ** (1 / (len(shape) - done))), 1, shape[axis]))
+                box[axis] = slice(step // 2, None, step)
+                sparseness *= len(range(shape[axis])[box[axis]]) / shape[axis]
+            arrays.append(array[(..., *box)])
+            cells.append(offset + np.arange(math.prod(shape)).reshape(shape)[tuple(box)].ravel())
+        return Source(tuple(arrays), self.row_of), np.concatenate(cells)
+
     def load(self) -> Array:
         """The matrix itself in float64, rows as stored. Only for stretches known to be small."""
         parts = [part.reshape(self.n_rows, -1) for part in da.compute(*self.arrays)]

@@ -22,6 +22,7 @@ MERGED_TILE = 32 * MiB  # smaller dask chunks are joined up to this
 LARGEST_STRIP = 256 * MiB
 SMALLEST_BAND, LARGEST_BAND = 32 * MiB, 1024 * MiB
 MOST_LOCAL_THREADS = 8
+TALLEST_COLUMN = 2**15
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,12 @@ def has_cheap_rows(source: Source) -> bool:
     fattest = sum(chunks.largest(array.chunks) * array.itemsize for array in source.arrays)
     affordable = max(fattest, min(LARGEST_STRIP, source.n_bytes / 4), SMALLEST_TILE)
     return tallest * source.n_bytes / source.n_rows <= affordable
+
+
+def has_cheap_columns(source: Source) -> bool:
+    """Whether strips of whole columns need no shuffle, and are not too narrow to multiply."""
+    streams = not source.is_lazy or all(_streams_columns(source, a) for a in source.arrays)
+    return streams and source.n_rows <= TALLEST_COLUMN
 
 
 def column_reads(source: Source) -> int:

@@ -11,6 +11,7 @@ from xrfactor._common import Array, warn
 from xrfactor._linalg.iterative import OverBudget
 from xrfactor._linalg.lowrank import LowRank
 from xrfactor._linalg.moments import Moments, Scaling, cell_moments
+from xrfactor._linalg.pilot import run_pilot
 from xrfactor._linalg.plan import Plan, Workload, plan
 from xrfactor._linalg.rowwise import Design
 from xrfactor._linalg.solver import Solver
@@ -137,6 +138,8 @@ def estimate(
     checks.check_shape(clock(np.ones(source.n_rows, bool)), source.n_cells, settings)
     chosen = plan(settings.solver, source, workload(source, settings), settings.seed)
     source = source.ready_for_passes()
+    if chosen.solver == "iterative":
+        chosen = replace(chosen, pilot=run_pilot(source, scaling))
     with chosen.threads(source):
         solver = open_solver(chosen, source, scaling, settings.missing)
         observed = solver.panel.moments

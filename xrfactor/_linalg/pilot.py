@@ -1,0 +1,60 @@
+"""A look at a few hundred cells, which shows how the spectrum decays and where to start."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._linalg.gram import dense_spectrum
+from xrfactor._linalg.moments import Scaling, cell_moments
+from xrfactor._linalg.ritz import row_weights
+from xrfactor._linalg.solver import Rule, Spectrum, project_out
+from xrfactor._linalg.subspace import Projection
+from xrfactor._passes.pairs import Pairs
+from xrfactor._passes.source import Source
+
+_CELLS = 400
+_FEWEST_CELLS = 4 * _CELLS  # in the data; on fewer, a pass costs no more than the pilot
+_MOST_ROWS = 2**15
+_COMPONENTS = 96
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """The leading principal components of a sample of the cells."""
+
+    series: Array
+
+    def spectrum(self, pairs: Pairs, count: int) -> Spectrum:
+        return dense_spectrum(self.series, pairs, Rule.fixed(count))
+
+    def without(self, factors: Array) -> "Pilot":
+        return Pilot(project_out(self.series, np.linalg.qr(factors)[0]))
+
+    def weights(self, pairs: Pairs, count: int) -> Array:
+        """The `row_weights` of up to `count` leading modes, side by side."""
+        size = self.series.shape[1]
+        data = Projection(self.series, np.eye(size), np.ones(size))
+        return row_weights(data, pairs, self.spectrum(pairs, count).vectors).reshape(
+            len(self.series), -1
+        )
+
+
+def run_pilot(source: Source, scaling: Scaling) -> Pilot | None:
+    """None where it would not pay, as when the sample would take a pass over the files."""
+    if source.is_lazy or source.n_cells < _FEWEST_CELLS or source.n_rows > _MOST_ROWS:
+        return None
+    thinned, cells = source.thinned(_CELLS)
+    values = thinned.load()[source.stored_order]
+    try:
+        moments = cell_moments(Source.of_matrix(values))
+    except ValueError:
+        return None  # the first pass will judge the values, by all the cells
+    scale = moments.scale(Scaling(scaling.multiplier[cells], scaling.standardize))
+    values -= moments.mean
+    values *= scale
+    np.copyto(values, 0, where=np.isnan(values))
+    if not (largest := np.abs(values).max()):
+        return None
+    values /= largest
+    return Pilot(values @ np.linalg.eigh(values.T @ values)[1][:, -_COMPONENTS:])

@@ -1,0 +1,55 @@
+"""The leading eigenpairs of L for the data within a subspace, which is in memory."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._linalg.subspace import Projection, lengths, orthonormal
+from xrfactor._passes.pairs import Pairs, gather, spread
+
+_MOST_STEPS = 10
+_REDUCTION = 0.1  # of the residuals; a pass over the data gains no more
+
+
+class Ritz(NamedTuple):
+    """Approximate eigenpairs, in descending order."""
+
+    values: Array
+    vectors: Array
+    weights: Array  # their `row_weights`
+    errors: Array  # |L a - value a| within the subspace
+    start_errors: Array  # the same for the vectors that the search started from
+
+
+def row_weights(data: Projection, pairs: Pairs, vectors: Array) -> Array:
+    """(rows, terms, modes): W such that Y.T @ W holds L @ vectors, then each S(k).T @ vectors."""
+    earlier = spread(data.times(vectors), pairs.lagged or [pairs.same])
+    if not pairs.lagged:
+        return earlier
+    series = data.times(data.transposed_times(earlier.reshape(len(earlier), -1)))
+    later = gather(series.reshape(earlier.shape), pairs.lagged)
+    return np.concatenate([later[:, None], earlier], axis=1)
+
+
+def ritz_pairs(data: Projection, pairs: Pairs, start: Array) -> Ritz:
+    """A few block Krylov steps from the orthonormal `start`."""
+
+    def times_l(vectors: Array) -> Array:
+        return data.transposed_times(row_weights(data, pairs, vectors)[:, 0])
+
+    width, basis, images = start.shape[1], start, times_l(start)
+    start_errors = lengths(images - start * np.einsum("ij,ij->j", start, images))
+    for step in range(_MOST_STEPS + 1):
+        small = basis.T @ images
+        values, axes = np.linalg.eigh((small + small.T) / 2)
+        values, axes = values[::-1][:width], np.ascontiguousarray(axes[:, ::-1][:, :width])
+        residuals = images @ axes - basis @ (small @ axes)
+        errors = lengths(residuals)
+        pending = errors > np.maximum(1e-13 * values, _REDUCTION * start_errors)
+        block = orthonormal(residuals[:, pending], basis)
+        if step == _MOST_STEPS or not block.size:
+            break
+        basis, images = np.hstack([basis, block]), np.hstack([images, times_l(block)])
+    vectors = basis @ axes
+    return Ritz(values, vectors, row_weights(data, pairs, vectors), errors, start_errors)

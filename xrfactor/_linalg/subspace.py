@@ -1,0 +1,108 @@
+"""A growing subspace of maps, held by series alone, so that nothing in it is as large as a map."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._linalg.panel import Panel
+from xrfactor._linalg.solver import project_out
+
+_TINY = float(np.finfo(float).tiny)
+
+
+def lengths(vectors: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->j", vectors, vectors))
+
+
+def orthonormal(vectors: Array, basis: Array | None = None) -> Array:
+    """An orthonormal basis of what the vectors add to the orthonormal `basis`."""
+    sizes = lengths(vectors)
+    vectors = vectors / np.where(sizes > 0, sizes, 1)
+    for smallest in (1e-14, 0.25):  # a second round mends what the first loses to rounding
+        vectors = project_out(vectors, basis)
+        squares, axes = np.linalg.eigh(vectors.T @ vectors)
+        keep = squares > smallest
+        vectors = vectors @ (axes[:, keep] / np.sqrt(squares[keep]))
+        if squares.min(initial=1) > 0.25:
+            break
+    return vectors
+
+
+class Projection(NamedTuple):
+    """The data on the orthonormal maps V = Y.T @ weights @ axes / lengths."""
+
+    series: Array  # G @ weights
+    axes: Array
+    lengths: Array
+
+    def times(self, vectors: Array) -> Array:
+        return self.series @ (self.axes @ (vectors / self.lengths[:, None]))
+
+    def transposed_times(self, weights: Array) -> Array:
+        return self.axes.T @ (self.series.T @ weights) / self.lengths[:, None]
+
+
+class Subspace:
+    """The maps Y.T @ `weights`, known through G @ `weights`, for Y less the `excluded` modes.
+
+    The weights are orthonormal, not the maps. Orthonormal maps would need weights of very
+    different sizes, whose rounding errors grow from block to block.
+    """
+
+    def __init__(self, panel: Panel, excluded: tuple[Array, Array], capacity: int) -> None:
+        self._panel, self._excluded = panel, excluded  # the modes' weights and series
+        self._weights, self._series = (np.empty((capacity, panel.source.n_rows)).T for _ in "ws")
+        self._inner = np.empty((0, 0))  # weights.T @ G @ weights
+        self._rounding = _TINY  # in `_inner`
+
+    @property
+    def size(self) -> int:
+        return len(self._inner)
+
+    @property
+    def weights(self) -> Array:
+        return self._weights[:, : self.size]
+
+    def deflated(self, weights: Array) -> Array:
+        """Weights that give, on all of Y, the maps that these give without the excluded modes."""
+        known, series = self._excluded
+        return weights - known @ (series.T @ weights) if known.size else weights
+
+    def extend(self, block: Array) -> None:
+        """Add weights that are orthonormal to the others, in one product with G."""
+        if not block.size:
+            return
+        series = self._panel.gram_times(self.deflated(block))
+        known, known_series = self._excluded
+        if known.size:
+            series -= known_series @ (known.T @ series)
+        # Make the products those of one symmetric matrix, which differs from G by rounding.
+        earlier, own = self._series[:, : self.size].T @ block, block.T @ series
+        series += self.weights @ (earlier - self.weights.T @ series) + block @ ((own.T - own) / 2)
+        self._rounding = max(self._rounding, float(np.linalg.norm(own - own.T, 2)))
+        new = slice(self.size, self.size + block.shape[1])
+        self._weights[:, new], self._series[:, new] = block, series
+        self._inner = np.block([[self._inner, earlier], [earlier.T, (own + own.T) / 2]])
+
+    def projection(self) -> Projection:
+        squares, axes = np.linalg.eigh(self._inner)
+        series = self._series[:, : self.size]
+        # Maps of no length are raised to the level of rounding: dropping them would lose series.
+        raised = np.maximum(squares, max(self._rounding, -2 * squares[0], 1e-15 * squares[-1]))
+        if (low := raised > squares).any():
+            series = series + self.weights @ (axes * (raised - squares))[:, low] @ axes[:, low].T
+        return Projection(series, axes, np.sqrt(raised))
+
+    def remeasure(self, axes: Array) -> Array:
+        """Keep the weights @ axes, turned to their principal axes. Returns the turned axes."""
+        axes = axes @ np.linalg.eigh(axes.T @ self._inner @ axes)[1]
+        block, self._inner, self._rounding = self.weights @ axes, np.empty((0, 0)), _TINY
+        self.extend(block)
+        return axes
+
+    def shrink(self, axes: Array) -> None:
+        """Keep the weights @ axes, for orthonormal axes."""
+        for stored in (self._weights, self._series):
+            stored[:, : axes.shape[1]] = stored[:, : self.size] @ axes
+        self._inner = axes.T @ self._inner @ axes
