@@ -1,5 +1,7 @@
 import os
 import signal
+import sys
+from contextlib import contextmanager
 
 import dask
 import numpy as np
@@ -9,20 +11,28 @@ from distributed import Client, LocalCluster
 from distributed.diagnostics.plugin import SchedulerPlugin
 from numpy.testing import assert_allclose
 
-from xrfactor import simulate
+from xrfactor import fit, simulate
+
+pytestmark = pytest.mark.slow
 
 
-@pytest.fixture(scope="module")
-def client():
-    options = {
+@contextmanager
+def cluster(**options):
+    loopback = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
         "worker_dashboard_address": "127.0.0.1:0",
     }
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
+        LocalCluster(threads_per_worker=1, processes=True, **loopback, **options) as workers,
+        Client(workers, set_as_default=False) as client,
     ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with cluster(n_workers=2) as client:
         yield client
 
 
@@ -107,3 +117,44 @@ def test_the_process_scheduler(field):
     with dask.config.set(scheduler="processes", num_workers=2):
         model = field.chunk(time=40).factor.fit(2, solver="covariance")
     assert_allclose(model.loadings, field.factor.loadings(2), atol=1e-8)
+
+
+@pytest.mark.parametrize("form", ["plain", "less its mean"])
+def test_the_inputs_retries_hold(client, field, tmp_path, form):
+    def fail_every_other_time(block, block_id=None):
+        mark = tmp_path / str(block_id)
+        if not mark.exists():
+            mark.touch()
+            raise OSError("transient")
+        mark.unlink()
+        return block
+
+    lazy = field.chunk(time=20)
+    with dask.annotate(retries=1):
+        flaky = lazy.copy(data=lazy.data.map_blocks(fail_every_other_time, meta=lazy.data))
+    flaky = flaky if form == "plain" else flaky - flaky.mean("time")
+    # Dask's manual asks for this wherever there are annotations.
+    with dask.config.set({"scheduler": client, "optimization.fuse.active": False}):
+        model = flaky.factor.fit(2)
+    assert_allclose(model.loadings, field.factor.loadings(2), atol=1e-8)
+
+
+def test_a_fit_within_a_task_gives_its_thread_back(field):
+    def job(data):
+        return fit(data.chunk(time=20) + 1, 2, progress=True).loadings
+
+    with cluster(n_workers=1) as client:
+        loadings = client.submit(job, field).result(60)
+    assert_allclose(loadings, field.factor.loadings(2), atol=1e-8)
+
+
+def test_a_worker_without_the_package_is_named(field):
+    def uninstall():
+        for name in [name for name in sys.modules if name.startswith("xrfactor")]:
+            del sys.modules[name]
+        sys.modules["xrfactor"] = None
+
+    with cluster(n_workers=1) as client, dask.config.set(scheduler=client):
+        (address,) = client.run(uninstall)
+        with pytest.raises(ImportError, match=f"{address}.*Install this version of xrfactor"):
+            field.chunk(time=20).factor.fit(2)

@@ -59,6 +59,7 @@ def test_no_full_copy_of_data_in_memory(grid, n_times, order):
 
 @pytest.mark.parametrize("solver", ["gram", "iterative"])
 @pytest.mark.parametrize("form", ["plain", "less its mean", "less its climatology"])
+@pytest.mark.slow
 def test_time_chunks_are_streamed(solver, form):
     grid = {"y": 200, "x": 500}
     data = simulate.factor_model(400, grid, chunks={"time": 10}, dtype="float32", mean=280).data
@@ -110,6 +111,9 @@ def test_progress_shows_only_when_asked_or_watched(field, capsys, monkeypatch, c
 
 def test_blas_threads_are_restored(field, small_tiles):
     before = threadpoolctl.threadpool_info()
+    for _ in range(5):
+        field.chunk(lat=1).factor.fit(2)
+        assert threadpoolctl.threadpool_info() == before
     fits = [threading.Thread(target=x.factor.fit) for x in (field, field.chunk(time=9)) * 2]
     for thread in fits:
         thread.start()

@@ -64,6 +64,7 @@ def test_dynamics_skip_holes_and_carry_the_state_over_them():
 
 
 @pytest.mark.parametrize("dynamics", ["ar", "var"])
+@pytest.mark.slow
 def test_ninety_percent_intervals_cover(dynamics):
     inside = []
     for seed in range(100):

@@ -72,6 +72,7 @@ def test_whiteness_statistic_is_its_definition(field, chunks):
 
 @pytest.mark.parametrize("clustered", [False, True])
 @pytest.mark.parametrize("shape", [(100, 130), (200, 1000)])
+@pytest.mark.slow
 def test_whiteness_test_holds_its_level(shape, clustered):
     rejected = []
     for seed in range(300):
@@ -115,6 +116,7 @@ def test_varimax_is_statsmodels_and_changes_nothing_else(field):
         xr.testing.assert_allclose(each(rotated), each(model), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_bootstrap_intervals_cover():
     loadings, eigenvalues = [], []
     for seed in range(60):

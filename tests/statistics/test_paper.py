@@ -17,6 +17,7 @@ def error(estimate, truth):
     [("autocov", 0.029, (0.010, 0.008)), ("refined", 0.025, (0.009, 0.007))],
 )
 @pytest.mark.parametrize("p", [20, 180, 400])
+@pytest.mark.slow
 def test_table_1(p, method, loading_limit, precision_limits):
     loading, precision = [], []
     # At p = 20 a mean of 50 has a standard error of .0004, as large as the margin to the limit.

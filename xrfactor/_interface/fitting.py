@@ -89,4 +89,4 @@ def fit(
     scaling = inputs.scaling(weights, standardize)
     fitted = estimate(inputs.source, scaling, inputs.time.timeline, settings, inputs.fill_values)
     state = State(fitted, inputs.grid, inputs.time, settings, scaling.standardize, labels)
-    return FactorModel(state, data.copy(deep=False), replace(inputs.source, tilings={}))
+    return FactorModel(state, data.copy(deep=False), inputs.source)

@@ -8,7 +8,8 @@ import numpy as np
 
 from xrfactor._linalg.lowrank import LARGEST_EAGER, square_chunks
 from xrfactor._linalg.moments import Moments
-from xrfactor._passes.pairs import Lag, as_slice
+from xrfactor._linalg.pairs import Lag
+from xrfactor._passes.chunks import as_slice
 from xrfactor._passes.source import Source
 
 

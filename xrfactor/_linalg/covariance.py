@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._linalg.pairs import Lag, Pairs
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solver import Expansion, Rule, Spectrum, direct_spectrum, project_out
-from xrfactor._passes.pairs import Lag, Pairs
 
 
 def spectrum_of_products(

@@ -9,7 +9,7 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._passes.source import Source
-from xrfactor._passes.sweep import Sums, Sweep
+from xrfactor._passes.sweep import Sweep
 
 SINGLE_PRECISION_SIZE = 2**22  # smaller data is multiplied in float64, which costs little
 BLOCK_SIZE = 2**19  # elements that stay in cache between centring and multiplying
@@ -148,7 +148,7 @@ def _merge(left: Array, right: Array) -> Array:
 
 def _moments_kernel(
     matrix: Array, dtype: Any, multiplier: Array | None = None, standardize: bool = False
-) -> Sums:
+) -> list[Array]:
     stats = np.empty((matrix.shape[1], 5))
     row_count, gram = np.zeros(len(matrix)), None
     wide = multiplier is not None or len(matrix) <= LONG_RUN / 4
@@ -167,30 +167,30 @@ def _moments_kernel(
             gram = (centred @ centred.T).astype(float, copy=False)
         else:
             gram += centred @ centred.T
-    return Sums(row_count, stats, gram)
+    return [row_count, stats] if gram is None else [row_count, stats, gram]
 
 
-def _as_moments(sums: Sums) -> Moments:
-    count, mean, squares, lowest, highest = np.ascontiguousarray(sums.by_cell.T)
+def _as_moments(row_count: Array, stats: Array) -> Moments:
+    count, mean, squares, lowest, highest = np.ascontiguousarray(stats.T)
     if 0 < np.nan_to_num(highest - lowest).max() < _SAFE_IN_DOUBLE[0]:
         raise ValueError(
             f"The data varies by less than {_SAFE_IN_DOUBLE[0]:g}, whose fourth power "
             "underflows. Change the units."
         )
-    return Moments(count, mean, np.maximum(squares, 0), lowest, highest, sums.by_row)
+    return Moments(count, mean, np.maximum(squares, 0), lowest, highest, row_count)
 
 
 def cell_moments(source: Source) -> Moments:
     kernel = partial(_moments_kernel, dtype=working_dtype(source))
-    return _as_moments(Sweep(kernel, merge_cells=_merge).over(source))
+    return _as_moments(*Sweep(kernel, ["row", "cell"], merge_cells=_merge).over(source))
 
 
 def moments_and_gram(source: Source, scaling: Scaling) -> tuple[Moments, Array]:
     """The moments and G = Y @ Y.T in one pass: a strip of whole columns knows its own means."""
     kernel = partial(_moments_kernel, dtype=working_dtype(source), standardize=scaling.standardize)
-    sums = Sweep(kernel, by_cell={"multiplier": scaling.multiplier}).over(source, "columns")
-    moments, gram = _as_moments(sums), sums.total
-    stored = source.stored_order
+    sweep = Sweep(kernel, ["row", "cell", "total"], by_cell={"multiplier": scaling.multiplier})
+    row_count, stats, gram = sweep.over(source, "columns")
+    moments, stored = _as_moments(row_count, stats), source.stored_order
     if (np.diff(stored) != 1).any():
         gram = gram[np.ix_(stored, stored)]
     return moments, recentred(gram, moments.present)

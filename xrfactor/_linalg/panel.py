@@ -4,9 +4,9 @@ Kernels centre small blocks just before they multiply them, and leave the scale 
 side. Gaps and blank rows count as zeros.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,12 +20,14 @@ from xrfactor._linalg.moments import (
     safe_dtype,
     working_dtype,
 )
-from xrfactor._passes.pairs import Lag
+from xrfactor._linalg.pairs import Lag
 from xrfactor._passes.source import Source
-from xrfactor._passes.sweep import Sums, Sweep
-from xrfactor._passes.tiling import has_cheap_columns, has_cheap_rows
+from xrfactor._passes.sweep import Sweep
+from xrfactor._passes.tiling import has_cheap_rows
 
 _SHORTEST_RUN = 512  # cells in a block of whole columns
+
+Mix = Callable[[Array, Sequence[Lag]], Array]
 
 
 class Products(NamedTuple):
@@ -61,14 +63,14 @@ def _blocks(matrix: Array, mean: Array, holed: Array) -> Iterator[tuple[slice, s
             yield rows, cells, _centred(block, mean[cells], holed[cells], out)
 
 
-def _times(matrix: Array, mean: Array, holed: Array, vectors: Array) -> Sums:
+def _times(matrix: Array, mean: Array, holed: Array, vectors: Array) -> list[Array]:
     series = np.zeros((len(matrix), vectors.shape[1]))
     for rows, cells, block in _blocks(matrix, mean, holed):
         series[rows] += block @ vectors[cells]
-    return Sums(by_row=series)
+    return [series]
 
 
-def _transposed_times(matrix: Array, mean: Array, holed: Array, series: Array) -> Sums:
+def _transposed_times(matrix: Array, mean: Array, holed: Array, series: Array) -> list[Array]:
     series = series.astype(mean.dtype, copy=False)
     out = np.empty((series.shape[1], matrix.shape[1]), mean.dtype)
     for rows, cells, block in _blocks(matrix, mean, holed):
@@ -76,10 +78,12 @@ def _transposed_times(matrix: Array, mean: Array, holed: Array, series: Array) -
             np.matmul(series[rows].T, block, out=out[:, cells])
         else:
             out[:, cells] += series[rows].T @ block
-    return Sums(by_cell=out.T)
+    return [out.T]
 
 
-def _gram_times(matrix: Array, mean: Array, holed: Array, gain: Array, weights: Array) -> Sums:
+def _gram_times(
+    matrix: Array, mean: Array, holed: Array, gain: Array, weights: Array
+) -> list[Array]:
     """For strips of whole columns: each block goes there and back while it is in cache."""
     weights = np.ascontiguousarray(weights.T, mean.dtype)
     out, part = np.zeros((2, *weights.shape), mean.dtype)
@@ -91,17 +95,38 @@ def _gram_times(matrix: Array, mean: Array, holed: Array, gain: Array, weights: 
         maps = weights @ block
         maps *= gain[cells]
         out += np.matmul(maps, block.T, out=part)
-    return Sums(by_row=out.T)
+    return [out.T]
 
 
-def _lagged_products(matrix: Array, mean: Array, holed: Array, lags: Sequence[Lag]) -> Sums:
+def _pairs_by_row(lags: Sequence[Lag], n_rows: int) -> dict[str, Array]:
+    """Each row is paired, at each lag, with the row `reach` before it."""
+    reach, weight = np.zeros((n_rows, len(lags)), np.int32), np.zeros((n_rows, len(lags)))
+    for k, lag in enumerate(lags):
+        reach[lag.later, k], weight[lag.later, k] = lag.later - lag.earlier, lag.weight
+    return {"reach": reach, "weight": weight}
+
+
+def _own_pairs(own: Array, reach: Array, weight: Array) -> list[Lag]:
+    later = [np.flatnonzero(own & (each != 0)) for each in weight.T]
+    return [Lag(rows, rows - reach[rows, k], weight[rows, k]) for k, rows in enumerate(later)]
+
+
+def _there_and_back(
+    matrix: Array, mean: Array, holed: Array, vectors: Array, mix: Mix, **pairs: Array
+) -> list[Array]:
+    (series,) = _times(matrix, mean, holed, vectors)
+    back = _transposed_times(matrix, mean, holed, mix(series, _own_pairs(**pairs)))
+    return [series * pairs["own"][:, None], *back]
+
+
+def _lagged_products(matrix: Array, mean: Array, holed: Array, **pairs: Array) -> list[Array]:
     centred = _centred(matrix, mean, holed)
-    return Sums(total=np.stack([lag.product(centred) for lag in lags]))
+    return [np.stack([lag.product(centred) for lag in _own_pairs(**pairs)])]
 
 
 def _products(
     matrix: Array, mean: Array, holed: Array, folds: Array, factors: Array, row_weights: Array
-) -> Sums:
+) -> list[Array]:
     by_fold = (folds[:, :, None] * factors[:, None]).reshape(len(matrix), -1)
     series = np.hstack([row_weights, by_fold]).astype(mean.dtype)
     folds = folds.astype(mean.dtype)
@@ -109,19 +134,19 @@ def _products(
     for rows, cells, block in _blocks(matrix, mean, holed):
         out[2:, cells] += series[rows].T @ block
         out[:2, cells] += folds[rows].T @ np.square(block, out=block)
-    return Sums(by_cell=out.T)
+    return [out.T]
 
 
 def _project_and_products(
     matrix: Array, mean: Array, holed: Array, folds: Array, vectors: Array
-) -> Sums:
-    factors = _times(matrix, mean, holed, vectors).by_row
-    return Sums(factors, _products(matrix, mean, holed, folds, factors, factors[:, :0]).by_cell)
+) -> list[Array]:
+    (factors,) = _times(matrix, mean, holed, vectors)
+    return [factors, *_products(matrix, mean, holed, folds, factors, factors[:, :0])]
 
 
 def _residual_squares(
     matrix: Array, mean: Array, folds: Array, factors: Array, slopes: Array
-) -> Sums:
+) -> list[Array]:
     out = np.empty((matrix.shape[1], slopes.shape[1] + 1, 2))
     for cells in column_blocks(matrix):
         centred = np.subtract(matrix[:, cells], mean[cells], dtype=float)
@@ -131,7 +156,7 @@ def _residual_squares(
             residual = centred - factors @ slopes[cells, i].T
             np.copyto(residual, 0, where=gaps)
             out[cells, i] = np.square(residual, out=residual).T @ folds
-    return Sums(by_cell=out)
+    return [out]
 
 
 def _norm(thin: Array) -> float:
@@ -201,34 +226,42 @@ class Panel:
     def times(self, vectors: Array) -> Array:
         """Y @ vectors."""
         by_cell, norm = self._with_vectors(vectors)
-        return self.centre(Sweep(_times, by_cell=by_cell).over(self.source).by_row * norm)
+        return self.centre(Sweep(_times, ["row"], by_cell=by_cell).over(self.source)[0] * norm)
 
     def transposed_times(self, series: Array) -> Array:
         """Y.T @ series."""
         norm = _norm(series)
-        sweep = Sweep(_transposed_times, {"series": self.centre(series) / norm}, self._centring)
-        return sweep.over(self.source).by_cell * (self.scale * norm)[:, None]
+        sweep = Sweep(
+            _transposed_times, ["cell"], {"series": self.centre(series) / norm}, self._centring
+        )
+        return sweep.over(self.source)[0] * (self.scale * norm)[:, None]
 
     def gram_times(self, weights: Array) -> Array:
-        """Y @ Y.T @ weights; one pass where strips of whole columns are cheap, else two."""
+        """Y @ Y.T @ weights, in one pass over strips of whole columns."""
         weights = self.centre(weights)
         norms = np.abs(weights).max(0, initial=np.finfo(float).tiny)
-        by_row = {"weights": (weights / norms).astype(self.dtype)}
-        gain = self.scale**2 / self.total_variance
-        if has_cheap_columns(self.source):
-            sweep = Sweep(_gram_times, by_row, {**self._centring, "gain": gain})
-            series = sweep.over(self.source, "columns").by_row
-        else:
-            sweep = Sweep(_transposed_times, {"series": by_row["weights"]}, self._centring)
-            maps = sweep.over(self.source).by_cell
-            maps *= gain[:, None]
-            series = Sweep(_times, {}, {**self._centring, "vectors": maps}).over(self.source).by_row
-        return self.centre(series * (norms * self.total_variance))
+        by_row = {"weights": np.asfortranarray(weights / norms, self.dtype)}
+        by_cell = {**self._centring, "gain": self.scale**2 / self.total_variance}
+        (series,) = Sweep(_gram_times, ["row"], by_row, by_cell).over(self.source, "columns")
+        return self.centre(series) * (norms * self.total_variance)
+
+    def there_and_back(self, vectors: Array, lags: Sequence[Lag], mix: Mix) -> tuple[Array, Array]:
+        """X = Y @ vectors and Y.T @ mix(X, lags); one pass where strips of rows are cheap."""
+        by_row = _pairs_by_row(lags, self.source.n_rows)
+        overlap = int(by_row["reach"].max())
+        if not has_cheap_rows(self.source, overlap):
+            series = self.times(vectors)
+            return series, self.transposed_times(mix(series, lags))
+        by_cell, norm = self._with_vectors(vectors)
+        sweep = Sweep(partial(_there_and_back, mix=mix), ["row", "cell"], by_row, by_cell)
+        series, back = sweep.over(self.source, "rows", overlap)
+        return self.centre(series * norm), back * (self.scale * norm)[:, None]
 
     def lagged_products(self, lags: Sequence[Lag]) -> Array:
         """S(k) for each lag, in the data's units: (lags, cells, cells)."""
-        sweep = Sweep(_lagged_products, by_cell=self._centring, lags=lags)
-        return sweep.over(self.source, "rows").total
+        by_row = _pairs_by_row(lags, self.source.n_rows)
+        sweep = Sweep(_lagged_products, ["total"], by_row, self._centring)
+        return sweep.over(self.source, "rows", int(by_row["reach"].max()))[0]
 
     def products(self, factors: Array, row_weights: Array | None = None) -> tuple[Products, Array]:
         """What the noise model needs to know, and in the same pass Y.T @ row_weights."""
@@ -239,7 +272,7 @@ class Panel:
             "factors": factors / norm,
             "row_weights": row_weights / weight_norm,
         }
-        out = Sweep(_products, by_row, self._centring).over(self.source).by_cell
+        out = Sweep(_products, ["cell"], by_row, self._centring).over(self.source)[0]
         split = 2 + row_weights.shape[1]
         cross = out[:, split:].reshape(len(out), 2, factors.shape[1]) * norm
         return Products(cross, out[:, :2]), out[:, 2:split] * (self.scale * weight_norm)[:, None]
@@ -250,8 +283,8 @@ class Panel:
             factors = self.times(loadings)
             return factors, self.products(factors)[0]
         by_cell, norm = self._with_vectors(loadings)
-        sweep = Sweep(_project_and_products, {"folds": self.folds}, by_cell)
-        factors, out, _ = sweep.over(self.source, "rows")
+        sweep = Sweep(_project_and_products, ["row", "cell"], {"folds": self.folds}, by_cell)
+        factors, out = sweep.over(self.source, "rows")
         cross = out[:, 2:].reshape(len(out), 2, loadings.shape[1]) * norm
         return self.centre(factors * norm), Products(cross, out[:, :2])
 
@@ -264,5 +297,5 @@ class Panel:
         """
         by_row = {"folds": self.folds, "factors": factors}
         by_cell = {"mean": self.moments.mean, "slopes": slopes}
-        out = Sweep(_residual_squares, by_row, by_cell).over(source).by_cell
+        out = Sweep(_residual_squares, ["cell"], by_row, by_cell).over(source)[0]
         return out[:, :-1], out[:, -1]

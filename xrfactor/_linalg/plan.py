@@ -7,7 +7,8 @@ import numpy as np
 
 from xrfactor._linalg.covariance import CovarianceSolver
 from xrfactor._linalg.gram import GramSolver
-from xrfactor._linalg.iterative import EXTRA_VECTORS, IterativeSolver, basis_size
+from xrfactor._linalg.iterative import EXTRA_VECTORS, IterativeSolver
+from xrfactor._linalg.krylov import krylov_size as basis_size
 from xrfactor._linalg.moments import Moments, Scaling, cell_moments, moments_and_gram, working_dtype
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.pilot import Pilot

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._linalg.pairs import Pairs, gather, spread
 from xrfactor._linalg.subspace import Projection, lengths, orthonormal
-from xrfactor._passes.pairs import Pairs, gather, spread
 
 _MOST_STEPS = 10
 _REDUCTION = 0.1  # of the residuals; a pass over the data gains no more
@@ -24,12 +24,12 @@ class Ritz(NamedTuple):
 
 def row_weights(data: Projection, pairs: Pairs, vectors: Array) -> Array:
     """(rows, terms, modes): W such that Y.T @ W holds L @ vectors, then each S(k).T @ vectors."""
-    earlier = spread(data.times(vectors), pairs.lagged or [pairs.same])
-    if not pairs.lagged:
-        return earlier
-    series = data.times(data.transposed_times(earlier.reshape(len(earlier), -1)))
-    later = gather(series.reshape(earlier.shape), pairs.lagged)
-    return np.concatenate([later[:, None], earlier], axis=1)
+    weights = spread(data.times(vectors), pairs.lagged or [pairs.same])
+    if pairs.lagged:
+        weights = np.hstack(
+            [gather(data.times(data.transposed_times(weights)), pairs.lagged), weights]
+        )
+    return weights.reshape(len(weights), len(pairs.lagged) + 1, -1)
 
 
 def ritz_pairs(data: Projection, pairs: Pairs, start: Array) -> Ritz:

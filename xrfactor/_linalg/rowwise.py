@@ -15,7 +15,6 @@ from xrfactor._common import Array
 from xrfactor._linalg.moments import column_blocks, refuse_infinities
 from xrfactor._passes import chunks
 from xrfactor._passes.source import Source
-from xrfactor._passes.sweep import as_matrix
 
 _ROWS_IN_MEMORY = 2**22  # elements of in-memory data handled at once
 _FAN_IN = 8
@@ -46,7 +45,7 @@ class RowSums:
 
 
 def _row_sums(block: Any, n_rows: int, design: Design) -> RowSums:
-    matrix = as_matrix([block], n_rows)
+    matrix = np.asarray(block).reshape(n_rows, -1)
     used = design.scale != 0
     log_scale = np.log(np.where(used, design.scale, 1))
     sums = RowSums(

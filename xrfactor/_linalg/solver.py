@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 
 from xrfactor._common import Array
+from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.panel import Panel, Products
-from xrfactor._passes.pairs import Pairs
 
 _REPORTED_EIGENVALUES = 21
 _EIGENVALUE_ROUND_OFF = 1e-14

@@ -8,6 +8,7 @@ from xrfactor._common import Array
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solver import project_out
 
+BASIS_BYTES = 2**28
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -15,12 +16,13 @@ def lengths(vectors: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->j", vectors, vectors))
 
 
-def orthonormal(vectors: Array, basis: Array | None = None) -> Array:
-    """An orthonormal basis of what the vectors add to the orthonormal `basis`."""
+def orthonormal(vectors: Array, *bases: Array | None) -> Array:
+    """An orthonormal basis of what the vectors add to the orthonormal `bases`."""
     sizes = lengths(vectors)
     vectors = vectors / np.where(sizes > 0, sizes, 1)
     for smallest in (1e-14, 0.25):  # a second round mends what the first loses to rounding
-        vectors = project_out(vectors, basis)
+        for basis in bases:
+            vectors = project_out(vectors, basis)
         squares, axes = np.linalg.eigh(vectors.T @ vectors)
         keep = squares > smallest
         vectors = vectors @ (axes[:, keep] / np.sqrt(squares[keep]))

@@ -7,11 +7,17 @@ from typing import TypeAlias
 
 import numpy as np
 
-from xrfactor._common import Index
-from xrfactor._passes.pairs import as_slice
+from xrfactor._common import Array, Index
 
 Chunks: TypeAlias = tuple[tuple[int, ...], ...]
 Box: TypeAlias = tuple[slice, ...]
+
+
+def as_slice(index: Array) -> Index:
+    """The same selection as a slice where it is one, so that indexing makes no copy."""
+    if len(index) and np.array_equal(index, np.arange(index[0], index[0] + len(index))):
+        return slice(int(index[0]), int(index[-1]) + 1)
+    return index
 
 
 def whole(shape: Sequence[int]) -> Chunks:

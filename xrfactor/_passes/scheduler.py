@@ -1,42 +1,40 @@
-"""Run task graphs on whichever dask scheduler the user has set up."""
+"""Compute on whichever dask scheduler the user has set up."""
 
+import importlib
 import uuid
-from collections.abc import Callable, Hashable, Sequence
-from functools import partial
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
 from dask.base import get_scheduler
 from dask.callbacks import Callback
-from dask.optimization import cull
 from dask.system import CPU_COUNT
-from dask.task_spec import List, Task, TaskRef
 
 from xrfactor._common import Array
+from xrfactor._passes import chunks
+from xrfactor._passes.threads import blas_threads
 
-Graph: TypeAlias = dict[Any, Any]
-
-_EMBEDDED_BYTES = 2**14  # smaller operands travel with each task
-_PIECE_BYTES = 4 * 2**20
-
-
-def _get() -> Any:
-    return get_scheduler(cls=da.Array)
+_PIECE_BYTES = 2**21
 
 
 def active_client() -> Any:
     """The dask.distributed client that computations go to, or None."""
-    owner = getattr(_get(), "__self__", None)
+    owner = getattr(get_scheduler(cls=da.Array), "__self__", None)
     return owner if hasattr(owner, "scheduler_info") else None
+
+
+def runs_in_this_process() -> bool:
+    return get_scheduler(cls=da.Array) in (dask.threaded.get, dask.get)
 
 
 def n_threads() -> int:
     """How many tasks run at once."""
-    client = active_client()
-    if client is not None:
+    if (client := active_client()) is not None:
         return max(1, sum(client.nthreads().values()))
+    if get_scheduler(cls=da.Array) is dask.get:
+        return 1
     return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
@@ -49,72 +47,84 @@ def cluster_memory() -> float:
     return float(np.mean(limits)) * len(client.nthreads()) if limits else np.inf
 
 
-def new_key(prefix: str) -> str:
+def require_package_on_cluster() -> None:
+    """A worker that cannot unpickle a task dies, and the fit would wait for ever."""
+    if (client := active_client()) is None:
+        return
+
+    def failure(module: str = __name__) -> str:  # nested, so that it travels as code
+        try:
+            importlib.import_module(module)
+        except ImportError as error:
+            return str(error)
+        return ""
+
+    failures = {"the scheduler": client.run_on_scheduler(failure)}
+    failures |= {f"the worker {address}": each for address, each in client.run(failure).items()}
+    if len(failures) == 1:  # an adaptive cluster starts a worker only for a task
+        failures["a worker"] = dask.delayed(failure)().compute()
+    for where, reason in failures.items():
+        if reason:
+            raise ImportError(
+                f"xrfactor cannot be imported on {where} ({reason}). Install this version of "
+                "xrfactor on the scheduler and on every worker."
+            )
+
+
+def new_name(prefix: str) -> str:
     return f"{prefix}-{uuid.uuid4().hex}"
 
 
-def ship(graph: Graph, operands: Sequence[dict[str, Array]]) -> list[dict[str, TaskRef]]:
-    """On a cluster, send the large operands once, outside the graph; returns references to them.
+def as_dask(array: Array, blocks: chunks.Chunks) -> da.Array:
+    """An operand of a pass. A cluster gets a large one ahead of the graph, in pieces.
 
-    Scattered data dies with its worker. The scheduler can repeat submitted tasks, so the
-    arrays travel as tasks, in pieces small enough for the scheduler to handle.
+    Within the graph, 10 MB draw dask's warning. Scattered, it would die with its worker.
     """
-    client = active_client()
-    shipped: list[dict[str, TaskRef]] = [{} for _ in operands]
-    if client is None:
-        return shipped
-    for group, references in zip(operands, shipped, strict=True):
-        for name, array in group.items():
-            if array.nbytes > _EMBEDDED_BYTES:
-                parts = np.array_split(array, min(len(array), -(-array.nbytes // _PIECE_BYTES)))
-                pieces = [client.submit(np.asarray, part, key=new_key("piece")) for part in parts]
-                key = new_key("operand")
-                graph[key] = Task(key, np.concatenate, List(*pieces))
-                references[name] = TaskRef(key)
-    return shipped
+    if array.nbytes <= _PIECE_BYTES or active_client() is None:
+        return da.from_array(array, blocks, name=False)
+    cut = chunks.split(chunks.whole(array.shape), _PIECE_BYTES / array.itemsize)
+    pieces = np.empty(tuple(map(len, cut)), object)
+    for i, box in zip(np.ndindex(pieces.shape), chunks.boxes(cut), strict=True):
+        pieces[i] = da.from_array(array[box], -1, name=False).persist()
+    return da.block(pieces.tolist()).rechunk(blocks, method="tasks")
 
 
-def _merge_present(merge: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
-    if left is None or right is None:
-        return right if left is None else left
-    return merge(left, right)
+def _is_within_task() -> bool:
+    from distributed import get_worker
+
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
 
 
-def add_tree(graph: Graph, keys: Sequence[Hashable], merge: Callable[[Any, Any], Any]) -> Hashable:
-    """Add a binary reduction of `keys` to the graph, and return the key of its root."""
-    if len(keys) == 1:
-        return keys[0]
-    fold = len(keys) // 2
-    key = new_key("sum")
-    branches = add_tree(graph, keys[:fold], merge), add_tree(graph, keys[fold:], merge)
-    graph[key] = (partial(_merge_present, merge), *branches)
-    return key
-
-
-def _discard(_: object) -> None:
-    return None
+def receipts(array: da.Array) -> da.Array:
+    """One byte for each block, ready when the block is. To wait on these keeps no block alive."""
+    ones = (1,) * array.ndim
+    meta = np.empty((0,) * array.ndim, bool)
+    return da.map_blocks(
+        lambda _: np.ones(ones, bool), array, chunks=ones, meta=meta, name=new_name("receipt")
+    )
 
 
 def compute(
-    graph: Graph,
-    keys: list[Hashable],
-    watched: Sequence[Hashable],
-    advance: Callable[[], object],
-) -> list[Any]:
-    """The values of `keys`, calling `advance` as each watched task ends."""
-    graph, _ = cull(graph, keys)
-    if not watched:
-        return list(_get()(graph, keys))
+    results: Sequence[da.Array], work: Sequence[da.Array], advance: Callable[[], object] | None
+) -> tuple[Array, ...]:
+    """The results' values. `advance` is called as each block of the arrays in `work` is done."""
     client = active_client()
-    if client is None:
-        wanted = set(watched)
-        with Callback(posttask=lambda key, *_: key in wanted and advance()):
-            return list(_get()(graph, keys))
-    from distributed import as_completed
+    with blas_threads(CPU_COUNT // min(n_threads(), sum(each.npartitions for each in work))):
+        # A task that waits must hand its thread back, which only `compute` does.
+        if advance is None or (client is not None and _is_within_task()):
+            return dask.compute(*results)
+        watched = list(map(receipts, work))
+        if client is None:
+            keys = {(each.name, *i) for each in watched for i in np.ndindex(each.numblocks)}
+            with Callback(posttask=lambda key, *_: key in keys and advance()):
+                return dask.compute(*results, *watched)[: len(results)]
+        from distributed import as_completed, futures_of
 
-    # Futures of the watched tasks themselves would keep their large results alive.
-    markers = {new_key("done"): (_discard, key) for key in watched}
-    futures = client.get(graph | markers, [*keys, *markers], sync=False)
-    for _ in as_completed(futures[len(keys) :]):
-        advance()
-    return list(client.gather(futures[: len(keys)]))
+        running = dask.persist(*results, *watched)
+        for _ in as_completed(futures_of(running[len(results) :])):
+            advance()
+        return dask.compute(*running[: len(results)])

@@ -10,7 +10,8 @@ import dask.array as da
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._passes.pairs import as_slice
+from xrfactor._passes import scheduler
+from xrfactor._passes.chunks import as_slice
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.summaries import pin_summaries
 
@@ -24,7 +25,7 @@ class Source:
     progress: Progress = field(default_factory=Progress)
     fill: tuple[Array, Array] | None = None  # gaps read as fill[0] @ fill[1].T
     double: bool = False  # multiply in float64 whatever the data
-    tilings: dict[str, Any] = field(default_factory=dict)  # made once, used on every pass
+    is_copy: bool = False  # of the caller's data, so that a pass reads no chunk of theirs
 
     @classmethod
     def of_matrix(cls, matrix: Array) -> "Source":
@@ -34,9 +35,10 @@ class Source:
         """Pay now for what a lazy expression would otherwise repeat on each pass."""
         if not self.is_lazy:
             return self
+        scheduler.require_package_on_cluster()
         pinned = tuple(map(pin_summaries, self.arrays))
         self.progress.passes += any(a is not b for a, b in zip(pinned, self.arrays, strict=True))
-        return replace(self, arrays=pinned, tilings={})
+        return replace(self, arrays=pinned)
 
     def steps(self, start: int, stop: int) -> "Source":
         """The stretch of sorted time steps from start to stop."""
@@ -49,15 +51,15 @@ class Source:
     def thinned(self, n_cells: int) -> tuple["Source", Array]:
         """About `n_cells` cells, evenly spaced along every axis, and their numbers."""
         arrays, cells = [], []
-        for array, offset in zip(self.arrays, self.offsets, strict=True):
-            shape, sparseness = array.shape[self.n_lead :], self.n_cells / n_cells
+        for array, numbers in zip(self.arrays, self.cell_numbers, strict=True):
+            shape, sparseness = numbers.shape, self.n_cells / n_cells
             box = [slice(None)] * len(shape)
             for done, axis in enumerate(np.argsort(shape)):
                 step = int(np.clip(round(sparseness ** (1 / (len(shape) - done))), 1, shape[axis]))
                 box[axis] = slice(step // 2, None, step)
                 sparseness *= len(range(shape[axis])[box[axis]]) / shape[axis]
             arrays.append(array[(..., *box)])
-            cells.append(offset + np.arange(math.prod(shape)).reshape(shape)[tuple(box)].ravel())
+            cells.append(np.ravel(numbers[tuple(box)]))
         return Source(tuple(arrays), self.row_of), np.concatenate(cells)
 
     def load(self) -> Array:
@@ -84,6 +86,14 @@ class Source:
     @property
     def offsets(self) -> list[int]:
         return [0, *itertools.accumulate(self.widths)][:-1]
+
+    @property
+    def cell_numbers(self) -> list[Array]:
+        """For each array, the columns of its cells, shaped like its space."""
+        return [
+            np.arange(offset, offset + width).reshape(array.shape[self.n_lead :])
+            for array, offset, width in zip(self.arrays, self.offsets, self.widths, strict=True)
+        ]
 
     @property
     def n_cells(self) -> int:

@@ -1,233 +1,218 @@
 """One pass over the data: run a kernel on every tile and add up what it returns."""
 
+import itertools
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import partial
-from operator import itemgetter
-from typing import Any, NamedTuple
+from functools import partial, reduce
+from typing import Any, Literal, TypeAlias
 
+import dask.array as da
 import numpy as np
-from dask.task_spec import List, Task, TaskRef
 
 from xrfactor._common import Array, Index
-from xrfactor._passes import scheduler
-from xrfactor._passes.pairs import Lag
-from xrfactor._passes.seams import Seams
+from xrfactor._passes import chunks, scheduler
+from xrfactor._passes.chunks import Box, as_slice
 from xrfactor._passes.source import Source
 from xrfactor._passes.threads import blas_threads
-from xrfactor._passes.tiling import Cut, Tile, Tiling, cut_into, local_strip, local_threads
+from xrfactor._passes.tiling import Cut, Slab, column_reads, cut_into, local_threads
 
-
-class Sums(NamedTuple):
-    """What a kernel finds in one tile, and a sweep in all of them."""
-
-    by_row: Any = None
-    by_cell: Any = None
-    total: Any = None
-
-
-def as_matrix(parts: Sequence[Any], n_rows: int) -> Array:
-    matrices = [np.asarray(part).reshape(n_rows, -1) for part in parts]
-    return matrices[0] if len(matrices) == 1 else np.hstack(matrices)
-
-
-def _run(kernel: Callable[..., Sums], matrix: Array, operands: dict[str, Any]) -> Sums:
-    return kernel(matrix, **{k: v for k, v in operands.items() if not k.startswith("fill_")})
-
-
-def _load(parts: Sequence[Any], n_rows: int, operands: dict[str, Any]) -> Array:
-    matrix = as_matrix(parts, n_rows)
-    if "fill_rows" in operands:
-        dtype = np.result_type(matrix.dtype, np.float32)
-        filled = (operands["fill_rows"] @ operands["fill_cells"].T).astype(dtype, copy=False)
-        np.copyto(filled, matrix, where=~np.isnan(matrix))
-        return filled
-    return matrix
+# What an array has one entry for. Entries of the same row or cell are added up over the tiles.
+Kind: TypeAlias = Literal["row", "cell", "total"]
+Merge: TypeAlias = Callable[[Array, Array], Array]
+# The number of a kernel's result, and its value over one box of a slab.
+Part: TypeAlias = tuple[int, Slab, Box, Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """A kernel and its operands, which are cut to match each tile and passed by name.
+    """A numpy kernel, which takes a tile as a matrix and its share of each operand by name."""
 
-    With `lags`, the kernel also gets `lags`, numbered by the rows of its tile. Each pair goes
-    to exactly one call, also where it joins two tiles.
-    """
-
-    kernel: Callable[..., Sums]
+    kernel: Callable[..., Sequence[Array]]
+    returns: Sequence[Kind]
     by_row: Mapping[str, Array] = field(default_factory=dict)
     by_cell: Mapping[str, Array] = field(default_factory=dict)
-    lags: Sequence[Lag] = ()
-    merge_cells: Callable[[Array, Array], Array] = np.add
+    merge_cells: Merge = np.add
 
-    def over(self, source: Source, cut: Cut = "any") -> Sums:
-        sweep = self
+    def over(self, source: Source, cut: Cut = "any", overlap: int | None = None) -> list[Array]:
+        """With an `overlap` between strips of rows, the kernel also gets the mask `own`."""
         if source.fill is not None:
             by_row = {**self.by_row, "fill_rows": source.fill[0]}
             by_cell = {**self.by_cell, "fill_cells": source.fill[1]}
-            sweep = replace(self, by_row=by_row, by_cell=by_cell)
-        tiling = cut_into(source, cut)
-        total = _Total(source, self.merge_cells)
-        with source.progress.reading(sum(map(len, tiling.waves)), tiling.reads) as advance:
-            if tiling.graph is None:
-                for tile, sums in sweep._in_memory(source, tiling.waves[0]):
-                    total.add(tile, sums)
-                    advance()
-            else:
-                for wave in tiling.waves:
-                    sweep._with_dask(source, tiling, wave, total, advance)
-        return Sums(total.by_row, total.by_cell, total.total)
+            filling = replace(self, by_row=by_row, by_cell=by_cell)
+            filling = replace(filling, kernel=partial(_on_filled, self.kernel))
+            return filling.over(replace(source, fill=None), cut, overlap)
+        waves = cut_into(source, cut, overlap)
+        n_tiles = sum(chunks.count(slab.blocks) for wave in waves for slab in wave)
+        reads = column_reads(source) if cut == "columns" else 1
+        sums = [_Sum(kind, self._merge(kind), source) for kind in self.returns]
+        with source.progress.reading(n_tiles, 0 if source.is_copy else reads) as advance:
+            for wave in waves:
+                run = self._with_dask if source.is_lazy else self._in_memory
+                for i, slab, box, value in run(wave, advance):
+                    sums[i].add(slab, box, value)
+        return [each.value for each in sums]
 
-    def _row_operands(self, rows: Array) -> dict[str, Any]:
-        return {name: array[rows] for name, array in self.by_row.items()}
+    def _merge(self, kind: Kind) -> Merge:
+        return self.merge_cells if kind == "cell" else np.add
 
-    def _cell_operands(self, cells: Index) -> dict[str, Any]:
-        return {name: array[cells] for name, array in self.by_cell.items()}
+    def _in_memory(self, slabs: list[Slab], advance: Any) -> Iterator[Part]:
+        """A thread pool, as `dask.array.from_array` copies the data.
 
-    def _in_memory(self, source: Source, tiles: list[Tile]) -> Iterator[tuple[Tile, Sums]]:
-        """Results in the order of the tiles, so that sums repeat to the last bit."""
-        work = partial(self._local_tile, source)
-        n_threads = min(len(tiles), local_threads())
-        if n_threads == 1:
-            yield from ((tile, work(tile)) for tile in tiles)
-            return
-        with blas_threads(scheduler.CPU_COUNT // n_threads), ThreadPoolExecutor(n_threads) as pool:
-            running: deque[Any] = deque()
-            for tile in tiles:
-                running.append((tile, pool.submit(work, tile)))
-                if len(running) > n_threads:
-                    done, future = running.popleft()
-                    yield done, future.result()
-            yield from ((done, future.result()) for done, future in running)
+        Results come in the order of the tiles, so that sums repeat to the last bit.
+        """
+        tiles = [(slab, box) for slab in slabs for box in chunks.boxes(slab.blocks)]
+        for (slab, box), results in zip(tiles, _in_threads(self._on_box, tiles), strict=True):
+            yield from ((i, slab, box, value) for i, value in enumerate(results))
+            if advance:
+                advance()
 
-    def _local_tile(self, source: Source, tile: Tile) -> Sums:
-        operands, n_own = self._cell_operands(tile.cells), len(tile.rows)
-        if self.lags:
-            # Extend the strip backwards to the rows that its own are paired with.
-            start, stop = int(tile.rows[0]), int(tile.rows[-1]) + 1
-            own = [slice(*np.searchsorted(lag.later, [start, stop])) for lag in self.lags]
-            spans = list(zip(self.lags, own, strict=True))
-            first = min(int(lag.earlier[span].min(initial=start)) for lag, span in spans)
-            tile = local_strip(source, first, stop, tile.row_block)
-            operands["lags"] = [
-                Lag(lag.later[span] - first, lag.earlier[span] - first, lag.weight[span])
-                for lag, span in spans
-            ]
-        operands |= self._row_operands(tile.rows)
-        matrix = _load([array[index] for array, index in tile.parts], len(tile.rows), operands)
-        sums = _run(self.kernel, matrix, operands)
-        return sums if sums.by_row is None else sums._replace(by_row=sums.by_row[-n_own:])
+    def _on_box(self, slab: Slab, box: Box) -> Sequence[Array]:
+        rows, cells = _index(slab, box, "row"), _index(slab, box, "cell")
+        operands = {name: array[rows] for name, array in self.by_row.items()}
+        operands |= {name: array[cells] for name, array in self.by_cell.items()}
+        if slab.own is not None:
+            operands["own"] = slab.own[box[0]]
+        n_rows = slab.rows[box[: slab.rows.ndim]].size
+        return self.kernel(np.asarray(slab.array[box]).reshape(n_rows, -1), **operands)
 
-    def _with_dask(
-        self,
-        source: Source,
-        tiling: Tiling,
-        tiles: list[Tile],
-        total: "_Total",
-        advance: Callable[[], object],
-    ) -> None:
-        graph = dict(tiling.graph or {})
-        leaves = self._add_leaves(graph, source.n_rows, tiles)
-        # One tree for each block of rows, one for each block of cells and one for the total.
-        groups: dict[tuple[int, int], tuple[Tile, list[Hashable]]] = {}
-        for tile, leaf, is_seam in leaves:
-            for slot, block in enumerate((tile.row_block, tile.cell_block, 0)):
-                if slot or not is_seam:
-                    key = scheduler.new_key("part")
-                    graph[key] = (itemgetter(slot), leaf)
-                    groups.setdefault((slot, block), (tile, []))[1].append(key)
-        roots = [
-            scheduler.add_tree(graph, keys, self.merge_cells if slot == 1 else np.add)
-            for (slot, _), (_, keys) in groups.items()
+    def _with_dask(self, slabs: list[Slab], advance: Any) -> Iterator[Part]:
+        tiles = [self._blockwise(slab) for slab in slabs]
+        wanted = [
+            (i, slab, _reduced(each, i, _summed_axes(slab, kind), self._merge(kind)))
+            for slab, each in zip(slabs, tiles, strict=True)
+            for i, kind in enumerate(self.returns)
         ]
-        watched = [leaf for _, leaf, is_seam in leaves if source.progress.shown and not is_seam]
-        values = scheduler.compute(graph, roots, watched, advance)
-        for ((slot, _), (tile, _)), value in zip(groups.items(), values, strict=True):
-            total.add(tile, Sums(**{Sums._fields[slot]: value}))
+        grids = scheduler.compute([lazy for _, _, lazy in wanted], tiles, advance)
+        for (i, slab, _), grid in zip(wanted, grids, strict=True):
+            summed = _summed_axes(slab, self.returns[i])
+            blocks = tuple((sum(b),) if axis in summed else b for axis, b in enumerate(slab.blocks))
+            for box, value in zip(chunks.boxes(blocks), grid.flat, strict=True):
+                yield i, slab, box, value
 
-    def _add_leaves(
-        self, graph: scheduler.Graph, n_rows: int, tiles: list[Tile]
-    ) -> list[tuple[Tile, Hashable, bool]]:
-        """A task for each tile, and one for each seam: the pairs that reach into other tiles."""
-        threads = 1 if scheduler.active_client() else scheduler.CPU_COUNT // len(tiles)
-        seams = Seams(tiles, self.lags, n_rows) if self.lags else None
-        cells = {tile.cell_block: tile.cells for tile in tiles}
-        operands = {block: self._cell_operands(index) for block, index in cells.items()}
-        shipped = dict(zip(cells, scheduler.ship(graph, list(operands.values())), strict=True))
-        own, edge, seam = map(scheduler.new_key, ("tile", "edge", "seam"))
-        leaves: list[tuple[Tile, Hashable, bool]] = []
-        for i, tile in enumerate(tiles):
-            remote = shipped[tile.cell_block]
-            embedded = {k: v for k, v in operands[tile.cell_block].items() if k not in remote}
-            inside = self._row_operands(tile.rows) | ({"lags": seams.inside(i)} if seams else {})
-            call = _Call(self.kernel, embedded | inside, tuple(remote), threads)
-            on_tile = partial(call.on_tile, len(tile.rows), seams.edges[i] if seams else None)
-            values = List(*remote.values())
-            graph[own, i] = Task((own, i), on_tile, List(*map(TaskRef, tile.parts)), values)
-            leaves.append((tile, (own, i), False))
-            if seams:
-                graph[edge, i] = (itemgetter(3), (own, i))
-                neighbours, lags = seams.across(i)
-                if neighbours:
-                    call = replace(call, operands=embedded | {"lags": lags})
-                    edges = List(*(TaskRef((edge, j)) for j in neighbours))
-                    graph[seam, i] = Task((seam, i), call.on_edges, edges, values)
-                    leaves.append((tile, (seam, i), True))
-        return leaves
-
-
-@dataclass(frozen=True, eq=False)
-class _Call:
-    """A kernel call as it runs on a worker."""
-
-    kernel: Callable[..., Sums]
-    operands: dict[str, Any]
-    shipped: tuple[str, ...]
-    threads: int
-
-    def on_tile(
-        self, n_rows: int, edge: Array | None, parts: list[Any], values: list[Array]
-    ) -> tuple[Any, ...]:
-        operands = self.operands | dict(zip(self.shipped, values, strict=True))
-        with blas_threads(self.threads):
-            matrix = _load(parts, n_rows, operands)
-            return (*_run(self.kernel, matrix, operands), None if edge is None else matrix[edge])
-
-    def on_edges(self, edges: list[Array], values: list[Array]) -> tuple[Any, ...]:
-        operands = self.operands | dict(zip(self.shipped, values, strict=True))
-        with blas_threads(self.threads):
-            return tuple(_run(self.kernel, np.concatenate(edges), operands))
+    def _blockwise(self, slab: Slab) -> da.Array:
+        """An array whose blocks are the kernel's results."""
+        lead, space = _summed_axes(slab, "cell"), _summed_axes(slab, "row")
+        operands = {} if slab.own is None else {"own": (slab.own, lead)}
+        for group, numbers, axes in (
+            (self.by_row, slab.rows, lead),
+            (self.by_cell, slab.cells, space),
+        ):
+            for name, array in group.items():
+                share = array[as_slice(numbers.ravel())]
+                operands[name] = share.reshape(numbers.shape + array.shape[1:]), axes
+        arguments: list[Any] = [slab.array, lead + space]
+        unused = itertools.count(len(lead + space))
+        for array, axes in operands.values():
+            rest = array.shape[len(axes) :]
+            blocks = tuple(slab.blocks[axis] for axis in axes) + chunks.whole(rest)
+            others = tuple(next(unused) for _ in rest)
+            arguments += [scheduler.as_dask(array, blocks), axes + others]
+        n_axes = {name: len(axes) for name, (_, axes) in operands.items()}
+        return da.blockwise(
+            partial(_on_blocks, self.kernel, len(lead), n_axes),
+            lead + space,
+            *arguments,
+            name=scheduler.new_name("xrfactor"),
+            align_arrays=False,
+            meta=np.empty((0,) * slab.array.ndim, object),
+        )
 
 
-class _Total:
-    """Running sums over tiles."""
+def _on_filled(kernel: Any, matrix: Array, fill_rows: Array, fill_cells: Array, **rest: Any) -> Any:
+    filled = (fill_rows @ fill_cells.T).astype(np.result_type(matrix, np.float32), copy=False)
+    np.copyto(filled, matrix, where=~np.isnan(matrix))
+    return kernel(filled, **rest)
 
-    def __init__(self, source: Source, merge_cells: Callable[[Array, Array], Array]) -> None:
-        self._source, self._merge_cells = source, merge_cells
-        self._started: set[int] = set()
-        self.by_row: Any = None
-        self.by_cell: Any = None
-        self.total: Any = None
 
-    def add(self, tile: Tile, sums: Sums) -> None:
-        if sums.by_row is not None:
-            if self.by_row is None:
-                self.by_row = np.zeros((self._source.n_rows, *sums.by_row.shape[1:]))
-            self.by_row[tile.rows] += sums.by_row
-        if sums.by_cell is not None:
-            if self.by_cell is None:
-                shape = (self._source.n_cells, *sums.by_cell.shape[1:])
-                self.by_cell = np.empty_like(sums.by_cell, shape=shape)
-            if tile.cell_block not in self._started:
-                self.by_cell[tile.cells] = sums.by_cell
-            elif self._merge_cells is np.add:
-                self.by_cell[tile.cells] += sums.by_cell
-            else:
-                self.by_cell[tile.cells] = self._merge_cells(self.by_cell[tile.cells], sums.by_cell)
-            self._started.add(tile.cell_block)
-        if sums.total is not None:
-            if self.total is None:
-                self.total = np.array(sums.total, float)
-            else:
-                self.total += sums.total
+def _in_threads(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
+    n_threads = min(len(jobs), local_threads())
+    if n_threads == 1:
+        yield from (work(*job) for job in jobs)
+        return
+    with blas_threads(scheduler.CPU_COUNT // n_threads), ThreadPoolExecutor(n_threads) as pool:
+        running: deque[Any] = deque()
+        for job in jobs:
+            running.append(pool.submit(work, *job))
+            if len(running) > n_threads:
+                yield running.popleft().result()
+        yield from (future.result() for future in running)
+
+
+def _flattened(block: Any, n_axes: int) -> Array:
+    while isinstance(block, list):  # blockwise's way to pass axes that the output lacks
+        (block,) = block
+    block = np.asarray(block)
+    return block.reshape(int(np.prod(block.shape[:n_axes])), *block.shape[n_axes:])
+
+
+def _on_blocks(kernel: Any, n_lead: int, n_axes: dict[str, int], tile: Any, *blocks: Any) -> Any:
+    operands = dict(zip(n_axes, map(_flattened, blocks, n_axes.values()), strict=True))
+    matrix = _flattened(tile, n_lead)
+    return tuple(kernel(matrix.reshape(len(matrix), -1), **operands))
+
+
+def _summed_axes(slab: Slab, kind: Kind) -> tuple[int, ...]:
+    axes, n_lead = tuple(range(len(slab.blocks))), slab.rows.ndim
+    return {"row": axes[n_lead:], "cell": axes[:n_lead], "total": axes}[kind]
+
+
+def _pick(i: int, results: Any, **_: Any) -> Any:
+    return results[i] if isinstance(results, tuple) else results  # dask also passes its meta
+
+
+def _merged(merge: Merge, parts: Any, **_: Any) -> Array:
+    return reduce(merge, map(partial(_merged, merge), parts)) if isinstance(parts, list) else parts
+
+
+def _boxed(merge: Merge, n_axes: int, parts: Any, **_: Any) -> Array:
+    box = np.empty((1,) * n_axes, object)
+    box[(0,) * n_axes] = _merged(merge, parts)
+    return box
+
+
+def _reduced(tiles: da.Array, i: int, axes: tuple[int, ...], merge: Merge) -> da.Array:
+    """Result i of the tiles, merged along `axes`: one element for each block that remains."""
+    return da.reduction(
+        tiles,
+        partial(_pick, i),
+        partial(_boxed, merge, tiles.ndim),
+        combine=partial(_merged, merge),
+        axis=axes,
+        keepdims=True,
+        concatenate=False,
+        split_every=2,  # a partial sum can be as large as a chunk
+        dtype=object,
+        meta=np.empty((0,) * tiles.ndim, object),
+    )
+
+
+def _index(slab: Slab, box: Box, kind: Kind) -> Index:
+    n_lead = slab.rows.ndim
+    return as_slice(
+        (slab.rows[box[:n_lead]] if kind == "row" else slab.cells[box[n_lead:]]).ravel()
+    )
+
+
+class _Sum:
+    """One of a kernel's results, as it builds up over the whole matrix."""
+
+    def __init__(self, kind: Kind, merge: Merge, source: Source) -> None:
+        self._kind, self._merge = kind, merge
+        self._started = np.zeros({"row": source.n_rows, "cell": source.n_cells}.get(kind, 1), bool)
+        self.value: Any = None
+
+    def add(self, slab: Slab, box: Box, part: Array) -> None:
+        index = slice(None) if self._kind == "total" else _index(slab, box, self._kind)
+        if self.value is None:
+            length = len(part if self._kind == "total" else self._started)
+            dtype = part.dtype if self._kind == "cell" else float
+            self.value = np.zeros_like(part, dtype, shape=(length, *part.shape[1:]))
+        if not self._started[index].any():
+            self.value[index] = part
+        elif self._merge is np.add:
+            self.value[index] += part
+        else:
+            self.value[index] = self._merge(self.value[index], part)
+        self._started[index] = True

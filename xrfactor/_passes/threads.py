@@ -2,14 +2,12 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_limit = ExitStack()
-_holders = 0
+_owner = threading.Lock()
 
 
 @cache
@@ -19,20 +17,16 @@ def _blas() -> ThreadpoolController:
 
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
-    """Use at most `count` BLAS threads until the last concurrent holder leaves.
+    """Use at most `count` BLAS threads, unless another caller has set a limit already.
 
-    The setting is process-wide, so overlapping limits would restore each other's value.
+    The setting is process-wide, and threadpoolctl lets only the thread that set it restore it.
     """
-    global _holders
-    with _lock:
-        if _holders == 0:
-            allowed = min((pool["num_threads"] for pool in _blas().info()), default=count)
-            _limit.enter_context(_blas().limit(limits=max(1, min(count, allowed))))
-        _holders += 1
-    try:
+    if not _owner.acquire(blocking=False):
         yield
+        return
+    try:
+        allowed = min((pool["num_threads"] for pool in _blas().info()), default=count)
+        with _blas().limit(limits=max(1, min(count, allowed))):
+            yield
     finally:
-        with _lock:
-            _holders -= 1
-            if _holders == 0:
-                _limit.close()
+        _owner.release()

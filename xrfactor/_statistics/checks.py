@@ -6,8 +6,8 @@ import numpy as np
 
 from xrfactor._common import warn
 from xrfactor._linalg.moments import Moments
+from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.panel import Panel
-from xrfactor._passes.pairs import Timeline
 from xrfactor._statistics.settings import Settings
 
 _SMALL_FILL_VALUES = (-99999, -9999.9, -9999, -999.9, -999, -99.99, 9999, 99999)

@@ -11,11 +11,11 @@ from xrfactor._common import Array, warn
 from xrfactor._linalg.iterative import OverBudget
 from xrfactor._linalg.lowrank import LowRank
 from xrfactor._linalg.moments import Moments, Scaling, cell_moments
+from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.pilot import run_pilot
 from xrfactor._linalg.plan import Plan, Workload, plan
 from xrfactor._linalg.rowwise import Design
 from xrfactor._linalg.solver import Solver
-from xrfactor._passes.pairs import Timeline
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
 from xrfactor._statistics.noise.correlated import correlated_covariance, n_directions

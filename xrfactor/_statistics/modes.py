@@ -7,8 +7,8 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.gram import dense_spectrum
+from xrfactor._linalg.pairs import Pairs, Timeline
 from xrfactor._linalg.solver import Expansion, Rule, Solver, Spectrum
-from xrfactor._passes.pairs import Pairs, Timeline
 from xrfactor._statistics.rank import DEFAULT_MAX_FACTORS, above_noise_edge, rank_rule
 from xrfactor._statistics.residuals import LEAST_NOISE, residuals
 from xrfactor._statistics.settings import Settings

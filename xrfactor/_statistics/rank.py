@@ -7,8 +7,8 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.gram import dense_spectrum
+from xrfactor._linalg.pairs import Pairs, Timeline
 from xrfactor._linalg.solver import Rule, Solver, project_out
-from xrfactor._passes.pairs import Pairs, Timeline
 from xrfactor._statistics.settings import Settings
 from xrfactor._statistics.whiteness import whiteness
 

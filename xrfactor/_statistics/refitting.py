@@ -8,9 +8,9 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.moments import Scaling
+from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.plan import Plan
 from xrfactor._linalg.solver import Expansion, Solver
-from xrfactor._passes.pairs import Timeline
 from xrfactor._passes.source import Source
 from xrfactor._statistics.modes import Directions, RankError, find_modes, with_counts
 from xrfactor._statistics.residuals import patterns

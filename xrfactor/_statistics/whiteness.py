@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._passes.pairs import Timeline
+from xrfactor._linalg.pairs import Timeline
 
 N_FLIPS = 999
 _STRETCH_ROWS = 2048  # longer series are tested in stretches, so that the cost stays linear

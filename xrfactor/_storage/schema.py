@@ -15,7 +15,7 @@ from xrfactor._labels.grid import Field, make_grid
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._linalg.lowrank import LowRank
-from xrfactor._passes.pairs import Timeline
+from xrfactor._linalg.pairs import Timeline
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.settings import Settings
 from xrfactor._storage import stored_coords, tagged_json

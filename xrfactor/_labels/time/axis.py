@@ -12,7 +12,7 @@ from xrfactor._common import Array, warn
 from xrfactor._labels.coords import coords_within, detached
 from xrfactor._labels.time.cadence import infer_cadence, next_stamps
 from xrfactor._labels.time.stamps import Stamps, holds_dates, holds_iso_dates, read_stamps
-from xrfactor._passes.pairs import Timeline
+from xrfactor._linalg.pairs import Timeline
 
 PAIRINGS = ("unbroken", "calendar", "position")
 _TIME_NAMES = ("time", "t", "date", "datetime", "valid_time", "time_counter", "year", "day")

@@ -8,11 +8,11 @@ import numpy as np
 from xrfactor._common import Array, warn
 from xrfactor._linalg.gram import GramSolver
 from xrfactor._linalg.moments import Scaling, cell_moments, recentred
+from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.plan import Plan, plan
 from xrfactor._linalg.solver import Solver
 from xrfactor._passes.memory import require_memory
-from xrfactor._passes.pairs import Timeline
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
@@ -204,7 +204,8 @@ def backtest(
             windows = [(int(i), origins[i] - start, targets[i] - start) for i in batch]
             stretch = timeline.window(slice(start, stop))
             for _ in _score_batch(block, stretch, windows, chosen, experiment, scores):
-                advance()
+                if advance:
+                    advance()
     if scores.failures:
         first = next(iter(scores.failures.values()))
         if len(scores.failures) == len(origins):

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._passes.pairs import Timeline
+from xrfactor._linalg.pairs import Timeline
 
 DYNAMICS = ("ar", "var")
 CRITERIA = ("aic", "bic", "hqic")

@@ -13,8 +13,8 @@ from scipy.optimize import isotonic_regression
 
 from xrfactor._common import Array
 from xrfactor._linalg.lowrank import LowRank
+from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.solver import Rule, Solver
-from xrfactor._passes.pairs import Pairs
 
 _ELEMENTS = 2**25  # of the cells x directions matrix
 _FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 32, 2048

@@ -7,13 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from xrfactor._common import Array, Index
-
-
-def as_slice(index: Array) -> Index:
-    """The same selection as a slice where it is one, so that indexing makes no copy."""
-    if len(index) and np.array_equal(index, np.arange(index[0], index[0] + len(index))):
-        return slice(int(index[0]), int(index[-1]) + 1)
-    return index
+from xrfactor._passes.chunks import as_slice
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +25,6 @@ class Lag:
     def spans(self) -> tuple[Index, Index]:
         """`later` and `earlier`, as slices where they are."""
         return as_slice(self.later), as_slice(self.earlier)
-
-    def renumbered(self, keep: Array, position: Array) -> "Lag":
-        """The pairs in `keep`, for a matrix that holds row i at position[i]."""
-        return Lag(position[self.later[keep]], position[self.earlier[keep]], self.weight[keep])
 
     def resampled(self, multiplicity: Array) -> "Lag":
         """Count each pair as often as its later row was drawn."""
@@ -102,16 +92,17 @@ class Timeline:
 
 
 def spread(series: Array, lags: Sequence[Lag]) -> Array:
-    """W such that Y.T @ W[:, k] is S(k).T @ V, given series = Y @ V."""
+    """W such that Y.T @ W holds S(k).T @ V for each lag side by side, given series = Y @ V."""
     out = np.zeros((len(series), len(lags), series.shape[1]))
     for k, lag in enumerate(lags):
         later, earlier = lag.spans
         out[earlier, k] = series[later] * lag.weight[:, None]
-    return out
+    return out.reshape(len(series), -1)
 
 
 def gather(series: Array, lags: Sequence[Lag]) -> Array:
-    """W such that Y.T @ W is the sum of S(k) @ U[k], given series[:, k] = Y @ U[k]."""
+    """W such that Y.T @ W is the sum of S(k) @ U[k], given series = Y @ U, side by side."""
+    series = series.reshape(len(series), len(lags), -1)
     out = np.zeros((len(series), series.shape[2]))
     for k, lag in enumerate(lags):
         later, earlier = lag.spans
