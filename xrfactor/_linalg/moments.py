@@ -95,6 +95,18 @@ def column_blocks(matrix: Array, at_least: int = 256) -> Iterator[slice]:
     return (slice(start, start + width) for start in range(0, matrix.shape[1], width))
 
 
+def small_blocks(matrix: Array) -> Iterator[tuple[slice, slice]]:
+    """Rows and cells of blocks that fit in the processor's cache, cut along long runs of memory."""
+    by_rows = abs(matrix.strides[1]) <= abs(matrix.strides[0])
+    across, along = matrix.shape if by_rows else matrix.shape[::-1]
+    run = -(-along // max(1, along // max(LONG_RUN, BLOCK_SIZE // across)))
+    n_runs = max(1, BLOCK_SIZE // run)
+    height, width = (n_runs, run) if by_rows else (run, n_runs)
+    for start in range(0, matrix.shape[1], width):
+        for first in range(0, len(matrix), height):
+            yield slice(first, first + height), slice(start, start + width)
+
+
 def refuse_infinities(values: Array) -> None:
     if np.isinf(values).any():
         raise ValueError(
@@ -146,28 +158,30 @@ def _merge(left: Array, right: Array) -> Array:
     return np.stack([count, left[:, 1] + shift * share, squares, lowest, highest], axis=1)
 
 
-def _moments_kernel(
-    matrix: Array, dtype: Any, multiplier: Array | None = None, standardize: bool = False
-) -> list[Array]:
-    stats = np.empty((matrix.shape[1], 5))
-    row_count, gram = np.zeros(len(matrix)), None
-    wide = multiplier is not None or len(matrix) <= LONG_RUN / 4
-    for cells in column_blocks(matrix, LONG_RUN if wide else 256):
+def _moments_kernel(matrix: Array, dtype: Any) -> list[Array]:
+    stats, row_count = np.empty((matrix.shape[1], 5)), np.zeros(len(matrix))
+    for rows, cells in small_blocks(matrix):
+        _, own, counts = _describe(matrix[rows, cells], dtype)
+        stats[cells] = _merge(stats[cells], own) if rows.start else own
+        row_count[rows] += counts
+    return [row_count, stats]
+
+
+def _gram_kernel(matrix: Array, dtype: Any, multiplier: Array, standardize: bool) -> list[Array]:
+    stats, row_count = np.empty((matrix.shape[1], 5)), np.zeros(len(matrix))
+    gram: Any = None
+    for cells in column_blocks(matrix, LONG_RUN):
         centred, stats[cells], counts = _describe(matrix[:, cells], dtype)
         row_count += counts
-        if multiplier is None:
-            continue
         count, _, squares, lowest, highest = stats[cells].T
         varies = highest > lowest
         scale = _scale(count, squares, varies, Scaling(multiplier[cells], standardize))
         if (scale[varies] != 1).any():
             centred = centred.astype(safe_dtype(centred.dtype, scale), copy=False)
             centred *= scale.astype(centred.dtype)
-        if gram is None:
-            gram = (centred @ centred.T).astype(float, copy=False)
-        else:
-            gram += centred @ centred.T
-    return [row_count, stats] if gram is None else [row_count, stats, gram]
+        part = centred @ centred.T
+        gram = part if gram is None else np.add(gram, part, dtype=float)
+    return [row_count, stats, gram]
 
 
 def _as_moments(row_count: Array, stats: Array) -> Moments:
@@ -187,7 +201,7 @@ def cell_moments(source: Source) -> Moments:
 
 def moments_and_gram(source: Source, scaling: Scaling) -> tuple[Moments, Array]:
     """The moments and G = Y @ Y.T in one pass: a strip of whole columns knows its own means."""
-    kernel = partial(_moments_kernel, dtype=working_dtype(source), standardize=scaling.standardize)
+    kernel = partial(_gram_kernel, dtype=working_dtype(source), standardize=scaling.standardize)
     sweep = Sweep(kernel, ["row", "cell", "total"], by_cell={"multiplier": scaling.multiplier})
     row_count, stats, gram = sweep.over(source, "columns")
     moments, stored = _as_moments(row_count, stats), source.stored_order

@@ -13,11 +13,10 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.moments import (
-    BLOCK_SIZE,
-    LONG_RUN,
     Moments,
     column_blocks,
     safe_dtype,
+    small_blocks,
     working_dtype,
 )
 from xrfactor._linalg.pairs import Lag
@@ -45,22 +44,16 @@ def _centred(block: Array, mean: Array, holed: Array, out: Array | None = None) 
 
 
 def _blocks(matrix: Array, mean: Array, holed: Array) -> Iterator[tuple[slice, slice, Array]]:
-    """Centred blocks that fit in cache, cut along long runs of memory.
+    """The `small_blocks`, centred.
 
     They share one buffer: dask's workers return freed memory to the system, to fault it in anew.
     """
-    by_rows = abs(matrix.strides[1]) <= abs(matrix.strides[0])
-    across, along = matrix.shape if by_rows else matrix.shape[::-1]
-    run = -(-along // max(1, along // max(LONG_RUN, BLOCK_SIZE // across)))
-    n_runs = max(1, BLOCK_SIZE // run)
-    height, width = (n_runs, run) if by_rows else (run, n_runs)
-    buffer = np.empty(min(height * width, matrix.size), mean.dtype)
-    for start in range(0, matrix.shape[1], width):
-        for first in range(0, len(matrix), height):
-            rows, cells = slice(first, first + height), slice(start, start + width)
-            block = matrix[rows, cells]
-            out = buffer[: block.size].reshape(block.shape, order="C" if by_rows else "F")
-            yield rows, cells, _centred(block, mean[cells], holed[cells], out)
+    spans = list(small_blocks(matrix))
+    buffer = np.empty_like(matrix[spans[0]], mean.dtype)
+    for rows, cells in spans:
+        block = matrix[rows, cells]
+        out = buffer[: len(block), : block.shape[1]]
+        yield rows, cells, _centred(block, mean[cells], holed[cells], out)
 
 
 def _times(matrix: Array, mean: Array, holed: Array, vectors: Array) -> list[Array]:
@@ -106,22 +99,41 @@ def _pairs_by_row(lags: Sequence[Lag], n_rows: int) -> dict[str, Array]:
     return {"reach": reach, "weight": weight}
 
 
-def _own_pairs(own: Array, reach: Array, weight: Array) -> list[Lag]:
-    later = [np.flatnonzero(own & (each != 0)) for each in weight.T]
-    return [Lag(rows, rows - reach[rows, k], weight[rows, k]) for k, rows in enumerate(later)]
+def _strip_pairs(n_before: int, reach: Array, weight: Array) -> list[Lag]:
+    """The pairs whose later row is in a strip, numbered from the first of the rows before it."""
+    later = [np.flatnonzero(each) for each in weight.T]
+    return [
+        Lag(rows + n_before, rows + n_before - reach[rows, k], weight[rows, k])
+        for k, rows in enumerate(later)
+    ]
 
 
 def _there_and_back(
-    matrix: Array, mean: Array, holed: Array, vectors: Array, mix: Mix, **pairs: Array
+    matrix: Array,
+    mean: Array,
+    holed: Array,
+    vectors: Array,
+    mix: Mix,
+    before: Array | None = None,
+    **pairs: Array,
 ) -> list[Array]:
-    (series,) = _times(matrix, mean, holed, vectors)
-    back = _transposed_times(matrix, mean, holed, mix(series, _own_pairs(**pairs)))
-    return [series * pairs["own"][:, None], *back]
+    parts, n_before = ([matrix], 0) if before is None else ([before, matrix], len(before))
+    series = np.vstack([_times(part, mean, holed, vectors)[0] for part in parts])
+    weights = mix(series, _strip_pairs(n_before, **pairs))
+    (maps,) = _transposed_times(matrix, mean, holed, weights[n_before:])
+    if before is not None and weights[:n_before].any():
+        maps += _transposed_times(before, mean, holed, weights[:n_before])[0]
+    return [series[n_before:], maps]
 
 
-def _lagged_products(matrix: Array, mean: Array, holed: Array, **pairs: Array) -> list[Array]:
-    centred = _centred(matrix, mean, holed)
-    return [np.stack([lag.product(centred) for lag in _own_pairs(**pairs)])]
+def _lagged_products(
+    matrix: Array, mean: Array, holed: Array, before: Array | None = None, **pairs: Array
+) -> list[Array]:
+    before = matrix[:0] if before is None else before
+    centred = np.empty((len(before) + len(matrix), len(mean)), mean.dtype)
+    _centred(before, mean, holed, centred[: len(before)])
+    _centred(matrix, mean, holed, centred[len(before) :])
+    return [np.stack([lag.product(centred) for lag in _strip_pairs(len(before), **pairs)])]
 
 
 def _products(

@@ -71,6 +71,19 @@ def require_package_on_cluster() -> None:
             )
 
 
+def is_persisted(array: da.Array) -> bool:
+    """Whether its graph holds nothing but the chunks themselves, or futures of them."""
+    graph = array.__dask_graph__()
+    if len(graph) > array.npartitions:
+        return False
+    if active_client() is not None:
+        from distributed import futures_of
+
+        if futures_of(array):
+            return True
+    return all(isinstance(value, np.ndarray) for value in graph.values())
+
+
 def new_name(prefix: str) -> str:
     return f"{prefix}-{uuid.uuid4().hex}"
 

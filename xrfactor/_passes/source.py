@@ -25,6 +25,8 @@ class Source:
     progress: Progress = field(default_factory=Progress)
     fill: tuple[Array, Array] | None = None  # gaps read as fill[0] @ fill[1].T
     double: bool = False  # multiply in float64 whatever the data
+    cache: bool | None = None  # whether to keep lazy values between passes; None decides
+    is_uncompressed: bool = False  # known to come straight from such files
     is_copy: bool = False  # of the caller's data, so that a pass reads no chunk of theirs
 
     @classmethod
@@ -70,6 +72,11 @@ class Source:
     @property
     def is_lazy(self) -> bool:
         return isinstance(self.arrays[0], da.Array)
+
+    @property
+    def is_held(self) -> bool:
+        """Whether the values are at hand, so that a pass reads and computes nothing anew."""
+        return self.is_copy or not self.is_lazy or all(map(scheduler.is_persisted, self.arrays))
 
     @property
     def n_lead(self) -> int:

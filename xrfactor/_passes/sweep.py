@@ -13,7 +13,7 @@ import numpy as np
 
 from xrfactor._common import Array, Index
 from xrfactor._passes import chunks, scheduler
-from xrfactor._passes.chunks import Box, as_slice
+from xrfactor._passes.chunks import Box, Chunks, as_slice
 from xrfactor._passes.source import Source
 from xrfactor._passes.threads import blas_threads
 from xrfactor._passes.tiling import Cut, Slab, column_reads, cut_into, local_threads
@@ -35,8 +35,8 @@ class Sweep:
     by_cell: Mapping[str, Array] = field(default_factory=dict)
     merge_cells: Merge = np.add
 
-    def over(self, source: Source, cut: Cut = "any", overlap: int | None = None) -> list[Array]:
-        """With an `overlap` between strips of rows, the kernel also gets the mask `own`."""
+    def over(self, source: Source, cut: Cut = "any", overlap: int = 0) -> list[Array]:
+        """With an `overlap`, the kernel also gets that many rows `before` its strip of rows."""
         if source.fill is not None:
             by_row = {**self.by_row, "fill_rows": source.fill[0]}
             by_cell = {**self.by_cell, "fill_cells": source.fill[1]}
@@ -55,27 +55,34 @@ class Sweep:
         return [each.value for each in sums]
 
     def _merge(self, kind: Kind) -> Merge:
-        return self.merge_cells if kind == "cell" else np.add
+        return self.merge_cells if kind == "cell" else partial(np.add, dtype=float)
 
     def _in_memory(self, slabs: list[Slab], advance: Any) -> Iterator[Part]:
         """A thread pool, as `dask.array.from_array` copies the data.
 
         Results come in the order of the tiles, so that sums repeat to the last bit.
         """
-        tiles = [(slab, box) for slab in slabs for box in chunks.boxes(slab.blocks)]
-        for (slab, box), results in zip(tiles, _in_threads(self._on_box, tiles), strict=True):
+        tiles = [(slab, *each) for slab in slabs for each in enumerate(chunks.boxes(slab.blocks))]
+        for (slab, _, box), results in zip(tiles, _in_threads(self._on_box, tiles), strict=True):
             yield from ((i, slab, box, value) for i, value in enumerate(results))
             if advance:
                 advance()
 
-    def _on_box(self, slab: Slab, box: Box) -> Sequence[Array]:
+    def _on_box(self, slab: Slab, number: int, box: Box) -> Sequence[Array]:
         rows, cells = _index(slab, box, "row"), _index(slab, box, "cell")
         operands = {name: array[rows] for name, array in self.by_row.items()}
         operands |= {name: array[cells] for name, array in self.by_cell.items()}
-        if slab.own is not None:
-            operands["own"] = slab.own[box[0]]
+        if slab.before:
+            span = chunks.boxes(slab.before.blocks)[number][:1]
+            operands |= {name: array[span] for name, array in self._before(slab.before).items()}
         n_rows = slab.rows[box[: slab.rows.ndim]].size
         return self.kernel(np.asarray(slab.array[box]).reshape(n_rows, -1), **operands)
+
+    def _before(self, before: Slab) -> dict[str, Any]:
+        fill = self.by_row.get("fill_rows")
+        return {"before": before.array} | (
+            {} if fill is None else {"fill_before": fill[before.rows]}
+        )
 
     def _with_dask(self, slabs: list[Slab], advance: Any) -> Iterator[Part]:
         tiles = [self._blockwise(slab) for slab in slabs]
@@ -94,22 +101,25 @@ class Sweep:
     def _blockwise(self, slab: Slab) -> da.Array:
         """An array whose blocks are the kernel's results."""
         lead, space = _summed_axes(slab, "cell"), _summed_axes(slab, "row")
-        operands = {} if slab.own is None else {"own": (slab.own, lead)}
+        operands: dict[str, tuple[Any, tuple[int, ...], Chunks]] = {}
         for group, numbers, axes in (
             (self.by_row, slab.rows, lead),
             (self.by_cell, slab.cells, space),
         ):
             for name, array in group.items():
-                share = array[as_slice(numbers.ravel())]
-                operands[name] = share.reshape(numbers.shape + array.shape[1:]), axes
+                share = array[as_slice(numbers.ravel())].reshape(numbers.shape + array.shape[1:])
+                operands[name] = share, axes, tuple(slab.blocks[axis] for axis in axes)
+        if slab.before:
+            for name, array in self._before(slab.before).items():
+                operands[name] = array, lead, slab.before.blocks[:1]
         arguments: list[Any] = [slab.array, lead + space]
         unused = itertools.count(len(lead + space))
-        for array, axes in operands.values():
-            rest = array.shape[len(axes) :]
-            blocks = tuple(slab.blocks[axis] for axis in axes) + chunks.whole(rest)
-            others = tuple(next(unused) for _ in rest)
-            arguments += [scheduler.as_dask(array, blocks), axes + others]
-        n_axes = {name: len(axes) for name, (_, axes) in operands.items()}
+        for operand, axes, blocks in operands.values():
+            rest = operand.shape[len(axes) :]
+            if not isinstance(operand, da.Array):
+                operand = scheduler.as_dask(operand, blocks + chunks.whole(rest))
+            arguments += [operand, axes + tuple(next(unused) for _ in rest)]
+        n_axes = {name: len(axes) for name, (_, axes, _) in operands.items()}
         return da.blockwise(
             partial(_on_blocks, self.kernel, len(lead), n_axes),
             lead + space,
@@ -120,10 +130,16 @@ class Sweep:
         )
 
 
-def _on_filled(kernel: Any, matrix: Array, fill_rows: Array, fill_cells: Array, **rest: Any) -> Any:
-    filled = (fill_rows @ fill_cells.T).astype(np.result_type(matrix, np.float32), copy=False)
+def _filled(matrix: Array, rows: Array, cells: Array) -> Array:
+    filled = (rows @ cells.T).astype(np.result_type(matrix, np.float32), copy=False)
     np.copyto(filled, matrix, where=~np.isnan(matrix))
-    return kernel(filled, **rest)
+    return filled
+
+
+def _on_filled(kernel: Any, matrix: Array, fill_rows: Array, fill_cells: Array, **rest: Any) -> Any:
+    if "before" in rest:
+        rest["before"] = _filled(rest["before"], rest.pop("fill_before"), fill_cells)
+    return kernel(_filled(matrix, fill_rows, fill_cells), **rest)
 
 
 def _in_threads(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
@@ -208,10 +224,10 @@ class _Sum:
         if self.value is None:
             length = len(part if self._kind == "total" else self._started)
             dtype = part.dtype if self._kind == "cell" else float
-            self.value = np.zeros_like(part, dtype, shape=(length, *part.shape[1:]))
+            self.value = np.empty_like(part, dtype, shape=(length, *part.shape[1:]))
         if not self._started[index].any():
             self.value[index] = part
-        elif self._merge is np.add:
+        elif self._kind != "cell" or self._merge is np.add:
             self.value[index] += part
         else:
             self.value[index] = self._merge(self.value[index], part)

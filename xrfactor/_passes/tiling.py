@@ -1,7 +1,7 @@
 """The ways to cut the data into tiles, without joining chunks into huge ones."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import dask.array as da
@@ -31,20 +31,20 @@ class Slab:
     blocks: Chunks
     rows: Array  # shaped like lead
     cells: Array  # shaped like space
-    own: Array | None = None  # where strips overlap: which rows belong to theirs
+    before: "Slab | None" = None  # for each strip of rows, the few that precede it
 
 
 def local_threads() -> int:
     return min(scheduler.CPU_COUNT, MOST_LOCAL_THREADS)
 
 
-def cut_into(source: Source, cut: Cut, overlap: int | None = None) -> list[list[Slab]]:
+def cut_into(source: Source, cut: Cut, overlap: int = 0) -> list[list[Slab]]:
     """Strips of whole rows, strips of whole columns, or whatever is cheapest to read.
 
     The slabs come in waves, each of which is to end before the next starts.
     """
     if cut == "any" and not source.is_lazy:
-        cut = "columns" if source.n_cells >= source.n_rows else "rows"
+        cut = "columns" if source.n_cells >= 4 * source.n_rows else "rows"
     if cut == "rows":
         return [[_rows(source, overlap)]]
     slabs = []
@@ -148,27 +148,29 @@ def _lazy_matrix(source: Source, height: float) -> da.Array:
     return matrix.rechunk((*chunks.merge(matrix.chunks[:1], height), -1), method="tasks")
 
 
-def _rows(source: Source, overlap: int | None) -> Slab:
-    """With an `overlap`, each strip starts with that many of the rows before its own."""
-    height = max(tile_bytes(source) * source.n_rows / source.n_bytes, overlap or 1)
+def _rows(source: Source, overlap: int) -> Slab:
+    """With an `overlap`, the rows are in order, and each strip comes with as many before it."""
+    height = max(tile_bytes(source) * source.n_rows / source.n_bytes, overlap, 1)
+    stored = source.stored_order if overlap else np.arange(source.n_rows)
     if source.is_lazy:
         matrix = _lazy_matrix(source, height)
-        heights = matrix.chunks[:1]
+        heights = matrix.chunks[0]
+        matrix = matrix[as_slice(stored)].rechunk(matrix.chunks, method="tasks")
     else:
-        heights = chunks.split(((source.n_rows,),), math.ceil(height))
-    spans = [span for (span,) in chunks.boxes(heights)]
-    strips = [np.arange(max(span.start - (overlap or 0), 0), span.stop) for span in spans]
-    own = np.concatenate([strip >= span.start for strip, span in zip(strips, spans, strict=True)])
-    stored = source.stored_order[np.concatenate(strips)] if overlap else np.arange(source.n_rows)
-    blocks = (tuple(map(len, strips)), (source.n_cells,))
-    array: Any = _StoredRows(source, stored)
-    if source.is_lazy:
-        if overlap:
-            matrix = matrix[as_slice(source.stored_order)]
-            matrix = da.concatenate([matrix[as_slice(strip)] for strip in strips])
-        array = matrix.rechunk(blocks, method="tasks")
+        (heights,) = chunks.split(((source.n_rows,),), math.ceil(height))
     rows, cells = source.row_of.ravel()[stored], np.arange(source.n_cells)
-    return Slab(array, blocks, rows, cells, None if overlap is None else own)
+    array: Any = matrix if source.is_lazy else _StoredRows(source, stored)
+    slab = Slab(array, (heights, cells.shape), rows, cells)
+    if not overlap:
+        return slab
+    # Apart from its strip: to join them would copy every chunk. Row 0 stands in before the start.
+    before = np.maximum(np.cumsum([0, *heights[:-1]])[:, None] - np.arange(overlap, 0, -1), 0)
+    blocks = ((overlap,) * len(heights), cells.shape)
+    array = _StoredRows(source, stored[before.ravel()])
+    if source.is_lazy:
+        array = da.concatenate([matrix[as_slice(each)] for each in before])
+        array = array.rechunk(blocks, method="tasks")
+    return replace(slab, before=Slab(array, blocks, before.ravel(), cells))
 
 
 # Strips of columns
