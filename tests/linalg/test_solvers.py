@@ -19,13 +19,31 @@ def test_auto_iterates_when_both_sides_are_long():
     )
 
 
-def test_auto_gives_up_iterating_when_a_direct_solver_is_cheaper(monkeypatch):
+@pytest.mark.parametrize(("spectrum", "expected"), [("clear", "iterative"), ("flat", "gram")])
+def test_auto_chooses_by_the_spectrum_before_any_pass(spectrum, expected):
+    options = {"ar": ()} if spectrum == "flat" else {}
+    model = simulate.factor_model(1500, 12_000, dtype="float32", **options).data.factor.fit(3)
+    assert model.solver == expected
+    assert model.n_passes <= {"iterative": 5, "gram": 2}[expected]
+
+
+def test_without_a_pilot_auto_gives_up_iterating(monkeypatch):
     monkeypatch.setattr("xrfactor._linalg.plan._PREFER_DIRECT", -1)
     noise = simulate.factor_model(200, 1500, ar=()).data
     model = noise.factor.fit(3, lags=1)
     assert model.solver == "gram"
     assert model.n_passes > 4
     assert_allclose(model.loadings, noise.factor.loadings(3, lags=1, solver="gram"), atol=1e-10)
+
+
+@pytest.mark.parametrize("restarts", [1, 30])
+def test_lanczos_gives_the_decompositions_answer(monkeypatch, restarts):
+    monkeypatch.setattr("xrfactor._linalg.solver._SIZE_PER_LANCZOS_PAIR", 5)
+    monkeypatch.setattr("xrfactor._linalg.solver._RESTARTS", restarts)
+    data = simulate.factor_model(200, 300).data
+    model, y = data.factor.fit((2, 3), solver="gram"), naive.matrix(data)
+    assert_allclose(model.loadings.T, naive.loadings(y, [2, 3], range(1, 6)), atol=1e-10)
+    assert_allclose(model.eigenvalues, naive.eigen(y - y.mean(0), range(1, 6))[0][:21], rtol=1e-10)
 
 
 @pytest.mark.parametrize("method", ["autocov", "pca", "refined"])

@@ -1,6 +1,9 @@
 import os
+import pickle
 import signal
 import sys
+import time
+import uuid
 from contextlib import contextmanager
 
 import dask
@@ -8,10 +11,10 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
-from distributed.diagnostics.plugin import SchedulerPlugin
 from numpy.testing import assert_allclose
 
 from xrfactor import fit, simulate
+from xrfactor._linalg.panel import Panel
 
 pytestmark = pytest.mark.slow
 
@@ -47,10 +50,11 @@ def archive(tmp_path_factory):
 
 
 @pytest.mark.parametrize("solver", ["gram", "iterative"])
-def test_an_archive_less_its_mean_on_a_cluster(client, archive, solver, capsys):
+@pytest.mark.parametrize("cache", [None, False])
+def test_an_archive_less_its_mean_on_a_cluster(client, archive, solver, cache, capsys):
     lazy, data = archive
     with dask.config.set(scheduler=client), client.as_current():
-        model = (lazy - lazy.mean("time")).factor.fit(3, solver=solver, progress=True)
+        model = (lazy - lazy.mean("time")).factor.fit(3, solver=solver, progress=True, cache=cache)
         distances = model.mahalanobis(lazy - 280).compute()
     expected = (data - data.mean("time")).factor.fit(3)
     assert_allclose(model.loadings, expected.loadings, atol=1e-9)
@@ -64,32 +68,22 @@ def test_persisted_data(client, field, solver):
     assert_allclose(model.loadings, field.factor.loadings(2), atol=1e-8)
 
 
-class Traffic(SchedulerPlugin):
-    """Adds up the results that clients wait for, and counts the tasks."""
-
-    def __init__(self):
-        self.fetched = self.tasks = 0
-
-    def start(self, scheduler):
-        self.scheduler = scheduler
-
-    def transition(self, key, start, finish, *args, **kwargs):
-        if finish == "memory":
-            task = self.scheduler.tasks[key]
-            self.tasks += 1
-            self.fetched += task.nbytes * bool(task.who_wants)
-
-
-def test_the_cube_stays_on_the_workers(client, archive):
+@pytest.mark.parametrize("cache", [None, False])
+def test_the_cube_stays_on_the_workers(client, archive, cache, monkeypatch):
     lazy, data = archive
-    traffic, scheduler = Traffic(), client.cluster.scheduler
-    traffic.start(scheduler)
-    scheduler.add_plugin(traffic, name="traffic")
+    fetched, gather, scheduler = [], client.gather, client.cluster.scheduler
+
+    def weigh(*arguments, **options):
+        results = gather(*arguments, **options)
+        fetched.append(len(pickle.dumps(results)))
+        return results
+
+    monkeypatch.setattr(client, "gather", weigh)
+    before = scheduler.n_tasks
     with dask.config.set(scheduler=client), client.as_current():
-        lazy.factor.fit(3, solver="gram")
-    scheduler.remove_plugin("traffic")
-    assert 0 < traffic.fetched < data.nbytes / 4
-    assert traffic.tasks < 300
+        lazy.factor.fit(3, solver="gram", cache=cache)
+    assert data[0].nbytes < sum(fetched) < data.nbytes / 4
+    assert 0 < scheduler.n_tasks - before < 300
 
 
 @pytest.mark.parametrize("solver", ["gram", "iterative"])
@@ -108,19 +102,21 @@ def test_a_worker_killed_in_mid_fit_changes_nothing(client, archive, solver, tmp
     fatal = lazy.copy(data=lazy.data.map_blocks(die_on_the_second_pass, meta=np.empty((0, 0, 0))))
     with dask.config.set(scheduler=client), client.as_current():
         client.wait_for_workers(2)
-        model, calm = (each.factor.fit(3, solver=solver) for each in (fatal, lazy))
+        model, calm = (each.factor.fit(3, solver=solver, cache=False) for each in (fatal, lazy))
     assert second.exists()
     assert_allclose(model.loadings, calm.loadings, atol=1e-13)
 
 
-def test_the_process_scheduler(field):
+@pytest.mark.parametrize("cache", [None, False])
+def test_the_process_scheduler(field, cache):
     with dask.config.set(scheduler="processes", num_workers=2):
-        model = field.chunk(time=40).factor.fit(2, solver="covariance")
+        model = (field.chunk(time=40) + 1).factor.fit(2, solver="covariance", cache=cache)
     assert_allclose(model.loadings, field.factor.loadings(2), atol=1e-8)
 
 
 @pytest.mark.parametrize("form", ["plain", "less its mean"])
-def test_the_inputs_retries_hold(client, field, tmp_path, form):
+@pytest.mark.parametrize("cache", [None, False])
+def test_the_inputs_retries_hold(client, field, tmp_path, form, cache):
     def fail_every_other_time(block, block_id=None):
         mark = tmp_path / str(block_id)
         if not mark.exists():
@@ -135,7 +131,7 @@ def test_the_inputs_retries_hold(client, field, tmp_path, form):
     flaky = flaky if form == "plain" else flaky - flaky.mean("time")
     # Dask's manual asks for this wherever there are annotations.
     with dask.config.set({"scheduler": client, "optimization.fuse.active": False}):
-        model = flaky.factor.fit(2)
+        model = flaky.factor.fit(2, cache=cache)
     assert_allclose(model.loadings, field.factor.loadings(2), atol=1e-8)
 
 
@@ -158,3 +154,87 @@ def test_a_worker_without_the_package_is_named(field):
         (address,) = client.run(uninstall)
         with pytest.raises(ImportError, match=f"{address}.*Install this version of xrfactor"):
             field.chunk(time=20).factor.fit(2)
+
+
+def logged(lazy, folder):
+    """The same data, which leaves a file for each read of a chunk."""
+
+    def read(block, block_id=None):
+        (folder / f"{block_id[0]}-{uuid.uuid4()}").touch()
+        return block
+
+    return lazy.copy(data=lazy.data.map_blocks(read, meta=np.empty((0, 0, 0)))).drop_encoding()
+
+
+def held_by(client):
+    """The copies on the workers, once they have had time to let go."""
+    for _ in range(100):
+        if not (keys := [key for key in client.who_has() if "kept" in str(key)]):
+            break
+        time.sleep(0.1)
+    return keys
+
+
+@pytest.fixture(params=["in memory", "spilled", "shuffled"])
+def place(request, monkeypatch):
+    if request.param != "in memory":
+        monkeypatch.setattr("xrfactor._passes.cache._SHARE_OF_WORKERS", 0)
+    least = 0 if request.param == "shuffled" else np.inf
+    monkeypatch.setattr("xrfactor._passes.cache._MEMORY_FOR_P2P", least)
+
+
+@pytest.mark.parametrize("zlib", [False, True])
+def test_only_compressed_files_are_worth_spilling(client, field, tmp_path, monkeypatch, zlib):
+    monkeypatch.setattr("xrfactor._passes.cache._SHARE_OF_WORKERS", 0)
+    field.rename("x").to_netcdf(tmp_path / "x.nc", encoding={"x": {"zlib": zlib}})
+    with xr.open_dataarray(tmp_path / "x.nc") as stored, dask.config.set(scheduler=client):
+        assert (stored.chunk(time=20).factor.fit(2).n_passes == 1) == zlib
+
+
+@pytest.mark.parametrize("solver", ["gram", "iterative"])
+def test_the_workers_read_once_and_let_go(client, archive, tmp_path, solver, place):
+    lazy, data = archive
+    with dask.config.set(scheduler=client), client.as_current():
+        model = logged(lazy, tmp_path).factor.fit(3, solver=solver)
+    assert len(list(tmp_path.iterdir())) == 6
+    assert model.n_passes == 1
+    assert not held_by(client)
+    assert_allclose(model.loadings, data.factor.loadings(3), atol=1e-9)
+
+
+def test_a_failed_fit_lets_go_but_not_of_the_callers_data(client, archive):
+    with dask.config.set(scheduler=client), client.as_current():
+        theirs = (archive[0] + np.inf).persist()
+        with pytest.raises(ValueError, match="infinite") as held_frames:
+            theirs.factor.fit(3, cache=True)
+        assert not held_by(client), held_frames
+        assert np.isinf(theirs).all()
+
+
+def test_what_a_killed_worker_kept_is_read_again(client, archive, tmp_path, monkeypatch, place):
+    lazy, data = archive
+    products = Panel.products
+
+    def kill_before_the_last_pass(*arguments):
+        holder = next(each[0] for key, each in client.who_has().items() if "kept" in str(key))
+        os.kill(client.run(os.getpid)[holder], signal.SIGKILL)
+        return products(*arguments)
+
+    with dask.config.set(scheduler=client), client.as_current(), monkeypatch.context() as patch:
+        client.wait_for_workers(2)
+        patch.setattr(Panel, "products", kill_before_the_last_pass)
+        model = logged(lazy, tmp_path).factor.fit(3, solver="gram")
+    assert len(list(tmp_path.iterdir())) > 6
+    assert_allclose(model.loadings, data.factor.loadings(3), atol=1e-9)
+
+
+def test_workers_without_room_read_again(archive, tmp_path, monkeypatch):
+    monkeypatch.setattr("xrfactor._passes.cache._SHARE_OF_WORKERS", 0)
+    with (
+        dask.config.set({"distributed.worker.memory.max-spill": "1MB"}),
+        cluster(n_workers=1) as client,
+        dask.config.set(scheduler=client),
+        pytest.warns(UserWarning, match="cannot hold or spill"),
+    ):
+        model = logged(archive[0], tmp_path).factor.fit(3, cache=True)
+    assert len(list(tmp_path.iterdir())) == 6 * model.n_passes > 6

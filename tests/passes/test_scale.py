@@ -22,7 +22,7 @@ from xrfactor import simulate
 )
 def test_the_number_of_passes(solver, chunks, most):
     data, reads = counted(simulate.factor_model(400, 300, chunks=chunks).data)
-    model = data.factor.fit(3, solver=solver, standardize=True)
+    model = data.factor.fit(3, solver=solver, standardize=True, cache=False)
     assert set(reads.values()) == {model.n_passes}
     assert model.n_passes <= most
     assert model.solver == solver
@@ -30,7 +30,7 @@ def test_the_number_of_passes(solver, chunks, most):
 
 def test_bands_count_as_passes(small_tiles):
     data, reads = counted(simulate.factor_model(100, 400, chunks={"time": 10}).data)
-    assert data.factor.fit((1, 2), solver="gram").n_passes == max(reads.values()) == 5
+    assert data.factor.fit((1, 2), solver="gram", cache=False).n_passes == max(reads.values()) == 5
 
 
 def test_transforms_read_nothing_until_asked(field):
@@ -58,16 +58,17 @@ def test_no_full_copy_of_data_in_memory(grid, n_times, order):
 
 
 @pytest.mark.parametrize("solver", ["gram", "iterative"])
+@pytest.mark.parametrize("cache", [None, False])
 @pytest.mark.parametrize("form", ["plain", "less its mean", "less its climatology"])
 @pytest.mark.slow
-def test_time_chunks_are_streamed(solver, form):
+def test_time_chunks_are_streamed(solver, form, cache):
     grid = {"y": 200, "x": 500}
     data = simulate.factor_model(400, grid, chunks={"time": 10}, dtype="float32", mean=280).data
     if form == "less its mean":
         data = data - data.mean("time")
     elif form == "less its climatology":
         data = data.groupby("time.season") - data.groupby("time.season").mean()
-    model, peak = peak_of(lambda: data.factor.fit(2, lags=1, solver=solver))
+    model, peak = peak_of(lambda: data.factor.fit(2, lags=1, solver=solver, cache=cache))
     assert peak < 0.9 * data.nbytes
     assert_allclose(model.loadings, data.compute().factor.loadings(2, lags=1), atol=1e-5)
 

@@ -31,6 +31,7 @@ def fit(
     solver: str = "auto",
     seed: int = 0,
     progress: bool | None = None,
+    cache: bool | None = None,
 ) -> FactorModel[Data]:
     """Fit the factor model of Lam, Yao and Bathia. Also available as ``data.factor.fit``.
 
@@ -68,18 +69,23 @@ def fit(
         A pair at lag k is two steps k apart with no hole between them, two steps k apart
         whatever lies between, or two rows k apart whatever their stamps.
     solver : {"auto", "covariance", "gram", "iterative"}
-        All give the same answer. "auto" chooses by shape and chunking.
+        All give the same answer. "auto" chooses by shape, chunking and spectrum.
     seed : int
         Seeds the iterative solver's start and the sign flips of ``n_factors="test"``.
     progress : bool, optional
         Show a progress bar. By default, on long fits in a terminal or notebook.
+    cache : bool, optional
+        Read lazy data once, and keep its values until the fit ends: in memory, in a scratch file
+        under dask's ``temporary-directory``, or on the cluster's workers. By default this is done
+        if there is room and the data is not in memory already. True does it in any case, and warns
+        if there is no room. With False, each pass reads the data again.
 
     Returns
     -------
     FactorModel
     """
     settings = parse_settings(n_factors, lags, method, max_factors, missing, solver, seed)
-    inputs, labels = read_input(data, dim, member_dim, pairing, progress), None
+    inputs, labels = read_input(data, dim, member_dim, pairing, progress, cache), None
     if isinstance(noise, xr.DataArray | xr.Dataset):
         groups, labels = cell_groups(inputs.grid, noise)
         settings = replace(settings, noise=groups)

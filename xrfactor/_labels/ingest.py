@@ -113,6 +113,12 @@ def _variables(dataset: xr.Dataset, dim: Hashable) -> list[xr.DataArray]:
     return arrays
 
 
+def _is_uncompressed(array: xr.DataArray) -> bool:
+    """Whether it comes straight from plain netCDF files. Arithmetic drops the encoding."""
+    filters = ("zlib", "szip", "zstd", "bzip2", "blosc", "compression")
+    return "zlib" in array.encoding and not any(map(array.encoding.get, filters))
+
+
 def require_xarray(data: Any, name: str = "data") -> None:
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise TypeError(
@@ -127,10 +133,12 @@ def read_input(
     member_dim: Hashable | None,
     pairing: str,
     progress: bool | None = False,
+    cache: bool | None = None,
 ) -> Input:
     require_xarray(data)
     pairing = one_of("pairing", pairing, PAIRINGS)
     tracker = Progress(None if progress is None else flag("progress", progress))
+    cache = None if cache is None else flag("cache", cache)
     dim = find_time_dim(data, dim, member_dim)
     arrays = _variables(data, dim) if isinstance(data, xr.Dataset) else [data]
     for array in arrays:
@@ -146,7 +154,13 @@ def read_input(
     coords = detached(coords_within(data, {dim for field in fields for dim in field.dims}))
     declared = (a.attrs.get(key, ()) for a in arrays for key in ("_FillValue", "missing_value"))
     return Input(
-        Source(bare_arrays(arrays, time.dims, [field.dims for field in fields]), row_of, tracker),
+        Source(
+            bare_arrays(arrays, time.dims, [field.dims for field in fields]),
+            row_of,
+            tracker,
+            cache=cache,
+            is_uncompressed=all(map(_is_uncompressed, arrays)),
+        ),
         make_grid(fields, coords, time.coords, isinstance(data, xr.Dataset)),
         time,
         tuple(float(x) for each in declared for x in np.ravel(each) if isinstance(x, np.number)),

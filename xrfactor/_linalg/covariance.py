@@ -16,7 +16,7 @@ def spectrum_of_products(
     """Eigenanalysis given S(0) followed by the S(k)."""
     same, *lagged = (project_out(project_out(each, without).T, without).T for each in products)
     matrix = np.sum([each @ each.T for each in lagged], axis=0) if lagged else same
-    return direct_spectrum(matrix, rule, lambda v: ((same @ v) * v).sum(0), round_off)
+    return direct_spectrum([matrix], rule, lambda v: ((same @ v) * v).sum(0), round_off)
 
 
 class CovarianceSolver:

@@ -29,14 +29,24 @@ def _square(index: Array) -> tuple[slice, slice] | tuple[Array, ...]:
 
 
 def dense_spectrum(
-    data: Array, pairs: Pairs, rule: Rule, without: Array | None = None, round_off: float = 0.0
+    data: Array,
+    pairs: Pairs,
+    rule: Rule,
+    without: Array | None = None,
+    round_off: float = 0.0,
+    gram: Array | None = None,
+    tolerance: float = 0.0,
 ) -> Spectrum:
-    """Eigenanalysis of a centred matrix that is in memory and no wider than it is tall."""
-    data = project_out(data.T, without).T
+    """Eigenanalysis of a centred matrix that is in memory and no wider than it is tall.
+
+    Its `gram` matrix spares a product, if it is at hand.
+    """
+    if without is not None and without.size:
+        data, gram = project_out(data.T, without).T, None
     if not pairs.lagged or 2 * data.shape[1] < len(data):
         products = [lag.product(data) for lag in (pairs.same, *pairs.lagged)]
         return spectrum_of_products(products, rule, None, round_off)
-    gram = data @ data.T
+    gram = data @ data.T if gram is None else gram
     middle = np.zeros_like(gram)  # L = data.T @ middle @ data
     for lag in pairs.lagged:
         uniform = np.ptp(lag.weight) == 0
@@ -46,7 +56,7 @@ def dense_spectrum(
     def variances(vectors: Array) -> Array:
         return pairs.same.weight @ (data @ vectors)[pairs.same.later] ** 2
 
-    return direct_spectrum(data.T @ (middle @ data), rule, variances, round_off)
+    return direct_spectrum([data.T, middle, data], rule, variances, round_off, tolerance)
 
 
 def _cholesky_root(gram: Array, tolerance: float = -1) -> tuple[Array, RowWeights]:
@@ -85,11 +95,13 @@ class GramSolver:
     """Works on the n x n Gram matrix, in an orthonormal basis of the data's rows."""
 
     def __init__(self, panel: Panel, gram: Array) -> None:
-        self.panel = panel
+        self.panel, self._gram = panel, gram
         self._root, self._row_weights = _root(gram, panel)
 
     def eigen(self, pairs: Pairs, rule: Rule, without: Array | None = None) -> Spectrum:
-        return dense_spectrum(self._root, pairs, rule, without, self.panel.round_off)
+        # The eigenvectors need be no more exact than G is.
+        round_off, tolerance = self.panel.round_off, float(np.finfo(self.panel.dtype).eps) / 100
+        return dense_spectrum(self._root, pairs, rule, without, round_off, self._gram, tolerance)
 
     def series(self, vectors: Array) -> Array:
         return self.panel.centre(self._root @ vectors)

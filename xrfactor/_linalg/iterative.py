@@ -12,13 +12,12 @@ from xrfactor._linalg.nystrom import NystromSearch
 from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.pilot import Pilot
-from xrfactor._linalg.solver import Expansion, Rule, Spectrum, count_above_round_off
+from xrfactor._linalg.solver import TOLERANCE, Expansion, Rule, Spectrum, count_above_round_off
 from xrfactor._passes.source import Source
 from xrfactor._passes.tiling import has_cheap_columns
 
-TOLERANCE = {"float32": 1e-5, "float64": 1e-10}
 MOST_ITERATIONS = 200
-EXTRA_VECTORS = 2
+_APART = 0.1  # a spare mode's error over its distance from the kept ones, when it is left alone
 _SMALLEST_GAP = 0.01
 
 
@@ -51,6 +50,11 @@ def searches_rows(source: Source) -> bool:
     return has_cheap_columns(source) and source.n_rows <= source.n_cells
 
 
+def n_searched(source: Source, needs: int) -> int:
+    """Spare modes widen the gap to what is not resolved, and so save passes."""
+    return needs + (int(np.clip(needs // 2, 2, 4)) if searches_rows(source) else 2)
+
+
 def _is_settled(rule: Rule, values: Array, errors: Array, count: int) -> bool:
     """Whether the rule's choice holds wherever the eigenvalues lie within their error bars."""
     position = np.arange(len(values))
@@ -69,10 +73,14 @@ def _converge(search: Search, panel: Panel, pairs: Pairs, rule: Rule, budget: fl
         count, errors = rule.choose(real[: rule.needs]), search.errors[: len(real)]
         relative = np.maximum(errors - 8 * np.finfo(float).eps * values[0], 0) / real
         # An eigenvector's error is its residual over the gap to the part not yet resolved.
-        converged = relative <= tolerance * np.clip(1 - values[-1] / real, _SMALLEST_GAP, 1)
+        gaps = np.clip(1 - values[-1] / real, _SMALLEST_GAP, 1)
+        converged = relative <= tolerance * gaps
         pending = np.append(~converged, np.ones(len(values) - len(real), bool))
         if _is_settled(rule, real, errors * ~converged, count):
-            pending[count + EXTRA_VECTORS :] = False
+            if count:
+                pending[count:] &= search.errors[count:] > _APART * (
+                    real[count - 1] - values[count:]
+                )
             if converged[:count].all():
                 swamped = search.rounding(variances[:count]).max() if count else 0
                 if refreshed or swamped * np.finfo(panel.dtype).eps < tolerance:
@@ -87,7 +95,10 @@ def _converge(search: Search, panel: Panel, pairs: Pairs, rule: Rule, budget: fl
             f"residual is {relative[: count + 1].max(initial=0):.1e}, not {tolerance:.0e}, so the "
             'result is approximate. Ask for fewer factors, or use solver="gram" or "covariance".'
         )
-    n_reported = max(count, int(np.logical_and.accumulate(converged).sum()))
+    # An eigenvalue's error goes with the square of the residual.
+    n_reported = max(
+        count, int(np.logical_and.accumulate(relative**2 <= tolerance * gaps / 10).sum())
+    )
     return Spectrum(real[:n_reported], search.modes(count), float(relative[:count].max(initial=0)))
 
 
@@ -110,7 +121,7 @@ class IterativeSolver:
         if rule.needs == 0 or (without is not None and without.shape[1] == n_active):
             size = 2 * source.n_rows if self._by_rows else source.n_cells
             return Spectrum(np.empty(0), np.empty((size, 0)))
-        task = panel, pairs, min(rule.needs + EXTRA_VECTORS, n_active), without, self.seed
+        task = panel, pairs, min(n_searched(source, rule.needs), n_active), without, self.seed
         search = NystromSearch(*task, self.pilot) if self._by_rows else KrylovSearch(*task)
         return _converge(search, panel, pairs, rule, self.budget)
 

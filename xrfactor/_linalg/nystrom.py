@@ -13,10 +13,13 @@ from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.pilot import Pilot
 from xrfactor._linalg.ritz import ritz_pairs
+from xrfactor._linalg.solver import TOLERANCE
 from xrfactor._linalg.subspace import BASIS_BYTES, Subspace, lengths, orthonormal
 
 _SAFETY = 2  # on the estimate of a residual
 _MOST_GAIN = 4  # times the root of the two eigenvalues; a larger one is measuring rounding
+_WITHIN = 1e-3  # of the tolerance: how well the problem within the subspace is solved
+_ROUGH = 0.1  # the same for the modes behind those that are being refined
 _JITTER = 0.01  # keeps a start from being orthogonal to a mode that its pilot missed
 _SHORT = 1e-3  # of the longest map
 _TINY = np.finfo(float).tiny
@@ -75,7 +78,9 @@ class NystromSearch:
         """Add what the `pending` modes lack, in one product with G."""
         self._make_room()
         lacked = self._lacked[:, :, pending].reshape(len(self._lacked), -1)
-        self._space.extend(orthonormal(self._panel.centre(lacked), self._space.weights))
+        # Within the block first, so that one projection on the long basis is enough.
+        block = orthonormal(self._panel.centre(lacked))
+        self._space.extend(orthonormal(block, self._space.weights))
         self._solve(np.flatnonzero(pending))
 
     def modes(self, count: int) -> Array:
@@ -87,7 +92,9 @@ class NystromSearch:
         start = data.lengths[:, None] * (data.axes.T @ _padded(self._coordinates, space.size))
         if not start.size:
             start = np.eye(space.size)[:, ::-1][:, : self._width]  # the longest maps
-        ritz = ritz_pairs(data, self._pairs, np.linalg.qr(start)[0])
+        tolerances = np.full(start.shape[1], _WITHIN * TOLERANCE[self._panel.dtype.name])
+        tolerances[refined[-1] + 1 if len(refined) else len(tolerances) :] = _ROUGH
+        ritz = ritz_pairs(data, self._pairs, np.linalg.qr(start)[0], tolerances)
         self.values, self.series = ritz.values, data.times(ritz.vectors)
 
         wanted = self._panel.centre(ritz.weights.reshape(len(self.series), -1))

@@ -25,6 +25,10 @@ class Pilot:
 
     series: Array
 
+    @property
+    def size(self) -> int:
+        return self.series.shape[1]
+
     def spectrum(self, pairs: Pairs, count: int) -> Spectrum:
         return dense_spectrum(self.series, pairs, Rule.fixed(count))
 
@@ -33,8 +37,7 @@ class Pilot:
 
     def weights(self, pairs: Pairs, count: int) -> Array:
         """The `row_weights` of up to `count` leading modes, side by side."""
-        size = self.series.shape[1]
-        data = Projection(self.series, np.eye(size), np.ones(size))
+        data = Projection(self.series, np.eye(self.size), np.ones(self.size))
         return row_weights(data, pairs, self.spectrum(pairs, count).vectors).reshape(
             len(self.series), -1
         )
@@ -42,7 +45,7 @@ class Pilot:
 
 def run_pilot(source: Source, scaling: Scaling) -> Pilot | None:
     """None where it would not pay, as when the sample would take a pass over the files."""
-    if source.is_lazy or source.n_cells < _FEWEST_CELLS or source.n_rows > _MOST_ROWS:
+    if not source.is_held or source.n_cells < _FEWEST_CELLS or source.n_rows > _MOST_ROWS:
         return None
     thinned, cells = source.thinned(_CELLS)
     values = thinned.load()[source.stored_order]

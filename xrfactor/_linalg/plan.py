@@ -1,49 +1,30 @@
 """Choose a solver by estimated cost, and refuse one that cannot fit in memory."""
 
+import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
-import numpy as np
-
+from xrfactor._linalg import costs
+from xrfactor._linalg.costs import Workload
 from xrfactor._linalg.covariance import CovarianceSolver
 from xrfactor._linalg.gram import GramSolver
-from xrfactor._linalg.iterative import EXTRA_VECTORS, IterativeSolver
-from xrfactor._linalg.krylov import krylov_size as basis_size
-from xrfactor._linalg.moments import Moments, Scaling, cell_moments, moments_and_gram, working_dtype
+from xrfactor._linalg.iterative import IterativeSolver, searches_rows
+from xrfactor._linalg.moments import Moments, Scaling, cell_moments, moments_and_gram
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.pilot import Pilot
+from xrfactor._linalg.pilot import Pilot, run_pilot
 from xrfactor._linalg.solver import Solver
 from xrfactor._passes import scheduler
+from xrfactor._passes.cache import cached
 from xrfactor._passes.memory import machine_memory, require_memory
 from xrfactor._passes.source import Source
 from xrfactor._passes.threads import blas_threads
-from xrfactor._passes.tiling import (
-    LARGEST_STRIP,
-    column_reads,
-    has_cheap_columns,
-    has_cheap_rows,
-    local_threads,
-)
+from xrfactor._passes.tiling import LARGEST_STRIP, TALLEST_COLUMN, has_cheap_rows, local_threads
 
 SOLVERS = ("covariance", "gram", "iterative")
 
-# Rough rates of two cores. Only their ratios decide, apart from _PREFER_DIRECT.
-_FLOPS = 6e10  # float64; float32 is twice as fast
-_MEMORY_RATE = 8e9  # bytes a second to centre data in memory
-_READ_RATE = 2e9  # the same through dask
-_TASK_SECONDS = 5e-4
 _SMALL_DECOMPOSITION = 1000
-_EXPECTED_ITERATIONS = {4: 3.5, 8: 5}  # by item size, for clearly separated factors
+_LONG_SERIES = 4000
 _PREFER_DIRECT = 0.1  # seconds we would pay for a longer spectrum and a certain cost
-
-
-@dataclass(frozen=True)
-class Workload:
-    """What a fit will ask of its solver."""
-
-    lags: tuple[int, ...]  # none for principal components
-    n_eigenvalues: int
-    n_steps: int = 1
 
 
 @dataclass(frozen=True)
@@ -52,17 +33,21 @@ class Plan:
 
     solver: str
     seed: int = 0
-    budget: float = np.inf  # iterations after which `fallback` would have been cheaper
+    budget: float = float("inf")  # iterations after which `fallback` would have been cheaper
     fallback: str | None = None
     pilot: Pilot | None = None
 
     def threads(self, source: Source) -> AbstractContextManager[None]:
-        """Hold BLAS down between passes too, unless there is a large matrix to decompose.
+        """Hold BLAS down between passes too, unless there is much to compute between them.
 
         Its idle threads spin for a while after each call, and would take cores from the next pass.
         """
-        side = {"gram": source.n_rows, "covariance": source.n_cells}.get(self.solver, 0)
-        if source.is_lazy or side > _SMALL_DECOMPOSITION:
+        busy = {
+            "gram": source.n_rows > _SMALL_DECOMPOSITION,
+            "covariance": source.n_cells > _SMALL_DECOMPOSITION,
+            "iterative": source.n_rows > _LONG_SERIES and searches_rows(source),
+        }
+        if source.is_lazy or busy[self.solver]:
             return nullcontext()
         return blas_threads(scheduler.CPU_COUNT // local_threads())
 
@@ -79,68 +64,59 @@ class Plan:
         return IterativeSolver(panel, self.seed, self.budget, self.pilot)
 
 
-def _memory(solver: str, source: Source, work: Workload) -> float:
-    n, p, n_lags = source.n_rows, source.n_cells, len(work.lags)
-    if solver == "gram":
-        return 8.0 * n * n * 8
-    if solver == "covariance":
-        # Turning chunks of whole time series into strips of rows holds them all at once.
-        return 8.0 * p * p * (n_lags + 1) * 6 + source.n_bytes * (not has_cheap_rows(source))
-    block = min(work.n_eigenvalues + EXTRA_VECTORS, p)
-    return 8.0 * (p + n) * (3 * basis_size(p, block) + 3 * block * max(n_lags, 1))
+def _require_memory(solver: str, source: Source, work: Workload) -> None:
+    request = f'solver="{solver}" on {source.n_rows:,} time steps and {source.n_cells:,} cells'
+    cure = 'Use solver="auto" or "iterative".'
+    if solver == "iterative":
+        cure = "Ask for fewer factors or lags, or lower max_factors."
+    require_memory(costs.memory(solver, source, work), request, cure)
 
 
-def _seconds(source: Source, work: Workload) -> tuple[dict[str, float], float]:
-    """The cost of each solver, and of one iteration."""
-    n, p, n_lags = float(source.n_rows), float(source.n_cells), len(work.lags)
-    itemsize = working_dtype(source).itemsize
-    flops = _FLOPS * 8 / itemsize
-    one_pass = source.n_bytes / _MEMORY_RATE
-    if source.is_lazy:
-        n_chunks = sum(array.npartitions for array in source.arrays)
-        one_pass = source.n_bytes / _READ_RATE + n_chunks * _TASK_SECONDS
-    # The eigenanalysis runs on the client, which a cluster does not speed up.
-    speed_up = max(1.0, scheduler.n_threads() / 2) if source.is_lazy else 1.0
-    client = speed_up * work.n_steps / _FLOPS
-    block = min(work.n_eigenvalues + EXTRA_VECTORS, p)
-    passes = 1 if has_cheap_columns(source) else 2
-    iteration = passes * one_pass + 4 * n * p * block * (n_lags + 1) / flops
-    iteration = iteration * work.n_steps + 1000 * (p + n) * block * (n_lags + 1) * client
-    shuffle = 1 if has_cheap_rows(source) else 3
-    seconds = {
-        "covariance": (1 + 2 * shuffle) * one_pass
-        + n * p * p * (2 * n_lags + 1) / flops
-        + (2 * n_lags + 8) * p**3 * client,
-        "gram": (1 + column_reads(source)) * one_pass + n * n * p / flops + 14 * n**3 * client,
-        "iterative": 2 * one_pass + _EXPECTED_ITERATIONS[itemsize] * iteration,
-    }
-    return seconds, iteration
-
-
-def plan(requested: str, source: Source, work: Workload, seed: int = 0) -> Plan:
-    n, p = source.n_rows, source.n_cells
-    if requested != "auto":
-        request = f'solver="{requested}" on {n:,} time steps and {p:,} cells'
-        cure = 'Use solver="auto" or "iterative".'
-        if requested == "iterative":
-            cure = "Ask for fewer factors or lags, or lower max_factors."
-        require_memory(_memory(requested, source, work), request, cure)
-        return Plan(requested, seed)
-    seconds, iteration = _seconds(source, work)
+def _direct_candidates(source: Source, work: Workload) -> list[str]:
     # The larger of p x p and n x n is never formed unless the two are alike.
+    n, p = source.n_rows, source.n_cells
     streams = has_cheap_rows(source) or source.n_bytes <= LARGEST_STRIP
     shapely = {"covariance": p <= 2 * n and streams, "gram": n <= 2 * p}
-    direct = [
-        name
-        for name in shapely
-        if shapely[name] and _memory(name, source, work) <= machine_memory() / 2
-    ]
+    half = machine_memory() / 2
+    return [name for name in shapely if shapely[name] and costs.memory(name, source, work) <= half]
+
+
+def read_once(requested: str, source: Source, work: Workload) -> AbstractContextManager[Source]:
+    """The source, cached for the solver's passes. What cannot fit is refused before the read."""
+    plan(requested, source, work)
+    wide = source.n_rows <= min(source.n_cells, TALLEST_COLUMN)
+    by_columns = requested == "gram" or (wide and requested != "covariance")
+    return cached(source, "columns" if by_columns else "rows")
+
+
+def plan(
+    requested: str, source: Source, work: Workload, seed: int = 0, pilot: Pilot | None = None
+) -> Plan:
+    """Without a pilot, it counts on clear factors, and leaves the rest to the budget."""
+    direct = _direct_candidates(source, work) if requested == "auto" else []
     if not direct:
-        return plan("iterative", source, work, seed)
+        solver = "iterative" if requested == "auto" else requested
+        _require_memory(solver, source, work)
+        return Plan(solver, seed, pilot=pilot)
+    seconds = {name: costs.direct_seconds(name, source, work) for name in direct}
     best = min(direct, key=seconds.__getitem__)
-    too_big = _memory("iterative", source, work) > machine_memory() / 2
-    if too_big or seconds[best] <= 1.15 * seconds["iterative"] + _PREFER_DIRECT:
+    n_iterations = costs.expected_iterations(source, work, pilot)
+    iterating = costs.iterative_seconds(source, work, n_iterations)
+    too_big = costs.memory("iterative", source, work) > machine_memory() / 2
+    if too_big or seconds[best] <= 1.1 * iterating + _PREFER_DIRECT:
         return Plan(best, seed)
-    # Late iterations cost about twice the estimate, which is for the first few.
-    expected = _EXPECTED_ITERATIONS[working_dtype(source).itemsize]
-    return Plan("iterative", seed, max(seconds[best] / iteration / 2, expected + 2), best)
+    # An estimate that is a little out must not throw away the iterations that are done.
+    budget = math.ceil(1.5 * n_iterations) + 1
+    while costs.iterative_seconds(source, work, budget) < 0.8 * seconds[best]:
+        budget += 1 + budget // 8
+    return Plan("iterative", seed, budget, best, pilot)
+
+
+def plan_by_pilot(
+    requested: str, source: Source, work: Workload, scaling: Scaling, seed: int
+) -> Plan:
+    """Where iterating may be best, a sample of the cells shows whether it is."""
+    hopeful = plan(requested, source, work, seed)
+    if hopeful.solver != "iterative" or not searches_rows(source):
+        return hopeful
+    return plan(requested, source, work, seed, run_pilot(source, scaling))

@@ -32,13 +32,10 @@ def row_weights(data: Projection, pairs: Pairs, vectors: Array) -> Array:
     return weights.reshape(len(weights), len(pairs.lagged) + 1, -1)
 
 
-def ritz_pairs(data: Projection, pairs: Pairs, start: Array) -> Ritz:
-    """A few block Krylov steps from the orthonormal `start`."""
-
-    def times_l(vectors: Array) -> Array:
-        return data.transposed_times(row_weights(data, pairs, vectors)[:, 0])
-
-    width, basis, images = start.shape[1], start, times_l(start)
+def ritz_pairs(data: Projection, pairs: Pairs, start: Array, tolerances: Array) -> Ritz:
+    """A few block Krylov steps from the orthonormal `start`, for modes beyond their tolerance."""
+    width, basis, weights = start.shape[1], start, [row_weights(data, pairs, start)]
+    images = data.transposed_times(weights[0][:, 0])
     start_errors = lengths(images - start * np.einsum("ij,ij->j", start, images))
     for step in range(_MOST_STEPS + 1):
         small = basis.T @ images
@@ -46,10 +43,12 @@ def ritz_pairs(data: Projection, pairs: Pairs, start: Array) -> Ritz:
         values, axes = values[::-1][:width], np.ascontiguousarray(axes[:, ::-1][:, :width])
         residuals = images @ axes - basis @ (small @ axes)
         errors = lengths(residuals)
-        pending = errors > np.maximum(1e-13 * values, _REDUCTION * start_errors)
+        pending = errors > np.maximum(tolerances * values, _REDUCTION * start_errors)
         block = orthonormal(residuals[:, pending], basis)
         if step == _MOST_STEPS or not block.size:
             break
-        basis, images = np.hstack([basis, block]), np.hstack([images, times_l(block)])
-    vectors = basis @ axes
-    return Ritz(values, vectors, row_weights(data, pairs, vectors), errors, start_errors)
+        weights.append(row_weights(data, pairs, block))
+        basis = np.hstack([basis, block])
+        images = np.hstack([images, data.transposed_times(weights[-1][:, 0])])
+    combined = np.tensordot(np.concatenate(weights, axis=2), axes, 1)
+    return Ritz(values, basis @ axes, combined, errors, start_errors)

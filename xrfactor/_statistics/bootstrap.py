@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 
 from xrfactor._common import Array
 from xrfactor._linalg.moments import Scaling
-from xrfactor._linalg.plan import Plan, plan
+from xrfactor._linalg.plan import Plan, plan, read_once
 from xrfactor._passes.memory import require_memory
 from xrfactor._passes.source import Source
 from xrfactor._statistics.estimate import Estimate, workload
@@ -49,6 +49,35 @@ def _multiplicity(present: Array, block_length: int, rng: np.random.Generator) -
     return np.bincount(rows[drawn], minlength=present.size)
 
 
+def _resample(
+    source: Source,
+    estimate: Estimate,
+    settings: Settings,
+    n_samples: int,
+    block_length: int,
+    seed: int,
+) -> tuple[Array, list[Array], Array]:
+    """Loadings (cells, samples, modes), each sample's eigenvalues, and those of the data itself."""
+    timeline = estimate.timeline
+    if estimate.n_filled:
+        source = filled(source, timeline, estimate.mean, estimate.factors, estimate.patterns)
+    chosen = plan(settings.solver, source, workload(source, settings), seed)
+    # A direct solver's first pass serves all the samples.
+    chosen = Plan(chosen.fallback or chosen.solver, seed)
+    solver = chosen.open(source, Scaling(estimate.scale))
+    rng, pairs = np.random.default_rng(seed), timeline.pairs(settings.lags)
+    vectors, values, refines = [], [], settings.method == "refined"
+    with chosen.threads(source):
+        for _ in range(n_samples):
+            drawn = pairs.resampled(_multiplicity(timeline.present, block_length, rng))
+            directions = find_directions(solver, timeline, drawn, settings)
+            vectors.append(refine(solver, drawn, directions) if refines else directions.vectors)
+            values.append(directions.values)
+    stacked = np.hstack(vectors) if refines else solver.loadings(np.hstack(vectors))
+    original = find_directions(solver, timeline, pairs, settings).values
+    return stacked.reshape(len(stacked), n_samples, -1), values, original
+
+
 def bootstrap(
     source: Source,
     estimate: Estimate,
@@ -67,29 +96,10 @@ def bootstrap(
         "Use fewer samples.",
     )
     settings = with_counts(settings, estimate.counts)
-    source = source.ready_for_passes()
-    if estimate.n_filled:
-        source = filled(source, timeline, estimate.mean, estimate.factors, estimate.patterns)
-    chosen = plan(settings.solver, source, workload(source, settings), seed)
-    # A direct solver's first pass serves all the samples.
-    chosen = Plan(chosen.fallback or chosen.solver, seed)
-    solver = chosen.open(source, Scaling(estimate.scale))
-    rng, pairs = np.random.default_rng(seed), timeline.pairs(settings.lags)
-    vectors, values = [], []
-    with chosen.threads(source):
-        for _ in range(n_samples):
-            drawn = pairs.resampled(_multiplicity(timeline.present, block_length, rng))
-            directions = find_directions(solver, timeline, drawn, settings)
-            vectors.append(
-                refine(solver, drawn, directions)
-                if settings.method == "refined"
-                else directions.vectors
-            )
-            values.append(directions.values)
-    stacked = np.hstack(vectors)
-    stacked = stacked if settings.method == "refined" else solver.loadings(stacked)
-    samples = stacked.reshape(p, n_samples, r)
-    original = find_directions(solver, timeline, pairs, settings).values
+    with read_once(settings.solver, source, workload(source, settings)) as source:
+        samples, values, original = _resample(
+            source, estimate, settings, n_samples, block_length, seed
+        )
     departures = np.zeros((p, r))
     for i in range(n_samples):
         sample = samples[:, i]

@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from xrfactor._common import Array, warn
+from xrfactor._linalg.costs import Workload
 from xrfactor._linalg.iterative import OverBudget
 from xrfactor._linalg.lowrank import LowRank
 from xrfactor._linalg.moments import Moments, Scaling, cell_moments
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._linalg.pilot import run_pilot
-from xrfactor._linalg.plan import Plan, Workload, plan
+from xrfactor._linalg.plan import Plan, plan_by_pilot, read_once
 from xrfactor._linalg.rowwise import Design
 from xrfactor._linalg.solver import Solver
 from xrfactor._passes.source import Source
@@ -92,7 +92,8 @@ def workload(source: Source, settings: Settings) -> Workload:
     if settings.correlated:
         widths.append(n_directions(source.n_rows, source.n_cells))
     lags = () if settings.method == "pca" else settings.lags
-    return Workload(lags, max(widths), len(settings.n_factors))
+    by_ratio = set(settings.n_factors) == {"ratio"} and not settings.correlated
+    return Workload(lags, max(widths), len(settings.n_factors), None if by_ratio else max(widths))
 
 
 def open_solver(chosen: Plan, source: Source, scaling: Scaling, missing: str) -> Solver:
@@ -136,21 +137,20 @@ def estimate(
     fill_values: Sequence[float] = (),
 ) -> Estimate:
     checks.check_shape(clock(np.ones(source.n_rows, bool)), source.n_cells, settings)
-    chosen = plan(settings.solver, source, workload(source, settings), settings.seed)
-    source = source.ready_for_passes()
-    if chosen.solver == "iterative":
-        chosen = replace(chosen, pilot=run_pilot(source, scaling))
-    with chosen.threads(source):
-        solver = open_solver(chosen, source, scaling, settings.missing)
-        observed = solver.panel.moments
-        checks.warn_of_fill_values(observed, fill_values)
-        timeline = clock(observed.present)
-        checks.check_shape(timeline, int(solver.panel.active.sum()), settings)
-        with suppress(OverBudget):
-            return _estimate(solver, chosen, timeline, settings)
-    chosen = Plan(str(chosen.fallback))
-    solver = chosen.open(source, Scaling(solver.panel.scale), observed)
-    return _estimate(solver, chosen, timeline, settings)
+    work = workload(source, settings)
+    with read_once(settings.solver, source, work) as source:
+        chosen = plan_by_pilot(settings.solver, source, work, scaling, settings.seed)
+        with chosen.threads(source):
+            solver = open_solver(chosen, source, scaling, settings.missing)
+            observed = solver.panel.moments
+            checks.warn_of_fill_values(observed, fill_values)
+            timeline = clock(observed.present)
+            checks.check_shape(timeline, int(solver.panel.active.sum()), settings)
+            with suppress(OverBudget):
+                return _estimate(solver, chosen, timeline, settings)
+        chosen = Plan(str(chosen.fallback))
+        solver = chosen.open(source, Scaling(solver.panel.scale), observed)
+        return _estimate(solver, chosen, timeline, settings)
 
 
 def _estimate(solver: Solver, chosen: Plan, timeline: Timeline, settings: Settings) -> Estimate:
