@@ -1,11 +1,12 @@
 """Time, peak memory and error of xrfactor beside xeofs, eofs and the naive eigenanalysis.
 
-    python tests/benchmarks/peers.py [case ...]
+    python tests/benchmarks/peers.py [case[:contender,...] ...]
 
-All data is simulated: three AR factors, unit noise and a mean of 280. Each contender runs in a
-process of its own. The error is the largest distance of a unit loading from the exact one, which
-ARPACK finds in float64: of L for xrfactor and the naive analysis, of S(0) for xeofs and eofs.
-All cases take about 20 minutes, and 2 GB of temporary files.
+All data is simulated, about a mean of 280: the spectrum of `tests/realistic.py`, fitted with 10
+factors, or three clear AR factors in unit noise. Each contender runs in a process of its own. The
+error is the largest distance of a unit loading from the exact one, which ARPACK finds in float64:
+of L for xrfactor and the naive analysis, of S(0) for xeofs and eofs. All cases take about 40
+minutes, and 20 GB of temporary files.
 """
 
 import multiprocessing
@@ -16,7 +17,9 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -24,24 +27,41 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from xrfactor import simulate
 
-N_FACTORS, LAGS = 3, 5
+LAGS = 5
 FILE_CHUNK = {"time": 100, "lat": 360, "lon": 720}
-# name: steps, (lat, lon), dtype, where the data is, contenders
+
+
+class Case(NamedTuple):
+    n_times: int
+    shape: tuple[int, int]
+    contenders: str
+    where: str = "memory"
+    dtype: str = "float32"
+    is_realistic: bool = False
+
+    @property
+    def n_factors(self):
+        return 10 if self.is_realistic else 3
+
+
+gapless = partial(Case, is_realistic=True)
+FORCED = "xeofs gram iterative rule rule-gram rule-iterative"
 CASES = {
-    "wide64": (500, (180, 360), "float64", "memory", ["xeofs", "eofs", "Y @ Y.T", "refined"]),
-    "small": (500, (40, 100), "float64", "memory", ["xeofs", "eofs", "naive", "refined"]),
-    "wide": (500, (180, 360), "float32", "memory", ["xeofs", "eofs", "refined"]),
-    "longer": (2000, (180, 360), "float32", "memory", ["xeofs", "eofs", "refined"]),
-    "square": (8000, (100, 200), "float32", "memory", ["xeofs", "refined"]),
-    "tall": (50_000, (10, 13), "float64", "memory", ["xeofs", "eofs", "naive", "refined"]),
-    "archive": (
-        2000,
-        (360, 720),
-        "float32",
-        "files",
-        ["xeofs", "one pass", "anomalies", "cluster"],
-    ),
-    "lazy": (2000, (360, 720), "float32", "lazy", ["10x steps", "10x cells"]),
+    "real-500": gapless(500, (180, 360), FORCED),
+    "real-2000": gapless(2000, (180, 360), f"{FORCED} product"),
+    "real-8000": gapless(8000, (100, 200), FORCED),
+    "real-zlib": gapless(2000, (360, 720), "read rule uncached cluster cluster-read", "zlib"),
+    "real-zarr": gapless(2000, (360, 720), "read", "zarr"),
+    "small": Case(500, (40, 100), "xeofs eofs naive refined", dtype="float64"),
+    "wide64": Case(500, (180, 360), "xeofs eofs product refined", dtype="float64"),
+    "wide": Case(500, (180, 360), "xeofs eofs refined"),
+    "longer": Case(2000, (180, 360), "xeofs eofs refined"),
+    "square": Case(8000, (100, 200), "xeofs refined"),
+    "tall": Case(50_000, (10, 13), "xeofs eofs naive refined", dtype="float64"),
+    "archive": Case(2000, (360, 720), "xeofs read uncached anomalies cluster", "files"),
+    "lazy": Case(2000, (360, 720), "", "lazy"),
+    "lazy-steps": Case(20_000, (360, 720), "", "lazy"),
+    "lazy-cells": Case(2000, (3600, 720), "", "lazy"),
 }
 
 
@@ -50,42 +70,46 @@ def simulated(n, shape, dtype, chunks=None):
     return simulate.factor_model(n, grid, mean=280, dtype=dtype, chunks=chunks).data
 
 
-def ours(data, **options):
-    model = data.factor.fit(N_FACTORS, lags=LAGS, progress=False, **options)
+def ours(data, n_factors, **options):
+    model = data.factor.fit(n_factors, lags=LAGS, progress=False, **options)
     return model.loadings.values, f"{model.solver}, {model.n_passes} passes"
 
 
-def with_xeofs(data):
+def by_rule(data, _, **options):
+    return ours(data, "ratio", **options)
+
+
+def with_xeofs(data, n_factors):
     import xeofs
 
-    return xeofs.single.EOF(n_modes=N_FACTORS).fit(data, "time").components().values, ""
+    return xeofs.single.EOF(n_modes=n_factors).fit(data, "time").components().values, ""
 
 
-def with_eofs(data):
+def with_eofs(data, n_factors):
     from eofs.xarray import Eof
 
-    return Eof(data).eofs(neofs=N_FACTORS).values, ""
+    return Eof(data).eofs(neofs=n_factors).values, ""
 
 
-def naive(data):
+def naive(data, n_factors):
     y = data.values.reshape(len(data), -1)
     y = y - y.mean(0)
     products = (y[k:].T @ y[:-k] / (len(y) - k) for k in range(1, LAGS + 1))
-    return np.linalg.eigh(sum(s @ s.T for s in products))[1].T[::-1][:N_FACTORS], ""
+    return np.linalg.eigh(sum(s @ s.T for s in products))[1].T[::-1][:n_factors], ""
 
 
-def bare_product(data):
+def bare_product(data, _):
     y = data.values.reshape(len(data), -1)
     y @ y.T
     return None, ""
 
 
-def one_pass(data):
+def one_read(data, _):
     data.data.sum().compute()
     return None, ""
 
 
-def on_cluster(data):
+def on_cluster(run, data, n_factors):
     from distributed import Client, LocalCluster
 
     loopback = {
@@ -97,23 +121,30 @@ def on_cluster(data):
         LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1GiB", **loopback) as cluster,
         Client(cluster) as client,
     ):
-        loadings, note = ours(data)
+        start = time.perf_counter()
+        loadings, note = run(data, n_factors)
+        seconds = time.perf_counter() - start
         largest = max(client.run(peak_memory).values())
-    return loadings, f"{note}; two 1 GiB workers peak at {largest:.2f} GiB; with start-up"
+    return loadings, f"{note}; two 1 GiB workers peak at {largest:.2f} GiB; {seconds:.3g} s started"
 
 
 CONTENDERS = {
     "xrfactor": ours,
-    "refined": lambda data: (None, ours(data, method="refined")[1]),
+    "gram": partial(ours, solver="gram"),
+    "iterative": partial(ours, solver="iterative"),
+    "rule": by_rule,
+    "rule-gram": partial(by_rule, solver="gram"),
+    "rule-iterative": partial(by_rule, solver="iterative"),
+    "uncached": partial(ours, cache=False),
+    "refined": lambda data, r: (None, ours(data, r, method="refined")[1]),
+    "anomalies": lambda data, r: ours(data - data.mean("time"), r),
+    "cluster": partial(on_cluster, ours),
     "xeofs": with_xeofs,
     "eofs": with_eofs,
     "naive": naive,
-    "Y @ Y.T": bare_product,
-    "one pass": one_pass,
-    "anomalies": lambda data: ours(data - data.mean("time")),
-    "cluster": on_cluster,
-    "10x steps": ours,
-    "10x cells": ours,
+    "product": bare_product,
+    "read": one_read,
+    "cluster-read": partial(on_cluster, one_read),
 }
 
 
@@ -124,35 +155,32 @@ def peak_memory():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
 
 
-def opened(case, contender, folder):
-    n, (lat, lon), dtype, where, _ = CASES[case]
-    if where == "lazy":
-        n, lat = (
-            n * (10 if contender == "10x steps" else 1),
-            lat * (10 if contender == "10x cells" else 1),
-        )
-        return simulated(n, (lat, lon), dtype, FILE_CHUNK)
-    if where == "files":
-        return xr.open_mfdataset(f"{folder}/*.nc").simulated
-    return xr.load_dataarray(f"{folder}/00.nc", mask_and_scale=False)
+def opened(case, folder):
+    if case.where == "lazy":
+        return simulated(case.n_times, case.shape, case.dtype, FILE_CHUNK)
+    if case.where == "zarr":
+        return xr.open_zarr(f"{folder}/all.zarr", consolidated=False).simulated
+    if case.where == "memory":
+        return xr.load_dataarray(f"{folder}/00.nc", mask_and_scale=False)
+    return xr.open_mfdataset(f"{folder}/*.nc").simulated
 
 
 def measure(case, contender, folder):
     """The best of up to five runs within ten seconds, after a small run that pays for imports."""
     warnings.simplefilter("ignore")
-    run, data, times = CONTENDERS[contender], opened(case, contender, folder), []
-    if contender != "cluster":
-        run(simulated(50, (5, 8), "float64", {"time": 25} if data.chunks else None))
+    run, data, times = CONTENDERS[contender], opened(case, folder), []
+    if not contender.startswith("cluster"):
+        run(simulated(50, (5, 8), "float64", {"time": 25} if data.chunks else None), 3)
     while len(times) < 5 and sum(times) < 10:
         start = time.perf_counter()
-        loadings, note = run(data)
+        loadings, note = run(data, case.n_factors)
         times.append(time.perf_counter() - start)
     return min(times), peak_memory(), loadings, note
 
 
 def exact(case, folder):
-    """The leading eigenvectors of L and of S(0)."""
-    data = opened(case, "", folder)
+    """The leading eigenvectors of L and, if a peer needs them, of S(0)."""
+    data = opened(case, folder)
     y = data.astype(float).values.reshape(len(data), -1)
     y -= y.mean(0)
     n, p = y.shape
@@ -166,23 +194,39 @@ def exact(case, folder):
             @ y
         )
 
-    operators = {"L": times_l, "S": lambda v: (y @ v) @ y}
-    return {
-        name: eigsh(LinearOperator((p, p), each, dtype=float), N_FACTORS, ncv=10, tol=1e-13)[1].T[
+    def leading(times):
+        return eigsh(LinearOperator((p, p), times, dtype=float), case.n_factors, tol=1e-13)[1].T[
             ::-1
         ]
-        for name, each in operators.items()
-    }
+
+    if "eofs" not in case.contenders:
+        return {"L": leading(times_l)}
+    return {"L": leading(times_l), "S": leading(lambda v: (y @ v) @ y)}
+
+
+def stretches(case):
+    n, step = case.n_times, case.n_times if case.where == "memory" else FILE_CHUNK["time"]
+    if case.is_realistic:
+        # Imported here, or scipy's filters would count in every contender's memory.
+        sys.path.insert(0, str(Path(__file__).parents[1]))
+        from realistic import in_stretches
+
+        return in_stretches(n, case.shape, step, case.dtype)
+    data = simulated(n, case.shape, case.dtype, {"time": min(step, 1000)})
+    return (data[start : start + step].compute() for start in range(0, n, step))
 
 
 def prepare(case, folder):
-    n, shape, dtype, where, _ = CASES[case]
-    if where == "lazy":
+    if case.where == "lazy":
         return None
-    step = FILE_CHUNK["time"] if where == "files" else n
-    data = simulated(n, shape, dtype, {"time": min(step, 1000)})
-    for i, start in enumerate(range(0, n, step)):
-        data[start : start + step].compute().to_netcdf(f"{folder}/{i:02}.nc")
+    maps = (1, *case.shape)
+    for i, part in enumerate(stretches(case)):
+        if case.where == "zarr":
+            options = {"append_dim": "time"} if i else {"encoding": {part.name: {"chunks": maps}}}
+            part.to_zarr(f"{folder}/all.zarr", consolidated=False, **options)
+        else:
+            encoding = {"zlib": True, "chunksizes": maps} if case.where == "zlib" else {}
+            part.to_netcdf(f"{folder}/{i:02}.nc", encoding={part.name: encoding})
     return exact(case, folder)
 
 
@@ -192,19 +236,20 @@ def in_own_process(function, *arguments):
 
 
 def error(loadings, reference):
-    loadings = loadings.reshape(reference.shape)
+    loadings, reference = loadings.reshape(len(loadings), -1), reference[: len(loadings)]
     signs = np.sign((loadings * reference).sum(1, keepdims=True))
     return f"{np.linalg.norm(loadings * signs - reference, axis=1).max():.0e}"
 
 
-def main(cases):
+def main(requests):
     print("| case | contender | seconds | ratio | peak GiB | error | note |\n" + "| --- " * 7 + "|")
-    for case in cases:
-        n, shape, dtype, where, contenders = CASES[case]
-        label, own = f"{n:,} x {shape[0] * shape[1]:,} {dtype}, {where}", None
+    for label, _, chosen in requests:
+        case, own = CASES[label], None
+        if chosen:
+            case = case._replace(contenders=chosen.replace(",", " "))
         with tempfile.TemporaryDirectory() as folder:
             references = in_own_process(prepare, case, folder)
-            for contender in ["xrfactor", *contenders]:
+            for contender in ["xrfactor", *case.contenders.split()]:
                 seconds, peak, loadings, note = in_own_process(measure, case, contender, folder)
                 own, off = own or seconds, ""
                 if references and loadings is not None:
@@ -218,6 +263,7 @@ def main(cases):
 
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(CASES):
+    requests = [each.partition(":") for each in sys.argv[1:] or CASES]
+    if unknown := {name for name, _, _ in requests} - set(CASES):
         sys.exit(f"Unknown cases {sorted(unknown)}. Choose from {list(CASES)}.")
-    main(sys.argv[1:] or CASES)
+    main(requests)
