@@ -10,6 +10,7 @@ minutes, and 20 GB of temporary files.
 """
 
 import multiprocessing
+import os
 import re
 import resource
 import sys
@@ -181,9 +182,11 @@ def measure(case, contender, folder):
 def exact(case, folder):
     """The leading eigenvectors of L and, if a peer needs them, of S(0)."""
     data = opened(case, folder)
-    y = data.astype(float).values.reshape(len(data), -1)
+    n, p = len(data), data[0].size
+    y = np.empty((n, p))
+    for start in range(0, n, 100):  # all at once takes three times the memory
+        y[start : start + 100] = data[start : start + 100].values.reshape(-1, p)
     y -= y.mean(0)
-    n, p = y.shape
 
     def times_l(v):
         x = y @ v
@@ -227,6 +230,7 @@ def prepare(case, folder):
         else:
             encoding = {"zlib": True, "chunksizes": maps} if case.where == "zlib" else {}
             part.to_netcdf(f"{folder}/{i:02}.nc", encoding={part.name: encoding})
+    os.sync()  # or the first contender would share the machine with the writing
     return exact(case, folder)
 
 
