@@ -5,8 +5,8 @@
 All data is simulated, about a mean of 280: the spectrum of `tests/realistic.py`, fitted with 10
 factors, or three clear AR factors in unit noise. Each contender runs in a process of its own. The
 error is the largest distance of a unit loading from the exact one, which ARPACK finds in float64:
-of L for xrfactor and the naive analysis, of S(0) for xeofs and eofs. All cases take about 40
-minutes, and 20 GB of temporary files.
+of L for xrfactor and the naive analysis, of S(0) for xeofs and eofs. The cases take about an hour.
+`lazy-steps` and `lazy-cells` run only when named: each writes 20 GB of scratch files.
 """
 
 import multiprocessing
@@ -267,7 +267,8 @@ def main(requests):
 
 
 if __name__ == "__main__":
-    requests = [each.partition(":") for each in sys.argv[1:] or CASES]
+    usual = [name for name in CASES if not name.startswith("lazy-")]
+    requests = [each.partition(":") for each in sys.argv[1:] or usual]
     if unknown := {name for name, _, _ in requests} - set(CASES):
         sys.exit(f"Unknown cases {sorted(unknown)}. Choose from {list(CASES)}.")
     main(requests)

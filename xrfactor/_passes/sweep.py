@@ -58,7 +58,7 @@ class Sweep:
         return self.merge_cells if kind == "cell" else partial(np.add, dtype=float)
 
     def _in_memory(self, slabs: list[Slab], advance: Any) -> Iterator[Part]:
-        """A thread pool, as `dask.array.from_array` copies the data.
+        """A thread pool: `dask.array.from_array` copies the data, which doubles a fit's memory.
 
         Results come in the order of the tiles, so that sums repeat to the last bit.
         """
