@@ -63,7 +63,7 @@ class Sweep:
         Results come in the order of the tiles, so that sums repeat to the last bit.
         """
         tiles = [(slab, *each) for slab in slabs for each in enumerate(chunks.boxes(slab.blocks))]
-        for (slab, _, box), results in zip(tiles, _in_threads(self._on_box, tiles), strict=True):
+        for (slab, _, box), results in zip(tiles, in_threads(self._on_box, tiles), strict=True):
             yield from ((i, slab, box, value) for i, value in enumerate(results))
             if advance:
                 advance()
@@ -131,9 +131,10 @@ class Sweep:
 
 
 def _filled(matrix: Array, rows: Array, cells: Array) -> Array:
-    filled = (rows @ cells.T).astype(np.result_type(matrix, np.float32), copy=False)
-    np.copyto(filled, matrix, where=~np.isnan(matrix))
-    return filled
+    if np.isnan(cells[:, 0]).all():
+        return matrix
+    dtype = np.result_type(matrix, np.float32)
+    return np.where(np.isnan(matrix), rows.astype(dtype) @ cells.T.astype(dtype), matrix)
 
 
 def _on_filled(kernel: Any, matrix: Array, fill_rows: Array, fill_cells: Array, **rest: Any) -> Any:
@@ -142,7 +143,7 @@ def _on_filled(kernel: Any, matrix: Array, fill_rows: Array, fill_cells: Array, 
     return kernel(_filled(matrix, fill_rows, fill_cells), **rest)
 
 
-def _in_threads(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
+def in_threads(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
     n_threads = min(len(jobs), local_threads())
     if n_threads == 1:
         yield from (work(*job) for job in jobs)

@@ -1,0 +1,1 @@
+"""What goes into the gaps before the fit, and how uncertain it is."""
