@@ -57,3 +57,7 @@ GRIDS = {
     "durations": _with_time(pd.to_timedelta(np.arange(80), "h")),
     "years": _with_time(np.arange(1900, 1980)),
 }
+
+
+def with_gaps(data, share, seed=0):
+    return data.where(np.random.default_rng(seed).random(data.shape) > share)

@@ -69,3 +69,12 @@ def distance(estimated, true):
     """Between two loading spaces: 0 if they are the same, 1 if they are orthogonal."""
     a, b = matrix(estimated, "mode"), matrix(true, "mode")
     return np.sqrt(max(1 - ((a @ b.T) ** 2).sum() / len(b), 0))
+
+
+def conditional(covariance, y):
+    """A centred Gaussian vector with the means of its NaNs, and their standard errors."""
+    gaps, filled, error = np.isnan(y), y.copy(), np.zeros(len(y))
+    slopes = np.linalg.solve(covariance[~gaps][:, ~gaps], covariance[~gaps][:, gaps]).T
+    filled[gaps] = slopes @ y[~gaps]
+    error[gaps] = np.diag(covariance[gaps][:, gaps] - slopes @ covariance[~gaps][:, gaps]) ** 0.5
+    return filled, error

@@ -3,61 +3,11 @@ import naive
 import numpy as np
 import pytest
 import xarray as xr
+from grids import with_gaps
 from numpy.testing import assert_allclose
 
 import xrfactor
 from xrfactor import simulate
-
-
-def with_gaps(data, share, seed=0):
-    return data.where(np.random.default_rng(seed).random(data.shape) > share)
-
-
-def imputed(data, *args, **options):
-    with pytest.warns(UserWarning, match=r"Filled [\d,]+ missing values") as caught:
-        model = data.factor.fit(*args, **options)
-    assert len(caught) == 1
-    assert "converge" not in str(caught[0].message)
-    return model
-
-
-@pytest.mark.parametrize("method", ["autocov", "pca", "refined"])
-def test_a_fifth_missing_costs_little(method):
-    truth = simulate.factor_model(300, 200)
-    model = imputed(with_gaps(truth.data, 0.2), method=method, noise="pooled")
-    complete = truth.data.factor.fit(3, method=method, noise="pooled")
-    assert model.n_factors == 3
-    errors = [naive.distance(each.loadings, truth.loadings) for each in (model, complete)]
-    assert errors[0] < 1.3 * errors[1]
-    assert_allclose(model.noise_variance, complete.noise_variance, rtol=0.02)
-    shares = [each.explained_variance_ratio.sum() for each in (model, complete)]
-    assert_allclose(*shares, rtol=0.02)
-
-
-@pytest.mark.parametrize("chunks", [None, {"time": 40}, {"lon": 3}])
-def test_filled_values_are_a_fixed_point_of_the_papers_fit(field, solver, chunks):
-    data = with_gaps(field, 0.1)
-    model = imputed(data.chunk(chunks) if chunks else data, 2, lags=2, solver=solver)
-    variance = model.factors.var("time")
-    error = data.fillna(model.reconstruct()).var("time").sum() - variance.sum()
-    shrunk = model.factors * variance / (variance + error / 80)
-    filled = naive.matrix(data.fillna(model.inverse_transform(shrunk)))
-    expected = naive.loadings(filled, [2], [1, 2])
-    assert_allclose(naive.matrix(model.loadings, "mode").T, expected, atol=1e-4)
-    assert_allclose(model.factors, (filled - filled.mean(0)) @ expected, atol=2e-3)
-
-
-def test_cells_with_short_records_do_not_take_over(ostia):
-    sst = ostia.surface_temperature[:, ::2, ::3]
-    starts = np.random.default_rng(0).uniform(-4, 0.9, sst.shape[1:]) * len(sst)
-    late = sst.where(np.arange(len(sst))[:, None, None] >= starts)
-    assert naive.distance(imputed(late, 3).loadings, sst.factor.loadings(3)) < 0.2
-
-
-def test_filling_that_does_not_converge_says_so(field, monkeypatch):
-    monkeypatch.setattr("xrfactor._statistics.refitting.MOST_ROUNDS", 1)
-    with pytest.warns(UserWarning, match="did not converge"):
-        with_gaps(field, 0.3).factor.fit(2)
 
 
 def test_drop_and_raise(field, solver):

@@ -95,7 +95,9 @@ def make_forecast(
             f"The factor dynamics are explosive (largest root {fitted.radius:.4g}), so forecasts "
             "grow without bound. Difference or detrend the data, or lower the order."
         )
-    means, errors = forecast(fitted, estimate.factors, estimate.timeline, steps)
+    means, errors = forecast(
+        fitted, estimate.factors, estimate.timeline, steps, estimate.factor_errors
+    )
     if state.time.member_dim is None:
         means, errors = means[0], errors[0]
     return Forecast(state, means, errors, _future_coords(state, steps, times))

@@ -6,6 +6,7 @@ eigenanalysis as Y and at most n columns.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -95,16 +96,22 @@ class GramSolver:
     """Works on the n x n Gram matrix, in an orthonormal basis of the data's rows."""
 
     def __init__(self, panel: Panel, gram: Array) -> None:
-        self.panel, self._gram = panel, gram
-        self._root, self._row_weights = _root(gram, panel)
+        self.panel, self.gram = panel, gram
+
+    @cached_property
+    def _basis(self) -> tuple[Array, RowWeights]:
+        return _root(self.gram, self.panel)
+
+    def _row_weights(self, vectors: Array) -> Array:
+        return self._basis[1](vectors)
 
     def eigen(self, pairs: Pairs, rule: Rule, without: Array | None = None) -> Spectrum:
         # The eigenvectors need be no more exact than G is.
         round_off, tolerance = self.panel.round_off, float(np.finfo(self.panel.dtype).eps) / 100
-        return dense_spectrum(self._root, pairs, rule, without, round_off, self._gram, tolerance)
+        return dense_spectrum(self._basis[0], pairs, rule, without, round_off, self.gram, tolerance)
 
     def series(self, vectors: Array) -> Array:
-        return self.panel.centre(self._root @ vectors)
+        return self.panel.centre(self._basis[0] @ vectors)
 
     def loadings(self, vectors: Array) -> Array:
         return self.panel.transposed_times(self._row_weights(vectors))

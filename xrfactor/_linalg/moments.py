@@ -1,7 +1,7 @@
 """The first pass: mask, mean and spread of every cell, and if asked the Gram matrix too."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -62,6 +62,14 @@ class Moments:
         )
         lowest, highest = (np.where(cells, np.nan, x) for x in (self.lowest, self.highest))
         return Moments(count, mean, squares, lowest, highest, self.row_count)
+
+    def updated(self, cells: Array, new: "Moments") -> "Moments":
+        """With the `new` moments for some cells, whose gaps were filled."""
+        parts = {}
+        for name in ("count", "mean", "squares", "lowest", "highest"):
+            parts[name] = getattr(self, name).copy()
+            parts[name][cells] = getattr(new, name)
+        return replace(self, **parts)
 
     def scale(self, scaling: Scaling) -> Array:
         return _scale(self.count, self.squares, self.varies, scaling)

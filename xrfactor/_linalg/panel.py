@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xrfactor._common import Array
+from xrfactor._common import Array, Index
 from xrfactor._linalg.moments import (
     Moments,
     column_blocks,
@@ -163,11 +163,11 @@ def _residual_squares(
     for cells in column_blocks(matrix):
         centred = np.subtract(matrix[:, cells], mean[cells], dtype=float)
         gaps = np.isnan(centred)
-        out[cells, -1] = (~gaps).T @ folds
+        out[cells, -1] = (folds.T @ ~gaps).T
         for i in range(slopes.shape[1]):
-            residual = centred - factors @ slopes[cells, i].T
-            np.copyto(residual, 0, where=gaps)
-            out[cells, i] = np.square(residual, out=residual).T @ folds
+            residual = factors @ slopes[cells, i].T
+            np.square(np.subtract(residual, centred, out=residual), out=residual)
+            out[cells, i] = (folds.T @ np.fmax(residual, 0, out=residual)).T  # NaN becomes 0
     return [out]
 
 
@@ -301,13 +301,13 @@ class Panel:
         return self.centre(factors * norm), Products(cross, out[:, :2])
 
     def residual_squares(
-        self, source: Source, factors: Array, slopes: Array
+        self, source: Source, cells: Index, factors: Array, slopes: Array
     ) -> tuple[Array, Array]:
-        """Sums of (data - mean - factors @ slopes[:, i].T)**2 over the values `source` has.
+        """Sums of (data - mean - factors @ slopes[:, i].T)**2 over the values of the `cells`.
 
-        Returns (cells, i, fold) sums and (cells, fold) counts.
+        `source` holds those cells. Returns (cells, i, fold) sums and (cells, fold) counts.
         """
         by_row = {"folds": self.folds, "factors": factors}
-        by_cell = {"mean": self.moments.mean, "slopes": slopes}
+        by_cell = {"mean": self.moments.mean[cells], "slopes": slopes[cells]}
         out = Sweep(_residual_squares, ["cell"], by_row, by_cell).over(source)[0]
         return out[:, :-1], out[:, -1]

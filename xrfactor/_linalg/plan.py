@@ -4,6 +4,9 @@ import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
+import numpy as np
+
+from xrfactor._common import Array
 from xrfactor._linalg import costs
 from xrfactor._linalg.costs import Workload
 from xrfactor._linalg.covariance import CovarianceSolver
@@ -62,6 +65,18 @@ class Plan:
         if self.solver == "covariance":
             return CovarianceSolver(panel)
         return IterativeSolver(panel, self.seed, self.budget, self.pilot)
+
+    def reopen(self, solver: Solver, filled: Source, cells: Array, observed: Source) -> Solver:
+        """The solver for the `filled` data, without a pass. `observed` is its `cells` with gaps."""
+        panel, before = solver.panel, observed.load()
+        after = np.where(np.isnan(before), filled.fill_values(cells), before)
+        moments = panel.moments.updated(cells, cell_moments(Source.of_matrix(after)))
+        if not isinstance(solver, GramSolver):
+            return self.open(filled, Scaling(panel.scale), moments)
+        before = np.nan_to_num(before - panel.moments.mean[cells]) * panel.scale[cells]
+        after = np.nan_to_num(after - moments.mean[cells]) * panel.scale[cells]
+        gram = solver.gram + np.hstack([after, before]) @ np.hstack([after, -before]).T
+        return GramSolver(Panel(filled, moments, panel.scale), gram)
 
 
 def _require_memory(solver: str, source: Source, work: Workload) -> None:

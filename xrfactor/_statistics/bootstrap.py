@@ -12,13 +12,14 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import stdtrit
 
 from xrfactor._common import Array
-from xrfactor._linalg.moments import Scaling
+from xrfactor._linalg.moments import Scaling, cell_moments
+from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.plan import Plan, plan, read_once
 from xrfactor._passes.memory import require_memory
 from xrfactor._passes.source import Source
 from xrfactor._statistics.estimate import Estimate, workload
+from xrfactor._statistics.gaps.imputation import impute
 from xrfactor._statistics.modes import find_directions, refine, with_counts
-from xrfactor._statistics.refitting import filled
 from xrfactor._statistics.rotation import varimax
 from xrfactor._statistics.settings import Settings
 
@@ -60,7 +61,9 @@ def _resample(
     """Loadings (cells, samples, modes), each sample's eigenvalues, and those of the data itself."""
     timeline = estimate.timeline
     if estimate.n_filled:
-        source = filled(source, timeline, estimate.mean, estimate.factors, estimate.patterns)
+        imputation = impute(Panel(source, cell_moments(source), estimate.scale), settings)
+        source = imputation.filled if imputation else source
+    settings = with_counts(settings, estimate.counts)
     chosen = plan(settings.solver, source, workload(source, settings), seed)
     # A direct solver's first pass serves all the samples.
     chosen = Plan(chosen.fallback or chosen.solver, seed)
@@ -95,8 +98,8 @@ def bootstrap(
         f"A bootstrap of {n_samples} samples of {r} modes on {p:,} cells",
         "Use fewer samples.",
     )
-    settings = with_counts(settings, estimate.counts)
-    with read_once(settings.solver, source, workload(source, settings)) as source:
+    work = workload(source, with_counts(settings, estimate.counts))
+    with read_once(settings.solver, source, work) as source:
         samples, values, original = _resample(
             source, estimate, settings, n_samples, block_length, seed
         )

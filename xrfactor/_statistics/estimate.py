@@ -18,10 +18,12 @@ from xrfactor._linalg.rowwise import Design
 from xrfactor._linalg.solver import Solver
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
+from xrfactor._statistics.gaps.factor_analysis import MOST_ROUNDS
+from xrfactor._statistics.gaps.imputation import Imputation
 from xrfactor._statistics.noise.correlated import correlated_covariance, n_directions
 from xrfactor._statistics.noise.diagonal import estimate_noise, factor_covariance
 from xrfactor._statistics.rank import DEFAULT_MAX_FACTORS
-from xrfactor._statistics.refitting import Fitted, fit_through_gaps
+from xrfactor._statistics.refitting import fit_through_gaps
 from xrfactor._statistics.residuals import patterns, residuals
 from xrfactor._statistics.settings import Settings
 
@@ -50,6 +52,7 @@ class Estimate:
     residual: float
     n_filled: int
     rotated: bool = False
+    factor_errors: Array | None = None  # (members, last steps, modes, modes), from gaps
 
     @cached_property
     def valid(self) -> Array:
@@ -115,16 +118,16 @@ def open_solver(chosen: Plan, source: Source, scaling: Scaling, missing: str) ->
     return solver
 
 
-def _warn_of_filling(observed: Moments, fitted: Fitted) -> None:
+def _warn_of_filling(observed: Moments, imputation: Imputation | None) -> None:
     n_gaps = int(observed.gaps.sum())
     message = (
         f"Filled {n_gaps:,} missing values ({n_gaps / (n_gaps + observed.count.sum()):.1%}) in "
         f"{(observed.gaps > 0).sum():,} cells from the low-rank fit."
     )
-    if not fitted.converged:
+    if imputation is not None and not imputation.converged:
         message += (
-            f" The filled values did not converge in {fitted.rounds} rounds: ask for fewer "
-            "factors, or mask the cells that are mostly missing."
+            f" The filled values did not converge in {MOST_ROUNDS} rounds: mask the cells that "
+            "are mostly missing."
         )
     warn(message + ' missing="drop" leaves such cells out.')
 
@@ -156,18 +159,19 @@ def estimate(
 def _estimate(solver: Solver, chosen: Plan, timeline: Timeline, settings: Settings) -> Estimate:
     source, observed = solver.panel.source, solver.panel.moments
     fitted = fit_through_gaps(solver, chosen, timeline, settings)
-    panel, modes = fitted.solver.panel, fitted.modes
+    panel, modes, imputation = fitted.solver.panel, fitted.modes, fitted.imputation
+    doubt, unseen = (imputation.doubt, imputation.unseen) if imputation else (0.0, 0.0)
     maps = patterns(panel, modes) * panel.moments.varies[:, None]
-    left = residuals(panel, modes, source if fitted.rounds else None)
+    left = residuals(panel, modes, imputation)
     noise = estimate_noise(settings.noise, panel, modes, left)
     if settings.correlated:
         covariance = correlated_covariance(fitted.solver, timeline.pairs(()), noise.variance)
+        covariance = replace(covariance, diagonal=covariance.diagonal + unseen)
     else:
         covariance = factor_covariance(panel, modes, maps, noise.variance)
+        covariance = replace(covariance, diagonal=covariance.diagonal + doubt)
     if observed.gaps.any():
-        _warn_of_filling(observed, fitted)
-    # Filled values have no noise, which would inflate the factors' shares of the variance.
-    unseen_noise = float(observed.gaps @ (noise.variance * panel.scale**2)) / panel.n_present
+        _warn_of_filling(observed, imputation)
     mask = np.where(observed.valid, 1.0, np.nan)
     return Estimate(
         mean=panel.moments.mean * mask,
@@ -177,7 +181,8 @@ def _estimate(solver: Solver, chosen: Plan, timeline: Timeline, settings: Settin
         factors=np.where(observed.present[:, None], modes.factors, np.nan),
         counts=fitted.directions.counts,
         eigenvalues=fitted.directions.spectrum,
-        total_variance=panel.total_variance + unseen_noise,
+        # Filled values have no noise, which would inflate the factors' shares of the variance.
+        total_variance=panel.total_variance + float(np.sum(unseen * panel.scale**2)),
         noise_variance=noise.variance,
         noise_groups=noise.groups,
         covariance=LowRank(covariance.diagonal * mask, covariance.root),
@@ -186,4 +191,5 @@ def _estimate(solver: Solver, chosen: Plan, timeline: Timeline, settings: Settin
         passes=source.progress.passes,
         residual=fitted.directions.residual,
         n_filled=int(observed.gaps.sum()),
+        factor_errors=fitted.factor_errors(timeline),
     )

@@ -7,7 +7,7 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solver import Expansion
-from xrfactor._passes.source import Source
+from xrfactor._statistics.gaps.imputation import Imputation
 
 LEAST_NOISE = 1e-9  # of a cell's variance; keeps the covariance invertible
 _CANCELLATION = 1e4  # machine epsilons of a cell's variance, below which a residual is noise
@@ -35,21 +35,33 @@ def patterns(panel: Panel, modes: Expansion) -> Array:
     return unscaled if active.all() else np.where(active, unscaled, regression_slopes(modes))
 
 
-def residuals(panel: Panel, modes: Expansion, observed: Source | None = None) -> Residuals:
-    """Sums over the values of `observed`, which is the data before its gaps were filled."""
-    slopes = patterns(panel, modes), regression_slopes(modes)
-    if observed is None:
-        cross, squares = modes.products
-        sums = np.empty((2, 2, len(squares))).T
-        for fold, rows in enumerate(panel.folds.T):
-            inner = (modes.factors.T * rows) @ modes.factors
-            for i in range(2):
-                change = slopes[i] @ inner - 2 * cross[:, fold]
-                sums[:, i, fold] = squares[:, fold] + np.einsum("ij,ij->i", change, slopes[i])
-        limit = _CANCELLATION * np.finfo(panel.dtype).eps * squares.sum(1)
-        if (sums[:, 1].sum(1) >= limit)[panel.active].all():
-            count = np.broadcast_to(panel.folds.sum(0), squares.shape)
-            return Residuals(np.maximum(sums[:, 0].sum(1), 0), np.maximum(sums[:, 1], 0), count)
-    source = observed or panel.source
-    sums, count = panel.residual_squares(source, modes.factors, np.stack(slopes, axis=1))
-    return Residuals(sums[:, 0].sum(1), sums[:, 1], count)
+def _from_products(panel: Panel, modes: Expansion, slopes: Array) -> tuple[Array, Array] | None:
+    """Without a pass; None where the residuals are too small to survive the subtraction."""
+    cross, squares = modes.products
+    sums = np.empty((2, 2, len(squares))).T
+    for fold, rows in enumerate(panel.folds.T):
+        inner = (modes.factors.T * rows) @ modes.factors
+        for i in range(2):
+            change = slopes[:, i] @ inner - 2 * cross[:, fold]
+            sums[:, i, fold] = squares[:, fold] + np.einsum("ij,ij->i", change, slopes[:, i])
+    limit = _CANCELLATION * np.finfo(panel.dtype).eps * squares.sum(1)
+    if not (sums[:, 1].sum(1) >= limit)[panel.active].all():
+        return None
+    return sums, np.tile(panel.folds.sum(0), (len(squares), 1))
+
+
+def residuals(panel: Panel, modes: Expansion, imputation: Imputation | None = None) -> Residuals:
+    """With the `imputation` that filled the panel, sums over the observed values only."""
+    slopes = np.stack([patterns(panel, modes), regression_slopes(modes)], axis=1)
+    if imputation is None or imputation.is_local:
+        sums, count = _from_products(panel, modes, slopes) or panel.residual_squares(
+            panel.source, slice(None), modes.factors, slopes
+        )
+    else:
+        sums, count = np.empty((len(slopes), 2, 2)), np.empty((len(slopes), 2))
+    if imputation is not None:
+        cells = imputation.cells
+        sums[cells], count[cells] = panel.residual_squares(
+            imputation.observed, cells, modes.factors, slopes
+        )
+    return Residuals(np.maximum(sums[:, 0].sum(1), 0), np.maximum(sums[:, 1], 0), count)

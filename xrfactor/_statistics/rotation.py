@@ -43,10 +43,12 @@ def rotate(estimate: Estimate) -> Estimate:
     variance = np.nansum((estimate.factors @ rotation) ** 2, axis=0)
     rotation = rotation[:, np.argsort(-variance, kind="stable")]
     rotation = rotation * signs(estimate.loadings @ rotation)
+    errors = estimate.factor_errors
     return replace(
         estimate,
         loadings=estimate.loadings @ rotation,
         patterns=estimate.patterns @ rotation,
         factors=estimate.factors @ rotation,
+        factor_errors=None if errors is None else rotation.T @ errors @ rotation,
         rotated=True,
     )

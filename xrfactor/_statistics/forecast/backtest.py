@@ -111,7 +111,8 @@ def _score_models(
         fitted = fit_through_gaps(solver, chosen, timeline, settings)
         panel, factors = fitted.solver.panel, fitted.modes.factors
         dynamics = fit_dynamics(factors, timeline, experiment.dynamics)
-        ahead = forecast(dynamics, factors, timeline, experiment.horizon)[0][:, -1]
+        errors = fitted.factor_errors(timeline)
+        ahead = forecast(dynamics, factors, timeline, experiment.horizon, errors)[0][:, -1]
         mean = np.where(panel.moments.valid, panel.moments.mean, np.nan)
         scores.rmse[row, column] = _rmse(mean + ahead @ patterns(panel, fitted.modes).T, actual)
         scores.n_factors[row, column] = factors.shape[1]
@@ -119,9 +120,9 @@ def _score_models(
         scores.eigenvalues[row, column, : len(spectrum)] = spectrum
         if dynamics.is_explosive:
             scores.note("had explosive factor dynamics", column)
-        if fitted.rounds:
+        if fitted.imputation:
             scores.note("had missing values, which were filled from their own fit", column)
-        if not fitted.converged:
+        if fitted.imputation and not fitted.imputation.converged:
             scores.note("had filled values that did not converge", column)
 
 

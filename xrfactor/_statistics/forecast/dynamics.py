@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import eigh
 
 from xrfactor._common import Array
 from xrfactor._linalg.pairs import Timeline
@@ -14,6 +15,7 @@ CRITERIA = ("aic", "bic", "hqic")
 DEFAULT_MAX_ORDER = 12
 _ROWS_PER_COEFFICIENT = 3
 _UNIT_ROOT = 1 + 1e-8
+_ALL_UNKNOWN = 0.99
 
 
 @dataclass(frozen=True)
@@ -128,12 +130,35 @@ def _advance(dynamics: Dynamics, state: Array, error: Array) -> tuple[Array, Arr
     return dynamics.companion @ state, error
 
 
+def _evidence(values: Array, error: Array | None, covariance: Array) -> tuple[Array, Array, Array]:
+    """A step's factors as an observation: y = H @ true factors + noise, as (y, H, its variances).
+
+    With gaps they are a conditional mean, shrunk to zero by the share of their `covariance` that is
+    `error`. Undoing that leaves what the observed cells said.
+    """
+    if error is None:
+        return values, np.eye(len(values)), np.zeros(len(values))
+    unknown, axes = eigh(error, covariance + 1e-12 * np.diag(covariance.diagonal()))
+    seen = unknown < _ALL_UNKNOWN
+    unknown, axes = np.maximum(unknown[seen], 0), axes[:, seen].T
+    return axes @ values / (1 - unknown), axes, unknown / (1 - unknown)
+
+
 def _final_state(
-    dynamics: Dynamics, series: Array, ticks: Array, history: Array, end: int
+    dynamics: Dynamics,
+    series: Array,
+    ticks: Array,
+    history: Array,
+    end: int,
+    uncertain: dict[int, Array],
+    covariance: Array,
 ) -> tuple[Array, Array]:
-    """The last values and their error covariance. A Kalman filter carries them over holes."""
+    """The last values and their error covariance.
+
+    A Kalman filter carries them over holes, and over the ticks whose factors are `uncertain`.
+    """
     r, depth = len(dynamics.innovation), max(len(dynamics.coefficients), 1)
-    complete = np.flatnonzero(history >= depth - 1)
+    complete = np.flatnonzero((history >= depth - 1) & (ticks < min(uncertain, default=end + 1)))
     if len(complete):
         last = complete[-1]
         state, error = series[last - np.arange(depth)].ravel(), np.zeros((depth * r, depth * r))
@@ -145,24 +170,37 @@ def _final_state(
     for tick in range(now + 1, end + 1):
         state, error = _advance(dynamics, state, error)
         if tick in seen:
-            gain = error[:, :r] @ np.linalg.pinv(error[:r, :r], hermitian=True)
-            state, error = state + gain @ (seen[tick] - state[:r]), error - gain @ error[:r]
+            values, design, noise = _evidence(seen[tick], uncertain.get(tick), covariance)
+            cross = error[:, :r] @ design.T
+            gain = cross @ np.linalg.pinv(design @ cross[:r] + np.diag(noise), hermitian=True)
+            state, error = state + gain @ (values - design @ state[:r]), error - gain @ cross.T
     return state, error
 
 
 def forecast(
-    dynamics: Dynamics, factors: Array, timeline: Timeline, steps: int
+    dynamics: Dynamics,
+    factors: Array,
+    timeline: Timeline,
+    steps: int,
+    factor_errors: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Forecasts (members, steps, modes) after the last step, and their error covariances."""
+    """Forecasts (members, steps, modes) after the last step, and their error covariances.
+
+    `factor_errors` are the covariances of what gaps leave unknown of the last steps' factors.
+    """
     n_members, r = len(timeline.present), factors.shape[1]
     means, errors = np.zeros((n_members, steps, r)), np.zeros((n_members, steps, r, r))
     member, step = np.nonzero(timeline.present)
     series, history = factors[timeline.present.ravel()], _history(timeline)
+    covariance, end = series.T @ series / len(series), int(timeline.ticks[-1])
     for i in range(n_members if r else 0):
+        recent = () if factor_errors is None else factor_errors[i, ::-1]
+        last_first = zip(timeline.ticks[::-1], recent, strict=False)
+        uncertain = {int(tick): each for tick, each in last_first if each.any()}
         own = member == i
         ticks = timeline.ticks[step[own]]
         state, error = _final_state(
-            dynamics, series[own], ticks, history[own], int(timeline.ticks[-1])
+            dynamics, series[own], ticks, history[own], end, uncertain, covariance
         )
         for lead in range(steps):
             state, error = _advance(dynamics, state, error)
