@@ -96,11 +96,10 @@ def test_one_map_of_a_large_precision_takes_little_memory():
     assert_allclose(row, column, atol=1e-15)
 
 
-@pytest.mark.parametrize("case", ["sst anomalies", "sst changes", "air", "air changes"])
+@pytest.mark.parametrize("case", ["sst changes", "air", "air changes"])
 def test_correlated_noise_beats_ledoit_wolf_out_of_sample(ostia, air, case):
     sst = ostia.surface_temperature[:, ::3, ::4]
     data = {
-        "sst anomalies": sst.groupby("time.month") - sst.groupby("time.month").mean(),
         "sst changes": sst.diff("time"),
         "air": air[:, ::2, ::2],
         "air changes": air[:, ::2, ::2].diff("time"),

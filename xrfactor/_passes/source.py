@@ -27,6 +27,7 @@ class Source:
     double: bool = False  # multiply in float64 whatever the data
     cache: bool | None = None  # whether to keep lazy values between passes; None decides
     is_uncompressed: bool = False  # known to come straight from such files
+    probes: Array = field(default_factory=lambda: np.empty(0, int))  # cells whose series are kept
     is_copy: bool = False  # of the caller's data, so that a pass reads no chunk of theirs
 
     @classmethod
@@ -42,13 +43,14 @@ class Source:
         self.progress.passes += any(a is not b for a, b in zip(pinned, self.arrays, strict=True))
         return replace(self, arrays=pinned)
 
-    def steps(self, start: int, stop: int) -> "Source":
-        """The stretch of sorted time steps from start to stop."""
+    def steps(self, start: int, stop: int, stride: int = 1) -> "Source":
+        """The stretch of sorted time steps from start to stop, with its gaps."""
         order = np.argsort(self.row_of.reshape(-1, self.row_of.shape[-1])[0])
-        index = (slice(None),) * (self.n_lead - 1) + (as_slice(order[start:stop]),)
+        index = (slice(None),) * (self.n_lead - 1) + (as_slice(order[start:stop:stride]),)
         arrays = tuple(array[index] for array in self.arrays)
         lead = arrays[0].shape[: self.n_lead]
-        return Source(arrays, np.arange(math.prod(lead)).reshape(lead), self.progress)
+        rows = np.arange(math.prod(lead)).reshape(lead)
+        return Source(arrays, rows, self.progress, is_copy=self.is_copy)
 
     def thinned(self, n_cells: int) -> tuple["Source", Array]:
         """About `n_cells` cells, evenly spaced along every axis, and their numbers."""
@@ -107,6 +109,10 @@ class Source:
             np.arange(offset, offset + width).reshape(array.shape[self.n_lead :])
             for array, offset, width in zip(self.arrays, self.offsets, self.widths, strict=True)
         ]
+
+    @property
+    def array_of_cell(self) -> Array:
+        return np.repeat(np.arange(len(self.arrays)), self.widths)
 
     @property
     def n_cells(self) -> int:
