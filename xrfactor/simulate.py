@@ -16,6 +16,7 @@ from xrfactor._labels.coords import described, labelled
 from xrfactor._labels.grid import Grid, make_fields, make_grid
 from xrfactor._labels.options import integer
 from xrfactor._labels.state import counting
+from xrfactor._linalg.entries import CellMatrix
 from xrfactor._linalg.lowrank import LowRank
 from xrfactor._statistics.processes import Varma, noisy_block, symmetric_root
 
@@ -39,7 +40,7 @@ class Simulation:
     _grid: Grid
     _covariance: LowRank
 
-    def _matrix(self, matrix: LowRank, name: str) -> xr.DataArray:
+    def _matrix(self, matrix: CellMatrix, name: str) -> xr.DataArray:
         (field,) = self._grid.fields
         values = matrix.array(field.cell_numbers, field.cell_numbers)
         return self._grid.label_pair(values, field, field, name, described(f"true {name}", "1"))

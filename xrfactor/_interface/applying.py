@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
@@ -16,14 +16,8 @@ from xrfactor._labels.grid import Field
 from xrfactor._labels.ingest import bare_arrays, require_xarray
 from xrfactor._labels.matching import cells_of
 from xrfactor._labels.state import State
-from xrfactor._linalg.rowwise import (
-    Design,
-    Finish,
-    expand_rows,
-    gaussian,
-    least_squares,
-    reduce_rows,
-)
+from xrfactor._linalg.rows import Rows
+from xrfactor._linalg.rowwise import expand_rows, least_squares
 from xrfactor._passes import chunks
 from xrfactor._passes.source import Source
 from xrfactor._passes.tiling import MERGED_TILE
@@ -38,40 +32,33 @@ class Matched:
     state: State
     arrays: list[xr.DataArray]
     lead: tuple[Hashable, ...]
-    source: Source
-    cells: list[Array]  # the model's number for each of the data's cells
+    rows: Rows
 
     @property
     def lead_coords(self) -> xr.Dataset:
         return coords_within(self.arrays[0], self.lead)
 
-    def _reduce(self, design: Design, finish: Finish, width: int) -> Any:
-        reordered = design[np.concatenate([np.ravel(each) for each in self.cells])]
-        return reduce_rows(self.source, reordered, finish, width)
-
     def factors(self) -> Any:
-        return self._reduce(self.state.estimate.projection, least_squares, self.state.n_factors)
+        return self.rows.reduce(self.state.estimate.projection, least_squares, self.state.n_factors)
 
-    def gaussian(self, centre: bool = True) -> Any:
-        design = self.state.estimate.whitening
-        design = design if centre else replace(design, mean=0 * design.mean)
-        return self._reduce(design, gaussian, 2 + design.basis.shape[1])
+    def score(self) -> Any:
+        return self.state.estimate.covariance.score(self.rows, self.state.estimate.mean)
 
     def by_row(self, values: Any, name: str, long_name: str) -> xr.DataArray:
         return labelled(values, self.lead, [self.lead_coords], name, described(long_name, "1"))
 
-    def combine(self, coefficients: Any, maps: Array, finish: Any, name: str, power: int) -> Any:
-        """Label finish(data, coefficients @ maps.T, cells) like the data."""
+    def like_data(self, values: list[Any], name: str | None, power: int = 1) -> Any:
+        """Label one array for each variable. Without a name, each stands for the data itself."""
         grid = self.state.grid
 
         def make(field: Field) -> xr.DataArray:
             i = grid.fields.index(field)
-            array, bare, cells = self.arrays[i], self.source.arrays[i], self.cells[i]
-            space = bare.chunks[len(self.lead) :] if self.source.is_lazy else None
-            values = finish(bare, expand_rows(coefficients, maps.T[:, cells], space), cells)
-            attrs = described(name.replace("_", " "), units_power(field.units, power))
+            array, dims = self.arrays[i], (*self.lead, *field.dims)
+            attrs = {k: v for k, v in array.attrs.items() if k != "actual_range"}
+            if name is not None:
+                attrs = described(name.replace("_", " "), units_power(field.units, power))
             coords = [array.coords.to_dataset()]
-            return labelled(values, (*self.lead, *field.dims), coords, name, attrs).transpose(
+            return labelled(values[i], dims, coords, name or array.name, attrs).transpose(
                 *array.dims
             )
 
@@ -107,9 +94,8 @@ def match(state: State, data: xr.DataArray | xr.Dataset) -> Matched:
         )
     bare = bare_arrays(arrays, leads[0], [field.dims for field in fields])
     shape = bare[0].shape[: len(leads[0])]
-    return Matched(
-        state, arrays, leads[0], Source(bare, np.arange(math.prod(shape)).reshape(shape)), cells
-    )
+    source = Source(bare, np.arange(math.prod(shape)).reshape(shape))
+    return Matched(state, arrays, leads[0], Rows(source, cells))
 
 
 def transform(state: State, data: xr.DataArray | xr.Dataset) -> xr.DataArray:
@@ -120,23 +106,40 @@ def transform(state: State, data: xr.DataArray | xr.Dataset) -> xr.DataArray:
 
 
 def reconstruct(state: State, data: xr.DataArray | xr.Dataset, residual: bool) -> Any:
-    matched, mean = match(state, data), state.estimate.mean
-
-    def finish(values: Any, common: Any, cells: Array) -> Any:
-        return values - mean[cells] - common if residual else common + mean[cells]
-
-    name = "residuals" if residual else "reconstruction"
-    return matched.combine(matched.factors(), state.estimate.patterns, finish, name, 1)
+    matched, estimate = match(state, data), state.estimate
+    rows = matched.rows
+    parts = zip(
+        rows.source.arrays,
+        rows.expand(matched.factors(), estimate.patterns),
+        rows.cells,
+        strict=True,
+    )
+    if residual:
+        left = [values - estimate.mean[cells] - common for values, common, cells in parts]
+        return matched.like_data(left, "residuals")
+    fitted = [common + estimate.mean[cells] for _, common, cells in parts]
+    return matched.like_data(fitted, "reconstruction")
 
 
 def apply_precision(state: State, field: xr.DataArray | xr.Dataset) -> Any:
-    matched, covariance = match(state, field), state.estimate.covariance
-    solved = matched.gaussian(centre=False)[..., 2:]
+    matched = match(state, field)
+    solved = state.estimate.covariance.solve(matched.rows)
+    return matched.like_data(solved, "precision_times_field", -1)
 
-    def finish(values: Any, common: Any, cells: Array) -> Any:
-        return (values - common) / covariance.diagonal[cells]
 
-    return matched.combine(solved, covariance.root, finish, "precision_times_field", -1)
+def fill(state: State, data: xr.DataArray | xr.Dataset) -> Any:
+    matched, estimate = match(state, data), state.estimate
+    expected = estimate.covariance.expect(matched.rows, estimate.mean)
+    parts = zip(matched.rows.source.arrays, expected, strict=True)
+    return matched.like_data([np.where(np.isnan(seen), each, seen) for seen, each in parts], None)
+
+
+def fill_error(state: State, data: xr.DataArray | xr.Dataset) -> Any:
+    matched = match(state, data)
+    variances = state.estimate.covariance.gap_variance(matched.rows)
+    parts = zip(matched.rows.source.arrays, variances, strict=True)
+    errors = [np.where(np.isnan(seen), np.sqrt(each), 0) for seen, each in parts]
+    return matched.like_data(errors, "fill_error")
 
 
 def _chosen_modes(state: State, factors: xr.DataArray) -> tuple[xr.DataArray, Array]:

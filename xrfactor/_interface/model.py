@@ -14,7 +14,7 @@ from xrfactor._interface.plots.model import ModelPlots
 from xrfactor._interface.resampling import bootstrap_intervals
 from xrfactor._labels.coords import described, units_product
 from xrfactor._labels.state import State, counting
-from xrfactor._linalg.lowrank import LowRank
+from xrfactor._linalg.entries import CellMatrix
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
 from xrfactor._statistics.rotation import rotate
@@ -99,6 +99,14 @@ class FactorModel(Generic[Data]):
         return state.series(state.estimate.strength, state.mode_coords, "strength", attrs)
 
     @property
+    def noise(self) -> str:
+        """The name of the noise model, which for ``noise="auto"`` is the one chosen.
+
+        It is "grouped" for a number of groups, and "labelled" for groups of your own.
+        """
+        return self._state.estimate.noise
+
+    @property
     def noise_variance(self) -> Data:
         """Each cell's noise variance in the data's units, ``(*space)``."""
         state = self._state
@@ -137,7 +145,7 @@ class FactorModel(Generic[Data]):
         return self._state.estimate.residual
 
     def _matrix(
-        self, matrix: LowRank, variable: Any, variable_2: Any, name: str, power: int
+        self, matrix: CellMatrix, variable: Any, variable_2: Any, name: str, power: int
     ) -> xr.DataArray:
         grid = self._state.grid
         first = grid.field(variable)
@@ -185,13 +193,13 @@ class FactorModel(Generic[Data]):
         A step with gaps is measured on the cells that are there.
         """
         matched = applying.match(self._state, data)
-        distance = matched.gaussian()[..., 0]
+        distance = matched.score()[..., 0]
         return matched.by_row(distance, "mahalanobis", "squared Mahalanobis distance")
 
     def log_likelihood(self, data: Data) -> xr.DataArray:
         """The Gaussian log density of each time step on its own, over the cells that are there."""
         matched = applying.match(self._state, data)
-        return matched.by_row(matched.gaussian()[..., 1], "log_likelihood", "log-likelihood")
+        return matched.by_row(matched.score()[..., 1], "log_likelihood", "log-likelihood")
 
     def transform(self, data: Data) -> xr.DataArray:
         """The factors of new data; lazy on lazy input.
@@ -223,9 +231,25 @@ class FactorModel(Generic[Data]):
 
     def residuals(self, data: Data | None = None) -> Data:
         """`data`, or the training data, less its reconstruction; lazy on lazy input."""
+        return applying.reconstruct(self._state, self._or_training(data, "residuals"), True)
+
+    def _or_training(self, data: Data | None, method: str) -> Any:
         if data is None and self._data is None:
-            raise ValueError("A loaded model holds no training data. Pass it: residuals(data).")
-        return applying.reconstruct(self._state, self._data if data is None else data, True)
+            raise ValueError(f"A loaded model holds no training data. Pass it: {method}(data).")
+        return self._data if data is None else data
+
+    def fill(self, data: Data | None = None) -> Data:
+        """`data`, or the training data, with each gap's conditional mean in it; lazy on lazy input.
+
+        A gap is predicted from the other cells of its time step, under the model's `covariance`,
+        so fit with ``noise="auto"``. Observed values are untouched, a blank step gets the mean,
+        and masked cells stay NaN.
+        """
+        return applying.fill(self._state, self._or_training(data, "fill"))
+
+    def fill_error(self, data: Data | None = None) -> Data:
+        """The standard error of `fill`, which is 0 for observed values; lazy on lazy input."""
+        return applying.fill_error(self._state, self._or_training(data, "fill_error"))
 
     def forecast(
         self,

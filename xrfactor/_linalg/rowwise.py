@@ -16,7 +16,7 @@ from xrfactor._linalg.moments import column_blocks, refuse_infinities
 from xrfactor._passes import chunks
 from xrfactor._passes.source import Source
 
-_ROWS_IN_MEMORY = 2**22  # elements of in-memory data handled at once
+ROWS_IN_MEMORY = 2**22  # elements of in-memory data handled at once
 _FAN_IN = 8
 _SINGULAR = 1e-10
 
@@ -92,23 +92,6 @@ def least_squares(sums: RowSums, inner: Array) -> Array:
     return out
 
 
-def gaussian(sums: RowSums, inner: Array) -> Array:
-    """For z with covariance I + basis @ basis.T, the columns are:
-
-    the squared distance, the log density of the data, and c such that the precision times z
-    is z - basis @ c.
-    """
-    inner = inner + np.eye(len(inner))
-    solved = np.linalg.solve(inner, sums.cross.T).T
-    log_det = np.full(len(solved), np.linalg.slogdet(inner)[1])
-    for row, lost in sums.lost.items():
-        solved[row] = np.linalg.solve(inner - lost, sums.cross[row])
-        log_det[row] = np.linalg.slogdet(inner - lost)[1]
-    distance = np.maximum(sums.squares - (solved * sums.cross).sum(1), 0)
-    density = sums.log_scale - (distance + log_det + sums.count * math.log(2 * math.pi)) / 2
-    return np.column_stack([distance, density, solved])
-
-
 Finish = Callable[[RowSums, Array], Array]
 
 
@@ -126,7 +109,7 @@ def reduce_rows(source: Source, design: Design, finish: Finish, width: int) -> A
     if source.is_lazy:
         return _lazy_reduce_rows(source, design, finish, width, inner)
     out = np.empty((*shape, width))
-    height = _ROWS_IN_MEMORY / max(source.n_cells, inner.size)
+    height = ROWS_IN_MEMORY / max(source.n_cells, inner.size)
     for box in chunks.boxes(chunks.split(chunks.whole(shape), height)) if out.size else ():
         lead = source.arrays[0][box].shape[:n_lead]
         parts = [

@@ -1,0 +1,47 @@
+"""What every noise model's covariance can do."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._linalg.entries import CellMatrix
+from xrfactor._linalg.rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance(CellMatrix):
+    """The noise's covariance + root @ root.T, applied to each row over the cells that it has.
+
+    Results are lazy on lazy rows. A list has one array for each of the rows' own.
+    """
+
+    root: Array
+
+    def masked(self, kept: Array) -> Self:
+        """Without the other cells, whose noise must be independent."""
+        diagonal = np.where(kept, self.diagonal, np.nan)
+        return replace(self, diagonal=diagonal, root=self.root * kept[:, None])
+
+    @property
+    @abstractmethod
+    def inverse(self) -> CellMatrix:
+        """The precision."""
+
+    @abstractmethod
+    def score(self, rows: Rows, mean: Array) -> Any:
+        """(*lead, 2): the squared Mahalanobis distance and the log density; NaN if blank."""
+
+    @abstractmethod
+    def solve(self, rows: Rows) -> list[Any]:
+        """The precision times each row; NaN in the gaps."""
+
+    @abstractmethod
+    def expect(self, rows: Rows, mean: Array) -> list[Any]:
+        """In the gaps, their conditional means."""
+
+    @abstractmethod
+    def gap_variance(self, rows: Rows) -> list[Any]:
+        """In the gaps, their conditional variances."""

@@ -1,0 +1,98 @@
+"""Data on a model's grid, and kernels that need its rows whole. All is lazy on dask input."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._linalg.moments import refuse_infinities
+from xrfactor._linalg.rowwise import ROWS_IN_MEMORY, Design, Finish, expand_rows, reduce_rows
+from xrfactor._passes import chunks, scheduler
+from xrfactor._passes.source import Source
+
+# From a model and (rows, cells) values in its order, to a result for each row.
+Kernel = Callable[[Any, Array], Array]
+
+
+def by_gap_pattern(matrix: Array, diagonal: Array) -> Iterator[tuple[Array, Array]]:
+    """The rows that lack the same cells, and those cells. NaNs in `diagonal` are masked."""
+    gaps, alike = np.isnan(matrix) & np.isfinite(diagonal), defaultdict(list)
+    for row, pattern in enumerate(np.packbits(gaps, axis=1)):
+        alike[pattern.tobytes()].append(row)
+    return ((np.array(rows), np.flatnonzero(gaps[rows[0]])) for rows in alike.values())
+
+
+def _on_whole_rows(kernel: Kernel, by_cell: bool, block: Any, model: Any, cells: Array) -> Array:
+    values = np.asarray(block).reshape(-1, len(cells))
+    refuse_infinities(values)
+    matrix = np.empty(values.shape)
+    matrix[:, cells] = values
+    out = kernel(model, matrix)
+    return (out[:, cells] if by_cell else out).reshape(*block.shape[:-1], out.shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Data on the model's grid, with its cells in an order of its own."""
+
+    source: Source
+    cells: list[Array]  # for each array, the model's numbers of its cells, shaped like its space
+
+    @cached_property
+    def _flat_cells(self) -> Array:
+        return np.concatenate([np.ravel(each) for each in self.cells])
+
+    def reduce(self, design: Design, finish: Finish, width: int) -> Any:
+        return reduce_rows(self.source, design[self._flat_cells], finish, width)
+
+    def expand(self, coefficients: Any, maps: Array) -> list[Any]:
+        """coefficients @ maps.T, laid out like the data."""
+        source = self.source
+        spaces = [a.chunks[source.n_lead :] if source.is_lazy else None for a in source.arrays]
+        parts = zip(self.cells, spaces, strict=True)
+        return [expand_rows(coefficients, maps.T[:, cells], space) for cells, space in parts]
+
+    def summarise(self, kernel: Kernel, model: Any, width: int) -> Any:
+        """The kernel's `width` numbers for each row."""
+        return self._apply(partial(_on_whole_rows, kernel, False), model, width)
+
+    def map(self, kernel: Kernel, model: Any) -> list[Any]:
+        """The kernel's number for each value, laid out like the data."""
+        source, results = self.source, []
+        flat = self._apply(partial(_on_whole_rows, kernel, True), model, source.n_cells)
+        for array, offset, width in zip(source.arrays, source.offsets, source.widths, strict=True):
+            part = flat[..., offset : offset + width].reshape(array.shape)
+            results.append(part.rechunk(array.chunks) if source.is_lazy else part)
+        return results
+
+    def _apply(self, work: Callable[..., Array], model: Any, width: int) -> Any:
+        source, shape = self.source, self.source.row_of.shape
+        height = ROWS_IN_MEMORY / source.n_cells
+        if not source.n_rows:
+            return np.empty((*shape, width))
+        if not source.is_lazy:
+            out = np.empty((*shape, width))
+            for box in chunks.boxes(chunks.split(chunks.whole(shape), height)):
+                parts = [array[box].reshape(*out[box].shape[:-1], -1) for array in source.arrays]
+                out[box] = work(np.concatenate(parts, axis=-1), model, self._flat_cells)
+            return out
+        lead = chunks.split(source.arrays[0].chunks[: source.n_lead], height)
+        parts = [
+            array.rechunk(lead + chunks.whole(cells.shape)).reshape(*shape, cells.size)
+            for array, cells in zip(source.arrays, self.cells, strict=True)
+        ]
+        return da.map_blocks(
+            work,
+            da.concatenate(parts, axis=-1).rechunk((*lead, -1)),
+            dask.delayed(model, traverse=False),
+            dask.delayed(self._flat_cells),
+            chunks=(*lead, (width,)),
+            meta=np.empty((0,) * (source.n_lead + 1)),
+            name=scheduler.new_name("xrfactor"),
+        )
