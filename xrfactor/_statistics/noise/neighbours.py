@@ -1,0 +1,65 @@
+"""Which earlier cells each cell is regressed on, and bands of cells that can be read together."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from xrfactor._common import Array
+
+N_NEIGHBOURS = 20
+_QUERIES = 2**15
+_COARSER = 8
+
+
+def nearest_earlier(positions: Array) -> Array:
+    """For each point, the nearest of those before it, nearest first; -1 where there are too few."""
+    count = min(N_NEIGHBOURS, len(positions) - 1)
+    out, start = np.full((len(positions), count), -1, np.int32), 1
+    while start < len(positions):
+        stop = min(max(start * 5 // 4, 2 * count), len(positions))
+        tree = KDTree(positions[:stop], balanced_tree=False)
+        for first in range(start, stop, _QUERIES):
+            pending, k = np.arange(first, min(first + _QUERIES, stop)), 3 * count // 2 + 1
+            while len(pending):
+                found = tree.query(positions[pending], np.arange(min(k, stop)) + 1)[1]
+                earlier = found < pending[:, None]
+                best = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
+                out[pending] = np.take_along_axis(np.where(earlier, found, -1), best, axis=1)
+                pending, k = pending[earlier.sum(1) < np.minimum(pending, count)], 2 * k
+        start = stop
+    return out
+
+
+def with_neighbours(cells: Array, neighbours: Array) -> Array:
+    needed = np.union1d(cells, neighbours[cells])
+    return needed[needed >= 0]
+
+
+def bands(cells: Array, neighbours: Array, most: int) -> Iterator[Array]:
+    """Runs of `cells` that, with their neighbours, are at most `most` cells."""
+    start, length = 0, most
+    while start < len(cells):
+        band = cells[start : start + length]
+        size = len(with_neighbours(band, neighbours))
+        if size <= most or len(band) == 1:
+            start += len(band)
+            yield band
+        length = max(1, int(0.9 * len(band) * most / size))
+
+
+def reading_order(ordered: Array, positions: Array, neighbours: Array, most: int) -> list[Array]:
+    """Bands of all the cells. The first in the order have far neighbours, so they go apart.
+
+    Bands follow the stored order, which touches few chunks, unless that scatters the neighbours.
+    """
+    stop = len(ordered)
+    found: list[Array] = []
+    while stop:
+        start = stop // _COARSER if stop > most else 0
+        level = ordered[start:stop]
+        own = list(bands(np.sort(level), neighbours, most))
+        if len(own) > 1 + 3 * stop / most:
+            own = list(bands(level[KDTree(positions[start:stop]).indices], neighbours, most))
+        stop, found = start, found + own
+    return found
