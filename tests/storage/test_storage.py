@@ -37,6 +37,7 @@ def assert_same_model(loaded, model, data, variables=()):
         lambda m: m.transform(data),
         lambda m: m.log_likelihood(data),
         lambda m: m.reconstruct(),
+        lambda m: m.fill(data),
     ]:
         result, expected = each(loaded), each(model)
         xr.testing.assert_identical(result, expected)
@@ -53,22 +54,26 @@ def test_every_kind_of_coordinate_survives(field, kind, path):
     assert_same_model(xrfactor.load(path), model, data)
 
 
+@pytest.mark.filterwarnings("ignore:Filled")
 def test_every_option_survives(field, path):
     data = xr.concat([field[:40], field[40:].assign_coords(time=field.time[:40])], "run")
-    data[0, 7] = np.nan
+    data[0, 7] = data[1, -1, 2:] = np.nan
     zones = xr.DataArray(list("aabbc"), dims="lat")
     for options in [
         {"noise": zones, "weights": "coslat", "standardize": True},
         {"noise": "correlated", "method": "refined", "pairing": "calendar", "lags": [1, 4]},
+        {"noise": "local"},
+        {"noise": "auto"},
     ]:
         model = data.factor.fit(2, member_dim="run", **options).rotate()
         model.save(path)
         assert_same_model(xrfactor.load(path), model, data)
 
 
-def test_a_dataset_survives(field, path):
+@pytest.mark.parametrize("noise", ["grouped", "local"])
+def test_a_dataset_survives(field, path, noise):
     data = xr.Dataset({"sst": field, "mean": field[:, 1:, 0].drop_vars("lon").rename(lat="y") ** 2})
-    model = data.factor.fit(2, standardize=True)
+    model = data.factor.fit(2, standardize=True, noise=noise)
     model.save(path)
     assert_same_model(xrfactor.load(path), model, data, ("sst", "mean"))
 
@@ -77,7 +82,7 @@ def test_the_file_is_plain_netcdf_without_the_training_data(ostia, tmp_path):
     model = ostia.surface_temperature.factor.fit(2)
     model.save(tmp_path / "model.nc")
     with netCDF4.Dataset(tmp_path / "model.nc") as file:
-        assert file.xrfactor_format_version == 1
+        assert file.xrfactor_format_version == 2
         assert file["loadings"].dimensions == ("mode", "latitude", "longitude")
         assert not any({"time", "latitude"} <= set(v.dimensions) for v in file.variables.values())
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "model.nc"), model.to_dataset())
@@ -121,8 +126,8 @@ def test_foreign_and_newer_files(field, path):
     with pytest.raises(ValueError, match="not an xrfactor model"):
         xrfactor.load(path)
     newer = path.with_stem("newer")
-    write(field.factor.fit(1).to_dataset().assign_attrs(xrfactor_format_version=2), newer)
-    with pytest.raises(ValueError, match="version 2, from a newer xrfactor"):
+    write(field.factor.fit(1).to_dataset().assign_attrs(xrfactor_format_version=3), newer)
+    with pytest.raises(ValueError, match="version 3, from a newer xrfactor"):
         xrfactor.load(newer)
     (text := path.with_name("notes.txt")).write_text("hello")
     with pytest.raises(ValueError, match="neither netCDF nor Zarr"):
@@ -151,10 +156,11 @@ def test_someone_elses_store_is_not_replaced(field, tmp_path):
         field.factor.fit(1).save(tmp_path / "data.zarr")
 
 
-def test_format_version_1_opens():
-    """Both files hold simulated data, and must never be made anew."""
-    model = xrfactor.load(DATA / "model-v1.nc")
-    expected = xr.load_dataset(DATA / "model-v1-results.nc")
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_version_opens(version, tmp_path):
+    """The files hold simulated data, and must never be made anew."""
+    model = xrfactor.load(DATA / f"model-v{version}.nc")
+    expected = xr.load_dataset(DATA / f"model-v{version}-results.nc")
     data = expected["data"]
     for name, result in {
         "loadings": model.loadings,
@@ -166,3 +172,5 @@ def test_format_version_1_opens():
     }.items():
         assert_allclose(result, expected[name], atol=1e-12)
         assert all(result.indexes[dim].equals(expected.indexes[dim]) for dim in result.dims)
+    model.save(tmp_path / "again.nc")
+    assert_same_model(xrfactor.load(tmp_path / "again.nc"), model, data)

@@ -6,8 +6,11 @@ import numpy as np
 
 from xrfactor._labels.grid import Field
 from xrfactor._labels.state import State
+from xrfactor._statistics.estimate import Estimate
+from xrfactor._statistics.settings import noise_name
 
 _MOST_MODES = 10
+_LARGE_CORRELATION = 0.3
 
 
 def _field(field: Field) -> str:
@@ -16,13 +19,31 @@ def _field(field: Field) -> str:
     return f"{name}({sizes})" + (f" in {field.units}" if field.units else "")
 
 
+def _is_diagonal(estimate: Estimate) -> bool:
+    return estimate.noise not in ("correlated", "local")
+
+
+def _residual_facts(state: State) -> dict[str, str]:
+    found = state.estimate.residual_correlations
+    if found is None or np.isnan(found).all():
+        return {}
+    parts = zip(found, ("between neighbours", "from step to step"), strict=True)
+    shown = ", ".join(f"{value:.2f} {where}" for value, where in parts if np.isfinite(value))
+    advice = []
+    unchecked = _is_diagonal(state.estimate) and noise_name(state.settings.noise) != "auto"
+    if found.between_neighbours > _LARGE_CORRELATION and unchecked:
+        advice.append('noise="auto" would improve the precision and fill')
+    if abs(found.between_steps) > _LARGE_CORRELATION:
+        advice.append("a larger n_factors would improve forecasts")
+    facts = {"residuals": f"correlation {shown}"}
+    return facts | ({"advice": "; ".join(advice)} if advice else {})
+
+
 def _facts(state: State) -> dict[str, str]:
     estimate, settings, time = state.estimate, state.settings, state.time
     sizes = ", ".join(f"{dim}: {size}" for dim, size in zip(time.dims, time.shape, strict=True))
     constant = int((estimate.valid & (estimate.scale == 0)).sum())
     n_groups = len(np.unique(estimate.noise_groups[estimate.noise_groups > 0]))
-    noise = settings.noise if isinstance(settings.noise, str) else "labelled"
-    noise = "grouped" if isinstance(settings.noise, int) else noise
     pairs = ", ".join(f"{len(estimate.timeline.lag(k))} at lag {k}" for k in settings.lags)
     blank = int((~estimate.timeline.present).sum())
     facts = {
@@ -35,7 +56,10 @@ def _facts(state: State) -> dict[str, str]:
         + ", standardized" * state.standardize
         + ", varimax" * estimate.rotated,
         "pairs": pairs,
-        "noise": noise + f", {n_groups} group{'s' * (n_groups != 1)}" * (not settings.correlated),
+        "noise": estimate.noise
+        + f", {n_groups} group{'s' * (n_groups != 1)}" * _is_diagonal(estimate)
+        + ", chosen by validation" * (noise_name(settings.noise) == "auto"),
+        **_residual_facts(state),
         "solver": f"{estimate.solver}, {estimate.passes} passes"
         + f", residual {estimate.residual:.0e}" * (estimate.solver == "iterative"),
     }
@@ -61,7 +85,7 @@ def _title(state: State) -> str:
 
 def as_text(state: State) -> str:
     lines = [f"<xrfactor.{_title(state)}>"]
-    lines += [f"{name + ':':8}{value}" for name, value in _facts(state).items()]
+    lines += [f"{name + ':':11}{value}" for name, value in _facts(state).items()]
     lines += ["".join(f"{cell:>10}" for cell in row).rstrip() for row in _table(state)]
     return "\n".join(lines)
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import xarray as xr
 
 from xrfactor._interface.model import Data, FactorModel
+from xrfactor._labels.geometry import geometry
 from xrfactor._labels.ingest import read_input
 from xrfactor._labels.options import integer_or_one_of, parse_settings
 from xrfactor._labels.state import State
@@ -51,10 +52,12 @@ def fit(
     method : {"autocov", "pca", "refined"}
         The paper's eigenanalysis of lagged autocovariances, principal components, or the
         paper's analysis within the strong components of the noise-scaled data.
-    noise : {"grouped", "pooled", "diagonal", "correlated"}, int or DataArray
-        Cells share a noise variance within groups chosen from the data, all share one, each has
-        its own, or the noise is correlated between cells. An integer is the number of groups,
-        and a DataArray labels them.
+    noise : {"grouped", "pooled", "diagonal", "correlated", "local", "auto"}, int or DataArray
+        Cells share a noise variance within groups chosen from the data, all share one, or each
+        has its own. Or the noise is correlated between all cells, or between neighbours. "auto"
+        takes the best of "grouped", "correlated" and "local" on held-out steps: use it whenever
+        the precision or `FactorModel.fill` matters. An integer is the number of groups, and a
+        DataArray labels them.
     weights : "coslat", DataArray or Dataset, optional
         Area-like weights. The data is multiplied by their square root.
     standardize : bool
@@ -62,7 +65,7 @@ def fit(
     max_factors : int, optional
         The most that a rule may choose in one step. By default 20, or half the rank if less.
     missing : {"impute", "drop", "raise"}
-        For scattered gaps: fill them from the low-rank fit, mask their cells, or refuse.
+        For scattered gaps: fill them by their conditional means, mask their cells, or refuse.
     member_dim : hashable, optional
         The dimension of ensemble members, which share the mean and the loadings.
     pairing : {"unbroken", "calendar", "position"}
@@ -71,7 +74,8 @@ def fit(
     solver : {"auto", "covariance", "gram", "iterative"}
         All give the same answer. "auto" chooses by shape, chunking and spectrum.
     seed : int
-        Seeds the iterative solver's start and the sign flips of ``n_factors="test"``.
+        Seeds the iterative solver's start, the sign flips of ``n_factors="test"``, and the order
+        of the cells in ``noise="local"``.
     progress : bool, optional
         Show a progress bar. By default, on long fits in a terminal or notebook.
     cache : bool, optional
@@ -93,6 +97,9 @@ def fit(
         model = integer_or_one_of("noise", noise, 1, NOISE_MODELS, "a DataArray of labels, ")
         settings = replace(settings, noise=model)
     scaling = inputs.scaling(weights, standardize)
-    fitted = estimate(inputs.source, scaling, inputs.time.timeline, settings, inputs.fill_values)
+    where = geometry(inputs.grid, inputs.source.n_rows)
+    fitted = estimate(
+        inputs.source, scaling, inputs.time.timeline, settings, where, inputs.fill_values
+    )
     state = State(fitted, inputs.grid, inputs.time, settings, scaling.standardize, labels)
     return FactorModel(state, data.copy(deep=False), inputs.source)

@@ -7,33 +7,20 @@ import pandas as pd
 import xarray as xr
 
 from xrfactor._common import Array
+from xrfactor._labels.geometry import LATITUDE, find_angle, on_every_cell
 from xrfactor._labels.grid import Field, Grid
 from xrfactor._labels.matching import on_cells
 
-_LATITUDE_NAMES = ("lat", "latitude", "lats", "nav_lat", "xlat")
-_LATITUDE_UNITS = ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen")
-
 
 def _cos_latitude(grid: Grid, field: Field) -> Array:
-    coords = grid.coords_of(field).variables
-    clues = (
-        # On a rotated pole, areas follow the rotated latitude.
-        lambda _, attrs: attrs.get("standard_name") == "grid_latitude",
-        lambda _, attrs: attrs.get("standard_name") == "latitude",
-        lambda _, attrs: str(attrs.get("units")).lower() in _LATITUDE_UNITS,
-        lambda name, _: str(name).lower() in _LATITUDE_NAMES,
-    )
-    candidates = [name for clue in clues for name, each in coords.items() if clue(name, each.attrs)]
-    if not candidates:
+    latitude = find_angle(grid, field, LATITUDE)
+    if latitude is None:
         raise ValueError(
-            f'weights="coslat" needs a latitude, and none is among the coordinates {list(coords)}. '
-            'Name it "lat", or pass the weights as a DataArray.'
+            'weights="coslat" needs a latitude, and none is among the coordinates '
+            f'{list(grid.coords_of(field).variables)}. Name it "lat", or pass the weights as a '
+            "DataArray."
         )
-    latitude = coords[max(candidates, key=lambda name: coords[name].ndim > 0)].to_base_variable()
-    degrees = latitude.set_dims(dict(zip(field.dims, field.shape, strict=True))).values.ravel()
-    degrees = degrees.astype(float)
-    if str(latitude.attrs.get("units")).startswith("rad"):
-        degrees = np.rad2deg(degrees)
+    degrees = on_every_cell(latitude, field)
     if not (np.abs(degrees) <= 90 + 1e-4).all():
         raise ValueError(
             'weights="coslat" needs latitudes from -90 to 90 degrees, and these reach '

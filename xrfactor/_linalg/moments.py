@@ -37,6 +37,7 @@ class Moments:
     lowest: Array
     highest: Array
     row_count: Array
+    probed: Array  # (rows, probes): the values of the source's `probes`
 
     @cached_property
     def valid(self) -> Array:
@@ -61,7 +62,7 @@ class Moments:
             np.where(cells, 0, x) for x in (self.count, self.mean, self.squares)
         )
         lowest, highest = (np.where(cells, np.nan, x) for x in (self.lowest, self.highest))
-        return Moments(count, mean, squares, lowest, highest, self.row_count)
+        return Moments(count, mean, squares, lowest, highest, self.row_count, self.probed)
 
     def updated(self, cells: Array, new: "Moments") -> "Moments":
         """With the `new` moments for some cells, whose gaps were filled."""
@@ -192,27 +193,44 @@ def _gram_kernel(matrix: Array, dtype: Any, multiplier: Array, standardize: bool
     return [row_count, stats, gram]
 
 
-def _as_moments(row_count: Array, stats: Array) -> Moments:
+def _probing(kernel: Any, n_probes: int, matrix: Array, slot: Array, **operands: Array) -> Any:
+    """The first pass brings a few series along, as reading them later would cost a pass."""
+    probed, cells = np.zeros((len(matrix), n_probes)), np.flatnonzero(slot >= 0)
+    probed[:, slot[cells]] = matrix[:, cells]
+    return [probed, *kernel(matrix, **operands)]
+
+
+def _with_probes(sweep: Sweep, source: Source) -> Sweep:
+    slot = np.full(source.n_cells, -1, np.int16)
+    slot[source.probes] = np.arange(len(source.probes))
+    kernel, by_cell = partial(_probing, sweep.kernel, len(source.probes)), {"slot": slot}
+    return replace(
+        sweep, kernel=kernel, returns=["row", *sweep.returns], by_cell={**sweep.by_cell, **by_cell}
+    )
+
+
+def _as_moments(probed: Array, row_count: Array, stats: Array) -> Moments:
     count, mean, squares, lowest, highest = np.ascontiguousarray(stats.T)
     if 0 < np.nan_to_num(highest - lowest).max() < _SAFE_IN_DOUBLE[0]:
         raise ValueError(
             f"The data varies by less than {_SAFE_IN_DOUBLE[0]:g}, whose fourth power "
             "underflows. Change the units."
         )
-    return Moments(count, mean, np.maximum(squares, 0), lowest, highest, row_count)
+    return Moments(count, mean, np.maximum(squares, 0), lowest, highest, row_count, probed)
 
 
 def cell_moments(source: Source) -> Moments:
     kernel = partial(_moments_kernel, dtype=working_dtype(source))
-    return _as_moments(*Sweep(kernel, ["row", "cell"], merge_cells=_merge).over(source))
+    sweep = Sweep(kernel, ["row", "cell"], merge_cells=_merge)
+    return _as_moments(*_with_probes(sweep, source).over(source))
 
 
 def moments_and_gram(source: Source, scaling: Scaling) -> tuple[Moments, Array]:
     """The moments and G = Y @ Y.T in one pass: a strip of whole columns knows its own means."""
     kernel = partial(_gram_kernel, dtype=working_dtype(source), standardize=scaling.standardize)
     sweep = Sweep(kernel, ["row", "cell", "total"], by_cell={"multiplier": scaling.multiplier})
-    row_count, stats, gram = sweep.over(source, "columns")
-    moments, stored = _as_moments(row_count, stats), source.stored_order
+    *sums, gram = _with_probes(sweep, source).over(source, "columns")
+    moments, stored = _as_moments(*sums), source.stored_order
     if (np.diff(stored) != 1).any():
         gram = gram[np.ix_(stored, stored)]
     return moments, recentred(gram, moments.present)

@@ -45,7 +45,7 @@ def _in_row_order(kernel: Callable[[Array], Array], order: Array, values: Any) -
 
 def run_jobs(source: Source, jobs: Iterable[Job]) -> Iterator[Array]:
     """Each job's result. A few run at a time, which bounds the memory whatever the chunks."""
-    order, pending = source.stored_order, iter(jobs)
+    order, pending, passes = source.stored_order, iter(jobs), 0 if source.is_copy else 1
 
     def run(cells: Array, kernel: Callable[[Array], Array], _: Any) -> Array:
         return _in_row_order(kernel, order, _taken(source, cells))
@@ -63,13 +63,13 @@ def run_jobs(source: Source, jobs: Iterable[Job]) -> Iterator[Array]:
         )
 
     if not source.is_lazy:
-        with source.progress.reading(0):
+        with source.progress.reading(0, passes):
             while wave := list(islice(pending, 4 * local_threads())):
                 yield from in_threads(run, wave)
         return
     while wave := list(islice(pending, scheduler.n_threads())):
         results = list(map(lazily, wave))
-        with source.progress.reading(len(wave), 0 if source.is_copy else 1) as advance:
+        with source.progress.reading(len(wave), passes) as advance:
             yield from scheduler.compute(results, results, advance)
 
 

@@ -3,29 +3,31 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from xrfactor._common import Array, warn
 from xrfactor._linalg.costs import Workload
+from xrfactor._linalg.gaussian import Covariance
 from xrfactor._linalg.iterative import OverBudget
-from xrfactor._linalg.lowrank import LowRank
 from xrfactor._linalg.moments import Moments, Scaling, cell_moments
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._linalg.plan import Plan, plan_by_pilot, read_once
+from xrfactor._linalg.panel import Panel
+from xrfactor._linalg.plan import Plan, plan, plan_by_pilot, read_once
 from xrfactor._linalg.rowwise import Design
 from xrfactor._linalg.solver import Solver
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
 from xrfactor._statistics.gaps.factor_analysis import MOST_ROUNDS
 from xrfactor._statistics.gaps.imputation import Imputation
-from xrfactor._statistics.noise.correlated import correlated_covariance, n_directions
-from xrfactor._statistics.noise.diagonal import estimate_noise, factor_covariance
+from xrfactor._statistics.modes import with_counts
+from xrfactor._statistics.noise.correlated import n_directions
+from xrfactor._statistics.noise.models import choose_noise, fit_noise
 from xrfactor._statistics.rank import DEFAULT_MAX_FACTORS
-from xrfactor._statistics.refitting import fit_through_gaps
-from xrfactor._statistics.residuals import patterns, residuals
-from xrfactor._statistics.settings import Settings
+from xrfactor._statistics.refitting import Fitted, fit_through_gaps
+from xrfactor._statistics.residuals import Correlations, correlations, patterns
+from xrfactor._statistics.settings import Geometry, Settings, noise_name
 
 # Which steps are consecutive can depend on which rows turn out to be blank.
 Clock = Callable[[Array], Timeline]
@@ -45,7 +47,8 @@ class Estimate:
     total_variance: float
     noise_variance: Array
     noise_groups: Array
-    covariance: LowRank
+    noise: str
+    covariance: Covariance
     timeline: Timeline
     solver: str
     passes: int
@@ -53,6 +56,7 @@ class Estimate:
     n_filled: int
     rotated: bool = False
     factor_errors: Array | None = None  # (members, last steps, modes, modes), from gaps
+    residual_correlations: Correlations | None = None
 
     @cached_property
     def valid(self) -> Array:
@@ -83,19 +87,14 @@ class Estimate:
     def projection(self) -> Design:
         return Design(self.mean, self.scale, self.loadings)
 
-    @cached_property
-    def whitening(self) -> Design:
-        scale = np.nan_to_num(self.covariance.diagonal**-0.5)
-        return Design(self.mean, scale, self.covariance.root * scale[:, None])
-
 
 def workload(source: Source, settings: Settings) -> Workload:
     bound = (settings.max_factors or DEFAULT_MAX_FACTORS) + 1
     widths = [step if isinstance(step, int) else bound for step in settings.n_factors]
-    if settings.correlated:
+    if settings.may_be_correlated:
         widths.append(n_directions(source.n_rows, source.n_cells))
     lags = () if settings.method == "pca" else settings.lags
-    by_ratio = set(settings.n_factors) == {"ratio"} and not settings.correlated
+    by_ratio = set(settings.n_factors) == {"ratio"} and not settings.may_be_correlated
     return Workload(lags, max(widths), len(settings.n_factors), None if by_ratio else max(widths))
 
 
@@ -137,10 +136,11 @@ def estimate(
     scaling: Scaling,
     clock: Clock,
     settings: Settings,
+    geometry: Geometry,
     fill_values: Sequence[float] = (),
 ) -> Estimate:
     checks.check_shape(clock(np.ones(source.n_rows, bool)), source.n_cells, settings)
-    work = workload(source, settings)
+    work, source = workload(source, settings), replace(source, probes=np.unique(geometry.adjacent))
     with read_once(settings.solver, source, work) as source:
         chosen = plan_by_pilot(settings.solver, source, work, scaling, settings.seed)
         with chosen.threads(source):
@@ -150,46 +150,63 @@ def estimate(
             timeline = clock(observed.present)
             checks.check_shape(timeline, int(solver.panel.active.sum()), settings)
             with suppress(OverBudget):
-                return _estimate(solver, chosen, timeline, settings)
+                return _estimate(solver, chosen, timeline, settings, geometry)
         chosen = Plan(str(chosen.fallback))
         solver = chosen.open(source, Scaling(solver.panel.scale), observed)
-        return _estimate(solver, chosen, timeline, settings)
+        return _estimate(solver, chosen, timeline, settings, geometry)
 
 
-def _estimate(solver: Solver, chosen: Plan, timeline: Timeline, settings: Settings) -> Estimate:
+def _refit(scale: Array, settings: Settings, source: Source, timeline: Timeline) -> Fitted:
+    """The same modes from a stretch of the record."""
+    checks.check_shape(timeline, int((scale != 0).sum()), settings)
+    chosen = plan(settings.solver, source, workload(source, settings), settings.seed)
+    chosen = Plan(chosen.fallback or chosen.solver, settings.seed)
+    solver = open_solver(chosen, source, Scaling(scale), "impute")
+    return fit_through_gaps(solver, chosen, timeline, settings)
+
+
+def _correlations(observed: Panel, estimate: Estimate, adjacent: Array) -> Correlations:
+    cells = observed.source.probes
+    fit = estimate.mean[cells] + estimate.factors @ estimate.patterns[cells].T
+    left = np.where(observed.active[cells], observed.moments.probed - fit, np.nan)
+    return correlations(left, np.searchsorted(cells, adjacent), estimate.timeline.lag(1))
+
+
+def _estimate(
+    solver: Solver, chosen: Plan, timeline: Timeline, settings: Settings, geometry: Geometry
+) -> Estimate:
     source, observed = solver.panel.source, solver.panel.moments
     fitted = fit_through_gaps(solver, chosen, timeline, settings)
     panel, modes, imputation = fitted.solver.panel, fitted.modes, fitted.imputation
-    doubt, unseen = (imputation.doubt, imputation.unseen) if imputation else (0.0, 0.0)
-    maps = patterns(panel, modes) * panel.moments.varies[:, None]
-    left = residuals(panel, modes, imputation)
-    noise = estimate_noise(settings.noise, panel, modes, left)
-    if settings.correlated:
-        covariance = correlated_covariance(fitted.solver, timeline.pairs(()), noise.variance)
-        covariance = replace(covariance, diagonal=covariance.diagonal + unseen)
-    else:
-        covariance = factor_covariance(panel, modes, maps, noise.variance)
-        covariance = replace(covariance, diagonal=covariance.diagonal + doubt)
+    model = settings.noise
+    if noise_name(model) == "auto":
+        refit = partial(_refit, panel.scale, with_counts(settings, fitted.directions.counts))
+        model = choose_noise(source, timeline, refit, geometry, settings.seed)
+    noise = fit_noise(model, fitted, timeline, geometry, settings.seed)
     if observed.gaps.any():
         _warn_of_filling(observed, imputation)
-    mask = np.where(observed.valid, 1.0, np.nan)
-    return Estimate(
-        mean=panel.moments.mean * mask,
+    # Filled values have no noise, which would inflate the factors' shares of the variance.
+    unseen = float(imputation.unseen @ panel.scale**2) if imputation else 0.0
+    found = Estimate(
+        mean=np.where(observed.valid, panel.moments.mean, np.nan),
         scale=panel.scale,
         loadings=modes.loadings,
-        patterns=maps,
+        patterns=patterns(panel, modes),
         factors=np.where(observed.present[:, None], modes.factors, np.nan),
         counts=fitted.directions.counts,
         eigenvalues=fitted.directions.spectrum,
-        # Filled values have no noise, which would inflate the factors' shares of the variance.
-        total_variance=panel.total_variance + float(np.sum(unseen * panel.scale**2)),
+        total_variance=panel.total_variance + unseen,
         noise_variance=noise.variance,
         noise_groups=noise.groups,
-        covariance=LowRank(covariance.diagonal * mask, covariance.root),
+        noise=noise_name(model),
+        covariance=noise.covariance.masked(observed.valid),
         timeline=timeline,
         solver=chosen.solver,
-        passes=source.progress.passes,
-        residual=fitted.directions.residual,
         n_filled=int(observed.gaps.sum()),
         factor_errors=fitted.factor_errors(timeline),
+        passes=source.progress.passes,
+        residual=fitted.directions.residual,
+    )
+    return replace(
+        found, residual_correlations=_correlations(solver.panel, found, geometry.adjacent)
     )

@@ -1,10 +1,11 @@
-"""Each cell's residual sums of squares, in the data's units."""
+"""What the factors leave: sums of squares in the data's units, and correlations."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._linalg.pairs import Lag
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solver import Expansion
 from xrfactor._statistics.gaps.imputation import Imputation
@@ -32,7 +33,9 @@ def patterns(panel: Panel, modes: Expansion) -> Array:
     """The loadings in the data's units. Weightless cells have none, and get their regression."""
     active = panel.active[:, None]
     unscaled = modes.loadings / np.where(active, panel.scale[:, None], 1)
-    return unscaled if active.all() else np.where(active, unscaled, regression_slopes(modes))
+    if active.all():
+        return unscaled
+    return np.where(active, unscaled, regression_slopes(modes) * panel.moments.varies[:, None])
 
 
 def _from_products(panel: Panel, modes: Expansion, slopes: Array) -> tuple[Array, Array] | None:
@@ -65,3 +68,27 @@ def residuals(panel: Panel, modes: Expansion, imputation: Imputation | None = No
             imputation.observed, cells, modes.factors, slopes
         )
     return Residuals(np.maximum(sums[:, 0].sum(1), 0), np.maximum(sums[:, 1], 0), count)
+
+
+class Correlations(NamedTuple):
+    """The residuals' mean correlations, in a sample of the cells. NaN where none can be had."""
+
+    between_neighbours: float
+    between_steps: float
+
+
+def _mean_correlation(left: Array, right: Array) -> float:
+    both = np.isfinite(left) & np.isfinite(right)
+    left, right = np.where(both, left, 0), np.where(both, right, 0)
+    sizes = np.linalg.norm(left, axis=0) * np.linalg.norm(right, axis=0)
+    usable = (both.sum(0) > 2) & (sizes > 0)
+    return float(np.mean((left * right).sum(0)[usable] / sizes[usable])) if usable.any() else np.nan
+
+
+def correlations(left: Array, pairs: Array, step: Lag) -> Correlations:
+    """Of the residuals (rows, cells), for these pairs of columns, and of rows a step apart."""
+    later, earlier = step.spans
+    return Correlations(
+        _mean_correlation(left[:, pairs[:, 0]], left[:, pairs[:, 1]]),
+        _mean_correlation(left[later], left[earlier]),
+    )

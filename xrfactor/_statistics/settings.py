@@ -1,12 +1,14 @@
 """The options of a fit, checked and without labels."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from xrfactor._common import Array
 
 METHODS = ("autocov", "pca", "refined")
 RANK_RULES = ("ratio", "ic_p1", "ic_p2", "ic_p3", "test")
-NOISE_MODELS = ("pooled", "grouped", "diagonal", "correlated")
+NOISE_MODELS = ("pooled", "grouped", "diagonal", "correlated", "local", "auto")
 MISSING = ("impute", "drop", "raise")
 
 
@@ -28,5 +30,20 @@ class Settings:
         return self.method != "pca" or "test" in self.n_factors
 
     @property
-    def correlated(self) -> bool:
-        return isinstance(self.noise, str) and self.noise == "correlated"
+    def may_be_correlated(self) -> bool:
+        return noise_name(self.noise) in ("correlated", "auto")
+
+
+def noise_name(model: str | int | Array) -> str:
+    if isinstance(model, str):
+        return model
+    return "grouped" if isinstance(model, int) else "labelled"
+
+
+class Geometry(NamedTuple):
+    """Where the cells lie."""
+
+    positions: Callable[[], Array]  # (cells, axes); made only when a noise model needs them
+    adjacent: Array  # (pairs, 2): a sample of cells, each with a neighbour
+    is_on_sphere: bool
+    is_a_list: bool  # of cells along one dimension, whose order may mean nothing

@@ -14,16 +14,29 @@ from xrfactor._labels.coords import coords_within, described, free_name, units_p
 from xrfactor._labels.grid import Field, make_grid
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import TimeAxis
+from xrfactor._linalg.gaussian import Covariance
 from xrfactor._linalg.lowrank import LowRank
 from xrfactor._linalg.pairs import Timeline
+from xrfactor._linalg.vecchia import Vecchia
 from xrfactor._statistics.estimate import Estimate
-from xrfactor._statistics.settings import Settings
+from xrfactor._statistics.residuals import Correlations
+from xrfactor._statistics.settings import Settings, noise_name
 from xrfactor._storage import stored_coords, tagged_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_KEY = "xrfactor_format_version"
 _MANIFEST_KEY, _CHECKSUM_KEY = "xrfactor_manifest", "xrfactor_checksum"
-_SCALARS = ("counts", "total_variance", "solver", "passes", "residual", "n_filled", "rotated")
+_NUMBERS = ("noise_order", "noise_neighbours")  # integers, so not NaN on masked cells
+_SCALARS = (
+    "counts",
+    "total_variance",
+    "solver",
+    "passes",
+    "residual",
+    "n_filled",
+    "rotated",
+    "noise",
+)
 
 
 class _Namer:
@@ -41,7 +54,7 @@ class _Namer:
 def _cell_arrays(state: State) -> dict[str, tuple[Array, str | None, str, int]]:
     """For each array over the cells: its values, other dimension, long name and power of units."""
     estimate, standardized = state.estimate, int(state.standardize)
-    return {
+    arrays: dict[str, tuple[Array, str | None, str, int]] = {
         "mean": (estimate.mean, None, "time mean", 1),
         "scale": (estimate.scale, None, "multiplier of the centred data", -standardized),
         "loadings": (estimate.loadings.T, "mode", "loadings", 0),
@@ -51,6 +64,13 @@ def _cell_arrays(state: State) -> dict[str, tuple[Array, str | None, str, int]]:
         "covariance_diagonal": (estimate.covariance.diagonal, None, "diagonal of covariance", 2),
         "covariance_root": (estimate.covariance.root.T, "rank", "root of low-rank covariance", 1),
     }
+    if isinstance(local := estimate.covariance, Vecchia):
+        arrays |= {
+            "noise_order": (local.order, None, "place in the order of the cells", 0),
+            "noise_neighbours": (local.neighbours.T, "neighbour", "number of the neighbour", 0),
+            "noise_coefficients": (local.coefficients.T, "neighbour", "weight of the neighbour", 0),
+        }
+    return arrays
 
 
 def _checksum(manifest: str, variables: Iterable[xr.Variable]) -> str:
@@ -63,7 +83,10 @@ def _checksum(manifest: str, variables: Iterable[xr.Variable]) -> str:
 def to_dataset(state: State) -> xr.Dataset:
     estimate, grid, time, name = state.estimate, state.grid, state.time, _Namer()
     dims = {dim: name(dim) for dim in dict.fromkeys(d for f in grid.fields for d in f.layout)}
-    own = {each: name(grid.name(each)) for each in ("mode", "step", "component", "rank")}
+    own = {
+        each: name(grid.name(each))
+        for each in ("mode", "step", "component", "rank", "neighbour", "recent", "mode_2")
+    }
     coords: dict[str, Any] = {
         own["mode" if each == state.mode else "step"]: (
             own["mode"],
@@ -94,7 +117,7 @@ def to_dataset(state: State) -> xr.Dataset:
             add(
                 f"{field.name}_{key}" if grid.is_dataset else key,
                 ([own[lead]] if lead else []) + [dims[dim] for dim in field.dims],
-                field.unflatten(state.masked(values)),
+                field.unflatten(values if key in _NUMBERS else state.masked(values)),
                 described(long_name, units_power(field.units, power)),
             )
             for field in grid.fields
@@ -109,6 +132,11 @@ def to_dataset(state: State) -> xr.Dataset:
         ("present", rows, present, described("whether the time step has data", "1")),
     ):
         arrays[key] = [add(key, on, values, attrs)]
+    if (errors := estimate.factor_errors) is not None:
+        on = [*rows[:-1], own["recent"], own["mode"], own["mode_2"]]
+        attrs = described("error covariance of the last factors", state.factor_units(2))
+        errors = errors.reshape(*time.shape[:-1], *errors.shape[1:])
+        arrays["factor_errors"] = [add("factor_errors", on, errors, attrs)]
 
     settings = {**vars(state.settings)}
     if state.group_labels is not None:
@@ -123,6 +151,8 @@ def to_dataset(state: State) -> xr.Dataset:
         "standardize": state.standardize,
         "group_labels": state.group_labels,
         "fit": {key: getattr(estimate, key) for key in _SCALARS},
+        "residual_correlations": estimate.residual_correlations
+        and tuple(None if np.isnan(each) else each for each in estimate.residual_correlations),
     }
     text = json.dumps(tagged_json.encode(manifest))
     dataset = xr.Dataset(variables, coords)
@@ -142,9 +172,15 @@ def to_dataset(state: State) -> xr.Dataset:
     )
 
 
-def _read_version_1(dataset: xr.Dataset) -> State:
+def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 lacks only what version 2 added."""
+    fit = {"noise": noise_name(manifest["settings"]["noise"])} | manifest["fit"]
+    return {"residual_correlations": None} | manifest | {"fit": fit}
+
+
+def _read(dataset: xr.Dataset) -> State:
     text = dataset.attrs[_MANIFEST_KEY]
-    manifest = tagged_json.decode(json.loads(text))
+    manifest = _migrated(tagged_json.decode(json.loads(text)))
     arrays, notes = manifest["arrays"], manifest["coords"]
     coords = stored_coords.restore(
         [(dataset.variables[each], note) for each, note in notes.items()]
@@ -172,6 +208,14 @@ def _read_version_1(dataset: xr.Dataset) -> State:
         return np.ascontiguousarray(np.where(np.isnan(joined), blank, joined))
 
     present = values("present").astype(bool).reshape(-1, time.shape[-1])
+    parts = by_cell("covariance_diagonal", np.nan), by_cell("covariance_root")
+    covariance: Covariance = LowRank(*parts)
+    if "noise_order" in arrays:
+        neighbours, order = (by_cell(key).astype(int) for key in _NUMBERS[::-1])
+        covariance = Vecchia(*parts, neighbours, by_cell("noise_coefficients"), order)
+    errors, found = None, manifest["residual_correlations"]
+    if "factor_errors" in arrays:
+        errors = values("factor_errors").reshape(len(present), *values("factor_errors").shape[-3:])
     estimate = Estimate(
         mean=by_cell("mean", np.nan),
         scale=by_cell("scale"),
@@ -181,7 +225,9 @@ def _read_version_1(dataset: xr.Dataset) -> State:
         eigenvalues=values("eigenvalues"),
         noise_variance=by_cell("noise_variance"),
         noise_groups=by_cell("noise_groups").astype(int),
-        covariance=LowRank(by_cell("covariance_diagonal", np.nan), by_cell("covariance_root")),
+        covariance=covariance,
+        factor_errors=errors,
+        residual_correlations=found and Correlations(*np.array(found, float).tolist()),
         timeline=Timeline(values("tick"), present, time.pairing == "calendar"),
         **manifest["fit"],
     )
@@ -204,7 +250,7 @@ def from_dataset(dataset: xr.Dataset, path: Any) -> State:
             f"to version {FORMAT_VERSION}. Upgrade xrfactor."
         )
     try:
-        return _read_version_1(dataset)
+        return _read(dataset)
     except (KeyError, ValueError, TypeError, OverflowError) as error:
         raise ValueError(
             f"{path} is damaged or incomplete ({type(error).__name__}: {error}). Copy or save "

@@ -171,5 +171,13 @@ def impute(panel: Panel, settings: Settings) -> Imputation | None:
     fill = np.where(present[:, None], scores.means, np.nan), np.where(holed[:, None], maps, np.nan)
     unseen = doubt + noise * moments.gaps / panel.n_present
     return Imputation(
-        replace(source, fill=fill), cells, observed, scores, maps, noise, doubt, unseen, converged
+        replace(source, fill=fill, probes=source.probes[:0]),
+        cells,
+        observed,
+        scores,
+        maps,
+        noise,
+        doubt,
+        unseen,
+        converged,
     )

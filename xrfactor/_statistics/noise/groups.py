@@ -60,7 +60,7 @@ def _is_homogeneous(groups: Array, folds: Array, counts: Array, n_fitted: int) -
 def choose_groups(variance: Array, folds: Array, counts: Array, n_fitted: int) -> Array:
     """The fewest groups that leave no real differences within them.
 
-    `halves` holds the variances in two halves of the time steps, from `counts` values each,
+    `folds` holds the variances in two halves of the time steps, from `counts` values each,
     after `n_fitted` coefficients were fitted to each cell.
     """
     testable = (counts > 1).all(1)

@@ -1,0 +1,87 @@
+"""From a fit to its covariance, under any noise model, and the choice between them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._linalg.gaussian import Covariance
+from xrfactor._linalg.pairs import Timeline
+from xrfactor._linalg.rows import Rows
+from xrfactor._passes.source import Source
+from xrfactor._statistics.noise.correlated import correlated_covariance
+from xrfactor._statistics.noise.diagonal import estimate_noise, factor_covariance
+from xrfactor._statistics.noise.local import local_covariance
+from xrfactor._statistics.refitting import Fitted
+from xrfactor._statistics.residuals import residuals
+from xrfactor._statistics.settings import Geometry, noise_name
+
+_CANDIDATES = ("grouped", "correlated", "local")  # the simplest first, as it wins a tie
+_HELD_OUT = 0.2
+_FEWEST_STEPS = 10
+_SCORED_VALUES, _FEWEST_SCORED = 2**22, 16
+
+
+class NoiseFit(NamedTuple):
+    """A noise model's results."""
+
+    variance: Array
+    groups: Array
+    covariance: Covariance  # not yet masked
+
+
+def fit_noise(
+    model: str | int | Array, fitted: Fitted, timeline: Timeline, geometry: Geometry, seed: int
+) -> NoiseFit:
+    panel, modes, imputation = fitted.solver.panel, fitted.modes, fitted.imputation
+    noise = estimate_noise(model, panel, modes, residuals(panel, modes, imputation))
+    name = noise_name(model)
+    covariance: Covariance
+    if name == "correlated":
+        covariance = correlated_covariance(fitted.solver, timeline.pairs(()), noise.variance)
+    elif name == "local":
+        covariance = local_covariance(fitted, noise.variance, geometry, seed)
+    else:
+        covariance = factor_covariance(panel, modes, noise.variance)
+    if imputation is not None:
+        # Only the correlated model takes its noise from filled values, which have none.
+        unknown = imputation.unseen if name == "correlated" else imputation.doubt
+        covariance = replace(covariance, diagonal=covariance.diagonal + unknown)
+    return NoiseFit(*noise, covariance)
+
+
+def _scored_rows(source: Source, timeline: Timeline, steps: slice) -> Rows:
+    """Evenly spaced steps of a stretch, as many as are cheap to hold."""
+    n_rows = max(_SCORED_VALUES // source.n_cells, _FEWEST_SCORED)
+    stride = max(1, timeline.present[:, steps].size // n_rows)
+    matrix = source.steps(steps.start, steps.stop, stride).load()
+    return Rows(Source.of_matrix(matrix), [np.arange(source.n_cells)])
+
+
+def choose_noise(
+    source: Source,
+    timeline: Timeline,
+    refit: Callable[[Source, Timeline], Fitted],
+    geometry: Geometry,
+    seed: int,
+) -> str:
+    """The likeliest model on each end of the record, when all is fitted again to the rest."""
+    steps, n = np.flatnonzero(timeline.present.any(0)), len(timeline.ticks)
+    if len(steps) < _FEWEST_STEPS:
+        return _CANDIDATES[0]
+    count, scores = round(_HELD_OUT * len(steps)), np.zeros(len(_CANDIDATES))
+    early, late = int(steps[count]), int(steps[-count])
+    for known, unknown in ((slice(0, late), slice(late, n)), (slice(early, n), slice(0, early))):
+        window = timeline.window(known)
+        try:
+            fitted = refit(source.steps(known.start, known.stop), window)
+        except ValueError:  # too short for the factors or the lags, or nothing varies in it
+            continue
+        panel, rows = fitted.solver.panel, _scored_rows(source, timeline, unknown)
+        for i, name in enumerate(_CANDIDATES):
+            covariance = fit_noise(name, fitted, window, geometry, seed).covariance
+            densities = covariance.masked(panel.active).score(rows, panel.moments.mean)[:, 1]
+            scores[i] += np.nansum(densities)
+    return _CANDIDATES[int(np.argmax(scores))]
