@@ -39,6 +39,8 @@ def files(monkeypatch, tmp_path):
         {"solver": "iterative"},
         {"solver": "covariance"},
         {"solver": "gram", "noise": "correlated"},
+        {"noise": "local"},
+        {"noise": "auto"},
         {"method": "refined", "missing": "drop"},
     ],
     ids=str,

@@ -238,3 +238,14 @@ def test_workers_without_room_read_again(archive, tmp_path, monkeypatch):
     ):
         model = logged(archive[0], tmp_path).factor.fit(3, cache=True)
     assert len(list(tmp_path.iterdir())) == 6 * model.n_passes > 6
+
+
+@pytest.mark.filterwarnings("ignore:Filled")
+def test_gaps_and_local_noise_on_a_cluster(client, archive):
+    lazy, data = (each[:, :20].where(archive[1][:, :20] < 285) for each in archive)
+    with dask.config.set(scheduler=client), client.as_current():
+        model = lazy.factor.fit(3, noise="local")
+        results = dask.compute(model.fill(lazy[:50]), model.log_likelihood(lazy[:50]))
+    expected = data.factor.fit(3, noise="local")
+    assert_allclose(results[0], expected.fill(data[:50]))
+    assert_allclose(results[1], expected.log_likelihood(data[:50]))

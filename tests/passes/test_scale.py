@@ -121,3 +121,11 @@ def test_blas_threads_are_restored(field, small_tiles):
     for thread in fits:
         thread.join()
     assert threadpoolctl.threadpool_info() == before
+
+
+@pytest.mark.slow
+def test_local_noise_streams(monkeypatch):
+    monkeypatch.setattr("xrfactor._statistics.noise.local._BAND_VALUES", 2**20)
+    data = simulate.factor_model(1500, {"y": 200, "x": 100}, chunks={"time": 50}).data
+    _, peak = peak_of(lambda: data.factor.fit(3, noise="local", solver="iterative"))
+    assert peak < 0.5 * data.nbytes

@@ -9,8 +9,9 @@ from scipy.stats import multivariate_normal
 from sklearn.covariance import LedoitWolf
 
 from xrfactor import simulate
+from xrfactor._linalg.entries import CellMatrix
 
-NOISE = ["pooled", "grouped", "diagonal", "correlated", 3]
+NOISE = ["pooled", "grouped", "diagonal", "correlated", "local", 3]
 
 
 @pytest.mark.parametrize("noise", ["pooled", "grouped", "diagonal", 3])
@@ -96,11 +97,27 @@ def test_one_map_of_a_large_precision_takes_little_memory():
     assert_allclose(row, column, atol=1e-15)
 
 
+@pytest.mark.parametrize("noise", ["grouped", "local"])
+def test_selections_compute_only_their_own_entries(field, noise, monkeypatch):
+    model = field.factor.fit(2, noise=noise)
+    eager = model.precision(), model.covariance()
+    monkeypatch.setattr("xrfactor._linalg.entries.LARGEST_EAGER", 0)
+    monkeypatch.setattr("xrfactor._linalg.entries._BLOCK_SIDE", 12)
+    for expected, lazy in zip(eager, (model.precision(), model.covariance()), strict=True):
+        for key in [(), (2, 3), ([1, 1, 0],), (None, 1, ..., slice(1, 5, 2)), (1, 2, 3, 4)]:
+            assert_allclose(lazy.data[key], expected.values[key], atol=1e-12)
+    sizes, block = [], CellMatrix.block
+    monkeypatch.setattr(
+        CellMatrix, "block", lambda *a: sizes.append(a[1].size * a[2].size) or block(*a)
+    )
+    lazy[2, 3].compute()
+    assert sum(sizes) == 30
+
+
 @pytest.mark.parametrize("case", ["sst changes", "air", "air changes"])
 def test_correlated_noise_beats_ledoit_wolf_out_of_sample(ostia, air, case):
-    sst = ostia.surface_temperature[:, ::3, ::4]
     data = {
-        "sst changes": sst.diff("time"),
+        "sst changes": ostia.surface_temperature[:, ::3, ::4].diff("time"),
         "air": air[:, ::2, ::2],
         "air changes": air[:, ::2, ::2].diff("time"),
     }[case]
@@ -120,5 +137,5 @@ def test_correlated_noise_with_fewer_directions_than_the_rank(air, monkeypatch):
     diagonal = data[:170].factor.fit(3, noise="diagonal").log_likelihood(data[170:]).mean()
     monkeypatch.setattr("xrfactor._statistics.noise.correlated._ELEMENTS", 0)
     model = data[:170].factor.fit(3, noise="correlated")
-    assert model.to_dataset().sizes["rank"] <= 64
+    assert model.to_dataset().sizes["rank"] <= 32
     assert model.log_likelihood(data[170:]).mean() > diagonal + 0.3 * data[0].size

@@ -110,7 +110,7 @@ def test_an_odd_day_does_not_borrow_a_factor_for_its_gaps():
     assert abs(filled / data.std("time")[:80]).max() < 4
 
 
-@pytest.mark.parametrize("noise", ["diagonal", "correlated"])
+@pytest.mark.parametrize("noise", ["diagonal", "correlated", "local"])
 def test_a_late_series_does_not_look_riskless(noise):
     truth = simulate.factor_model(600, 30, noise_std=0.5)
     late = truth.data.copy()
