@@ -167,9 +167,16 @@ def _refit(scale: Array, settings: Settings, source: Source, timeline: Timeline)
 
 def _correlations(observed: Panel, estimate: Estimate, adjacent: Array) -> Correlations:
     cells = observed.source.probes
-    fit = estimate.mean[cells] + estimate.factors @ estimate.patterns[cells].T
-    left = np.where(observed.active[cells], observed.moments.probed - fit, np.nan)
-    return correlations(left, np.searchsorted(cells, adjacent), estimate.timeline.lag(1))
+    mean = np.where(observed.active, estimate.mean, np.nan)[cells]
+
+    def left(rows: Array) -> Array:
+        return (
+            observed.moments.probed[rows]
+            - mean
+            - estimate.factors[rows] @ estimate.patterns[cells].T
+        )
+
+    return correlations(left, np.searchsorted(cells, adjacent), estimate.timeline)
 
 
 def _estimate(

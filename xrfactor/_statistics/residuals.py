@@ -1,16 +1,18 @@
 """What the factors leave: sums of squares in the data's units, and correlations."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.pairs import Lag
+from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solver import Expansion
 from xrfactor._statistics.gaps.imputation import Imputation
 
 LEAST_NOISE = 1e-9  # of a cell's variance; keeps the covariance invertible
+_MOST_ROWS = 2048  # behind a correlation
 _CANCELLATION = 1e4  # machine epsilons of a cell's variance, below which a residual is noise
 
 
@@ -85,10 +87,12 @@ def _mean_correlation(left: Array, right: Array) -> float:
     return float(np.mean((left * right).sum(0)[usable] / sizes[usable])) if usable.any() else np.nan
 
 
-def correlations(left: Array, pairs: Array, step: Lag) -> Correlations:
-    """Of the residuals (rows, cells), for these pairs of columns, and of rows a step apart."""
-    later, earlier = step.spans
+def correlations(left: Callable[[Array], Array], pairs: Array, timeline: Timeline) -> Correlations:
+    """Of the residuals that `left` gives for any rows: between these columns, and a step apart."""
+    rows, step = timeline.lag(0).later, timeline.lag(1)
+    thin = slice(None, None, 1 + len(rows) // _MOST_ROWS)
+    sample = left(rows[thin])
     return Correlations(
-        _mean_correlation(left[:, pairs[:, 0]], left[:, pairs[:, 1]]),
-        _mean_correlation(left[later], left[earlier]),
+        _mean_correlation(sample[:, pairs[:, 0]], sample[:, pairs[:, 1]]),
+        _mean_correlation(left(step.later[thin]), left(step.earlier[thin])),
     )
