@@ -2,33 +2,18 @@
 
     python tests/benchmarks/accuracy.py [section ...] [panel.nc ...]
 
-The data is simulated, except in the section `correlated`. That uses the fields of
-iris-sample-data and the first variable of each file named, differenced if it is called `iv`.
+The sections of `precision.py` use real data, and any files that are named. The rest is simulated.
 """
 
 import sys
 import warnings
-from pathlib import Path
 
-import iris_sample_data
 import numpy as np
+import precision
 import xarray as xr
-from sklearn.covariance import LedoitWolf
+from tables import header, row
 
 from xrfactor import simulate
-
-
-def row(*cells):
-    print(
-        "| " + " | ".join(f"{x:.3f}" if isinstance(x, float) else str(x) for x in cells) + " |",
-        flush=True,
-    )
-
-
-def header(*names):
-    print()
-    row(*names)
-    row(*["---"] * len(names))
 
 
 def scenario(name, n, p, seed):
@@ -168,45 +153,10 @@ def intervals():
         )
 
 
-def first_variable(path):
-    return next(iter(xr.load_dataset(path).data_vars.values()))
-
-
-def correlated():
-    sst = first_variable(f"{iris_sample_data.path}/ostia_monthly.nc")
-    fields = {
-        "OSTIA anomalies": sst.groupby("time.month") - sst.groupby("time.month").mean(),
-        "OSTIA differences": sst.diff("time"),
-    }
-    for name in ("A1B", "E1"):
-        air = first_variable(f"{iris_sample_data.path}/{name}_north_america.nc")
-        fields |= {
-            f"{name} anomalies": air - air.mean("time"),
-            f"{name} differences": air.diff("time"),
-        }
-    for path in (each for each in sys.argv[1:] if each.endswith(".nc")):
-        panel = first_variable(path)
-        fields[Path(path).stem] = panel.diff("time") if panel.name == "iv" else panel
-    header("data", "grouped", "correlated")
-    for name, data in fields.items():
-        y, split = data.values.reshape(len(data), -1).astype(float), int(0.7 * len(data))
-        y = y[:, np.isfinite(y).all(0)]
-        peer = LedoitWolf().fit(y[:split]).score(y[split:])
-        models = (data[:split].factor.fit(noise=noise) for noise in ("grouped", "correlated"))
-        row(
-            name,
-            *(
-                f"{(float(m.log_likelihood(data[split:]).mean()) - peer) / y.shape[1]:+.2f}"
-                for m in models
-            ),
-        )
-
-
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Filled|.*explosive")
-    sections = {
-        f.__name__: f for f in (methods, table_1, ranks, whiteness, gaps, intervals, correlated)
-    }
+    simulated = methods, table_1, ranks, whiteness, gaps, intervals
+    sections = {f.__name__: f for f in (*simulated, *precision.SECTIONS)}
     for chosen in [each for each in sys.argv[1:] if not each.endswith(".nc")] or sections:
         if chosen not in sections:
             sys.exit(f"Unknown section {chosen!r}. Choose from {list(sections)}.")
