@@ -16,7 +16,7 @@ with xr.open_dataset(f"{iris_sample_data.path}/ostia_monthly.nc") as dataset:
     sst = dataset["surface_temperature"].load()
 anomalies = sst.groupby("time.month") - sst.groupby("time.month").mean()
 
-model = anomalies.assign_attrs(units="K").factor.fit(3, lags=3, weights="coslat")
+model = anomalies.assign_attrs(units="K").factor.fit(3, lags=3, weights="coslat", noise="auto")
 precision = model.precision()  # lazy, since the whole matrix would take 480 MB
 print(model, end="\n\n")
 for array in (model.loadings, model.factors, precision):
@@ -27,8 +27,8 @@ for mode, ax in enumerate(axes[:3], start=1):
     model.plot.loadings(sel={"mode": mode}, ax=ax)
 model.plot.factors(ax=axes[3])
 cell = precision.sel(latitude=0, longitude=240, method="nearest")
-cell.plot(ax=axes[4], robust=True, center=0)  # robust, or the cell's own entry would fill the scale
-axes[4].set_title("precision between 0°N 120°W and every other cell")
+cell.sel(longitude_2=slice(220, 260)).plot(ax=axes[4], center=0)
+axes[4].set_title("precision between 0°N 120°W and the cells around it")
 for ax in (*axes[:3], axes[4]):
     ax.set(xlabel="longitude [°E]", ylabel="latitude [°N]", facecolor="0.75")
 figure.savefig("sea_surface_temperature.png", dpi=100)
