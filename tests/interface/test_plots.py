@@ -14,6 +14,7 @@ def close_figures():
 
 
 @pytest.mark.parametrize("kind", GRIDS)
+@pytest.mark.slow
 def test_every_kind_of_coordinate_can_be_drawn(field, kind):
     model = GRIDS[kind](field).factor.fit(1)
     figure = model.plot.summary()

@@ -49,6 +49,7 @@ def test_lanczos_gives_the_decompositions_answer(monkeypatch, restarts):
 @pytest.mark.parametrize("method", ["autocov", "pca", "refined"])
 @pytest.mark.parametrize("n_factors", [10, ("ratio", "ratio"), "ic_p2"])
 @pytest.mark.parametrize("name", ["sst", "air", "air changes"])
+@pytest.mark.slow
 def test_iterative_on_slowly_decaying_real_spectra(ostia, air, name, n_factors, method):
     air = air[:, ::2, ::2]
     data = {

@@ -59,6 +59,7 @@ def test_each_chunk_is_read_once(request, place, options):
 
 
 @pytest.mark.parametrize("chunks", [{"time": 9}, {"x": 2, "member": 1}, {"time": 25, "y": 3}])
+@pytest.mark.slow
 def test_scratch_files_hold_any_layout(files, solver, chunks):
     rng = np.random.default_rng(0)
     series = simulate.factor_model(80, 31).data.values.reshape(2, 40, 31)

@@ -50,6 +50,7 @@ def test_transforms_read_nothing_until_asked(field):
         ({"y": 10, "x": 40}, 40_000, ("x", "time", "y")),
     ],
 )
+@pytest.mark.slow
 def test_no_full_copy_of_data_in_memory(grid, n_times, order):
     data = simulate.factor_model(n_times, grid).data.transpose(*order)
     data = data.copy(data=np.ascontiguousarray(data))
@@ -74,6 +75,7 @@ def test_time_chunks_are_streamed(solver, form, cache):
 
 
 @pytest.mark.parametrize("encoding", [{}, {"chunksizes": (1, 100, 200)}])
+@pytest.mark.slow
 def test_a_large_file_opened_without_chunks_is_streamed(tmp_path, monkeypatch, encoding):
     monkeypatch.setattr("xrfactor._labels.ingest.MERGED_TILE", 2**22)
     data = simulate.factor_model(600, {"y": 100, "x": 200}).data
@@ -126,6 +128,6 @@ def test_blas_threads_are_restored(field, small_tiles):
 @pytest.mark.slow
 def test_local_noise_streams(monkeypatch):
     monkeypatch.setattr("xrfactor._statistics.noise.local._BAND_VALUES", 2**20)
-    data = simulate.factor_model(1500, {"y": 200, "x": 100}, chunks={"time": 50}).data
+    data = simulate.factor_model(3000, {"y": 200, "x": 100}, chunks={"time": 50}).data
     _, peak = peak_of(lambda: data.factor.fit(3, noise="local", solver="iterative"))
     assert peak < 0.5 * data.nbytes

@@ -21,6 +21,7 @@ def imputed(data, *args, **options):
 
 
 @pytest.mark.parametrize(("n_factors", "distance"), [(3, 0.02), (20, 0.1)])
+@pytest.mark.slow
 def test_long_records_get_the_conditional_means_of_factor_analysis(n_factors, distance):
     full = simulate.factor_model(4000, 20, noise_std=np.linspace(0.5, 2, 20)).data.values
     full = (full - full.mean(0)) / full.std(0)
@@ -120,6 +121,7 @@ def test_a_late_series_does_not_look_riskless(noise):
 
 
 @pytest.mark.parametrize("published", [1, 5, 20])
+@pytest.mark.slow
 def test_a_partly_published_step_helps_the_forecast(published):
     errors, widths = [], []
     for seed in range(8):

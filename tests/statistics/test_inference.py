@@ -29,6 +29,7 @@ def mean_distances(make):
         lambda seed: simulate.example_2(200, 200, seed=seed),
     ],
 )
+@pytest.mark.slow
 def test_refined_keeps_up_with_the_better_method(make):
     autocov, pca, refined = mean_distances(make)
     assert refined < 1.1 * min(autocov, pca)
@@ -132,6 +133,7 @@ def test_bootstrap_intervals_cover():
 
 
 @pytest.mark.parametrize("method", ["autocov", "pca", "refined"])
+@pytest.mark.slow
 def test_bootstrap_is_the_same_for_every_solver(field, solver, method):
     result = field.chunk(time=40).factor.fit(2, solver=solver, method=method).bootstrap(4)
     assert result.loadings.dims == ("bound", "mode", "lat", "lon")

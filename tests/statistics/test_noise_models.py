@@ -200,6 +200,7 @@ def test_local_noise_under_every_kind_of_label(field, kind):
 @pytest.mark.parametrize("noise", ["local", "auto"])
 @pytest.mark.parametrize("chunks", [{"time": 15}, {"lat": 5, "lon": 7}])
 @pytest.mark.parametrize("cache", [None, False])
+@pytest.mark.slow
 def test_chunks_bands_and_row_order_change_nothing(noise, chunks, cache, monkeypatch):
     data = with_gaps(smooth(60), 0.02)
     data[7] = data[:, 3, :5] = np.nan

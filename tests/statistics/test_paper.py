@@ -49,6 +49,7 @@ def test_table_1_the_other_columns_are_as_bad_as_the_papers():
     assert (abs(np.mean(rows, 0) - [79.8, 1962, 1963]) < 0.6 * np.array([29.8, 1500, 1500])).all()
 
 
+@pytest.mark.slow
 def test_example_2_two_steps_beat_one_and_pca_beats_both():
     rows = []
     for seed in range(20):

@@ -40,6 +40,7 @@ def cases(draw):
     method=st.sampled_from(["autocov", "pca"]),
     standardize=st.booleans(),
 )
+@pytest.mark.slow
 def test_any_layout_gives_the_naive_answer(solver, case, lags, steps, method, standardize):
     data, clean = case
     model = data.factor.fit(

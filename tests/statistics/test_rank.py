@@ -62,6 +62,7 @@ def test_data_without_noise(solver, dtype):
 
 @pytest.mark.parametrize("shape", [(200, 1000), (400, 200)])
 @pytest.mark.parametrize("case", ["strong", "weak", "white patterns", "noise"])
+@pytest.mark.slow
 def test_the_test_rule(shape, case):
     options = {
         "strong": {},

@@ -47,6 +47,7 @@ def assert_same_model(loaded, model, data, variables=()):
 
 
 @pytest.mark.parametrize("kind", GRIDS)
+@pytest.mark.slow
 def test_every_kind_of_coordinate_survives(field, kind, path):
     data = GRIDS[kind](field)
     model = data.factor.fit((1, 1))
@@ -103,6 +104,7 @@ def test_a_failed_save_leaves_the_earlier_file_whole(field, path, monkeypatch):
     assert list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_a_killed_save_leaves_the_earlier_file_whole(field, path):
     field.factor.fit(1).save(path)
     script = f"""
