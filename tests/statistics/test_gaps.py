@@ -63,7 +63,7 @@ def test_the_fit_is_the_papers_on_the_filled_data(field, solver, chunks, everywh
     given = data[::-1].chunk(chunks) if chunks else data
     model = imputed(given, 2, lags=2, solver=solver)
     filled = data[1:].fillna(79 * model.mean - data.sum("time", min_count=1))
-    assert abs(filled - field).max() < 5
+    assert abs(filled - field[1:]).max() < 5
     y = naive.matrix(filled)
     expected = naive.loadings(y, [2], [1, 2])
     assert_allclose(naive.matrix(model.loadings, "mode").T, expected, atol=1e-8)

@@ -173,6 +173,6 @@ def test_every_format_version_opens(version, tmp_path):
         "forecast_error": model.forecast_error(2, order=1).rename(time="future"),
     }.items():
         assert_allclose(result, expected[name], atol=1e-12)
-        assert all(result.indexes[dim].equals(expected.indexes[dim]) for dim in result.dims)
+        assert all(list(result.indexes[d]) == list(expected.indexes[d]) for d in result.dims)
     model.save(tmp_path / "again.nc")
     assert_same_model(xrfactor.load(tmp_path / "again.nc"), model, data)
