@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -31,6 +31,7 @@ LONGITUDE = Angle(
     ("degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee"),
     ("lon", "longitude", "lons", "long", "nav_lon", "xlong"),
 )
+_Angles: TypeAlias = tuple[Any, Any] | None  # a variable's latitude and longitude, if it has them
 _PROBED_VALUES, _PAIRS = 2**17, (8, 64)
 _FAR = 1e6  # steps between variables that share no geometry
 
@@ -58,7 +59,7 @@ def on_every_cell(variable: Any, field: Field) -> Array:
     return variable.set_dims(dict(zip(field.dims, field.shape, strict=True))).values.ravel()
 
 
-def _angles(grid: Grid, field: Field) -> tuple[Any, Any] | None:
+def _angles(grid: Grid, field: Field) -> _Angles:
     latitude, longitude = (find_angle(grid, field, angle) for angle in (LATITUDE, LONGITUDE))
     if longitude is None or not longitude.ndim or np.abs(longitude).max() > 720:
         return None
@@ -80,15 +81,15 @@ def _spacing(points: Array) -> float:
     return float(np.median(KDTree(points).query(sample, [min(5, len(points))])[0]))
 
 
-def _positions(grid: Grid) -> Array:
+def _positions(placed: list[tuple[Field, _Angles]]) -> Array:
     """In steps of the grid. The next level, or the next variable, is one step away."""
-    p = grid.fields[-1].columns.stop
+    p = placed[-1][0].columns.stop
     sphere, on_sphere = np.zeros((p, 3)), np.zeros(p, bool)
     axes: dict[Hashable, Array] = {}
     variable, families = np.zeros(p), []
-    for number, field in enumerate(grid.fields):
+    for number, (field, angles) in enumerate(placed):
         dims = set(field.dims)
-        if angles := _angles(grid, field):
+        if angles:
             sphere[field.columns] = _on_sphere(*(on_every_cell(each, field) for each in angles))
             on_sphere[field.columns] = True
             dims -= {dim for each in angles for dim in each.dims}
@@ -103,13 +104,12 @@ def _positions(grid: Grid) -> Array:
     return np.hstack([sphere / _spacing(sphere[on_sphere]), others]) if others.any() else sphere
 
 
-def _adjacent(grid: Grid, field: Field, count: int) -> Array:
+def _adjacent(field: Field, angles: _Angles, count: int) -> Array:
     rng, shape = np.random.default_rng(0), np.array(field.shape, int)
     size, long = int(shape.prod()), np.flatnonzero(shape > 1)
     if not len(long):
         return np.empty((0, 2), int)
     first = rng.choice(size, min(count, size), replace=False)
-    angles = _angles(grid, field)
     if angles and len(long) == 1:  # stations and meshes may be stored in any order
         points = _on_sphere(*(on_every_cell(each, field) for each in angles))
         found = KDTree(points, balanced_tree=False).query(points[first], 2)[1]
@@ -124,9 +124,10 @@ def _adjacent(grid: Grid, field: Field, count: int) -> Array:
 
 def geometry(grid: Grid, n_rows: int) -> Geometry:
     count = math.ceil(np.clip(_PROBED_VALUES / n_rows, *_PAIRS) / len(grid.fields))
+    placed = [(field, _angles(grid, field)) for field in grid.fields]
     return Geometry(
-        positions=lambda: _positions(grid),
-        adjacent=np.vstack([_adjacent(grid, field, count) for field in grid.fields]),
-        is_on_sphere=all(_angles(grid, field) for field in grid.fields),
+        positions=lambda: _positions(placed),
+        adjacent=np.vstack([_adjacent(field, angles, count) for field, angles in placed]),
+        is_on_sphere=all(angles for _, angles in placed),
         is_a_list=any(sum(size > 1 for size in field.shape) == 1 for field in grid.fields),
     )

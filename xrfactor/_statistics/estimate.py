@@ -26,7 +26,7 @@ from xrfactor._statistics.noise.correlated import n_directions
 from xrfactor._statistics.noise.models import choose_noise, fit_noise
 from xrfactor._statistics.rank import DEFAULT_MAX_FACTORS
 from xrfactor._statistics.refitting import Fitted, fit_through_gaps
-from xrfactor._statistics.residuals import Correlations, correlations, patterns
+from xrfactor._statistics.residuals import Correlations, correlations
 from xrfactor._statistics.settings import Geometry, Settings, noise_name
 
 # Which steps are consecutive can depend on which rows turn out to be blank.
@@ -198,7 +198,7 @@ def _estimate(
         mean=np.where(observed.valid, panel.moments.mean, np.nan),
         scale=panel.scale,
         loadings=modes.loadings,
-        patterns=patterns(panel, modes),
+        patterns=fitted.patterns,
         factors=np.where(observed.present[:, None], modes.factors, np.nan),
         counts=fitted.directions.counts,
         eigenvalues=fitted.directions.spectrum,

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from xrfactor._linalg.plan import Plan
 from xrfactor._linalg.solver import Expansion, Solver
 from xrfactor._statistics.gaps.imputation import Imputation, impute
 from xrfactor._statistics.modes import Directions, RankError, find_modes
+from xrfactor._statistics.noise.validation import Spreads, spreads
+from xrfactor._statistics.residuals import Residuals, patterns, residuals
 from xrfactor._statistics.settings import Settings
 
 _FAINTEST_IN_SINGLE = 1e-4  # a mode's share of the variance
@@ -25,6 +28,19 @@ class Fitted:
     directions: Directions
     modes: Expansion
     imputation: Imputation | None = None
+
+    # Each noise model that is tried on this fit needs these, and the last two may take a pass.
+    @cached_property
+    def patterns(self) -> Array:
+        return patterns(self.solver.panel, self.modes)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return residuals(self.solver.panel, self.modes, self.imputation)
+
+    @cached_property
+    def spreads(self) -> Spreads:
+        return spreads(self.solver.panel)
 
     def factor_errors(self, timeline: Timeline) -> Array | None:
         """What gaps leave unknown of the last factors, from which forecasts start."""

@@ -19,7 +19,6 @@ from xrfactor._statistics import checks
 from xrfactor._statistics.estimate import open_solver, workload
 from xrfactor._statistics.forecast.dynamics import DynamicsSettings, fit_dynamics, forecast
 from xrfactor._statistics.refitting import fit_through_gaps
-from xrfactor._statistics.residuals import patterns
 from xrfactor._statistics.settings import Settings
 
 BENCHMARKS = ("persistence", "zero")
@@ -114,7 +113,7 @@ def _score_models(
         errors = fitted.factor_errors(timeline)
         ahead = forecast(dynamics, factors, timeline, experiment.horizon, errors)[0][:, -1]
         mean = np.where(panel.moments.valid, panel.moments.mean, np.nan)
-        scores.rmse[row, column] = _rmse(mean + ahead @ patterns(panel, fitted.modes).T, actual)
+        scores.rmse[row, column] = _rmse(mean + ahead @ fitted.patterns.T, actual)
         scores.n_factors[row, column] = factors.shape[1]
         spectrum = fitted.directions.spectrum[: scores.eigenvalues.shape[2]]
         scores.eigenvalues[row, column, : len(spectrum)] = spectrum

@@ -58,11 +58,13 @@ def _validated(series: Array, rest: float, p: int) -> tuple[Array, float]:
     return variances[:q], float(fitted[-1])
 
 
-def correlated_covariance(solver: Solver, pairs: Pairs, noise: Array) -> LowRank:
+def correlated_covariance(
+    solver: Solver, pairs: Pairs, spreads: validation.Spreads, noise: Array
+) -> LowRank:
     """Cells outside the fit keep their `noise`."""
     active = solver.panel.active
     unit, p = np.ones(len(active)), int(active.sum())
-    floor = validation.variance_floor(solver.panel, validation.spreads(solver.panel))
+    floor = validation.variance_floor(solver.panel, spreads)
     unit[active] = np.sqrt(solver.panel.moments.squares / solver.panel.n_present + floor)[active]
     solver = solver.rescaled(active / unit)
     panel = solver.panel

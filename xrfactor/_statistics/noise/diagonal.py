@@ -9,7 +9,7 @@ from xrfactor._linalg.lowrank import LowRank
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solver import Expansion
 from xrfactor._statistics.noise.groups import choose_groups, in_groups
-from xrfactor._statistics.residuals import LEAST_NOISE, Residuals, patterns
+from xrfactor._statistics.residuals import LEAST_NOISE, Residuals
 
 _LEAST_FREEDOM = 1e-6
 
@@ -78,8 +78,8 @@ def estimate_noise(
     return Noise(variance, numbered)
 
 
-def factor_covariance(panel: Panel, modes: Expansion, noise: Array) -> LowRank:
+def factor_covariance(panel: Panel, modes: Expansion, maps: Array, noise: Array) -> LowRank:
     """A (A.T S(0) A - A.T noise A) A.T + noise, the bracket clipped to be non-negative."""
     leaked = (modes.loadings.T * (noise * panel.scale**2)) @ modes.loadings
     variances, axes = np.linalg.eigh(modes.factors.T @ modes.factors / panel.n_present - leaked)
-    return LowRank(noise, patterns(panel, modes) @ (axes * np.sqrt(np.maximum(variances, 0))))
+    return LowRank(noise, maps @ (axes * np.sqrt(np.maximum(variances, 0))))

@@ -157,7 +157,7 @@ def local_covariance(fitted: Fitted, noise: Array, geometry: Geometry, seed: int
     n, (p, r) = panel.n_present, modes.loadings.shape
     ordered = np.random.default_rng(seed).permutation(np.flatnonzero(panel.active))
     variable = panel.source.array_of_cell
-    spreads, unit = validation.spreads(panel), np.ones(p)
+    spreads, unit = fitted.spreads, np.ones(p)
     scaled_noise = validation.by_variable((noise * panel.scale**2)[ordered], variable[ordered])
     floor = validation.variance_floor(panel, spreads)[ordered]
     unit[ordered] = np.sqrt(np.maximum(scaled_noise / panel.scale[ordered] ** 2, floor))

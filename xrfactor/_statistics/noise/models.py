@@ -15,7 +15,6 @@ from xrfactor._statistics.noise.correlated import correlated_covariance
 from xrfactor._statistics.noise.diagonal import estimate_noise, factor_covariance
 from xrfactor._statistics.noise.local import local_covariance
 from xrfactor._statistics.refitting import Fitted
-from xrfactor._statistics.residuals import residuals
 from xrfactor._statistics.settings import Geometry, noise_name
 
 _CANDIDATES = ("grouped", "correlated", "local")  # the simplest first, as it wins a tie
@@ -36,15 +35,17 @@ def fit_noise(
     model: str | int | Array, fitted: Fitted, timeline: Timeline, geometry: Geometry, seed: int
 ) -> NoiseFit:
     panel, modes, imputation = fitted.solver.panel, fitted.modes, fitted.imputation
-    noise = estimate_noise(model, panel, modes, residuals(panel, modes, imputation))
+    noise = estimate_noise(model, panel, modes, fitted.residuals)
     name = noise_name(model)
     covariance: Covariance
     if name == "correlated":
-        covariance = correlated_covariance(fitted.solver, timeline.pairs(()), noise.variance)
+        covariance = correlated_covariance(
+            fitted.solver, timeline.pairs(()), fitted.spreads, noise.variance
+        )
     elif name == "local":
         covariance = local_covariance(fitted, noise.variance, geometry, seed)
     else:
-        covariance = factor_covariance(panel, modes, noise.variance)
+        covariance = factor_covariance(panel, modes, fitted.patterns, noise.variance)
     if imputation is not None:
         # Only the correlated model takes its noise from filled values, which have none.
         unknown = imputation.unseen if name == "correlated" else imputation.doubt
