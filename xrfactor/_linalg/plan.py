@@ -20,6 +20,7 @@ from xrfactor._passes import scheduler
 from xrfactor._passes.cache import cached
 from xrfactor._passes.memory import machine_memory, require_memory
 from xrfactor._passes.source import Source
+from xrfactor._passes.sweep import with_fill
 from xrfactor._passes.threads import blas_threads
 from xrfactor._passes.tiling import LARGEST_STRIP, TALLEST_COLUMN, has_cheap_rows, local_threads
 
@@ -39,6 +40,10 @@ class Plan:
     budget: float = float("inf")  # iterations after which `fallback` would have been cheaper
     fallback: str | None = None
     pilot: Pilot | None = None
+
+    def without_budget(self) -> "Plan":
+        """A plan that cannot run over: the direct solver, if there was one to fall back on."""
+        return Plan(self.fallback or self.solver, self.seed)
 
     def threads(self, source: Source) -> AbstractContextManager[None]:
         """Hold BLAS down between passes too, unless there is much to compute between them.
@@ -68,8 +73,9 @@ class Plan:
 
     def reopen(self, solver: Solver, filled: Source, cells: Array, observed: Source) -> Solver:
         """The solver for the `filled` data, without a pass. `observed` is its `cells` with gaps."""
+        assert filled.fill is not None
         panel, before = solver.panel, observed.load()
-        after = np.where(np.isnan(before), filled.fill_values(cells), before)
+        after = with_fill(before, filled.fill[0], filled.fill[1][cells])
         moments = panel.moments.updated(cells, cell_moments(Source.of_matrix(after)))
         if not isinstance(solver, GramSolver):
             return self.open(filled, Scaling(panel.scale), moments)

@@ -66,12 +66,6 @@ class Source:
             cells.append(np.ravel(numbers[tuple(box)]))
         return Source(tuple(arrays), self.row_of), np.concatenate(cells)
 
-    def fill_values(self, cells: Array) -> Array:
-        """What gaps in these cells read as: (rows, cells)."""
-        if self.fill is None:
-            return np.full((self.n_rows, len(cells)), np.nan)
-        return self.fill[0] @ self.fill[1][cells].T
-
     def load(self) -> Array:
         """The matrix itself in float64, rows as stored. Only for stretches known to be small."""
         parts = [part.reshape(self.n_rows, -1) for part in da.compute(*self.arrays)]

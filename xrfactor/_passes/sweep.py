@@ -130,7 +130,8 @@ class Sweep:
         )
 
 
-def _filled(matrix: Array, rows: Array, cells: Array) -> Array:
+def with_fill(matrix: Array, rows: Array, cells: Array) -> Array:
+    """The matrix with rows @ cells.T in its gaps."""
     if np.isnan(cells[:, 0]).all():
         return matrix
     dtype = np.result_type(matrix, np.float32)
@@ -139,8 +140,8 @@ def _filled(matrix: Array, rows: Array, cells: Array) -> Array:
 
 def _on_filled(kernel: Any, matrix: Array, fill_rows: Array, fill_cells: Array, **rest: Any) -> Any:
     if "before" in rest:
-        rest["before"] = _filled(rest["before"], rest.pop("fill_before"), fill_cells)
-    return kernel(_filled(matrix, fill_rows, fill_cells), **rest)
+        rest["before"] = with_fill(rest["before"], rest.pop("fill_before"), fill_cells)
+    return kernel(with_fill(matrix, fill_rows, fill_cells), **rest)
 
 
 def in_threads(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> Iterator[Any]:

@@ -14,7 +14,7 @@ from scipy.special import stdtrit
 from xrfactor._common import Array
 from xrfactor._linalg.moments import Scaling, cell_moments
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.plan import Plan, plan, read_once
+from xrfactor._linalg.plan import plan, read_once
 from xrfactor._passes.memory import require_memory
 from xrfactor._passes.source import Source
 from xrfactor._statistics.estimate import Estimate, workload
@@ -66,7 +66,7 @@ def _resample(
     settings = with_counts(settings, estimate.counts)
     chosen = plan(settings.solver, source, workload(source, settings), seed)
     # A direct solver's first pass serves all the samples.
-    chosen = Plan(chosen.fallback or chosen.solver, seed)
+    chosen = chosen.without_budget()
     solver = chosen.open(source, Scaling(estimate.scale))
     rng, pairs = np.random.default_rng(seed), timeline.pairs(settings.lags)
     vectors, values, refines = [], [], settings.method == "refined"

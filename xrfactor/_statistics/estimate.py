@@ -151,7 +151,7 @@ def estimate(
             checks.check_shape(timeline, int(solver.panel.active.sum()), settings)
             with suppress(OverBudget):
                 return _estimate(solver, chosen, timeline, settings, geometry)
-        chosen = Plan(str(chosen.fallback))
+        chosen = chosen.without_budget()
         solver = chosen.open(source, Scaling(solver.panel.scale), observed)
         return _estimate(solver, chosen, timeline, settings, geometry)
 
@@ -160,7 +160,7 @@ def _refit(scale: Array, settings: Settings, source: Source, timeline: Timeline)
     """The same modes from a stretch of the record."""
     checks.check_shape(timeline, int((scale != 0).sum()), settings)
     chosen = plan(settings.solver, source, workload(source, settings), settings.seed)
-    chosen = Plan(chosen.fallback or chosen.solver, settings.seed)
+    chosen = chosen.without_budget()
     solver = open_solver(chosen, source, Scaling(scale), "impute")
     return fit_through_gaps(solver, chosen, timeline, settings)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.panel import Panel
+from xrfactor._linalg.solver import project_out
 from xrfactor._linalg.vecchia import Vecchia
 from xrfactor._passes.gather import Job, load_cells, run_jobs
 from xrfactor._statistics.noise import validation
@@ -60,10 +61,7 @@ class _Residuals:
     ) -> list[Regressions]:
         """For each penalty, the regressions of the cells of these bands, in their order."""
         source, present, series = self.panel.source, self.panel.moments.present, self.series
-        slots, n_folds = (
-            neighbours.shape[1],
-            len(validation.stretches(len(series), validation.FOLDS)),
-        )
+        slots, n_folds = neighbours.shape[1], len(validation.stretches(len(series)))
 
         def job(own: Array) -> Job:
             cells, group = with_neighbours(own, neighbours), np.c_[own, neighbours[own]]
@@ -80,11 +78,10 @@ class _Residuals:
         """Positions at which correlated cells are close. The last fold has no part in them."""
         panel, series = self.panel, self.series
         rows = np.flatnonzero(panel.moments.present)
-        known = slice(validation.stretches(len(rows), validation.FOLDS)[-1].start)
+        known = slice(validation.stretches(len(rows))[-1].start)
         sample = np.sort(cells[: np.clip(_BAND_VALUES // len(rows), 64, _FEW_CELLS // 2)])
         values = load_cells(panel.source, sample)[rows] - series @ self.slopes[sample].T
-        values, basis = np.nan_to_num(values[known]), np.linalg.qr(series[known])[0]
-        values -= basis @ (basis.T @ values)
+        values = project_out(np.nan_to_num(values[known]), np.linalg.qr(series[known])[0])
         values /= np.maximum(np.linalg.norm(values, axis=0), np.finfo(float).tiny)
         # A tree finds neighbours among many points only in few dimensions.
         count = 128 if len(cells) <= 2 * _FEW_CELLS else 8

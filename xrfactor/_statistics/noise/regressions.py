@@ -44,10 +44,7 @@ class Band:
             np.copyto(residuals[:-1], self.fill[1] @ self.fill[0].T, where=gaps[:-1])
         residuals[:-1] -= self.slopes @ self.series.T
         residuals[:-1] /= self.unit[:, None]
-        folds, width = (
-            validation.stretches(len(self.series), validation.FOLDS),
-            self.groups.shape[1],
-        )
+        folds, width = validation.stretches(len(self.series)), self.groups.shape[1]
         step = max(1, min(_BATCH_VALUES // (width * len(self.series)), _TARGETS))
         for start in range(0, len(self.groups), _TARGETS):
             targets = self.groups[start : start + _TARGETS]

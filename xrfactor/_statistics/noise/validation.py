@@ -16,7 +16,7 @@ _ROUNDS = 100
 _MOST_CELLS = 2**14
 
 
-def stretches(n_rows: int, count: int) -> list[slice]:
+def stretches(n_rows: int, count: int = FOLDS) -> list[slice]:
     edges = np.unique(np.linspace(0, n_rows, count + 1).round().astype(int))
     return [slice(start, stop) for start, stop in pairwise(edges)]
 
@@ -42,7 +42,7 @@ def _fold_sums(matrix: Array, folds: Array, mean: Array) -> list[Array]:
 
 def spreads(panel: Panel) -> Spreads:
     """Of the observed values, in one pass."""
-    rows, spans = np.flatnonzero(panel.moments.present), stretches(panel.n_present, FOLDS)
+    rows, spans = np.flatnonzero(panel.moments.present), stretches(panel.n_present)
     folds = np.zeros((panel.source.n_rows, len(spans)))
     for i, span in enumerate(spans):
         folds[rows[span], i] = 1
