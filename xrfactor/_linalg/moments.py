@@ -17,6 +17,7 @@ LONG_RUN = 4096  # numpy subtracts twice as fast along this many adjacent elemen
 _SAFE_IN_SINGLE = (1e-10, 1e10)  # spreads whose products neither underflow nor overflow
 _SAFE_IN_DOUBLE = (1e-60, 1e60)
 _LONGEST_SINGLE_SUM = 2**14
+_SUMS, _EXTREMES = ("count", "mass", "mean", "squares"), ("lowest", "highest")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class Moments:
     """Statistics of the observed values. Cells that have none get zeros, and NaN extremes."""
 
     count: Array
+    mass: Array  # the count by the rows' weights, which the mean and squares also use
     mean: Array
     squares: Array  # about the mean
     lowest: Array
@@ -58,28 +60,30 @@ class Moments:
 
     def without(self, cells: Array) -> "Moments":
         """The moments as if these cells were always missing."""
-        count, mean, squares = (
-            np.where(cells, 0, x) for x in (self.count, self.mean, self.squares)
-        )
-        lowest, highest = (np.where(cells, np.nan, x) for x in (self.lowest, self.highest))
-        return Moments(count, mean, squares, lowest, highest, self.row_count, self.probed)
+        sums = {name: np.where(cells, 0, getattr(self, name)) for name in _SUMS}
+        extremes = {name: np.where(cells, np.nan, getattr(self, name)) for name in _EXTREMES}
+        return replace(self, **sums, **extremes)
 
     def updated(self, cells: Array, new: "Moments") -> "Moments":
         """With the `new` moments for some cells, whose gaps were filled."""
         parts = {}
-        for name in ("count", "mean", "squares", "lowest", "highest"):
+        for name in _SUMS + _EXTREMES:
             parts[name] = getattr(self, name).copy()
             parts[name][cells] = getattr(new, name)
         return replace(self, **parts)
 
+    @property
+    def variance(self) -> Array:
+        return self.squares / np.where(self.mass > 0, self.mass, 1)
+
     def scale(self, scaling: Scaling) -> Array:
-        return _scale(self.count, self.squares, self.varies, scaling)
+        return _scale(self.mass, self.squares, self.varies, scaling)
 
 
-def _scale(count: Array, squares: Array, varies: Array, scaling: Scaling) -> Array:
+def _scale(mass: Array, squares: Array, varies: Array, scaling: Scaling) -> Array:
     scale = np.where(varies, scaling.multiplier, 0.0)
     if scaling.standardize:
-        scale /= np.sqrt(np.where(varies, squares / np.maximum(count, 1), 1.0))
+        scale[varies] /= np.sqrt(squares[varies] / mass[varies])
     return scale
 
 
@@ -123,14 +127,17 @@ def refuse_infinities(values: Array) -> None:
         )
 
 
-def _describe(block: Array, dtype: Any) -> tuple[Array, Array, Array]:
-    """The block roughly centred with zeros in its gaps, its cell statistics, its row counts."""
+def _describe(block: Array, dtype: Any, weights: Array | None) -> tuple[Array, Array, Array]:
+    """The block roughly centred with zeros in its gaps, its cell statistics, its row counts.
+
+    With `weights`, the centred rows are multiplied by their roots.
+    """
     n_rows, n_cells = block.shape
-    stats = np.empty((n_cells, 5))
-    count, mean, squares, lowest, highest = stats.T
+    stats = np.empty((n_cells, 6))
+    count, mass, mean, squares, lowest, highest = stats.T
     lowest[:], highest[:] = np.fmin.reduce(block), np.fmax.reduce(block)
-    refuse_infinities(stats[:, 3:])
-    largest = np.fmax.reduce(np.abs(stats[:, 3:]), axis=None)
+    refuse_infinities(stats[:, 4:])
+    largest = np.fmax.reduce(np.abs(stats[:, 4:]), axis=None)
     if largest > _SAFE_IN_DOUBLE[1]:
         raise ValueError(
             f"The data reaches {largest:.3g}, whose fourth power overflows. Mask it if it is a "
@@ -138,53 +145,65 @@ def _describe(block: Array, dtype: Any) -> tuple[Array, Array, Array]:
         )
     dtype = safe_dtype(dtype, np.append(highest - lowest, largest))
     accumulator = dtype if n_rows <= _LONGEST_SINGLE_SUM else np.float64
-    total = block.sum(0, dtype=accumulator)
-    count[:], row_count, gaps = n_rows, np.full(n_rows, n_cells), None
+
+    def summed(values: Array) -> Array:
+        if weights is None:
+            return values.sum(0, dtype=accumulator)
+        return weights.astype(accumulator) @ values
+
+    total, row_count, gaps = summed(block), np.full(n_rows, n_cells), None
+    count[:], mass[:] = n_rows, n_rows if weights is None else weights.sum()
     if np.isnan(total).any():
         gaps = np.isnan(block)
         count -= gaps.sum(0, dtype=np.int32)
+        mass[:] = count if weights is None else weights @ ~gaps
         row_count -= gaps.sum(1, dtype=np.int32)
         if np.isnan(total[count > 0]).any():
-            total = np.where(gaps, 0, block).sum(0, dtype=accumulator)
-    divisor = np.maximum(count, 1)
+            total = summed(np.where(gaps, 0, block))
+    divisor = np.where(mass > 0, mass, 1)
     rough = np.where(highest > lowest, total / divisor, np.nan_to_num(lowest)).astype(dtype)
     centred = np.subtract(block, rough, dtype=dtype)
     if gaps is not None:
         np.copyto(centred, 0, where=gaps)
-    rest = centred.sum(0, dtype=accumulator) / divisor
+    rest = summed(centred) / divisor
+    if weights is not None:
+        centred *= np.sqrt(weights).astype(dtype)[:, None]
     mean[:] = rough + rest
-    squares[:] = np.einsum("ij,ij->j", centred, centred, dtype=accumulator) - count * rest**2
+    squares[:] = np.einsum("ij,ij->j", centred, centred, dtype=accumulator) - mass * rest**2
     return centred, stats, row_count
 
 
 def _merge(left: Array, right: Array) -> Array:
     """The statistics of two stretches of rows as one (Chan, Golub and LeVeque)."""
-    count = left[:, 0] + right[:, 0]
-    share = right[:, 0] / np.maximum(count, 1)
-    shift = right[:, 1] - left[:, 1]
-    squares = left[:, 2] + right[:, 2] + shift**2 * left[:, 0] * share
-    lowest, highest = np.fmin(left[:, 3], right[:, 3]), np.fmax(left[:, 4], right[:, 4])
-    return np.stack([count, left[:, 1] + shift * share, squares, lowest, highest], axis=1)
+    count, mass = (left[:, :2] + right[:, :2]).T
+    share = right[:, 1] / np.where(mass > 0, mass, 1)
+    shift = right[:, 2] - left[:, 2]
+    squares = left[:, 3] + right[:, 3] + shift**2 * left[:, 1] * share
+    lowest, highest = np.fmin(left[:, 4], right[:, 4]), np.fmax(left[:, 5], right[:, 5])
+    return np.stack([count, mass, left[:, 2] + shift * share, squares, lowest, highest], axis=1)
 
 
-def _moments_kernel(matrix: Array, dtype: Any) -> list[Array]:
-    stats, row_count = np.empty((matrix.shape[1], 5)), np.zeros(len(matrix))
+def _moments_kernel(matrix: Array, dtype: Any, weights: Array | None = None) -> list[Array]:
+    stats, row_count = np.empty((matrix.shape[1], 6)), np.zeros(len(matrix))
     for rows, cells in small_blocks(matrix):
-        _, own, counts = _describe(matrix[rows, cells], dtype)
+        own_weights = None if weights is None else weights[rows]
+        _, own, counts = _describe(matrix[rows, cells], dtype, own_weights)
         stats[cells] = _merge(stats[cells], own) if rows.start else own
         row_count[rows] += counts
     return [row_count, stats]
 
 
-def _gram_kernel(matrix: Array, dtype: Any, multiplier: Array, standardize: bool) -> list[Array]:
-    stats, row_count = np.empty((matrix.shape[1], 5)), np.zeros(len(matrix))
+def _gram_kernel(
+    matrix: Array, dtype: Any, multiplier: Array, standardize: bool, weights: Array | None = None
+) -> list[Array]:
+    stats, row_count = np.empty((matrix.shape[1], 6)), np.zeros(len(matrix))
     gram: Any = None
     for cells in column_blocks(matrix, LONG_RUN):
-        centred, stats[cells], counts = _describe(matrix[:, cells], dtype)
+        centred, stats[cells], counts = _describe(matrix[:, cells], dtype, weights)
         row_count += counts
-        count, _, squares, lowest, highest = stats[cells].T
+        _, mass, _, squares, lowest, highest = stats[cells].T
         varies = highest > lowest
-        scale = _scale(count, squares, varies, Scaling(multiplier[cells], standardize))
+        scale = _scale(mass, squares, varies, Scaling(multiplier[cells], standardize))
         if (scale[varies] != 1).any():
             centred = centred.astype(safe_dtype(centred.dtype, scale), copy=False)
             centred *= scale.astype(centred.dtype)
@@ -200,48 +219,56 @@ def _probing(kernel: Any, n_probes: int, matrix: Array, slot: Array, **operands:
     return [probed, *kernel(matrix, **operands)]
 
 
-def _with_probes(sweep: Sweep, source: Source) -> Sweep:
+def _first_pass(sweep: Sweep, source: Source) -> Sweep:
+    """The sweep with the source's probes and weights."""
     slot = np.full(source.n_cells, -1, np.int16)
     slot[source.probes] = np.arange(len(source.probes))
-    kernel, by_cell = partial(_probing, sweep.kernel, len(source.probes)), {"slot": slot}
     return replace(
-        sweep, kernel=kernel, returns=["row", *sweep.returns], by_cell={**sweep.by_cell, **by_cell}
+        sweep,
+        kernel=partial(_probing, sweep.kernel, len(source.probes)),
+        returns=["row", *sweep.returns],
+        by_row={} if source.weights is None else {"weights": source.weights},
+        by_cell={**sweep.by_cell, "slot": slot},
     )
 
 
 def _as_moments(probed: Array, row_count: Array, stats: Array) -> Moments:
-    count, mean, squares, lowest, highest = np.ascontiguousarray(stats.T)
+    count, mass, mean, squares, lowest, highest = np.ascontiguousarray(stats.T)
     if 0 < np.nan_to_num(highest - lowest).max() < _SAFE_IN_DOUBLE[0]:
         raise ValueError(
             f"The data varies by less than {_SAFE_IN_DOUBLE[0]:g}, whose fourth power "
             "underflows. Change the units."
         )
-    return Moments(count, mean, np.maximum(squares, 0), lowest, highest, row_count, probed)
+    return Moments(count, mass, mean, np.maximum(squares, 0), lowest, highest, row_count, probed)
 
 
 def cell_moments(source: Source) -> Moments:
     kernel = partial(_moments_kernel, dtype=working_dtype(source))
     sweep = Sweep(kernel, ["row", "cell"], merge_cells=_merge)
-    return _as_moments(*_with_probes(sweep, source).over(source))
+    return _as_moments(*_first_pass(sweep, source).over(source))
 
 
 def moments_and_gram(source: Source, scaling: Scaling) -> tuple[Moments, Array]:
     """The moments and G = Y @ Y.T in one pass: a strip of whole columns knows its own means."""
     kernel = partial(_gram_kernel, dtype=working_dtype(source), standardize=scaling.standardize)
     sweep = Sweep(kernel, ["row", "cell", "total"], by_cell={"multiplier": scaling.multiplier})
-    *sums, gram = _with_probes(sweep, source).over(source, "columns")
+    *sums, gram = _first_pass(sweep, source).over(source, "columns")
     moments, stored = _as_moments(*sums), source.stored_order
     if (np.diff(stored) != 1).any():
         gram = gram[np.ix_(stored, stored)]
-    return moments, recentred(gram, moments.present)
+    return moments, recentred(gram, row_roots(source, moments))
 
 
-def recentred(gram: Array, present: Array) -> Array:
-    """The Gram matrix of the same rows less their mean. Blank rows stay zero."""
-    share = present / max(present.sum(), 1)
+def row_roots(source: Source, moments: Moments) -> Array:
+    """What each centred row is multiplied by: the root of its weight."""
+    return moments.present.astype(float) if source.weights is None else np.sqrt(source.weights)
+
+
+def recentred(gram: Array, roots: Array) -> Array:
+    """The Gram matrix of the same rows less their mean. Blank rows, whose root is 0, stay zero."""
+    share = roots / max(roots @ roots, 1)
     means = gram @ share
-    means -= (means @ share) / 2
-    gram = gram - means[:, None]
-    gram -= means
-    gram[~present] = gram[:, ~present] = 0
+    means -= roots * ((means @ share) / 2)
+    gram = gram - np.column_stack([means, roots]) @ np.vstack([roots, means])
+    gram[roots == 0] = gram[:, roots == 0] = 0
     return gram

@@ -1,13 +1,15 @@
 """Which rows are paired at each lag. Holes, seasons and ensembles all come down to this."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from xrfactor._common import Array, Index
 from xrfactor._passes.chunks import as_slice
+from xrfactor._passes.source import normalised
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Lag:
     def resampled(self, multiplicity: Array) -> "Lag":
         """Count each pair as often as its later row was drawn."""
         weight = multiplicity[self.later].astype(float)
-        return Lag(self.later, self.earlier, weight / max(weight.sum(), 1))
+        return Lag(self.later, self.earlier, weight * (self.weight.sum() / max(weight.sum(), 1)))
 
     def product(self, matrix: Array) -> Array:
         """S(k) of a matrix that is in memory."""
@@ -57,11 +59,26 @@ class Pairs:
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """Where the rows lie in time. Rows run through the sorted steps, member after member."""
+    """Where the rows lie in time. Rows run through the sorted steps, member after member.
+
+    With `weights`, its pairs are for rows that were multiplied by the `roots`.
+    """
 
     ticks: Array  # (steps,) integers; consecutive steps differ by one
     present: Array  # (members, steps); False where a step is blank
     bridge_holes: bool = False
+    weights: Array | None = None  # (rows,): 0 on blank ones, and 1 on average on the others
+
+    def weighted(self, weights: Array) -> "Timeline":
+        return replace(self, weights=normalised(weights))
+
+    @cached_property
+    def row_weights(self) -> Array:
+        return self.present.ravel().astype(float) if self.weights is None else self.weights
+
+    @cached_property
+    def roots(self) -> Array:
+        return np.sqrt(self.row_weights)
 
     @cached_property
     def _known(self) -> dict[int, Lag]:
@@ -82,13 +99,31 @@ class Timeline:
         else:
             earlier = np.flatnonzero(when[k:] - when[: max(len(when) - k, 0)] == k)
             later = earlier + k
-        return Lag(rows[later], rows[earlier], np.full(len(later), 1 / max(len(later), 1)))
+        later, earlier = rows[later], rows[earlier]
+        total = self.roots[later] @ self.roots[earlier]
+        return Lag(later, earlier, np.full(len(later), 1 / (total or 1)))
 
     def pairs(self, lags: Sequence[int]) -> Pairs:
         return Pairs(self.lag(0), tuple(lag for lag in map(self.lag, lags) if len(lag)))
 
     def window(self, steps: slice) -> "Timeline":
-        return Timeline(self.ticks[steps], self.present[:, steps], self.bridge_holes)
+        part = Timeline(self.ticks[steps], self.present[:, steps], self.bridge_holes)
+        if self.weights is None:
+            return part
+        return part.weighted(self.weights.reshape(self.present.shape)[:, steps].ravel())
+
+
+def effective_count(weights: Array) -> float:
+    """How many equal values would give as exact a mean (Kish)."""
+    return float(weights.sum() ** 2 / (weights @ weights or 1))
+
+
+def stretches(weights: Array, count: int) -> list[slice]:
+    """Up to `count` runs of about equal weight, for weights that are 1 on average."""
+    middles, total = np.cumsum(weights) - weights / 2, weights.sum()
+    marks = np.linspace(0, total, count + 1).round()
+    edges = np.unique(np.append(np.searchsorted(middles, marks[:-1]), len(weights)))
+    return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 def spread(series: Array, lags: Sequence[Lag]) -> Array:

@@ -1,7 +1,7 @@
 """Y, the centred and scaled data, through its products with thin matrices.
 
 Kernels centre small blocks just before they multiply them, and leave the scale to the thin
-side. Gaps and blank rows count as zeros.
+side. Gaps and blank rows count as zeros. Each row of Y carries the root of its weight.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -15,11 +15,12 @@ from xrfactor._common import Array, Index
 from xrfactor._linalg.moments import (
     Moments,
     column_blocks,
+    row_roots,
     safe_dtype,
     small_blocks,
     working_dtype,
 )
-from xrfactor._linalg.pairs import Lag
+from xrfactor._linalg.pairs import Lag, effective_count
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
 from xrfactor._passes.tiling import has_cheap_rows
@@ -91,11 +92,12 @@ def _gram_times(
     return [out.T]
 
 
-def _pairs_by_row(lags: Sequence[Lag], n_rows: int) -> dict[str, Array]:
+def _pairs_by_row(lags: Sequence[Lag], roots: Array) -> dict[str, Array]:
     """Each row is paired, at each lag, with the row `reach` before it."""
-    reach, weight = np.zeros((n_rows, len(lags)), np.int32), np.zeros((n_rows, len(lags)))
+    reach, weight = np.zeros((len(roots), len(lags)), np.int32), np.zeros((len(roots), len(lags)))
     for k, lag in enumerate(lags):
-        reach[lag.later, k], weight[lag.later, k] = lag.later - lag.earlier, lag.weight
+        reach[lag.later, k] = lag.later - lag.earlier
+        weight[lag.later, k] = lag.weight * roots[lag.later] * roots[lag.earlier]
     return {"reach": reach, "weight": weight}
 
 
@@ -197,17 +199,47 @@ class Panel:
         return int(self.moments.present.sum())
 
     @cached_property
+    def roots(self) -> Array:
+        return row_roots(self.source, self.moments)
+
+    @cached_property
+    def weights(self) -> Array:
+        return self.roots**2
+
+    @property
+    def design(self) -> Array:
+        """What Y is orthogonal to, in its present rows: the mean's series, then those removed."""
+        removed = self.source.removed[0] if self.source.removed else np.empty((len(self.roots), 0))
+        return (np.c_[np.ones(len(removed)), removed] * self.roots[:, None])[self.moments.present]
+
+    @cached_property
+    def efficiency(self) -> float:
+        """What a row is worth, as unequal weights waste some."""
+        return effective_count(self.weights) / self.n_present
+
+    @property
+    def n_effective(self) -> int:
+        """How many plain rows would say as much."""
+        return round(self.n_present * self.efficiency) - self.source.n_removed
+
+    def spent(self, n_factors: int = 0) -> float:
+        """The rows' worth that the mean, what is removed and these factors take from each cell."""
+        return (1 + self.source.n_removed + n_factors) / self.efficiency
+
+    @property
+    def unbiasing(self) -> float:
+        """What makes a variance as large as if only a plain mean had been subtracted."""
+        return (self.n_present - 1) / (self.n_present - self.spent())
+
+    @cached_property
     def total_variance(self) -> float:
         return float(self.moments.squares @ self.scale**2) / self.n_present
 
     @cached_property
     def round_off(self) -> float:
         """A mode with less variance than this could come from rounding alone."""
-        source = self.source
-        kinds = (array.dtype if array.dtype.kind == "f" else float for array in source.arrays)
-        stored = np.repeat([float(np.finfo(kind).eps) for kind in kinds], source.widths)
-        size = self.moments.mean**2 + self.moments.squares / np.maximum(self.moments.count, 1)
-        errors = (stored * self.scale) ** 2 * size
+        size = self.moments.mean**2 + self.moments.variance
+        errors = (self.source.epsilons * self.scale) ** 2 * size
         of_storage = errors.sum() / self.n_present + errors.max()
         of_products = max(float(np.finfo(self.dtype).eps), 1e-14) * self.total_variance
         return float(of_storage + of_products)
@@ -216,8 +248,14 @@ class Panel:
     def folds(self) -> Array:
         """(rows, 2) indicators of alternate stretches of time: two replicates of the data."""
         present = self.moments.present
-        stretch = (np.cumsum(present) - 1) * min(8, self.n_present) // self.n_present
+        stretch = (
+            (np.cumsum(self.weights) - self.weights) * min(8, self.n_present) // self.n_present
+        )
         return np.stack([present & (stretch % 2 == fold) for fold in (0, 1)], axis=1).astype(float)
+
+    @cached_property
+    def fold_weights(self) -> Array:
+        return self.folds * self.weights[:, None]
 
     @cached_property
     def _centring(self) -> dict[str, Array]:
@@ -232,34 +270,45 @@ class Panel:
 
     def centre(self, series: Array) -> Array:
         """Series of Y have mean zero; this removes what a float32 mean leaves behind."""
-        present = self.moments.present[:, None]
-        return np.where(present, series - series.sum(0) / self.n_present, 0.0)
+        roots = self.roots[:, None]
+        return np.where(roots > 0, series - roots * (self.roots @ series / self.n_present), 0.0)
+
+    def _weighted(self, series: Array) -> Array:
+        """From series of the centred data to those of Y."""
+        return self.centre(series * self.roots[:, None])
+
+    def unweighted(self, series: Array) -> Array:
+        """The reverse. Rounding grows in rows of little weight."""
+        return series / np.where(self.roots > 0, self.roots, 1)[:, None]
+
+    def unweighted_times(self, vectors: Array) -> Array:
+        """Y @ vectors, but for the rows' weights."""
+        by_cell, norm = self._with_vectors(vectors)
+        return Sweep(_times, ["row"], by_cell=by_cell).over(self.source)[0] * norm
 
     def times(self, vectors: Array) -> Array:
         """Y @ vectors."""
-        by_cell, norm = self._with_vectors(vectors)
-        return self.centre(Sweep(_times, ["row"], by_cell=by_cell).over(self.source)[0] * norm)
+        return self._weighted(self.unweighted_times(vectors))
 
     def transposed_times(self, series: Array) -> Array:
         """Y.T @ series."""
+        series = self.centre(series) * self.roots[:, None]
         norm = _norm(series)
-        sweep = Sweep(
-            _transposed_times, ["cell"], {"series": self.centre(series) / norm}, self._centring
-        )
+        sweep = Sweep(_transposed_times, ["cell"], {"series": series / norm}, self._centring)
         return sweep.over(self.source)[0] * (self.scale * norm)[:, None]
 
     def gram_times(self, weights: Array) -> Array:
         """Y @ Y.T @ weights, in one pass over strips of whole columns."""
-        weights = self.centre(weights)
+        weights = self.centre(weights) * self.roots[:, None]
         norms = np.abs(weights).max(0, initial=np.finfo(float).tiny)
         by_row = {"weights": np.asfortranarray(weights / norms, self.dtype)}
         by_cell = {**self._centring, "gain": self.scale**2 / self.total_variance}
         (series,) = Sweep(_gram_times, ["row"], by_row, by_cell).over(self.source, "columns")
-        return self.centre(series) * (norms * self.total_variance)
+        return self._weighted(series) * (norms * self.total_variance)
 
     def there_and_back(self, vectors: Array, lags: Sequence[Lag], mix: Mix) -> tuple[Array, Array]:
         """X = Y @ vectors and Y.T @ mix(X, lags); one pass where strips of rows are cheap."""
-        by_row = _pairs_by_row(lags, self.source.n_rows)
+        by_row = _pairs_by_row(lags, self.roots)
         overlap = int(by_row["reach"].max())
         if not has_cheap_rows(self.source, overlap):
             series = self.times(vectors)
@@ -267,20 +316,21 @@ class Panel:
         by_cell, norm = self._with_vectors(vectors)
         sweep = Sweep(partial(_there_and_back, mix=mix), ["row", "cell"], by_row, by_cell)
         series, back = sweep.over(self.source, "rows", overlap)
-        return self.centre(series * norm), back * (self.scale * norm)[:, None]
+        return self._weighted(series * norm), back * (self.scale * norm)[:, None]
 
     def lagged_products(self, lags: Sequence[Lag]) -> Array:
         """S(k) for each lag, in the data's units: (lags, cells, cells)."""
-        by_row = _pairs_by_row(lags, self.source.n_rows)
+        by_row = _pairs_by_row(lags, self.roots)
         sweep = Sweep(_lagged_products, ["total"], by_row, self._centring)
         return sweep.over(self.source, "rows", int(by_row["reach"].max()))[0]
 
     def products(self, factors: Array, row_weights: Array | None = None) -> tuple[Products, Array]:
         """What the noise model needs to know, and in the same pass Y.T @ row_weights."""
         row_weights = factors[:, :0] if row_weights is None else self.centre(row_weights)
+        factors, row_weights = self.unweighted(factors), row_weights * self.roots[:, None]
         norm, weight_norm = _norm(factors), _norm(row_weights)
         by_row = {
-            "folds": self.folds,
+            "folds": self.fold_weights,
             "factors": factors / norm,
             "row_weights": row_weights / weight_norm,
         }
@@ -295,10 +345,10 @@ class Panel:
             factors = self.times(loadings)
             return factors, self.products(factors)[0]
         by_cell, norm = self._with_vectors(loadings)
-        sweep = Sweep(_project_and_products, ["row", "cell"], {"folds": self.folds}, by_cell)
+        sweep = Sweep(_project_and_products, ["row", "cell"], {"folds": self.fold_weights}, by_cell)
         factors, out = sweep.over(self.source, "rows")
         cross = out[:, 2:].reshape(len(out), 2, loadings.shape[1]) * norm
-        return self.centre(factors * norm), Products(cross, out[:, :2])
+        return self._weighted(factors * norm), Products(cross, out[:, :2])
 
     def residual_squares(
         self, source: Source, cells: Index, factors: Array, slopes: Array
@@ -307,7 +357,7 @@ class Panel:
 
         `source` holds those cells. Returns (cells, i, fold) sums and (cells, fold) counts.
         """
-        by_row = {"folds": self.folds, "factors": factors}
+        by_row = {"folds": self.fold_weights, "factors": self.unweighted(factors)}
         by_cell = {"mean": self.moments.mean[cells], "slopes": slopes[cells]}
         out = Sweep(_residual_squares, ["cell"], by_row, by_cell).over(source)[0]
         return out[:, :-1], out[:, -1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.gram import dense_spectrum
-from xrfactor._linalg.moments import Scaling, cell_moments
+from xrfactor._linalg.moments import Scaling, cell_moments, row_roots
 from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.ritz import row_weights
 from xrfactor._linalg.solver import Rule, Spectrum, project_out
@@ -50,12 +50,12 @@ def run_pilot(source: Source, scaling: Scaling) -> Pilot | None:
     thinned, cells = source.thinned(_CELLS)
     values = thinned.load()[source.stored_order]
     try:
-        moments = cell_moments(Source.of_matrix(values))
+        moments = cell_moments(Source.of_matrix(values, source.weights))
     except ValueError:
         return None  # the first pass will judge the values, by all the cells
     scale = moments.scale(Scaling(scaling.multiplier[cells], scaling.standardize))
     values -= moments.mean
-    values *= scale
+    values *= scale * row_roots(source, moments)[:, None]
     np.copyto(values, 0, where=np.isnan(values))
     if not (largest := np.abs(values).max()):
         return None

@@ -18,9 +18,9 @@ from xrfactor._linalg.pilot import Pilot, run_pilot
 from xrfactor._linalg.solver import Solver
 from xrfactor._passes import scheduler
 from xrfactor._passes.cache import cached
+from xrfactor._passes.edits import with_fill
 from xrfactor._passes.memory import machine_memory, require_memory
 from xrfactor._passes.source import Source
-from xrfactor._passes.sweep import with_fill
 from xrfactor._passes.threads import blas_threads
 from xrfactor._passes.tiling import LARGEST_STRIP, TALLEST_COLUMN, has_cheap_rows, local_threads
 
@@ -76,12 +76,15 @@ class Plan:
         assert filled.fill is not None
         panel, before = solver.panel, observed.load()
         after = with_fill(before, filled.fill[0], filled.fill[1][cells])
-        moments = panel.moments.updated(cells, cell_moments(Source.of_matrix(after)))
+        moments = panel.moments.updated(
+            cells, cell_moments(Source.of_matrix(after, filled.weights))
+        )
         if not isinstance(solver, GramSolver):
             return self.open(filled, Scaling(panel.scale), moments)
         before = np.nan_to_num(before - panel.moments.mean[cells]) * panel.scale[cells]
         after = np.nan_to_num(after - moments.mean[cells]) * panel.scale[cells]
-        gram = solver.gram + np.hstack([after, before]) @ np.hstack([after, -before]).T
+        roots = panel.roots[:, None]
+        gram = solver.gram + (np.c_[after, before] * roots) @ (np.c_[after, -before] * roots).T
         return GramSolver(Panel(filled, moments, panel.scale), gram)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._passes import scheduler
+from xrfactor._passes.edits import less_removed
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import in_threads
 from xrfactor._passes.tiling import local_threads
@@ -38,21 +39,28 @@ def _taken(source: Source, cells: Array) -> Any:
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def _in_row_order(kernel: Callable[[Array], Array], order: Array, values: Any) -> Array:
+def _in_row_order(
+    kernel: Callable[[Array], Array], order: Array, removed: Any, values: Any
+) -> Array:
     values = np.asarray(values).reshape(len(values), -1)
-    return kernel(values if (np.diff(order) == 1).all() else values[:, order])
+    values = values if (np.diff(order) == 1).all() else values[:, order]
+    return kernel(less_removed(values.T, *removed).T if removed else values)
 
 
 def run_jobs(source: Source, jobs: Iterable[Job]) -> Iterator[Array]:
     """Each job's result. A few run at a time, which bounds the memory whatever the chunks."""
     order, pending, passes = source.stored_order, iter(jobs), 0 if source.is_copy else 1
 
-    def run(cells: Array, kernel: Callable[[Array], Array], _: Any) -> Array:
-        return _in_row_order(kernel, order, _taken(source, cells))
+    def work(job: Job) -> Callable[[Any], Array]:
+        removed = source.removed and (source.removed[0], source.removed[1][job.cells])
+        return partial(_in_row_order, job.kernel, order, removed)
+
+    def run(job: Job) -> Array:
+        return work(job)(_taken(source, job.cells))
 
     def lazily(job: Job) -> da.Array:
         return da.blockwise(
-            partial(_in_row_order, job.kernel, order),
+            work(job),
             (-2, -1),
             _taken(source, job.cells),
             tuple(range(1 + source.n_lead)),
@@ -65,7 +73,7 @@ def run_jobs(source: Source, jobs: Iterable[Job]) -> Iterator[Array]:
     if not source.is_lazy:
         with source.progress.reading(0, passes):
             while wave := list(islice(pending, 4 * local_threads())):
-                yield from in_threads(run, wave)
+                yield from in_threads(run, [(job,) for job in wave])
         return
     while wave := list(islice(pending, scheduler.n_threads())):
         results = list(map(lazily, wave))

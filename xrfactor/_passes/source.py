@@ -12,8 +12,14 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._passes import scheduler
 from xrfactor._passes.chunks import as_slice
+from xrfactor._passes.edits import less_removed
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.summaries import pin_summaries
+
+
+def normalised(weights: Array) -> Array:
+    """Weights whose mean is 1 where they are not 0."""
+    return weights * (np.count_nonzero(weights) / (weights.sum() or 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +29,9 @@ class Source:
     arrays: tuple[Any, ...]
     row_of: Array  # shaped like lead: the matrix row of each stored position
     progress: Progress = field(default_factory=Progress)
-    fill: tuple[Array, Array] | None = None  # gaps read as fill[0] @ fill[1].T
+    removed: tuple[Array, Array] | None = None  # by row and by cell: see `less_removed`
+    fill: tuple[Array, Array] | None = None  # gaps then read as fill[0] @ fill[1].T
+    weights: Array | None = None  # of the rows: 0 on blank ones, and 1 on average on the others
     double: bool = False  # multiply in float64 whatever the data
     cache: bool | None = None  # whether to keep lazy values between passes; None decides
     is_uncompressed: bool = False  # known to come straight from such files
@@ -31,8 +39,8 @@ class Source:
     is_copy: bool = False  # of the caller's data, so that a pass reads no chunk of theirs
 
     @classmethod
-    def of_matrix(cls, matrix: Array) -> "Source":
-        return cls((matrix,), np.arange(len(matrix)))
+    def of_matrix(cls, matrix: Array, weights: Array | None = None) -> "Source":
+        return cls((matrix,), np.arange(len(matrix)), weights=weights)
 
     def ready_for_passes(self) -> "Source":
         """Pay now for what a lazy expression would otherwise repeat on each pass."""
@@ -50,7 +58,10 @@ class Source:
         arrays = tuple(array[index] for array in self.arrays)
         lead = arrays[0].shape[: self.n_lead]
         rows = np.arange(math.prod(lead)).reshape(lead)
-        return Source(arrays, rows, self.progress, is_copy=self.is_copy)
+        kept = np.arange(self.n_rows).reshape(self.row_of.shape)[..., start:stop:stride].ravel()
+        removed = self.removed and (self.removed[0][kept], self.removed[1])
+        weights = None if self.weights is None else normalised(self.weights[kept])
+        return Source(arrays, rows, self.progress, removed, weights=weights, is_copy=self.is_copy)
 
     def thinned(self, n_cells: int) -> tuple["Source", Array]:
         """About `n_cells` cells, evenly spaced along every axis, and their numbers."""
@@ -64,12 +75,28 @@ class Source:
                 sparseness *= len(range(shape[axis])[box[axis]]) / shape[axis]
             arrays.append(array[(..., *box)])
             cells.append(np.ravel(numbers[tuple(box)]))
-        return Source(tuple(arrays), self.row_of), np.concatenate(cells)
+        kept = np.concatenate(cells)
+        removed = self.removed and (self.removed[0], self.removed[1][kept])
+        return Source(tuple(arrays), self.row_of, removed=removed, weights=self.weights), kept
 
     def load(self) -> Array:
         """The matrix itself in float64, rows as stored. Only for stretches known to be small."""
         parts = [part.reshape(self.n_rows, -1) for part in da.compute(*self.arrays)]
-        return np.concatenate(parts, axis=1, dtype=float)
+        matrix = np.concatenate(parts, axis=1, dtype=float)
+        if self.removed is None:
+            return matrix
+        return less_removed(matrix, self.removed[0][self.row_of.ravel()], self.removed[1])
+
+    @property
+    def n_removed(self) -> int:
+        """The coefficients that each cell has spent on what is removed."""
+        return self.removed[0].shape[1] if self.removed else 0
+
+    @property
+    def epsilons(self) -> Array:
+        """The relative precision in which each cell is stored."""
+        kinds = (array.dtype if array.dtype.kind == "f" else float for array in self.arrays)
+        return np.repeat([float(np.finfo(kind).eps) for kind in kinds], self.widths)
 
     @property
     def is_lazy(self) -> bool:

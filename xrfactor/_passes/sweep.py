@@ -14,6 +14,7 @@ import numpy as np
 from xrfactor._common import Array, Index
 from xrfactor._passes import chunks, scheduler
 from xrfactor._passes.chunks import Box, Chunks, as_slice
+from xrfactor._passes.edits import less_removed, with_fill
 from xrfactor._passes.source import Source
 from xrfactor._passes.threads import blas_threads
 from xrfactor._passes.tiling import Cut, Slab, column_reads, cut_into, local_threads
@@ -23,6 +24,8 @@ Kind: TypeAlias = Literal["row", "cell", "total"]
 Merge: TypeAlias = Callable[[Array, Array], Array]
 # The number of a kernel's result, and its value over one box of a slab.
 Part: TypeAlias = tuple[int, Slab, Box, Array]
+
+_EDITS = {"fill": with_fill, "removed": less_removed}  # by the source's field
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +40,16 @@ class Sweep:
 
     def over(self, source: Source, cut: Cut = "any", overlap: int = 0) -> list[Array]:
         """With an `overlap`, the kernel also gets that many rows `before` its strip of rows."""
-        if source.fill is not None:
-            by_row = {**self.by_row, "fill_rows": source.fill[0]}
-            by_cell = {**self.by_cell, "fill_cells": source.fill[1]}
-            filling = replace(self, by_row=by_row, by_cell=by_cell)
-            filling = replace(filling, kernel=partial(_on_filled, self.kernel))
-            return filling.over(replace(source, fill=None), cut, overlap)
+        # An edit wraps the kernel, so the last one here is the first that a tile meets.
+        for name, edit in _EDITS.items():
+            if (thin := getattr(source, name)) is not None:
+                done: dict[str, Any] = {name: None}
+                return replace(
+                    self,
+                    kernel=partial(_on_edited, self.kernel, name, edit),
+                    by_row={**self.by_row, f"{name}_rows": thin[0]},
+                    by_cell={**self.by_cell, f"{name}_cells": thin[1]},
+                ).over(replace(source, **done), cut, overlap)
         waves = cut_into(source, cut, overlap)
         n_tiles = sum(chunks.count(slab.blocks) for wave in waves for slab in wave)
         reads = column_reads(source) if cut == "columns" else 1
@@ -79,10 +86,9 @@ class Sweep:
         return self.kernel(np.asarray(slab.array[box]).reshape(n_rows, -1), **operands)
 
     def _before(self, before: Slab) -> dict[str, Any]:
-        fill = self.by_row.get("fill_rows")
-        return {"before": before.array} | (
-            {} if fill is None else {"fill_before": fill[before.rows]}
-        )
+        edits = [name for name in _EDITS if f"{name}_rows" in self.by_row]
+        thin = {f"{name}_before": self.by_row[f"{name}_rows"][before.rows] for name in edits}
+        return {"before": before.array} | thin
 
     def _with_dask(self, slabs: list[Slab], advance: Any) -> Iterator[Part]:
         tiles = [self._blockwise(slab) for slab in slabs]
@@ -130,18 +136,11 @@ class Sweep:
         )
 
 
-def with_fill(matrix: Array, rows: Array, cells: Array) -> Array:
-    """The matrix with rows @ cells.T in its gaps."""
-    if np.isnan(cells[:, 0]).all():
-        return matrix
-    dtype = np.result_type(matrix, np.float32)
-    return np.where(np.isnan(matrix), rows.astype(dtype) @ cells.T.astype(dtype), matrix)
-
-
-def _on_filled(kernel: Any, matrix: Array, fill_rows: Array, fill_cells: Array, **rest: Any) -> Any:
+def _on_edited(kernel: Any, name: str, edit: Any, matrix: Array, **rest: Any) -> Any:
+    rows, cells = rest.pop(f"{name}_rows"), rest.pop(f"{name}_cells")
     if "before" in rest:
-        rest["before"] = with_fill(rest["before"], rest.pop("fill_before"), fill_cells)
-    return kernel(with_fill(matrix, fill_rows, fill_cells), **rest)
+        rest["before"] = edit(rest["before"], rest.pop(f"{name}_before"), cells)
+    return kernel(edit(matrix, rows, cells), **rest)
 
 
 def in_threads(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> Iterator[Any]:

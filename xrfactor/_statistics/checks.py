@@ -6,7 +6,7 @@ import numpy as np
 
 from xrfactor._common import warn
 from xrfactor._linalg.moments import Moments
-from xrfactor._linalg.pairs import Timeline
+from xrfactor._linalg.pairs import Timeline, effective_count
 from xrfactor._linalg.panel import Panel
 from xrfactor._statistics.settings import Settings
 
@@ -29,7 +29,7 @@ def check_pairs(timeline: Timeline, lags: Sequence[int]) -> None:
         )
 
 
-def check_shape(timeline: Timeline, n_cells: int, settings: Settings) -> None:
+def check_shape(timeline: Timeline, n_cells: int, settings: Settings, n_removed: int = 0) -> None:
     """What can be told from the numbers of steps and cells."""
     n_rows = int(timeline.present.sum())
     if n_rows < 2:
@@ -41,6 +41,13 @@ def check_shape(timeline: Timeline, n_cells: int, settings: Settings) -> None:
         raise ValueError(
             f"n_factors asks for {asked} factors, more than the data's rank: {n_rows} time steps "
             f"of {n_cells} usable cells hold at most {min(n_rows - 1, n_cells)}. Ask for fewer."
+        )
+    worth = effective_count(timeline.row_weights)
+    if (n_removed or timeline.weights is not None) and worth < 1 + n_removed + max(asked, 1):
+        counted = f"{worth:.3g} by their weights" if worth < n_rows else n_rows
+        raise ValueError(
+            f"The mean, {n_removed} regressors and {max(asked, 1)} factors need as many time "
+            f"steps, and have {counted}. Ask for fewer, or use a longer series or halflife."
         )
 
 

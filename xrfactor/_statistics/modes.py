@@ -80,7 +80,7 @@ def refine(solver: Solver, pairs: Pairs, pilot: Directions) -> Array:
     noise = np.maximum(squares, LEAST_NOISE * panel.moments.squares) / panel.n_present
     scale = panel.active / np.sqrt(np.where(panel.active, noise, 1))
     scaled = solver.rescaled(scale)
-    n, p, total = panel.n_present, int(panel.active.sum()), scaled.panel.total_variance
+    n, p, total = panel.n_effective, int(panel.active.sum()), scaled.panel.total_variance
     needs = max(n_factors, min(n_factors + DEFAULT_MAX_FACTORS, min(n, p) // 2))
 
     def strong(values: Array) -> int:

@@ -92,7 +92,7 @@ def rank_rule(
         return Rule.fixed(step)
     panel = solver.panel
     n_earlier = 0 if earlier is None else earlier.shape[1]
-    n, p = panel.n_present, int(panel.active.sum()) - n_earlier
+    n, p = panel.n_effective, int(panel.active.sum()) - n_earlier
     rank = min(n - 1 - n_earlier, p)
     if rank < 1:
         return Rule.fixed(0)
@@ -103,7 +103,9 @@ def rank_rule(
         return Rule(bound + 1, partial(by_ratio, bound=bound, rank=rank))
     bound, total = upper_bound(settings.max_factors, rank), panel.total_variance
     if earlier is not None and n_earlier:
-        total = max(total - float((solver.series(earlier) ** 2).sum()) / n, panel.round_off)
+        total = max(
+            total - float((solver.series(earlier) ** 2).sum()) / panel.n_present, panel.round_off
+        )
     if step == "test":
         # White patterns take up components too, so look well beyond the bound.
         needs = min(bound + DEFAULT_MAX_FACTORS, rank if p <= _TOO_FEW_FOR_AN_EDGE else rank // 2)

@@ -29,7 +29,7 @@ class Fitted:
     modes: Expansion
     imputation: Imputation | None = None
 
-    # Each noise model that is tried on this fit needs these, and the last two may take a pass.
+    # Each noise model that is tried on this fit needs these, and most may take a pass.
     @cached_property
     def patterns(self) -> Array:
         return patterns(self.solver.panel, self.modes)
@@ -37,6 +37,14 @@ class Fitted:
     @cached_property
     def residuals(self) -> Residuals:
         return residuals(self.solver.panel, self.modes, self.imputation)
+
+    @cached_property
+    def factors(self) -> Array:
+        """Without the rows' weights, and NaN in blank rows."""
+        panel, factors = self.solver.panel, self.modes.factors
+        if panel.source.weights is not None:
+            factors = panel.unweighted_times(self.modes.loadings)
+        return np.where(panel.moments.present[:, None], factors, np.nan)
 
     @cached_property
     def spreads(self) -> Spreads:

@@ -52,7 +52,7 @@ def _from_products(panel: Panel, modes: Expansion, slopes: Array) -> tuple[Array
     limit = _CANCELLATION * np.finfo(panel.dtype).eps * squares.sum(1)
     if not (sums[:, 1].sum(1) >= limit)[panel.active].all():
         return None
-    return sums, np.tile(panel.folds.sum(0), (len(squares), 1))
+    return sums, np.tile(panel.fold_weights.sum(0), (len(squares), 1))
 
 
 def residuals(panel: Panel, modes: Expansion, imputation: Imputation | None = None) -> Residuals:
@@ -69,6 +69,11 @@ def residuals(panel: Panel, modes: Expansion, imputation: Imputation | None = No
         sums[cells], count[cells] = panel.residual_squares(
             imputation.observed, cells, modes.factors, slopes
         )
+        if panel.source.weights is not None:
+            # A record that ended long ago has no weight left, and must not look riskless.
+            lacking = np.maximum(panel.spent(modes.factors.shape[1] + 2) - count.sum(1), 0) / 2
+            sums += (lacking * (imputation.noise + imputation.doubt))[:, None, None]
+            count += (lacking * (imputation.noise > 0))[:, None]
     return Residuals(np.maximum(sums[:, 0].sum(1), 0), np.maximum(sums[:, 1], 0), count)
 
 

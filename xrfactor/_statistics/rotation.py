@@ -40,7 +40,7 @@ def varimax(loadings: Array) -> Array:
 def rotate(estimate: Estimate) -> Estimate:
     """The same model in rotated modes, ordered by variance."""
     rotation = varimax(estimate.loadings[estimate.scale != 0])
-    variance = np.nansum((estimate.factors @ rotation) ** 2, axis=0)
+    variance = estimate.timeline.row_weights @ np.nan_to_num(estimate.factors @ rotation) ** 2
     rotation = rotation[:, np.argsort(-variance, kind="stable")]
     rotation = rotation * signs(estimate.loadings @ rotation)
     errors = estimate.factor_errors

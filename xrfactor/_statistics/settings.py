@@ -24,6 +24,12 @@ class Settings:
     missing: str = "impute"
     solver: str = "auto"
     seed: int = 0
+    halflife: float | None = None
+    robust: bool = False
+
+    @property
+    def weighs_steps(self) -> bool:
+        return self.robust or self.halflife is not None
 
     @property
     def uses_lags(self) -> bool:

@@ -84,7 +84,7 @@ def _window_solver(
         if not moments.gaps.any():
             panel = Panel(source, moments, moments.scale(experiment.scaling))
             checks.check_variation(panel)
-            return GramSolver(panel, recentred(gram, moments.present))
+            return GramSolver(panel, recentred(gram, panel.roots))
     return open_solver(chosen, source, experiment.scaling, experiment.settings.missing)
 
 

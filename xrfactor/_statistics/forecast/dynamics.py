@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from xrfactor._common import Array
-from xrfactor._linalg.pairs import Timeline
+from xrfactor._linalg.pairs import Timeline, effective_count
 
 DYNAMICS = ("ar", "var")
 CRITERIA = ("aic", "bic", "hqic")
@@ -65,6 +65,12 @@ def _lagged(series: Array, rows: Array, order: int) -> Array:
     return series[rows[:, None] - np.arange(1, order + 1)].reshape(len(rows), -1)
 
 
+def _row_roots(weights: Array, rows: Array, order: int) -> Array:
+    """A regression's row counts as little as the least of the steps in it."""
+    least = weights[rows[:, None] - np.arange(order + 1)].min(1)
+    return np.sqrt(least / least.mean())[:, None]
+
+
 def _largest_order(history: Array, width: int, max_order: int | None) -> int:
     """The largest order that leaves enough rows to compare the candidates on."""
     for order in range(DEFAULT_MAX_ORDER if max_order is None else max_order, 0, -1):
@@ -77,7 +83,7 @@ def _largest_order(history: Array, width: int, max_order: int | None) -> int:
     return 0
 
 
-def _choose_order(series: Array, history: Array, settings: DynamicsSettings) -> int:
+def _choose_order(series: Array, history: Array, weights: Array, settings: DynamicsSettings) -> int:
     if isinstance(settings.order, int):
         return settings.order
     width = series.shape[1]
@@ -86,25 +92,29 @@ def _choose_order(series: Array, history: Array, settings: DynamicsSettings) -> 
         return 0
     rows = np.flatnonzero(history >= largest)
     # The nested regressions' residuals are the trailing rows of one triangular factor.
-    stacked = np.hstack([_lagged(series, rows, largest), series[rows]])
+    roots = _row_roots(weights, rows, largest)
+    stacked = np.hstack([_lagged(series, rows, largest), series[rows]]) * roots
     tail = np.asarray(np.linalg.qr(stacked, "r"))[:, -width:]
     outer = tail[:, :, None] * tail[:, None]
     errors = np.cumsum(outer[::-1], axis=0)[::-1][::width] / len(rows) + 1e-14 * np.eye(width)
-    n = len(rows)
+    n = max(effective_count(roots[:, 0] ** 2), 2)
     penalty = {"aic": 2, "bic": math.log(n), "hqic": 2 * math.log(math.log(n))}[settings.order]
     scores = np.linalg.slogdet(errors)[1] + penalty * np.arange(len(errors)) * width**2 / n
     return int(np.argmin(scores))
 
 
-def fit_dynamics(factors: Array, timeline: Timeline, settings: DynamicsSettings) -> Dynamics:
+def fit_dynamics(
+    factors: Array, timeline: Timeline, settings: DynamicsSettings, n_removed: int = 0
+) -> Dynamics:
     """Least squares on the rows whose lags cross no hole. Factors are centred: no intercept."""
-    series, history = factors[timeline.present.ravel()], _history(timeline)
+    present = timeline.present.ravel()
+    series, weights, history = factors[present], timeline.row_weights[present], _history(timeline)
     r = series.shape[1]
-    variance = (series**2).mean(0)
+    variance = weights @ series**2 / len(series)
     spread = np.sqrt(variance)
     series = series / spread
     blocks = [slice(0, r)] if settings.kind == "var" and r else [slice(i, i + 1) for i in range(r)]
-    orders = [_choose_order(series[:, block], history, settings) for block in blocks]
+    orders = [_choose_order(series[:, block], history, weights, settings) for block in blocks]
     coefficients = np.zeros((max(orders, default=0), r, r))
     errors = np.zeros_like(series)
     for block, order in zip(blocks, orders, strict=True):
@@ -115,10 +125,12 @@ def fit_dynamics(factors: Array, timeline: Timeline, settings: DynamicsSettings)
                 f"order={order} needs more than {order * width} time steps that each follow "
                 f"{order} others without a hole, and there are {len(rows)}. Lower the order."
             )
-        design = _lagged(own, rows, order)
-        solution = np.linalg.lstsq(design, own[rows], rcond=None)[0]
+        roots = _row_roots(weights, rows, order)
+        design, target = _lagged(own, rows, order) * roots, own[rows] * roots
+        solution = np.linalg.lstsq(design, target, rcond=None)[0]
         coefficients[:order, block, block] = solution.reshape(order, width, width).swapaxes(1, 2)
-        errors[rows, block] = (own[rows] - design @ solution) / math.sqrt(len(rows) - order * width)
+        spent = (order * width + n_removed) * len(rows) / effective_count(roots[:, 0] ** 2)
+        errors[rows, block] = (target - design @ solution) / math.sqrt(max(len(rows) - spent, 1))
     innovation = errors.T @ errors * np.outer(spread, spread)
     return Dynamics(coefficients * spread[:, None] / spread, innovation, variance)
 

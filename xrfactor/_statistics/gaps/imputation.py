@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from xrfactor._common import Array
-from xrfactor._linalg.moments import BLOCK_SIZE, Moments
+from xrfactor._linalg.moments import BLOCK_SIZE, Moments, cell_moments
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.panel import Panel
 from xrfactor._passes.gather import load_cells
@@ -137,6 +137,10 @@ def impute(panel: Panel, settings: Settings) -> Imputation | None:
     holed = moments.gaps > 0
     if not (holed & moments.varies).any():
         return None
+    lacking = np.maximum(panel.n_present - moments.mass, 0) * holed  # the gaps' weight
+    if source.weights is not None:  # old steps tell how the cells move together as well as new ones
+        moments = cell_moments(replace(source, weights=None)).without(~moments.valid)
+        panel = replace(panel, moments=moments)
     is_local = holed.mean() <= _FEW_CELLS and holed.sum() * source.n_rows <= _FEW_VALUES
     cells, spread = np.flatnonzero(holed | (not is_local)), _spreads(panel)
     sample = _sample(moments, panel.active, _SAMPLED_VALUES / (2 if is_local else 1))
@@ -166,10 +170,11 @@ def impute(panel: Panel, settings: Settings) -> Imputation | None:
     found = np.zeros((source.n_cells, 2 + scores.means.shape[1]))
     (found[cells],) = sweep.over(observed, "columns")
     noise, doubt = found[:, 0] * spread**2, found[:, 1] * spread**2 / panel.n_present
+    doubt *= lacking / np.maximum(moments.gaps, 1)
     maps = found[:, 2:] * spread[:, None]
     maps[:, 0] = np.where(holed, maps[:, 0] + moments.mean, 0)
     fill = np.where(present[:, None], scores.means, np.nan), np.where(holed[:, None], maps, np.nan)
-    unseen = doubt + noise * moments.gaps / panel.n_present
+    unseen = doubt + noise * lacking / panel.n_present
     return Imputation(
         replace(source, fill=fill, probes=source.probes[:0]),
         cells,

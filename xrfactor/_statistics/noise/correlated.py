@@ -9,7 +9,7 @@ from scipy.optimize import isotonic_regression
 
 from xrfactor._common import Array
 from xrfactor._linalg.lowrank import LowRank
-from xrfactor._linalg.pairs import Pairs
+from xrfactor._linalg.pairs import Pairs, stretches
 from xrfactor._linalg.solver import Rule, Solver
 from xrfactor._statistics.noise import validation
 
@@ -25,30 +25,37 @@ def n_directions(n_rows: int, n_cells: int) -> int:
     return min(n_rows - 1, n_cells, affordable)
 
 
-def _splits(n: int) -> list[tuple[Array, Array]]:
+def _splits(weights: Array) -> list[tuple[Array, Array]]:
     """Rows to fit on, and rows to score. The last are also scored from their past alone."""
-    rows, folds = np.arange(n), validation.stretches(n, _FOLDS)
+    rows, folds = np.arange(len(weights)), stretches(weights, _FOLDS)
     blocked = [(np.delete(rows, fold), rows[fold]) for fold in folds]
     return blocked + [(rows[: fold.start], rows[fold]) for fold in folds[-_FORWARD:] if fold.start]
 
 
-def _validated(series: Array, rest: float, p: int) -> tuple[Array, float]:
+def _validated(series: Array, design: Array, rest: float, p: int) -> tuple[Array, float]:
     """The variances along the principal components, and in every other direction.
 
-    `rest` is the variance that the components leave over.
+    `design` is the panel's, and `rest` the variance that the components leave over.
     """
-    n, q = series.shape
+    q, weights = series.shape[1], design[:, 0] ** 2
     squares, counts = np.zeros((2, q + 1))  # the last entry stands for all other directions
-    for known, unknown in _splits(n):
-        mean = series[known].mean(0)
-        training, held = series[known] - mean, series[unknown] - mean
+    for known, unknown in _splits(weights):
+        solver = np.linalg.pinv(design[known])
+        centred = series - design @ (solver @ series[known])
+        training, held, count = centred[known], centred[unknown], weights[unknown].sum()
+        if (
+            design.shape[1] > 1
+        ):  # a trend that reaches far beyond its steps is no fault of the noise
+            held /= np.sqrt(1 + ((design[unknown] @ (solver @ solver.T)) * design[unknown]).sum(1))[
+                :, None
+            ]
         values, axes = np.linalg.eigh(training.T @ training)
         axes = axes[:, values > _ROUND_OFF * values[-1]][:, ::-1]
         along, k = ((held @ axes) ** 2).sum(0), axes.shape[1]
         squares[:k] += along
-        counts[:k] += len(held)
-        squares[q] += (held**2).sum() - along.sum() + rest * len(held)
-        counts[q] += len(held) * (p - k)
+        counts[:k] += count
+        squares[q] += (held**2).sum() - along.sum() + rest * count
+        counts[q] += count * (p - k)
     seen = counts > 0
     fitted = isotonic_regression(
         squares[seen] / counts[seen], weights=counts[seen], increasing=False
@@ -71,8 +78,10 @@ def correlated_covariance(
     vectors = solver.eigen(pairs.unlagged(), Rule(n_directions(panel.n_present, p), len)).vectors
     series = solver.series(vectors)[panel.moments.present]
     rest = max(panel.total_variance - float((series**2).mean(0).sum()), 0)
-    along, elsewhere = _validated(series, rest, p)
+    along, elsewhere = _validated(series, panel.design, rest, p)
     elsewhere = max(elsewhere, _LEAST_VARIANCE * panel.total_variance / p)
     kept = along > elsewhere
+    # New steps add the error of what was removed.
+    unit *= np.sqrt(1 + panel.source.n_removed / panel.efficiency / panel.n_present)
     root = solver.loadings(vectors[:, kept] * np.sqrt(along[kept] - elsewhere))
     return LowRank(np.where(active, elsewhere * unit**2, noise), root * unit[:, None])

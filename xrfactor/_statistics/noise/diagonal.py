@@ -22,7 +22,7 @@ class Noise(NamedTuple):
 
 
 def _group_cells(
-    model: str | int | Array, panel: Panel, left: Residuals, freedom: Array, n_fitted: int
+    model: str | int | Array, panel: Panel, left: Residuals, freedom: Array, n_fitted: float
 ) -> Array:
     """The group, from 0, of each active cell."""
     active = panel.active
@@ -59,7 +59,7 @@ def estimate_noise(
     """Pool residual sums of squares within groups, counting the degrees of freedom."""
     active, moments = panel.active, panel.moments
     freedom = np.maximum(1 - (modes.loadings**2).sum(1), _LEAST_FREEDOM)
-    n_fitted = 1 + modes.loadings.shape[1]
+    n_fitted = panel.spent(modes.loadings.shape[1])
     groups = _group_cells(model, panel, left, freedom, n_fitted)
     freedom = freedom * np.maximum(left.n_values.sum(1) - n_fitted, 1)
     squares = np.maximum(left.projected, LEAST_NOISE * moments.squares * freedom / panel.n_present)
@@ -81,5 +81,6 @@ def estimate_noise(
 def factor_covariance(panel: Panel, modes: Expansion, maps: Array, noise: Array) -> LowRank:
     """A (A.T S(0) A - A.T noise A) A.T + noise, the bracket clipped to be non-negative."""
     leaked = (modes.loadings.T * (noise * panel.scale**2)) @ modes.loadings
-    variances, axes = np.linalg.eigh(modes.factors.T @ modes.factors / panel.n_present - leaked)
+    total = modes.factors.T @ modes.factors / panel.n_present * panel.unbiasing
+    variances, axes = np.linalg.eigh(total - leaked)
     return LowRank(noise, maps @ (axes * np.sqrt(np.maximum(variances, 0))))

@@ -42,7 +42,7 @@ def in_groups(variance: Array, count: int) -> Array:
     return groups
 
 
-def _is_homogeneous(groups: Array, folds: Array, counts: Array, n_fitted: int) -> bool:
+def _is_homogeneous(groups: Array, folds: Array, counts: Array, n_fitted: float) -> bool:
     """Whether the cells' departures from their group's level fail to repeat between halves.
 
     Sampling error does not repeat, whatever the tails of the noise; true differences do.
@@ -57,7 +57,7 @@ def _is_homogeneous(groups: Array, folds: Array, counts: Array, n_fitted: int) -
     return bool(np.mean(first * second) - shared <= threshold)
 
 
-def choose_groups(variance: Array, folds: Array, counts: Array, n_fitted: int) -> Array:
+def choose_groups(variance: Array, folds: Array, counts: Array, n_fitted: float) -> Array:
     """The fewest groups that leave no real differences within them.
 
     `folds` holds the variances in two halves of the time steps, from `counts` values each,

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._linalg.pairs import stretches
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solver import project_out
 from xrfactor._linalg.vecchia import Vecchia
@@ -49,8 +50,12 @@ class _Residuals:
 
     @property
     def series(self) -> Array:
-        factors = self.fitted.modes.factors[self.panel.moments.present]
+        factors = self.panel.unweighted(self.fitted.modes.factors)[self.panel.moments.present]
         return np.column_stack([np.ones(len(factors)), factors])
+
+    @property
+    def folds(self) -> list[slice]:
+        return stretches(self.panel.weights[self.panel.moments.present], validation.FOLDS)
 
     @property
     def band_size(self) -> int:
@@ -61,13 +66,16 @@ class _Residuals:
     ) -> list[Regressions]:
         """For each penalty, the regressions of the cells of these bands, in their order."""
         source, present, series = self.panel.source, self.panel.moments.present, self.series
-        slots, n_folds = neighbours.shape[1], len(validation.stretches(len(series)))
+        design, folds = self.panel.design, self.folds
+        slots, n_folds = neighbours.shape[1], len(folds)
 
         def job(own: Array) -> Job:
             cells, group = with_neighbours(own, neighbours), np.c_[own, neighbours[own]]
             groups = np.where(group < 0, -1, np.searchsorted(cells, group)).astype(np.int32)
             fill = source.fill and (source.fill[0][present], source.fill[1][cells])
-            band = Band(present, series, self.slopes[cells], fill, self.unit[cells], groups)
+            band = Band(
+                present, design, folds, series, self.slopes[cells], fill, self.unit[cells], groups
+            )
             shape = len(own), len(penalties) * (slots + 3 * n_folds)
             return Job(cells, partial(regress_band, band, penalties), shape)
 
@@ -78,10 +86,11 @@ class _Residuals:
         """Positions at which correlated cells are close. The last fold has no part in them."""
         panel, series = self.panel, self.series
         rows = np.flatnonzero(panel.moments.present)
-        known = slice(validation.stretches(len(rows))[-1].start)
+        known, roots = slice(self.folds[-1].start), panel.roots[rows, None]
         sample = np.sort(cells[: np.clip(_BAND_VALUES // len(rows), 64, _FEW_CELLS // 2)])
         values = load_cells(panel.source, sample)[rows] - series @ self.slopes[sample].T
-        values = project_out(np.nan_to_num(values[known]), np.linalg.qr(series[known])[0])
+        values, series = np.nan_to_num(values * roots)[known], (series * roots)[known]
+        values = project_out(values, np.linalg.qr(series)[0])
         values /= np.maximum(np.linalg.norm(values, axis=0), np.finfo(float).tiny)
         # A tree finds neighbours among many points only in few dimensions.
         count = 128 if len(cells) <= 2 * _FEW_CELLS else 8
@@ -106,7 +115,7 @@ class _Choice(NamedTuple):
 
 def _loss(found: Regressions, folds: slice) -> float:
     errors, counts = found.errors[:, folds].sum(1), found.counts[:, folds].sum(1)
-    return float(counts @ np.log(np.where(counts > 0, errors / np.maximum(counts, 1), 1)))
+    return float(counts @ np.log(np.where(counts > 0, errors, 1) / np.where(counts > 0, counts, 1)))
 
 
 def _try(residuals: _Residuals, ordered: Array, positions: Array, judges: slice) -> _Choice:
@@ -175,9 +184,9 @@ def local_covariance(fitted: Fitted, noise: Array, geometry: Geometry, seed: int
     near = np.c_[cells, neighbours[cells, :4]]
     near = place[np.where(near < 0, cells[:, None], near)]
     # Residuals lack the variance that the mean and slopes took, and new steps add their error.
-    inflation = (n + r + 1) / max(n - r - 1, 1)
+    inflation = (n + panel.spent(r)) / max(n - (r + 1) / panel.efficiency, 1)
     diagonal, coefficients = noise.copy(), np.zeros(neighbours.shape)
-    elsewhere = spreads.elsewhere[cells] / unit[cells, None] ** 2
+    elsewhere = spreads.elsewhere[cells] / unit[cells, None] ** 2 * panel.unbiasing
     variances = _variances(found, elsewhere, near, variable[cells], judges)
     least = LEAST_NOISE * panel.moments.squares[cells] / n
     diagonal[cells] = np.maximum(variances * unit[cells] ** 2 * inflation, least)

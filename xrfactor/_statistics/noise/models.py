@@ -10,7 +10,7 @@ from xrfactor._common import Array
 from xrfactor._linalg.gaussian import Covariance
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.rows import Rows
-from xrfactor._passes.source import Source
+from xrfactor._passes.source import Source, normalised
 from xrfactor._statistics.noise.correlated import correlated_covariance
 from xrfactor._statistics.noise.diagonal import estimate_noise, factor_covariance
 from xrfactor._statistics.noise.local import local_covariance
@@ -53,12 +53,13 @@ def fit_noise(
     return NoiseFit(*noise, covariance)
 
 
-def _scored_rows(source: Source, timeline: Timeline, steps: slice) -> Rows:
-    """Evenly spaced steps of a stretch, as many as are cheap to hold."""
+def _scored_rows(source: Source, timeline: Timeline, steps: slice) -> tuple[Rows, Array]:
+    """Evenly spaced steps of a stretch, as many as are cheap to hold, and their weights."""
     n_rows = max(_SCORED_VALUES // source.n_cells, _FEWEST_SCORED)
     stride = max(1, timeline.present[:, steps].size // n_rows)
     matrix = source.steps(steps.start, steps.stop, stride).load()
-    return Rows(Source.of_matrix(matrix), [np.arange(source.n_cells)])
+    weights = timeline.row_weights.reshape(timeline.present.shape)[:, steps][:, ::stride]
+    return Rows(Source.of_matrix(matrix), [np.arange(source.n_cells)]), weights.ravel()
 
 
 def choose_noise(
@@ -72,17 +73,23 @@ def choose_noise(
     steps, n = np.flatnonzero(timeline.present.any(0)), len(timeline.ticks)
     if len(steps) < _FEWEST_STEPS:
         return _CANDIDATES[0]
-    count, scores = round(_HELD_OUT * len(steps)), np.zeros(len(_CANDIDATES))
-    early, late = int(steps[count]), int(steps[-count])
+    by_step = normalised(timeline.row_weights.reshape(-1, n).max(0)[steps])
+    held, scores = round(_HELD_OUT * len(steps)), np.zeros(len(_CANDIDATES))
+    first, last = (1 + np.searchsorted(np.cumsum(each), held) for each in (by_step, by_step[::-1]))
+    early, late = int(steps[min(int(first), len(steps) - 1)]), int(steps[-last])
     for known, unknown in ((slice(0, late), slice(late, n)), (slice(early, n), slice(0, early))):
         window = timeline.window(known)
         try:
             fitted = refit(source.steps(known.start, known.stop), window)
         except ValueError:  # too short for the factors or the lags, or nothing varies in it
             continue
-        panel, rows = fitted.solver.panel, _scored_rows(source, timeline, unknown)
+        panel = fitted.solver.panel
+        removed = (
+            source.removed and panel.source.removed and (source.removed[0], panel.source.removed[1])
+        )
+        rows, weights = _scored_rows(replace(source, removed=removed), timeline, unknown)
         for i, name in enumerate(_CANDIDATES):
             covariance = fit_noise(name, fitted, window, geometry, seed).covariance
             densities = covariance.masked(panel.active).score(rows, panel.moments.mean)[:, 1]
-            scores[i] += np.nansum(densities)
+            scores[i] += np.nansum(densities * weights)
     return _CANDIDATES[int(np.argmax(scores))]

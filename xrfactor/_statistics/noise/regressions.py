@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._statistics.noise import validation
+from xrfactor._linalg.subspace import orthonormal
 from xrfactor._statistics.residuals import LEAST_NOISE
 
 _BATCH_VALUES = 2**19
@@ -29,14 +29,16 @@ class Band:
     """Turns the values of some cells into the products of each target with its neighbours."""
 
     present: Array
+    design: Array  # the panel's
+    folds: list[slice]
     series: Array  # (present rows, 1 + factors)
     slopes: Array
     fill: tuple[Array, Array] | None
     unit: Array
     groups: Array  # (targets, 1 + slots) positions among the cells: the target, its neighbours
 
-    def products(self, values: Array) -> Iterable[tuple[Array, Array]]:
-        """For batches of targets: (targets, folds, group, group) products, and the counts."""
+    def products(self, values: Array) -> Iterable[tuple[Array, Array, Array]]:
+        """For batches of targets: (targets, group, group) products, each fold's part, counts."""
         residuals = np.zeros((len(values) + 1, len(self.series)))  # the last is for empty slots
         residuals[:-1] = values if self.present.all() else values[:, self.present]
         gaps = np.isnan(residuals)
@@ -44,7 +46,8 @@ class Band:
             np.copyto(residuals[:-1], self.fill[1] @ self.fill[0].T, where=gaps[:-1])
         residuals[:-1] -= self.slopes @ self.series.T
         residuals[:-1] /= self.unit[:, None]
-        folds, width = validation.stretches(len(self.series)), self.groups.shape[1]
+        residuals *= self.design[:, 0]
+        folds, width = self.folds, self.groups.shape[1]
         step = max(1, min(_BATCH_VALUES // (width * len(self.series)), _TARGETS))
         for start in range(0, len(self.groups), _TARGETS):
             targets = self.groups[start : start + _TARGETS]
@@ -59,7 +62,23 @@ class Band:
                     own *= seen[batch, None]
                 for i, fold in enumerate(folds):
                     products[batch, i] = own[..., fold] @ own[..., fold].swapaxes(1, 2)
-            yield products, np.stack([seen[:, fold].sum(1) for fold in folds], axis=1)
+            total, weights = products.sum(1), self.design[:, 0] ** 2
+            if self.design.shape[1] > 1:
+                products += self._borrowed(residuals, targets, seen)
+            yield total, products, np.stack([seen[:, each] @ weights[each] for each in folds], 1)
+
+    def _borrowed(self, residuals: Array, targets: Array, seen: Array) -> Array:
+        """What the other folds hold of each fold, through the cycle or trend fitted to them all."""
+        axes = []
+        for fold in self.folds:
+            others = self.design.copy()
+            others[fold] = 0
+            axes.append(orthonormal(others))
+        out = np.empty((len(targets), len(axes), targets.shape[1], targets.shape[1]))
+        for row, group, rows in zip(out, targets, seen, strict=True):
+            own = residuals[group] * rows
+            row[:] = [(along := own @ each) @ along.T for each in axes]
+        return out
 
 
 def _solve(products: Array, ridge: Array) -> Array:
@@ -68,9 +87,9 @@ def _solve(products: Array, ridge: Array) -> Array:
     return np.linalg.solve(matrix, products[..., 1:, :1])[..., 0]
 
 
-def _regress(products: Array, counts: Array, penalty: float) -> Array:
+def _regress(total: Array, products: Array, counts: Array, penalty: float) -> Array:
     """The parts of `Regressions` side by side."""
-    total, count = products.sum(1), counts.sum(1, keepdims=True)
+    count = counts.sum(1, keepdims=True)
     variances = np.maximum(np.einsum("ijj->ij", total) / count, LEAST_NOISE)
     # No large coefficient on a calm neighbour, nor more than a calm cell needs on a lively one.
     shape = np.arange(1, total.shape[1]) ** 2 * np.maximum(variances[:, 1:] / variances[:, :1], 1)

@@ -1,24 +1,19 @@
 """Stretches of time to hold out, and variances that hold up on them."""
 
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.moments import small_blocks
+from xrfactor._linalg.pairs import stretches
 from xrfactor._linalg.panel import Panel
 from xrfactor._passes.sweep import Sweep
 
 FOLDS = 5
 _ROUNDS = 100
 _MOST_CELLS = 2**14
-
-
-def stretches(n_rows: int, count: int = FOLDS) -> list[slice]:
-    edges = np.unique(np.linspace(0, n_rows, count + 1).round().astype(int))
-    return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 class Spreads(NamedTuple):
@@ -42,10 +37,11 @@ def _fold_sums(matrix: Array, folds: Array, mean: Array) -> list[Array]:
 
 def spreads(panel: Panel) -> Spreads:
     """Of the observed values, in one pass."""
-    rows, spans = np.flatnonzero(panel.moments.present), stretches(panel.n_present)
+    rows = np.flatnonzero(panel.moments.present)
+    spans = stretches(panel.weights[rows], FOLDS)
     folds = np.zeros((panel.source.n_rows, len(spans)))
     for i, span in enumerate(spans):
-        folds[rows[span], i] = 1
+        folds[rows[span], i] = panel.weights[rows[span]]
     sweep = Sweep(_fold_sums, ["cell"], {"folds": folds}, {"mean": panel.moments.mean})
     counts, sums, squares = np.moveaxis(sweep.over(replace(panel.source, fill=None))[0], -1, 0)
     mean = without_each(sums, counts)
