@@ -70,12 +70,15 @@ def find_time_dim(
     raise ValueError(f"Cannot tell which of the dimensions {dims} is time. Pass it as dim=.")
 
 
-def _stamps(coords: xr.Dataset, dim: Hashable, pairing: str) -> Stamps | None:
+def stamps_along(coords: xr.DataArray | xr.Dataset, dim: Hashable, pairing: str) -> Stamps | None:
     name = _time_coordinate(coords, dim)
     if name is None:
         return None
     try:
-        return read_stamps(coords[name].variable, name)
+        return read_stamps(
+            coords[name].variable if coords[name].ndim else coords[name].variable.set_dims([dim]),
+            name,
+        )
     except ValueError:
         if pairing == "position":
             return None
@@ -98,7 +101,7 @@ class TimeAxis:
 
     @cached_property
     def stamps(self) -> Stamps | None:
-        return _stamps(self.coords, self.dim, self.pairing)
+        return stamps_along(self.coords, self.dim, self.pairing)
 
     def timeline(self, present_rows: Array) -> Timeline:
         present = present_rows.reshape(-1, self.shape[-1])
@@ -132,7 +135,7 @@ def read_time_axis(
     dims = (dim,) if member_dim is None else (member_dim, dim)
     shape = tuple(obj.sizes[each] for each in dims)
     coords = detached(coords_within(obj, dims))
-    stamps, rank = _stamps(coords, dim, pairing), np.arange(shape[-1])
+    stamps, rank = stamps_along(coords, dim, pairing), np.arange(shape[-1])
     if stamps is not None and (np.diff(stamps.position) <= 0).any():
         order = np.argsort(stamps.position, kind="stable")
         coords, rank = coords.isel({dim: order}), np.argsort(order)

@@ -14,6 +14,8 @@ from xrfactor._common import Array
 
 _ISO = re.compile(r"\d{4}(-\d{2}(-\d{2}([T ].+)?)?|\d{4})?")
 _DAY = 86400.0
+_YEARS = {"360_day": 360, "noleap": 365, "all_leap": 366}
+_MEAN_YEAR = 365.2425
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +33,59 @@ class Stamps:
         return Stamps(values, position, self.is_date, self.encoding, self.timezone)
 
     def part(self, name: str) -> Array:
-        """The year, month or day of each date."""
+        """The year, month or the like of each date."""
         if isinstance(self.values, pd.DatetimeIndex):
             return np.asarray(getattr(self.values, name), int)
         return np.array([getattr(date, name) for date in self.values])
+
+    @property
+    def kind(self) -> str:
+        """Stamps of one kind can be compared."""
+        if not self.is_date:
+            return "durations" if isinstance(self.values, pd.Index) else "numbers"
+        calendar = getattr(self.values[0], "calendar", "standard")
+        return "dates" if calendar in ("standard", "proleptic_gregorian") else f"{calendar} dates"
+
+    def require_like(self, other: "Stamps", what: str) -> None:
+        if self.kind != other.kind:
+            raise ValueError(
+                f"The time coordinate of {what} holds {self.kind}, where {other.kind} are needed. "
+                "Convert it, for dates with convert_calendar."
+            )
+
+    def _microseconds(self) -> Array:
+        """Since 1970."""
+        if isinstance(self.values, pd.TimedeltaIndex):
+            return self.values.as_unit("us").asi8
+        if isinstance(self.values, pd.DatetimeIndex):
+            dates = self.values if self.timezone is None else self.as_labels(self.values)
+            return dates.as_unit("us").asi8
+        calendar = self.values[0].calendar
+        return np.asarray(cftime.date2num(self.values, "microseconds since 1970-01-01", calendar))
+
+    def keys(self, like: "Stamps", what: str) -> Array:
+        """Numbers that are equal where stamps are, for stamps of the kind of `like`."""
+        self.require_like(like, what)
+        return self.values if self.kind == "numbers" else self._microseconds()
+
+    def clock(self) -> Array:
+        """Dates in years, durations in days, and numbers as they are."""
+        if self.kind == "numbers":
+            return self.values.astype(float)
+        days = self._microseconds() / (1e6 * _DAY)
+        return days / _YEARS.get(self.kind.split()[0], _MEAN_YEAR) if self.is_date else days
+
+    def year_fraction(self) -> Array:
+        """How much of its year has passed at each date."""
+        hours = self.part("hour") + self.part("minute") / 60 + self.part("second") / 3600
+        if isinstance(self.values, pd.DatetimeIndex):
+            return (self.part("day_of_year") - 1 + hours / 24) / (365 + self.part("is_leap_year"))
+        lengths = [
+            _YEARS.get(date.calendar)
+            or 365 + cftime.is_leap_year(date.year, date.calendar, date.has_year_zero)
+            for date in self.values
+        ]
+        return (self.part("dayofyr") - 1 + hours / 24) / lengths
 
     def as_labels(self, values: Any) -> Any:
         """New stamps in the form of the coordinate that these came from."""

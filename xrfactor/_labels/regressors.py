@@ -1,0 +1,209 @@
+"""The trend, the cycle and the user's series, as one matrix at any times."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xrfactor._common import Array
+from xrfactor._labels.matching import positions
+from xrfactor._labels.options import integer
+from xrfactor._labels.time.axis import TimeAxis, find_time_dim, stamps_along
+from xrfactor._labels.time.cycle import Cycle, read_cycle
+from xrfactor._labels.time.stamps import Stamps
+from xrfactor._statistics.baseline import Terms
+
+_HIGHEST_DEGREE = 12
+_UNNAMED = "regressor"
+
+
+class When(NamedTuple):
+    """Some time steps. Without stamps, they are known by their place in a longer run."""
+
+    stamps: Stamps | None
+    size: int
+    members: pd.Index | None = None
+    before: int = 0
+    after: int = 0
+
+
+def when_of(time: TimeAxis) -> When:
+    members = None if time.member_dim is None else time.coords.indexes.get(time.member_dim)
+    return When(time.stamps, time.shape[-1], members)
+
+
+def _as_series(regressors: Any, time: TimeAxis) -> tuple[dict[Any, xr.DataArray], Hashable]:
+    """Each regressor by its name, and the dimension along which they run."""
+    if not isinstance(regressors, xr.DataArray | xr.Dataset):
+        raise TypeError(
+            f"regressors must be a DataArray or Dataset along {time.dim!r}, not "
+            f"{type(regressors).__name__}. Wrap it in xr.DataArray, or use pandas' .to_xarray()."
+        )
+    dim = time.dim
+    if dim not in regressors.dims:
+        regressors = regressors.expand_dims(dim) if dim in regressors.coords else regressors
+        dim = dim if dim in regressors.dims else find_time_dim(regressors, None, None)
+    series: dict[Any, xr.DataArray]
+    if isinstance(regressors, xr.Dataset):
+        series = dict(regressors.data_vars)
+    elif (
+        len(others := [each for each in regressors.dims if each not in (dim, time.member_dim)]) == 1
+    ):
+        names = regressors.get_index(others[0]).tolist()
+        series = {name: regressors.isel({others[0]: i}) for i, name in enumerate(names)}
+        if len(series) < len(names):
+            raise ValueError(f"The regressors' labels {names} repeat. Give each its own.")
+    else:
+        series = {_UNNAMED if regressors.name is None else regressors.name: regressors}
+    for name, each in series.items():
+        if set(each.dims) - {time.member_dim} != {dim} or each.dtype.kind not in "biuf":
+            raise ValueError(
+                f"The regressor {name!r} must be a series of numbers along {dim!r}, and is "
+                f"{each.dtype} along {list(each.dims)}. Reduce it to that, or leave it out."
+            )
+    return series, dim
+
+
+def _places(theirs: Stamps | None, size: int, when: When, name: Any) -> Array:
+    """Where each step lies among `size` others, or -1."""
+    if theirs is None or when.stamps is None:
+        start = {when.before + when.size + when.after: when.before, when.size: 0}.get(size)
+        return np.full(when.size, -1) if start is None else start + np.arange(when.size)
+    if not (index := pd.Index(theirs.keys(when.stamps, f"the regressor {name!r}"))).is_unique:
+        raise ValueError(f"The regressor {name!r} has repeated stamps. Use drop_duplicates.")
+    return index.get_indexer(pd.Index(when.stamps.keys(when.stamps, "the data")))
+
+
+def _picked(values: Array, places: Array) -> Array:
+    return np.append(values, np.full((len(values), 1), np.nan), axis=1)[:, places]
+
+
+def _given(series: xr.DataArray, dim: Hashable, name: Any, time: TimeAxis, when: When) -> Array:
+    """(members or 1, steps), NaN where the series has no value."""
+    values = np.atleast_2d(series.transpose(..., dim).values).astype(float)
+    if when.members is not None and time.member_dim in series.indexes:
+        order = positions(
+            when.members, series.indexes[time.member_dim], time.member_dim, "regressors"
+        )
+        values = values[np.argsort(order)]
+    stamps = stamps_along(series, dim, time.pairing)
+    return _picked(values, _places(stamps, series.sizes[dim], when, name))
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """What a fit removes besides the mean."""
+
+    trend: int
+    cycle: Cycle
+    regressors: tuple[Any, ...]
+    values: Array  # (members or 1, steps, regressors), at the fit's own steps
+
+    @property
+    def names(self) -> list[Any]:
+        trend = ["trend" + f"^{k}" * (k > 1) for k in range(1, self.trend + 1)]
+        ours = [*trend, *self.cycle.names]
+        is_numbered = not ours and all(isinstance(each, int | float) for each in self.regressors)
+        return list(self.regressors) if is_numbered else [*ours, *map(str, self.regressors)]
+
+    def terms(self, time: TimeAxis) -> Terms:
+        """At the fit's own rows."""
+        values = self._joined(time, when_of(time), self.values)
+        values = np.broadcast_to(values, (np.prod(time.shape[:-1], dtype=int), *values.shape[1:]))
+        names = list(map(str, self.names))
+        return Terms(values.reshape(-1, len(names)), names, self.trend, len(self.cycle.seasons))
+
+    def at(self, time: TimeAxis, when: When, regressors: Any) -> Array:
+        """(members or 1, steps, terms). The fit's own values serve where `regressors` has none."""
+        return self._joined(time, when, self._series(time, when, regressors))
+
+    def _joined(self, time: TimeAxis, when: When, series: Array) -> Array:
+        parts = [self._clock(time, when)[:, None]] * self.trend if self.trend else []
+        if self.cycle.names:
+            parts.append(self.cycle.at(self._stamps(time, when)))
+        parts = [np.broadcast_to(each, (len(series), *each.shape)) for each in parts]
+        return np.concatenate([*parts, series], axis=-1)
+
+    def _stamps(self, time: TimeAxis, when: When) -> Stamps:
+        if when.stamps is not None and time.stamps is not None:
+            when.stamps.require_like(time.stamps, "the data")
+            return when.stamps
+        if _is_whole_fit(time, when) and time.stamps is not None:
+            return time.stamps
+        raise ValueError(
+            "The model removed a trend or a cycle, so it must know when these steps are. Give "
+            f"them, and the fitted data, a {time.dim!r} coordinate; for a forecast, pass times=."
+        )
+
+    def _clock(self, time: TimeAxis, when: When) -> Array:
+        if time.stamps is None and (_is_whole_fit(time, when) or when.before == time.shape[-1]):
+            return when.before + np.arange(float(when.size))
+        return self._stamps(time, when).clock()
+
+    def _series(self, time: TimeAxis, when: When, regressors: Any) -> Array:
+        series, dim = ({}, time.dim) if regressors is None else _as_series(regressors, time)
+        if len(series) == len(self.regressors) == 1 and _UNNAMED in (*series, *self.regressors):
+            series = dict(zip(self.regressors, series.values(), strict=True))
+        columns = []
+        for i, name in enumerate(self.regressors):
+            if regressors is not None and name not in series:
+                raise ValueError(
+                    f"regressors lacks {name!r}; it has {list(series)}. Add or rename it."
+                )
+            values = np.full((1, when.size), np.nan)
+            if regressors is not None:
+                values = _given(series[name], dim, name, time, when)
+            if np.isnan(values).any():
+                values = np.where(np.isnan(values), self._remembered(i, time, when), values)
+            _require_values(values, name, when)
+            columns.append(values)
+        return (
+            np.stack(np.broadcast_arrays(*columns), -1) if columns else np.empty((1, when.size, 0))
+        )
+
+    def _remembered(self, i: int, time: TimeAxis, when: When) -> Array:
+        values, members = self.values[..., i], when_of(time).members
+        if len(values) > 1 and members is not None and when.members is not None:
+            found = members.get_indexer(when.members)
+            values = np.where(found[:, None] < 0, np.nan, values[found])
+        if time.stamps is None or when.stamps is None:
+            return values if _is_whole_fit(time, when) else np.full((1, when.size), np.nan)
+        return _picked(values, _places(time.stamps, time.shape[-1], when, self.regressors[i]))
+
+
+def _is_whole_fit(time: TimeAxis, when: When) -> bool:
+    """Steps without stamps are matched by position, as xarray matches them."""
+    return when.size == time.shape[-1] and not when.before
+
+
+def _require_values(values: Array, name: Any, when: When) -> None:
+    if not len(lacking := np.flatnonzero(~np.isfinite(values).all(0))):
+        return
+    where = lacking if when.stamps is None else when.stamps.values[lacking]
+    shown = ", ".join(str(each).removesuffix(" 00:00:00") for each in where[:3])
+    raise ValueError(
+        f"The regressor {name!r} has no value at {len(lacking)} of the {when.size} time steps: "
+        f"{shown}{', ...' * (len(lacking) > 3)}. Pass regressors= with a value at each, on the "
+        "same stamps, or leave those steps out."
+    )
+
+
+def read_baseline(time: TimeAxis, trend: Any, seasonal: Any, regressors: Any) -> Baseline | None:
+    """None if only the mean is removed."""
+    degree = int(trend) if isinstance(trend, bool) else integer("trend", trend, 0)
+    if degree > _HIGHEST_DEGREE:
+        raise ValueError(
+            f"trend is the degree of a polynomial, up to {_HIGHEST_DEGREE}, not {trend}."
+        )
+    is_flag = isinstance(seasonal, bool | np.bool_)
+    cycle = read_cycle(bool(seasonal) if is_flag else integer("seasonal", seasonal, 0), time.stamps)
+    names = () if regressors is None else tuple(_as_series(regressors, time)[0])
+    baseline = Baseline(degree, cycle, names, np.full((1, time.shape[-1], len(names)), np.nan))
+    if len(set(baseline.names)) < len(baseline.names):
+        raise ValueError(f"Two regressors have one name, among {baseline.names}. Rename yours.")
+    if not baseline.names:
+        return None
+    return replace(baseline, values=baseline._series(time, when_of(time), regressors))
