@@ -165,7 +165,9 @@ class FactorAccessor:
             ``eigenvalues(method, time, component)``. The benchmarks have 0 factors. Select a
             method with ``.sel({"method": "pca"})``, as ``method=`` is a keyword of ``sel`` itself.
         """
-        settings = parse_settings(n_factors, lags, "autocov", max_factors, missing, solver, seed)
+        settings = parse_settings(
+            n_factors, lags, "autocov", max_factors, missing, solver, seed, None, False
+        )
         forecasts = parse_dynamics(dynamics, order, max_order)
         inputs = read_input(self._data, dim, member_dim, pairing, progress)
         scaling = inputs.scaling(weights, standardize)

@@ -1,8 +1,8 @@
 """Apply a model to labelled data. The model is reordered to suit the data, never the reverse."""
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -15,7 +15,9 @@ from xrfactor._labels.coords import coords_within, described, labelled, units_po
 from xrfactor._labels.grid import Field
 from xrfactor._labels.ingest import bare_arrays, require_xarray
 from xrfactor._labels.matching import cells_of
+from xrfactor._labels.regressors import When
 from xrfactor._labels.state import State
+from xrfactor._labels.time.axis import stamps_along
 from xrfactor._linalg.rows import Rows
 from xrfactor._linalg.rowwise import expand_rows, least_squares
 from xrfactor._passes import chunks
@@ -23,6 +25,7 @@ from xrfactor._passes.source import Source
 from xrfactor._passes.tiling import MERGED_TILE
 
 _LARGEST_EAGER_FIELD = 2**31  # bytes
+_TERM = ("term",)  # no dimension of the data has this name
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +35,16 @@ class Matched:
     state: State
     arrays: list[xr.DataArray]
     lead: tuple[Hashable, ...]
+    values: tuple[Any, ...]  # of each array, (*lead, *space)
     rows: Rows
+    design: Any = None  # (*lead, terms), if their part was taken from the rows
+
+    def restored(self, values: list[Any]) -> list[Any]:
+        """With what was taken from the rows put back."""
+        if self.design is None:
+            return values
+        taken = self.rows.expand(self.design, self.state.estimate.slopes)
+        return [each + part for each, part in zip(values, taken, strict=True)]
 
     @property
     def lead_coords(self) -> xr.Dataset:
@@ -95,18 +107,61 @@ def match(state: State, data: xr.DataArray | xr.Dataset) -> Matched:
     bare = bare_arrays(arrays, leads[0], [field.dims for field in fields])
     shape = bare[0].shape[: len(leads[0])]
     source = Source(bare, np.arange(math.prod(shape)).reshape(shape))
-    return Matched(state, arrays, leads[0], Rows(source, cells))
+    return Matched(state, arrays, leads[0], bare, Rows(source, cells))
 
 
-def transform(state: State, data: xr.DataArray | xr.Dataset) -> xr.DataArray:
+def design_along(
+    state: State, array: xr.DataArray, lead: Sequence[Hashable], regressors: Any
+) -> Any:
+    """The centred terms at the array's times, (*lead, terms); None if the model has none."""
+    time = state.time
+    if state.baseline is None and regressors is None:
+        return None
+    coords = coords_within(array, lead)
+    if time.dim in coords.variables and time.dim not in lead and coords[time.dim].ndim:
+        (dim,) = coords[time.dim].dims  # as after stacking, or selecting with an array
+    else:
+        dim = time.dim
+    stamps = stamps_along(coords, time.dim, time.pairing)
+    when = When(stamps, array.sizes.get(dim, 1), coords.indexes.get(time.member_dim))
+    design = xr.Variable((time.member_dim, dim, _TERM), state.design_at(when, regressors))
+    design = design.squeeze([each for each in design.dims[:2] if design.sizes[each] == 1])
+    if time.member_dim in design.dims and array.sizes.get(time.member_dim) != design.shape[0]:
+        raise ValueError(
+            f"The regressors differ along {time.member_dim!r}, and the data lacks those members. "
+            "Pass regressors= for the members that it has."
+        )
+    sizes = {each: array.sizes[each] for each in lead}
+    return design.set_dims(sizes | {_TERM: design.shape[-1]}).values
+
+
+def anomalies(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Matched:
+    """The data less its trend, cycle and regressors, but with its mean."""
     matched = match(state, data)
+    design = design_along(state, matched.arrays[0], matched.lead, regressors)
+    if design is None:
+        return matched
+    rows = matched.rows
+    if rows.source.is_lazy:
+        design = da.from_array(design, (*rows.source.arrays[0].chunks[: design.ndim - 1], -1))
+    parts = zip(rows.source.arrays, rows.expand(design, state.estimate.slopes), strict=True)
+    left = tuple(values - each for values, each in parts)
+    return replace(
+        matched, rows=replace(rows, source=replace(rows.source, arrays=left)), design=design
+    )
+
+
+def transform(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> xr.DataArray:
+    matched = anomalies(state, data, regressors)
     if state.mode in matched.lead:
         raise ValueError(f"The data has a dimension {state.mode!r}, as the factors do. Rename it.")
     return state.label_factors(matched.factors(), matched.lead, matched.lead_coords)
 
 
-def reconstruct(state: State, data: xr.DataArray | xr.Dataset, residual: bool) -> Any:
-    matched, estimate = match(state, data), state.estimate
+def reconstruct(
+    state: State, data: xr.DataArray | xr.Dataset, regressors: Any, residual: bool
+) -> Any:
+    matched, estimate = anomalies(state, data, regressors), state.estimate
     rows = matched.rows
     parts = zip(
         rows.source.arrays,
@@ -118,7 +173,7 @@ def reconstruct(state: State, data: xr.DataArray | xr.Dataset, residual: bool) -
         left = [values - estimate.mean[cells] - common for values, common, cells in parts]
         return matched.like_data(left, "residuals")
     fitted = [common + estimate.mean[cells] for _, common, cells in parts]
-    return matched.like_data(fitted, "reconstruction")
+    return matched.like_data(matched.restored(fitted), "reconstruction")
 
 
 def apply_precision(state: State, field: xr.DataArray | xr.Dataset) -> Any:
@@ -127,10 +182,10 @@ def apply_precision(state: State, field: xr.DataArray | xr.Dataset) -> Any:
     return matched.like_data(solved, "precision_times_field", -1)
 
 
-def fill(state: State, data: xr.DataArray | xr.Dataset) -> Any:
-    matched, estimate = match(state, data), state.estimate
-    expected = estimate.covariance.expect(matched.rows, estimate.mean)
-    parts = zip(matched.rows.source.arrays, expected, strict=True)
+def fill(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Any:
+    matched, estimate = anomalies(state, data, regressors), state.estimate
+    expected = matched.restored(estimate.covariance.expect(matched.rows, estimate.mean))
+    parts = zip(matched.values, expected, strict=True)
     return matched.like_data([np.where(np.isnan(seen), each, seen) for seen, each in parts], None)
 
 
@@ -162,14 +217,20 @@ def _chosen_modes(state: State, factors: xr.DataArray) -> tuple[xr.DataArray, Ar
     return factors, positions
 
 
-def inverse_transform(state: State, factors: xr.DataArray, lazy: bool = False) -> Any:
+def inverse_transform(
+    state: State, factors: xr.DataArray, regressors: Any = None, lazy: bool = False
+) -> Any:
     if not isinstance(factors, xr.DataArray):
         raise TypeError(f"factors must be a DataArray, not {type(factors).__name__}.")
     factors, modes = _chosen_modes(state, factors)
     lead = [dim for dim in factors.dims if dim != state.mode]
     (series,) = bare_arrays([factors], lead, [[state.mode]])
     coords = coords_within(factors, lead).drop_vars(state.grid.name("step"), errors="ignore")
-    estimate = state.estimate
+    estimate, design = state.estimate, design_along(state, factors, lead, regressors)
+    maps = estimate.patterns.T[modes]
+    if design is not None:
+        series = np.concatenate([series, design], axis=-1)
+        maps = np.vstack([maps, estimate.slopes.T])
     n_bytes = 8 * math.prod(series.shape[:-1]) * len(estimate.mean)
     if not isinstance(series, da.Array) and (lazy or n_bytes > _LARGEST_EAGER_FIELD):
         rows = chunks.split(chunks.whole(series.shape[:-1]), MERGED_TILE / 2 / len(estimate.mean))
@@ -182,7 +243,7 @@ def inverse_transform(state: State, factors: xr.DataArray, lazy: bool = False) -
         if isinstance(series, da.Array):
             height = max(chunks.largest(series.chunks[:-1]), 1)
             space = chunks.split(chunks.whole(field.shape), MERGED_TILE / 2 / height)
-        values = expand_rows(series, field.unflatten(estimate.patterns.T[modes]), space)
+        values = expand_rows(series, field.unflatten(maps), space)
         values = values + field.unflatten(estimate.mean)
         every = [coords, state.grid.coords_of(field)]
         attrs = described("reconstruction", field.units)

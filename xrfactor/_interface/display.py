@@ -6,6 +6,7 @@ import numpy as np
 
 from xrfactor._labels.grid import Field
 from xrfactor._labels.state import State
+from xrfactor._linalg.pairs import effective_count
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.settings import noise_name
 
@@ -39,6 +40,25 @@ def _residual_facts(state: State) -> dict[str, str]:
     return facts | ({"advice": "; ".join(advice)} if advice else {})
 
 
+def _baseline_facts(state: State) -> dict[str, str]:
+    baseline, settings, timeline = state.baseline, state.settings, state.estimate.timeline
+    facts = {}
+    if baseline is not None:
+        cycle = baseline.cycle
+        parts = [f"trend of degree {baseline.trend}"] * bool(baseline.trend)
+        parts += [f"{len(cycle.seasons)} seasonal means"] * bool(cycle.seasons)
+        parts += [f"{cycle.harmonics} annual harmonic{'s' * (cycle.harmonics > 1)}"] * bool(
+            cycle.harmonics
+        )
+        facts["removed"] = ", ".join([*parts, *map(str, baseline.regressors)])
+    if settings.weighs_steps:
+        parts = [f"half-life {settings.halflife:g}"] if settings.halflife else []
+        parts += ["robust"] * settings.robust
+        parts += [f"worth {effective_count(timeline.row_weights):,.0f} equal ones"]
+        facts["steps"] = ", ".join(parts)
+    return facts
+
+
 def _facts(state: State) -> dict[str, str]:
     estimate, settings, time = state.estimate, state.settings, state.time
     sizes = ", ".join(f"{dim}: {size}" for dim, size in zip(time.dims, time.shape, strict=True))
@@ -52,6 +72,7 @@ def _facts(state: State) -> dict[str, str]:
         "cells": f"{estimate.valid.sum():,} of {len(estimate.valid):,} valid"
         + f", {constant:,} constant or weightless" * bool(constant)
         + f", {estimate.n_filled:,} values filled" * bool(estimate.n_filled),
+        **_baseline_facts(state),
         "method": settings.method
         + ", standardized" * state.standardize
         + ", varimax" * estimate.rotated,

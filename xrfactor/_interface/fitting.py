@@ -9,6 +9,7 @@ from xrfactor._interface.model import Data, FactorModel
 from xrfactor._labels.geometry import geometry
 from xrfactor._labels.ingest import read_input
 from xrfactor._labels.options import integer_or_one_of, parse_settings
+from xrfactor._labels.regressors import read_baseline
 from xrfactor._labels.state import State
 from xrfactor._labels.weights import cell_groups
 from xrfactor._statistics.estimate import estimate
@@ -25,6 +26,11 @@ def fit(
     noise: str | int | xr.DataArray | xr.Dataset = "grouped",
     weights: str | xr.DataArray | xr.Dataset | None = None,
     standardize: bool = False,
+    trend: int = 0,
+    seasonal: bool | int = False,
+    regressors: xr.DataArray | xr.Dataset | None = None,
+    halflife: float | None = None,
+    robust: bool = False,
     max_factors: int | None = None,
     missing: str = "impute",
     member_dim: Hashable | None = None,
@@ -62,6 +68,20 @@ def fit(
         Area-like weights. The data is multiplied by their square root.
     standardize : bool
         Divide each cell by its standard deviation, before the weights.
+    trend : int
+        The degree of a polynomial in time. It is removed from each cell with the cycle and the
+        regressors, in one regression, and put back into reconstructions and forecasts.
+    seasonal : bool or int
+        Remove the annual cycle: each calendar month's mean from monthly data, each quarter's from
+        quarterly, and three harmonics from finer data. An integer is a number of harmonics.
+    regressors : DataArray or Dataset, optional
+        Observed series to remove: ``(time)``, ``(time, regressor)`` or a Dataset of series, with
+        a value at each of the data's stamps.
+    halflife : float, optional
+        The age, in time steps, at which a step counts half in every estimate.
+    robust : bool
+        Scale each step down to at most three times the median size, so that a few bad values
+        cannot make a mode.
     max_factors : int, optional
         The most that a rule may choose in one step. By default 20, or half the rank if less.
     missing : {"impute", "drop", "raise"}
@@ -88,7 +108,9 @@ def fit(
     -------
     FactorModel
     """
-    settings = parse_settings(n_factors, lags, method, max_factors, missing, solver, seed)
+    settings = parse_settings(
+        n_factors, lags, method, max_factors, missing, solver, seed, halflife, robust
+    )
     inputs, labels = read_input(data, dim, member_dim, pairing, progress, cache), None
     if isinstance(noise, xr.DataArray | xr.Dataset):
         groups, labels = cell_groups(inputs.grid, noise)
@@ -97,9 +119,13 @@ def fit(
         model = integer_or_one_of("noise", noise, 1, NOISE_MODELS, "a DataArray of labels, ")
         settings = replace(settings, noise=model)
     scaling = inputs.scaling(weights, standardize)
-    where = geometry(inputs.grid, inputs.source.n_rows)
-    fitted = estimate(
-        inputs.source, scaling, inputs.time.timeline, settings, where, inputs.fill_values
+    baseline = read_baseline(inputs.time, trend, seasonal, regressors)
+    terms, where = (
+        baseline.terms(inputs.time) if baseline else None,
+        geometry(inputs.grid, inputs.source.n_rows),
     )
-    state = State(fitted, inputs.grid, inputs.time, settings, scaling.standardize, labels)
+    fitted = estimate(
+        inputs.source, scaling, inputs.time.timeline, settings, where, terms, inputs.fill_values
+    )
+    state = State(fitted, inputs.grid, inputs.time, settings, scaling.standardize, labels, baseline)
     return FactorModel(state, data.copy(deep=False), inputs.source)

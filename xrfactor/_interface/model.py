@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -21,6 +21,7 @@ from xrfactor._statistics.rotation import rotate
 from xrfactor._storage import files, schema
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
+Regressors: TypeAlias = xr.DataArray | xr.Dataset | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +30,9 @@ class FactorModel(Generic[Data]):
 
     Outputs over space are DataArrays for a fit to a DataArray, and Datasets for a fit to a
     Dataset. They are NaN on masked cells.
+
+    A trend, cycle or regressors are removed from new data as they were in the fit, and put back
+    into reconstructions and forecasts. Pass ``regressors=`` at times that the fit did not see.
     """
 
     _state: State
@@ -46,6 +50,16 @@ class FactorModel(Generic[Data]):
         return self._state.grid.label(self._state.estimate.mean, "mean", "time mean", 1)
 
     @property
+    def coefficients(self) -> Data:
+        """Each cell's slopes on the trend, the cycle and your series, ``(regressor, *space)``.
+
+        The trend is in powers of the time from the record's middle: in years for dates, and
+        otherwise in the coordinate's units or in steps. A month's coefficient is its departure
+        from `mean`. Harmonics start on the first of January.
+        """
+        return self._state.coefficients()
+
+    @property
     def loadings(self) -> Data:
         """``(mode, *space)``, orthonormal in the weighted, standardized space.
 
@@ -55,7 +69,7 @@ class FactorModel(Generic[Data]):
 
     @property
     def patterns(self) -> Data:
-        """The loadings in the data's units: ``mean + xr.dot(factors, patterns)`` is the fit."""
+        """The loadings in the data's units: ``xr.dot(factors, patterns)`` is the fitted anomaly."""
         state = self._state
         return state.by_mode(
             state.estimate.patterns, "patterns", "patterns", int(state.standardize)
@@ -187,21 +201,21 @@ class FactorModel(Generic[Data]):
         """
         return applying.apply_precision(self._state, field)
 
-    def mahalanobis(self, data: Data) -> xr.DataArray:
+    def mahalanobis(self, data: Data, *, regressors: Regressors = None) -> xr.DataArray:
         """The squared Mahalanobis distance of each time step from the mean.
 
         A step with gaps is measured on the cells that are there.
         """
-        matched = applying.match(self._state, data)
+        matched = applying.anomalies(self._state, data, regressors)
         distance = matched.score()[..., 0]
         return matched.by_row(distance, "mahalanobis", "squared Mahalanobis distance")
 
-    def log_likelihood(self, data: Data) -> xr.DataArray:
+    def log_likelihood(self, data: Data, *, regressors: Regressors = None) -> xr.DataArray:
         """The Gaussian log density of each time step on its own, over the cells that are there."""
-        matched = applying.match(self._state, data)
+        matched = applying.anomalies(self._state, data, regressors)
         return matched.by_row(matched.score()[..., 1], "log_likelihood", "log-likelihood")
 
-    def transform(self, data: Data) -> xr.DataArray:
+    def transform(self, data: Data, *, regressors: Regressors = None) -> xr.DataArray:
         """The factors of new data; lazy on lazy input.
 
         Parameters
@@ -210,9 +224,9 @@ class FactorModel(Generic[Data]):
             With the model's cells in any order, and any other dimensions. A step with gaps is
             fitted by least squares on the cells that are there.
         """
-        return applying.transform(self._state, data)
+        return applying.transform(self._state, data, regressors)
 
-    def inverse_transform(self, factors: xr.DataArray) -> Data:
+    def inverse_transform(self, factors: xr.DataArray, *, regressors: Regressors = None) -> Data:
         """The mean plus `factors` times the patterns; lazy on lazy input and above 2 GiB.
 
         Parameters
@@ -220,32 +234,34 @@ class FactorModel(Generic[Data]):
         factors : DataArray
             All modes, some of them, or one selected with ``.sel(mode=1)``.
         """
-        return applying.inverse_transform(self._state, factors)
+        return applying.inverse_transform(self._state, factors, regressors)
 
-    def reconstruct(self, data: Data | None = None) -> Data:
+    def reconstruct(self, data: Data | None = None, *, regressors: Regressors = None) -> Data:
         """The part of `data`, or of the training data, that the mean and factors explain."""
         if data is not None:
-            return applying.reconstruct(self._state, data, residual=False)
+            return applying.reconstruct(self._state, data, regressors, residual=False)
         lazy = self._source is not None and self._source.is_lazy
-        return applying.inverse_transform(self._state, self.factors, lazy)
+        return applying.inverse_transform(self._state, self.factors, regressors, lazy)
 
-    def residuals(self, data: Data | None = None) -> Data:
+    def residuals(self, data: Data | None = None, *, regressors: Regressors = None) -> Data:
         """`data`, or the training data, less its reconstruction; lazy on lazy input."""
-        return applying.reconstruct(self._state, self._or_training(data, "residuals"), True)
+        return applying.reconstruct(
+            self._state, self._or_training(data, "residuals"), regressors, True
+        )
 
     def _or_training(self, data: Data | None, method: str) -> Any:
         if data is None and self._data is None:
             raise ValueError(f"A loaded model holds no training data. Pass it: {method}(data).")
         return self._data if data is None else data
 
-    def fill(self, data: Data | None = None) -> Data:
+    def fill(self, data: Data | None = None, *, regressors: Regressors = None) -> Data:
         """`data`, or the training data, with each gap's conditional mean in it; lazy on lazy input.
 
         A gap is predicted from the other cells of its time step, under the model's `covariance`,
         so fit with ``noise="auto"``. Observed values are untouched, a blank step gets the mean,
         and masked cells stay NaN.
         """
-        return applying.fill(self._state, self._or_training(data, "fill"))
+        return applying.fill(self._state, self._or_training(data, "fill"), regressors)
 
     def fill_error(self, data: Data | None = None) -> Data:
         """The standard error of `fill`, which is 0 for observed values; lazy on lazy input."""

@@ -26,7 +26,14 @@ def bootstrap_intervals(
             "hardly differ. Use shorter blocks."
         )
     intervals = bootstrap(
-        source, estimate, settings, n_samples, block_length, level, integer("seed", seed, 0)
+        source,
+        estimate,
+        state.terms,
+        settings,
+        n_samples,
+        block_length,
+        level,
+        integer("seed", seed, 0),
     )
     bound = grid.name("bound")
     dims = [bound, state.mode]

@@ -60,7 +60,9 @@ def described(long_name: str, units: str | None) -> dict[str, str]:
     return {"long_name": long_name} | ({} if units is None else {"units": units})
 
 
-def units_power(units: str | None, power: int) -> str | None:
+def units_power(units: str | None, power: int | None) -> str | None:
+    if power is None:  # the units are mixed
+        return None
     if power == 0 or units == "1":
         return "1"
     if units is None or power == 1:

@@ -91,7 +91,7 @@ class Grid:
         values: Array,
         name: str,
         long_name: str,
-        power: int,
+        power: int | None,
         dims: Sequence[Hashable] = (),
         coords: Sequence[xr.Dataset] = (),
         as_input: bool = False,

@@ -58,14 +58,26 @@ def parse_lags(lags: Any, least: int = 1) -> tuple[int, ...]:
     return parsed
 
 
+def _parse_halflife(halflife: Any) -> float | None:
+    if halflife is None:
+        return None
+    if not (is_integer(halflife) or isinstance(halflife, float | np.floating)):
+        raise TypeError(f"halflife is a number of time steps, not {halflife!r}.")
+    if not halflife > 0:
+        raise ValueError(f"halflife must be a positive number of time steps, not {halflife!r}.")
+    return float(halflife) if np.isfinite(halflife) else None
+
+
 def parse_settings(
     n_factors: Any,
     lags: Any,
-    method: Any = "autocov",
-    max_factors: Any = None,
-    missing: Any = "impute",
-    solver: Any = "auto",
-    seed: Any = 0,
+    method: Any,
+    max_factors: Any,
+    missing: Any,
+    solver: Any,
+    seed: Any,
+    halflife: Any,
+    robust: Any,
 ) -> Settings:
     steps = tuple(n_factors) if isinstance(n_factors, tuple | list) else (n_factors,)
     if not steps:
@@ -81,6 +93,8 @@ def parse_settings(
         missing=one_of("missing", missing, MISSING),
         solver=one_of("solver", solver, ("auto", *SOLVERS)),
         seed=integer("seed", seed, 0),
+        halflife=_parse_halflife(halflife),
+        robust=flag("robust", robust),
     )
 
 

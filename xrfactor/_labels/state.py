@@ -10,7 +10,9 @@ import xarray as xr
 from xrfactor._common import Array
 from xrfactor._labels.coords import coords_within, described, labelled, units_power
 from xrfactor._labels.grid import Grid
+from xrfactor._labels.regressors import Baseline, When
 from xrfactor._labels.time.axis import TimeAxis
+from xrfactor._statistics.baseline import Terms
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.settings import Settings
 
@@ -30,6 +32,20 @@ class State:
     settings: Settings
     standardize: bool
     group_labels: tuple[Any, ...] | None = None  # where the user labelled the noise groups
+    baseline: Baseline | None = None
+
+    @property
+    def terms(self) -> Terms | None:
+        return self.baseline.terms(self.time) if self.baseline else None
+
+    def design_at(self, when: When, regressors: Any) -> Array:
+        """The centred terms, (members or 1, steps, terms)."""
+        baseline, regression = self.baseline, self.estimate.regression
+        if regressors is not None and not (baseline and baseline.regressors):
+            raise ValueError("The model was fitted without regressors. Leave them out, or refit.")
+        if baseline is None or regression is None:
+            return np.empty((1, when.size, 0))
+        return regression.design(baseline.at(self.time, when, regressors))
 
     @property
     def n_factors(self) -> int:
@@ -73,6 +89,15 @@ class State:
     def label_factors(self, values: Any, dims: Any, coords: xr.Dataset) -> xr.DataArray:
         attrs = described("factors", self.factor_units())
         return labelled(values, (*dims, self.mode), [self.mode_coords, coords], "factors", attrs)
+
+    def coefficients(self) -> Any:
+        names, slopes = self.baseline.names if self.baseline else [], self.estimate.slopes.T
+        dim = self.grid.name("regressor")
+        coords = counting(dim, names, "regressor")
+        long_name = "change for one unit of the regressor"
+        return self.grid.label(
+            self.masked(slopes), "coefficients", long_name, None, [dim], [coords]
+        )
 
     def noise_groups(self) -> Any:
         groups = self.estimate.noise_groups

@@ -13,10 +13,12 @@ from scipy.special import stdtrit
 
 from xrfactor._common import Array
 from xrfactor._linalg.moments import Scaling, cell_moments
+from xrfactor._linalg.pairs import effective_count
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.plan import plan, read_once
 from xrfactor._passes.memory import require_memory
 from xrfactor._passes.source import Source
+from xrfactor._statistics.baseline import Terms, adjusted
 from xrfactor._statistics.estimate import Estimate, workload
 from xrfactor._statistics.gaps.imputation import impute
 from xrfactor._statistics.modes import find_directions, refine, with_counts
@@ -35,8 +37,10 @@ class Intervals(NamedTuple):
 
 def default_block_length(estimate: Estimate, longest_lag: int) -> int:
     """The best length for the mean of an AR(1) as persistent as the most persistent factor."""
-    lag, n = estimate.timeline.lag(1), int(estimate.timeline.present.sum())
-    products = lag.weight @ (estimate.factors[lag.later] * estimate.factors[lag.earlier])
+    timeline = estimate.timeline
+    lag, n = timeline.lag(1), round(effective_count(timeline.row_weights))
+    factors = estimate.factors * timeline.roots[:, None]
+    products = lag.weight @ (factors[lag.later] * factors[lag.earlier])
     rho = min(float(np.abs(products / estimate.factor_variance).max(initial=0)), 0.99)
     length = math.ceil((1.5 * n) ** (1 / 3) * (2 * rho / (1 - rho**2)) ** (2 / 3))
     return max(1, min(max(length, longest_lag + 1), n // _FEWEST_BLOCKS))
@@ -84,6 +88,7 @@ def _resample(
 def bootstrap(
     source: Source,
     estimate: Estimate,
+    terms: Terms | None,
     settings: Settings,
     n_samples: int,
     block_length: int,
@@ -100,6 +105,7 @@ def bootstrap(
     )
     work = workload(source, with_counts(settings, estimate.counts))
     with read_once(settings.solver, source, work) as source:
+        source = adjusted(source, estimate.regression, terms, timeline)
         samples, values, original = _resample(
             source, estimate, settings, n_samples, block_length, seed
         )
@@ -114,7 +120,7 @@ def bootstrap(
         departures += (sample - estimate.loadings) ** 2
         values[i] = values[i][matched]
     # A spread that rests on few blocks is itself uncertain, hence Student's t.
-    freedom = max(1.5 * (timeline.present.sum() / block_length - 1), 1)
+    freedom = max(1.5 * (effective_count(timeline.row_weights) / block_length - 1), 1)
     bounds = stdtrit(freedom, (1 + level) / 2) * np.array([-1, 1])
     log_spread = np.sqrt(np.mean(np.log(np.array(values) / original) ** 2, axis=0))
     return Intervals(

@@ -19,6 +19,15 @@ from xrfactor._linalg.rowwise import Design
 from xrfactor._linalg.solver import Solver
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
+from xrfactor._statistics.baseline import (
+    Regression,
+    Terms,
+    adjusted,
+    check_terms,
+    decay,
+    fit_baseline,
+    fitted_again,
+)
 from xrfactor._statistics.gaps.factor_analysis import MOST_ROUNDS
 from xrfactor._statistics.gaps.imputation import Imputation
 from xrfactor._statistics.modes import with_counts
@@ -57,14 +66,21 @@ class Estimate:
     rotated: bool = False
     factor_errors: Array | None = None  # (members, last steps, modes, modes), from gaps
     residual_correlations: Correlations | None = None
+    regression: Regression | None = None
 
     @cached_property
     def valid(self) -> Array:
         return np.isfinite(self.mean)
 
     @property
+    def slopes(self) -> Array:
+        """(cells, terms): on the trend, the cycle and the regressors."""
+        return self.regression.slopes if self.regression else np.empty((len(self.mean), 0))
+
+    @property
     def factor_variance(self) -> Array:
-        return (self.factors[self.timeline.present.ravel()] ** 2).mean(0)
+        weights = self.timeline.row_weights
+        return weights @ np.nan_to_num(self.factors) ** 2 / weights.sum()
 
     @property
     def shares(self) -> Array:
@@ -98,23 +114,41 @@ def workload(source: Source, settings: Settings) -> Workload:
     return Workload(lags, max(widths), len(settings.n_factors), None if by_ratio else max(widths))
 
 
+def _without_gaps(known: Moments, scaling: Scaling, missing: str) -> tuple[Moments, Scaling]:
+    """Refuse the gaps, or drop their cells."""
+    checks.check_values(known)
+    holed = known.gaps > 0
+    if missing == "raise":
+        checks.refuse_gaps(known)
+    if holed[known.valid].all():
+        raise ValueError('Every cell has gaps, so missing="drop" leaves none. Use "impute".')
+    return known.without(holed), replace(scaling, multiplier=scaling.multiplier * ~holed)
+
+
 def open_solver(chosen: Plan, source: Source, scaling: Scaling, missing: str) -> Solver:
     """The solver after its first pass, with gaps refused or their cells dropped if asked."""
     known = None
     if missing != "impute":
-        known = cell_moments(source)
-        checks.check_values(known)
-        holed = known.gaps > 0
-        if missing == "raise":
-            checks.refuse_gaps(known)
-        if holed[known.valid].all():
-            raise ValueError('Every cell has gaps, so missing="drop" leaves none. Use "impute".')
-        known = known.without(holed)
-        scaling = replace(scaling, multiplier=scaling.multiplier * ~holed)
+        known, scaling = _without_gaps(cell_moments(source), scaling, missing)
     solver = chosen.open(source, scaling, known)
     checks.check_values(solver.panel.moments)
     checks.check_variation(solver.panel)
     return solver
+
+
+def remove_baseline(
+    source: Source,
+    raw: Moments,
+    scaling: Scaling,
+    timeline: Timeline,
+    terms: Terms | None,
+    settings: Settings,
+) -> tuple[Source, Regression | None, Timeline]:
+    """The source less its regression, and with the steps' weights, as is the timeline."""
+    if settings.missing != "impute":
+        raw, scaling = _without_gaps(raw, scaling, settings.missing)
+    regression, timeline = fit_baseline(source, raw, scaling, timeline, terms, settings)
+    return adjusted(source, regression, terms, timeline), regression, timeline
 
 
 def _warn_of_filling(observed: Moments, imputation: Imputation | None) -> None:
@@ -137,31 +171,46 @@ def estimate(
     clock: Clock,
     settings: Settings,
     geometry: Geometry,
+    terms: Terms | None = None,
     fill_values: Sequence[float] = (),
 ) -> Estimate:
-    checks.check_shape(clock(np.ones(source.n_rows, bool)), source.n_cells, settings)
-    work, source = workload(source, settings), replace(source, probes=np.unique(geometry.adjacent))
+    timeline, regression = clock(np.ones(source.n_rows, bool)), None
+    if settings.halflife:
+        timeline = timeline.weighted(decay(timeline, settings.halflife))
+    checks.check_shape(timeline, source.n_cells, settings, terms.n_free if terms else 0)
+    if terms:
+        check_terms(terms)
+    work, is_plain = workload(source, settings), terms is None and not settings.weighs_steps
     with read_once(settings.solver, source, work) as source:
+        if not is_plain:
+            raw = cell_moments(source)
+            checks.check_values(raw)
+            checks.warn_of_fill_values(raw, fill_values)
+            source, regression, timeline = remove_baseline(
+                source, raw, scaling, clock(raw.present), terms, settings
+            )
+        source = replace(source, probes=np.unique(geometry.adjacent))
         chosen = plan_by_pilot(settings.solver, source, work, scaling, settings.seed)
         with chosen.threads(source):
             solver = open_solver(chosen, source, scaling, settings.missing)
             observed = solver.panel.moments
-            checks.warn_of_fill_values(observed, fill_values)
-            timeline = clock(observed.present)
-            checks.check_shape(timeline, int(solver.panel.active.sum()), settings)
+            if is_plain:
+                checks.warn_of_fill_values(observed, fill_values)
+                timeline = clock(observed.present)
+            checks.check_shape(timeline, int(solver.panel.active.sum()), settings, source.n_removed)
             with suppress(OverBudget):
-                return _estimate(solver, chosen, timeline, settings, geometry)
+                return _estimate(solver, chosen, timeline, settings, geometry, regression)
         chosen = chosen.without_budget()
         solver = chosen.open(source, Scaling(solver.panel.scale), observed)
-        return _estimate(solver, chosen, timeline, settings, geometry)
+        return _estimate(solver, chosen, timeline, settings, geometry, regression)
 
 
 def _refit(scale: Array, settings: Settings, source: Source, timeline: Timeline) -> Fitted:
     """The same modes from a stretch of the record."""
-    checks.check_shape(timeline, int((scale != 0).sum()), settings)
+    checks.check_shape(timeline, int((scale != 0).sum()), settings, source.n_removed)
     chosen = plan(settings.solver, source, workload(source, settings), settings.seed)
     chosen = chosen.without_budget()
-    solver = open_solver(chosen, source, Scaling(scale), "impute")
+    solver = open_solver(chosen, fitted_again(source, timeline), Scaling(scale), "impute")
     return fit_through_gaps(solver, chosen, timeline, settings)
 
 
@@ -180,7 +229,12 @@ def _correlations(observed: Panel, estimate: Estimate, adjacent: Array) -> Corre
 
 
 def _estimate(
-    solver: Solver, chosen: Plan, timeline: Timeline, settings: Settings, geometry: Geometry
+    solver: Solver,
+    chosen: Plan,
+    timeline: Timeline,
+    settings: Settings,
+    geometry: Geometry,
+    regression: Regression | None,
 ) -> Estimate:
     source, observed = solver.panel.source, solver.panel.moments
     fitted = fit_through_gaps(solver, chosen, timeline, settings)
@@ -199,7 +253,7 @@ def _estimate(
         scale=panel.scale,
         loadings=modes.loadings,
         patterns=fitted.patterns,
-        factors=np.where(observed.present[:, None], modes.factors, np.nan),
+        factors=fitted.factors,
         counts=fitted.directions.counts,
         eigenvalues=fitted.directions.spectrum,
         total_variance=panel.total_variance + unseen,
@@ -213,6 +267,7 @@ def _estimate(
         factor_errors=fitted.factor_errors(timeline),
         passes=source.progress.passes,
         residual=fitted.directions.residual,
+        regression=regression,
     )
     return replace(
         found, residual_correlations=_correlations(solver.panel, found, geometry.adjacent)

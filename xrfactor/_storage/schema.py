@@ -4,7 +4,7 @@ import json
 import zlib
 from collections.abc import Hashable, Iterable
 from dataclasses import asdict
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -14,29 +14,22 @@ from xrfactor._labels.coords import coords_within, described, free_name, units_p
 from xrfactor._labels.grid import Field, make_grid
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import TimeAxis
-from xrfactor._linalg.gaussian import Covariance
-from xrfactor._linalg.lowrank import LowRank
-from xrfactor._linalg.pairs import Timeline
-from xrfactor._linalg.vecchia import Vecchia
-from xrfactor._statistics.estimate import Estimate
-from xrfactor._statistics.residuals import Correlations
 from xrfactor._statistics.settings import Settings, noise_name
 from xrfactor._storage import stored_coords, tagged_json
+from xrfactor._storage.arrays import (
+    CELLS,
+    MEMBER,
+    TIME,
+    WITHOUT_CELLS,
+    arrays_of,
+    read_baseline,
+    read_estimate,
+    records_of,
+)
 
 FORMAT_VERSION = 2
 VERSION_KEY = "xrfactor_format_version"
 _MANIFEST_KEY, _CHECKSUM_KEY = "xrfactor_manifest", "xrfactor_checksum"
-_NUMBERS = ("noise_order", "noise_neighbours")  # integers, so not NaN on masked cells
-_SCALARS = (
-    "counts",
-    "total_variance",
-    "solver",
-    "passes",
-    "residual",
-    "n_filled",
-    "rotated",
-    "noise",
-)
 
 
 class _Namer:
@@ -51,28 +44,6 @@ class _Namer:
         return name
 
 
-def _cell_arrays(state: State) -> dict[str, tuple[Array, str | None, str, int]]:
-    """For each array over the cells: its values, other dimension, long name and power of units."""
-    estimate, standardized = state.estimate, int(state.standardize)
-    arrays: dict[str, tuple[Array, str | None, str, int]] = {
-        "mean": (estimate.mean, None, "time mean", 1),
-        "scale": (estimate.scale, None, "multiplier of the centred data", -standardized),
-        "loadings": (estimate.loadings.T, "mode", "loadings", 0),
-        "patterns": (estimate.patterns.T, "mode", "patterns", standardized),
-        "noise_variance": (estimate.noise_variance, None, "noise variance", 2),
-        "noise_groups": (estimate.noise_groups, None, "noise group", 0),
-        "covariance_diagonal": (estimate.covariance.diagonal, None, "diagonal of covariance", 2),
-        "covariance_root": (estimate.covariance.root.T, "rank", "root of low-rank covariance", 1),
-    }
-    if isinstance(local := estimate.covariance, Vecchia):
-        arrays |= {
-            "noise_order": (local.order, None, "place in the order of the cells", 0),
-            "noise_neighbours": (local.neighbours.T, "neighbour", "number of the neighbour", 0),
-            "noise_coefficients": (local.coefficients.T, "neighbour", "weight of the neighbour", 0),
-        }
-    return arrays
-
-
 def _checksum(manifest: str, variables: Iterable[xr.Variable]) -> str:
     total = zlib.crc32(manifest.encode())
     for variable in variables:
@@ -83,9 +54,12 @@ def _checksum(manifest: str, variables: Iterable[xr.Variable]) -> str:
 def to_dataset(state: State) -> xr.Dataset:
     estimate, grid, time, name = state.estimate, state.grid, state.time, _Namer()
     dims = {dim: name(dim) for dim in dict.fromkeys(d for f in grid.fields for d in f.layout)}
+    stored = arrays_of(state)
+    used = ("mode", "step", *(dim for each in stored.values() for dim in each.dims))
     own = {
         each: name(grid.name(each))
-        for each in ("mode", "step", "component", "rank", "neighbour", "recent", "mode_2")
+        for each in dict.fromkeys(used)
+        if each not in (CELLS, MEMBER, TIME)
     }
     coords: dict[str, Any] = {
         own["mode" if each == state.mode else "step"]: (
@@ -102,8 +76,8 @@ def to_dataset(state: State) -> xr.Dataset:
     notes = {}
     for each, group in sources.items():
         stored_as = dims[each] if each in dims else name(each)
-        on = [dims[dim] for dim in group.variables[each].dims]
-        coords[stored_as], notes[stored_as] = stored_coords.store(group, each, on)
+        lead = [dims[dim] for dim in group.variables[each].dims]
+        coords[stored_as], notes[stored_as] = stored_coords.store(group, each, lead)
 
     variables: dict[str, Any] = {}
 
@@ -111,32 +85,25 @@ def to_dataset(state: State) -> xr.Dataset:
         variables[stored_as := name(wanted)] = (on, np.array(values), attrs)
         return stored_as
 
-    arrays: dict[str, Any] = {}
-    for key, (values, lead, long_name, power) in _cell_arrays(state).items():
+    own |= {TIME: dims[time.dim]} | (
+        {} if time.member_dim is None else {MEMBER: dims[time.member_dim]}
+    )
+    arrays: dict[str, list[str]] = {}
+    for key, (values, on, long_name, units) in stored.items():
+        values = values[0] if MEMBER in on and MEMBER not in own else values
+        lead = [own[each] for each in on if each in own]
+        if CELLS not in on:
+            arrays[key] = [add(key, lead, values, described(long_name, cast(str | None, units)))]
+            continue
         arrays[key] = [
             add(
                 f"{field.name}_{key}" if grid.is_dataset else key,
-                ([own[lead]] if lead else []) + [dims[dim] for dim in field.dims],
-                field.unflatten(values if key in _NUMBERS else state.masked(values)),
-                described(long_name, units_power(field.units, power)),
+                lead + [dims[dim] for dim in field.dims],
+                field.unflatten(state.masked(values) if values.dtype.kind == "f" else values),
+                described(long_name, units_power(field.units, cast(int | None, units))),
             )
             for field in grid.fields
         ]
-    rows = [dims[dim] for dim in time.dims]
-    factors = estimate.factors.reshape(*time.shape, state.n_factors)
-    present = estimate.timeline.present.reshape(time.shape).astype("i1")
-    for key, on, values, attrs in (
-        ("factors", [*rows, own["mode"]], factors, described("factors", state.factor_units())),
-        ("eigenvalues", [own["component"]], estimate.eigenvalues, state.eigenvalue_attrs),
-        ("tick", rows[-1:], estimate.timeline.ticks, described("position in time steps", "1")),
-        ("present", rows, present, described("whether the time step has data", "1")),
-    ):
-        arrays[key] = [add(key, on, values, attrs)]
-    if (errors := estimate.factor_errors) is not None:
-        on = [*rows[:-1], own["recent"], own["mode"], own["mode_2"]]
-        attrs = described("error covariance of the last factors", state.factor_units(2))
-        errors = errors.reshape(*time.shape[:-1], *errors.shape[1:])
-        arrays["factor_errors"] = [add("factor_errors", on, errors, attrs)]
 
     settings = {**vars(state.settings)}
     if state.group_labels is not None:
@@ -150,9 +117,7 @@ def to_dataset(state: State) -> xr.Dataset:
         "settings": settings,
         "standardize": state.standardize,
         "group_labels": state.group_labels,
-        "fit": {key: getattr(estimate, key) for key in _SCALARS},
-        "residual_correlations": estimate.residual_correlations
-        and tuple(None if np.isnan(each) else each for each in estimate.residual_correlations),
+        **records_of(state),
     }
     text = json.dumps(tagged_json.encode(manifest))
     dataset = xr.Dataset(variables, coords)
@@ -175,7 +140,7 @@ def to_dataset(state: State) -> xr.Dataset:
 def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
     """Version 1 lacks only what version 2 added."""
     fit = {"noise": noise_name(manifest["settings"]["noise"])} | manifest["fit"]
-    return {"residual_correlations": None} | manifest | {"fit": fit}
+    return manifest | {"fit": fit}
 
 
 def _read(dataset: xr.Dataset) -> State:
@@ -196,44 +161,22 @@ def _read(dataset: xr.Dataset) -> State:
     space = coords_within(coords, {dim for field in fields for dim in field.dims})
 
     def values(key: str) -> Array:
-        return dataset.variables[arrays[key][0]].values
+        parts = [dataset.variables[name].values for name in arrays[key]]
+        if key in WITHOUT_CELLS:
+            return parts[0]
+        sizes = [(len(field.dims), field.cell_numbers.size) for field in fields]
+        flat = [
+            a.reshape(*a.shape[: a.ndim - k], n) for a, (k, n) in zip(parts, sizes, strict=True)
+        ]
+        return np.concatenate(flat, axis=-1)
 
-    def by_cell(key: str, blank: float = 0.0) -> Array:
-        parts = []
-        for field, name in zip(fields, arrays[key], strict=True):
-            part = dataset.variables[name].values
-            n_cells = field.columns.stop - field.columns.start
-            parts.append(part.reshape(*part.shape[: part.ndim - len(field.dims)], n_cells))
-        joined = np.concatenate(parts, axis=-1).T
-        return np.ascontiguousarray(np.where(np.isnan(joined), blank, joined))
-
-    present = values("present").astype(bool).reshape(-1, time.shape[-1])
-    parts = by_cell("covariance_diagonal", np.nan), by_cell("covariance_root")
-    covariance: Covariance = LowRank(*parts)
-    if "noise_order" in arrays:
-        neighbours, order = (by_cell(key).astype(int) for key in _NUMBERS[::-1])
-        covariance = Vecchia(*parts, neighbours, by_cell("noise_coefficients"), order)
-    errors, found = None, manifest["residual_correlations"]
-    if "factor_errors" in arrays:
-        errors = values("factor_errors").reshape(len(present), *values("factor_errors").shape[-3:])
-    estimate = Estimate(
-        mean=by_cell("mean", np.nan),
-        scale=by_cell("scale"),
-        loadings=by_cell("loadings"),
-        patterns=by_cell("patterns"),
-        factors=values("factors").reshape(present.size, values("factors").shape[-1]),
-        eigenvalues=values("eigenvalues"),
-        noise_variance=by_cell("noise_variance"),
-        noise_groups=by_cell("noise_groups").astype(int),
-        covariance=covariance,
-        factor_errors=errors,
-        residual_correlations=found and Correlations(*np.array(found, float).tolist()),
-        timeline=Timeline(values("tick"), present, time.pairing == "calendar"),
-        **manifest["fit"],
-    )
+    found = {key: values(key) for key in arrays}
+    estimate, baseline = read_estimate(found, manifest, time), read_baseline(found, manifest, time)
     grid = make_grid(fields, space, time.coords, manifest["is_dataset"])
     settings = Settings(**manifest["settings"])
-    return State(estimate, grid, time, settings, manifest["standardize"], manifest["group_labels"])
+    return State(
+        estimate, grid, time, settings, manifest["standardize"], manifest["group_labels"], baseline
+    )
 
 
 def from_dataset(dataset: xr.Dataset, path: Any) -> State:

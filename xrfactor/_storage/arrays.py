@@ -1,0 +1,196 @@
+"""An estimate as named arrays and plain records, and back."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._labels.regressors import Baseline
+from xrfactor._labels.state import State
+from xrfactor._labels.time.axis import TimeAxis
+from xrfactor._labels.time.cycle import Cycle
+from xrfactor._linalg.gaussian import Covariance
+from xrfactor._linalg.lowrank import LowRank
+from xrfactor._linalg.pairs import Timeline
+from xrfactor._linalg.vecchia import Vecchia
+from xrfactor._statistics.baseline import Regression
+from xrfactor._statistics.estimate import Estimate
+from xrfactor._statistics.residuals import Correlations
+
+# These stand for the input's own dimensions. The members' is left out where there is none.
+MEMBER, TIME, CELLS = "<member>", "<time>", "<cells>"
+WITHOUT_CELLS = {
+    "factors",
+    "eigenvalues",
+    "tick",
+    "present",
+    "weight",
+    "regressors",
+    "factor_errors",
+}
+_SCALARS = (
+    "counts",
+    "total_variance",
+    "solver",
+    "passes",
+    "residual",
+    "n_filled",
+    "rotated",
+    "noise",
+)
+
+
+class Stored(NamedTuple):
+    """An array on its way to a file. The cells, if it has them, come last."""
+
+    values: Array
+    dims: tuple[str, ...]
+    long_name: str
+    units: int | str | None  # over the cells, a power of each variable's
+
+
+def _of_the_model(state: State) -> dict[str, Stored]:
+    estimate, standardized, rows = state.estimate, int(state.standardize), (MEMBER, TIME)
+    shape, modes = estimate.timeline.present.shape, ("mode", CELLS)
+    factors, about = estimate.factors.reshape(*shape, state.n_factors), state.eigenvalue_attrs
+    arrays = {
+        "mean": (estimate.mean, (CELLS,), "time mean", 1),
+        "scale": (estimate.scale, (CELLS,), "multiplier of the centred data", -standardized),
+        "loadings": (estimate.loadings.T, modes, "loadings", 0),
+        "patterns": (estimate.patterns.T, modes, "patterns", standardized),
+        "factors": (factors, (*rows, "mode"), "factors", state.factor_units()),
+        "eigenvalues": (
+            estimate.eigenvalues,
+            ("component",),
+            about["long_name"],
+            about.get("units"),
+        ),
+        "tick": (estimate.timeline.ticks, (TIME,), "position in time steps", "1"),
+        "present": (
+            estimate.timeline.present.astype("i1"),
+            rows,
+            "whether the time step has data",
+            "1",
+        ),
+    }
+    if (weights := estimate.timeline.weights) is not None:
+        arrays["weight"] = weights.reshape(shape), rows, "weight of the time step", "1"
+    return {key: Stored(*each) for key, each in arrays.items()}
+
+
+def _of_the_noise(estimate: Estimate) -> dict[str, Stored]:
+    covariance, slots = estimate.covariance, ("neighbour", CELLS)
+    arrays = {
+        "noise_variance": (estimate.noise_variance, (CELLS,), "noise variance", 2),
+        "noise_groups": (estimate.noise_groups.astype(float), (CELLS,), "noise group", 0),
+        "covariance_diagonal": (covariance.diagonal, (CELLS,), "diagonal of covariance", 2),
+        "covariance_root": (covariance.root.T, ("rank", CELLS), "root of low-rank covariance", 1),
+    }
+    if isinstance(covariance, Vecchia):
+        arrays |= {
+            "noise_order": (covariance.order, (CELLS,), "place in the order of the cells", 0),
+            "noise_neighbours": (covariance.neighbours.T, slots, "number of the neighbour", 0),
+            "noise_coefficients": (covariance.coefficients.T, slots, "weight of the neighbour", 0),
+        }
+    return {key: Stored(*each) for key, each in arrays.items()}
+
+
+def _of_the_baseline(state: State) -> dict[str, Stored]:
+    if (regression := state.estimate.regression) is None or state.baseline is None:
+        return {}
+    slopes, values = regression.slopes.T, state.baseline.values
+    arrays = {"coefficients": Stored(slopes, ("regressor", CELLS), "regression slopes", None)}
+    if values.size:
+        dims = (MEMBER, TIME, "series") if len(values) > 1 else (TIME, "series")
+        arrays["regressors"] = Stored(
+            values if len(values) > 1 else values[0], dims, "regressors", None
+        )
+    return arrays
+
+
+def _of_the_forecast(state: State) -> dict[str, Stored]:
+    if (errors := state.estimate.factor_errors) is None:
+        return {}
+    dims, long_name = (MEMBER, "recent", "mode", "mode_2"), "error covariance of the last factors"
+    return {"factor_errors": Stored(errors, dims, long_name, state.factor_units(2))}
+
+
+def arrays_of(state: State) -> dict[str, Stored]:
+    parts = _of_the_noise(state.estimate) | _of_the_baseline(state) | _of_the_forecast(state)
+    return _of_the_model(state) | parts
+
+
+def records_of(state: State) -> dict[str, Any]:
+    """What is too small to be an array."""
+    estimate, baseline, regression = state.estimate, state.baseline, state.estimate.regression
+    records: dict[str, Any] = {"fit": {key: getattr(estimate, key) for key in _SCALARS}}
+    if estimate.residual_correlations is not None:
+        found = estimate.residual_correlations
+        records["residual_correlations"] = tuple(None if np.isnan(x) else x for x in found)
+    if baseline is not None and regression is not None:
+        records["baseline"] = {
+            "trend": baseline.trend,
+            "cycle": vars(baseline.cycle),
+            "regressors": baseline.regressors,
+            **{key: getattr(regression, key) for key in ("centre", "origin", "n_free")},
+        }
+    return records
+
+
+def _by_cell(values: Array) -> Array:
+    """With the cells first, and zeros on the masked ones."""
+    return np.ascontiguousarray(np.nan_to_num(values).T)
+
+
+def _covariance(arrays: Mapping[str, Array]) -> Covariance:
+    parts = arrays["covariance_diagonal"], _by_cell(arrays["covariance_root"])
+    if "noise_order" not in arrays:
+        return LowRank(*parts)
+    neighbours, order = (
+        _by_cell(arrays[key]).astype(int) for key in ("noise_neighbours", "noise_order")
+    )
+    return Vecchia(*parts, neighbours, _by_cell(arrays["noise_coefficients"]), order)
+
+
+def read_baseline(
+    arrays: Mapping[str, Array], records: Mapping[str, Any], time: TimeAxis
+) -> Baseline | None:
+    if (about := records.get("baseline")) is None:
+        return None
+    values = arrays.get("regressors", np.empty((time.shape[-1], 0)))
+    values = values if values.ndim == 3 else values[None]
+    return Baseline(about["trend"], Cycle(**about["cycle"]), about["regressors"], values)
+
+
+def read_estimate(
+    arrays: Mapping[str, Array], records: Mapping[str, Any], time: TimeAxis
+) -> Estimate:
+    """The arrays lack the members' dimension where the data did."""
+    present = arrays["present"].astype(bool).reshape(-1, time.shape[-1])
+    weights = arrays["weight"].ravel() if "weight" in arrays else None
+    found = records.get("residual_correlations")
+    estimate = Estimate(
+        mean=arrays["mean"],
+        scale=_by_cell(arrays["scale"]),
+        loadings=_by_cell(arrays["loadings"]),
+        patterns=_by_cell(arrays["patterns"]),
+        factors=arrays["factors"].reshape(present.size, len(arrays["loadings"])),
+        eigenvalues=arrays["eigenvalues"],
+        noise_variance=_by_cell(arrays["noise_variance"]),
+        noise_groups=_by_cell(arrays["noise_groups"]).astype(int),
+        covariance=_covariance(arrays),
+        residual_correlations=found and Correlations(*np.array(found, float).tolist()),
+        timeline=Timeline(arrays["tick"], present, time.pairing == "calendar", weights),
+        **records["fit"],
+    )
+    if (about := records.get("baseline")) is not None:
+        slopes, flat = _by_cell(arrays["coefficients"]), np.full(len(estimate.mean), np.nan)
+        regression = Regression(
+            slopes, about["centre"], about["origin"], about["trend"], about["n_free"], flat
+        )
+        estimate = replace(estimate, regression=regression)
+    if (errors := arrays.get("factor_errors")) is not None:
+        estimate = replace(estimate, factor_errors=errors.reshape(len(present), *errors.shape[-3:]))
+    return estimate
