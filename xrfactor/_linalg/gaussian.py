@@ -31,6 +31,26 @@ class Covariance(CellMatrix):
         """The precision."""
 
     @abstractmethod
+    def variances(self) -> Array:
+        """The diagonal of the whole matrix."""
+
+    @abstractmethod
+    def noise_times(self, vectors: Array) -> Array:
+        """The noise's covariance times (cells, k) vectors, which are zero on masked cells."""
+
+    @abstractmethod
+    def colour(self, white: Array) -> Array:
+        """Noise from (cells, k) independent standard normal values."""
+
+    def times(self, vectors: Array) -> Array:
+        return self.noise_times(vectors) + self.root @ (self.root.T @ vectors)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """(cells, count) centred draws."""
+        scores, white = (rng.standard_normal((size, count)) for size in self.root.shape[::-1])
+        return self.root @ scores + self.colour(white)
+
+    @abstractmethod
     def score(self, rows: Rows, mean: Array) -> Any:
         """(*lead, 2): the squared Mahalanobis distance and the log density; NaN if blank."""
 

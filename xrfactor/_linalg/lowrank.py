@@ -66,6 +66,15 @@ class LowRank(Covariance):
         root[valid] = axes * (lengths / np.sqrt(1 + lengths**2)) / spread
         return _Precision(1 / self.diagonal, root)
 
+    def variances(self) -> Array:
+        return self.diagonal + (self.root**2).sum(1)
+
+    def noise_times(self, vectors: Array) -> Array:
+        return np.nan_to_num(self.diagonal)[:, None] * vectors
+
+    def colour(self, white: Array) -> Array:
+        return np.sqrt(np.nan_to_num(self.diagonal))[:, None] * white
+
     @cached_property
     def _whitening(self) -> tuple[Array, Array]:
         scale = np.nan_to_num(self.diagonal**-0.5)

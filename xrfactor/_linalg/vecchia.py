@@ -21,6 +21,7 @@ from xrfactor._linalg.rows import Rows, by_gap_pattern
 
 MOST_EXACT_GAPS = 4000  # in a row; with more, their variances come from samples
 _SAMPLES = 256
+_MOST_EXACT_CELLS, _VARIANCE_SAMPLES = 8000, 2048
 _DENSE_ELEMENTS = 2**22
 
 
@@ -157,6 +158,35 @@ class Vecchia(Covariance):
         axes, lengths, _ = np.linalg.svd(u @ self.root, full_matrices=False)
         root = u.T @ (axes * (lengths / np.sqrt(1 + lengths**2)))
         return _Precision(self.diagonal, u.data, u.indices, u.indptr, root)
+
+    @cached_property
+    def _triangle(self) -> tuple[Array, Any]:
+        """The cells in their order, and `_errors` of them."""
+        cells = np.argsort(self.order)
+        return cells, self._errors(cells)
+
+    def colour(self, white: Array) -> Array:
+        cells, lower = self._triangle
+        own = (white * self._spread[:, None])[cells]
+        return spsolve_triangular(lower, own, unit_diagonal=True)[self.order] if own.size else own
+
+    def noise_times(self, vectors: Array) -> Array:
+        (cells, lower), half = self._triangle, vectors
+        if vectors.size:
+            upper = sparse.csr_array(lower.T)
+            half = spsolve_triangular(upper, vectors[cells], lower=False, unit_diagonal=True)
+        return self.colour(half[self.order] * self._spread[:, None])
+
+    def variances(self) -> Array:
+        """On large grids, what a cell inherits from its neighbours is sampled."""
+        p, rng = len(self.order), np.random.default_rng(0)
+        count, inherited = (p if p <= _MOST_EXACT_CELLS else _VARIANCE_SAMPLES), np.zeros(p)
+        for batch in _batches(count, p):
+            white = np.eye(p, len(batch), -batch[0])
+            if count < p:
+                white = rng.choice([-1.0, 1.0], white.shape) / math.sqrt(count)
+            inherited += ((self.colour(white) - white * self._spread[:, None]) ** 2).sum(1)
+        return self.diagonal + inherited + (self.root**2).sum(1)
 
     def score(self, rows: Rows, mean: Array) -> Any:
         return rows.summarise(partial(Vecchia._score, mean=mean), self, 2)
