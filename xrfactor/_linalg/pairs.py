@@ -103,6 +103,27 @@ class Timeline:
         total = self.roots[later] @ self.roots[earlier]
         return Lag(later, earlier, np.full(len(later), 1 / (total or 1)))
 
+    @cached_property
+    def joins(self) -> Lag:
+        """The pairs of consecutive steps. Each counts as its lighter row does."""
+        lag = self.lag(1)
+        least = np.minimum(self.row_weights[lag.later], self.row_weights[lag.earlier])
+        return Lag(lag.later, lag.earlier, normalised(least))
+
+    @cached_property
+    def history(self) -> Array:
+        """For each present row, how many steps run up to it without a hole."""
+        member, step = np.nonzero(self.present)
+        position = np.arange(len(step))
+        breaks = np.append(True, (np.diff(self.ticks[step]) != 1) | (np.diff(member) != 0))
+        return position - np.maximum.accumulate(np.where(breaks[: len(step)], position, 0))
+
+    @property
+    def last_rows(self) -> Array:
+        """Each member's last row with data; its very last if it has none."""
+        ends = (1 + np.arange(len(self.present))) * len(self.ticks) - 1
+        return ends - np.argmax(self.present[:, ::-1], axis=1)
+
     def pairs(self, lags: Sequence[int]) -> Pairs:
         return Pairs(self.lag(0), tuple(lag for lag in map(self.lag, lags) if len(lag)))
 

@@ -79,6 +79,15 @@ def has_cheap_columns(source: Source) -> bool:
     return streams and source.n_rows <= TALLEST_COLUMN
 
 
+def cut_for_pairs(source: Source, overlap: int) -> Cut:
+    """The cheaper of the cuts that keep each row with those before it."""
+    is_wide = source.is_lazy or source.n_cells >= 4 * source.n_rows
+    if is_wide and has_cheap_columns(source):
+        return "columns"
+    by_rows = has_cheap_rows(source, overlap) or source.n_rows > TALLEST_COLUMN
+    return "rows" if by_rows else "columns"
+
+
 def column_reads(source: Source) -> int:
     """How often strips of whole columns have to read each stored chunk."""
     banded = [a for a in source.arrays if source.is_lazy and not _streams_columns(source, a)]
