@@ -1,0 +1,201 @@
+"""Each cell's regression on its own last value and on the last factors.
+
+y[t + 1] = persistence * y[t] + coupling @ x[t] + an innovation. The persistence is shrunk to that
+of all the cells and the coupling to zero, by as much as forecasts a sample of the cells best.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._linalg.pairs import Lag, Timeline, effective_count, stretches
+from xrfactor._linalg.products import StepProducts
+from xrfactor._statistics.forecast.step_sums import (
+    StepSums,
+    completed,
+    paired_factors,
+    residual_sums_of,
+)
+
+_RIDGES = (np.inf, 10, 3, 1, 0.3, 0.1, 0.03, 0.01, 0.001)  # over each factor's sum of squares
+_POOLINGS = (1, 0.75, 0.5, 0.25, 0)  # and last, every cell as a random walk
+_FOLDS = 10  # the later half are each forecast from their past
+_JOINS_PER_FACTOR = 5  # with fewer, the least ridge rises steeply
+_PRIOR_JOINS = 3
+_NEARLY, _CLEAR_GAIN = 1.005, 1.03  # ratios of squared errors
+_LEAST_VARIANCE = 1e-3  # of the innovation's
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """The fitted regressions, and what else forecasts need to know of the residuals."""
+
+    persistence: Array
+    coupling: Array  # (cells, modes)
+    response: Array  # the innovation's regression on that of the factors' own first-order fit
+    variance: Array  # of the rest of the innovation
+    inflation: float  # of variances, for the coefficients that were fitted
+    change_variance: float  # of the scaled data from step to step: the error of persistence
+    overlap: float  # the residuals' mean squared correlation between cells
+
+    @property
+    def solved(self) -> "Memory":
+        return self
+
+
+def largest_root(timeline: Timeline) -> float:
+    """A record cannot tell a root nearer to 1 from this one."""
+    return 1 - 0.5 / max(effective_count(timeline.joins.weight), 1)
+
+
+def first_order(inner: Array) -> tuple[Array, Array]:
+    """The later factors' regression on the earlier, from their products.
+
+    Returns T such that (earlier, later) @ T are its innovations, and the products of these.
+    """
+    r = len(inner) // 2
+    change = np.vstack([-scaled_inverse(inner[:r, :r]) @ inner[:r, r:], np.eye(r)])
+    return change, change.T @ inner @ change
+
+
+def scaled_inverse(matrix: Array) -> Array:
+    """The pseudo-inverse of products of series, whatever their sizes."""
+    sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
+    outer = np.outer(sizes, sizes)
+    return np.linalg.pinv(matrix / outer, 1e-12, hermitian=True) / outer if len(matrix) else matrix
+
+
+def _regressions(
+    sums: StepSums, gain: Array, ridge: float, worth: float, limit: float
+) -> tuple[Array, Array, Array]:
+    """Persistence (poolings, cells), and (u, v) such that the coupling is u - persistence * v."""
+    r = len(sums.inner) // 2
+    later, earlier, inner = sums.cross[:, 0, :r], sums.cross[:, 1, :r], sums.inner[:r, :r]
+    inverse = (
+        0 * inner if np.isinf(ridge) else scaled_inverse(inner + ridge * np.diag(inner.diagonal()))
+    )
+    u, v = later @ inverse, earlier @ inverse
+    above = sums.own[:, 2] - (u * earlier).sum(1)
+    below = np.maximum(sums.own[:, 1] - (v * earlier).sum(1), 0)
+    pooled = (gain @ above) / (gain @ below or 1)
+    own = np.divide(above, below, out=np.full(len(below), pooled), where=below > 0)
+    pooling = np.maximum(_POOLINGS, min(_PRIOR_JOINS / worth, 1))[:, None]
+    doubt, evidence = pooling * sums.mass, (1 - pooling) * sums.seen
+    slopes = np.clip((doubt * pooled + evidence * own) / (doubt + evidence), -1, 1)
+    slopes += (1 + 3 * slopes) / worth  # Kendall's bias
+    return np.clip(np.vstack([slopes, np.ones(len(own))]), -limit, limit), u, v
+
+
+def _squared_errors(sums: StepSums, persistence: Array, coupling: Array) -> Array:
+    r = len(sums.inner) // 2
+    cross = sums.cross[:, 0, :r] - persistence[..., None] * sums.cross[:, 1, :r]
+    own = sums.own[:, 0] - 2 * persistence * sums.own[:, 2] + persistence**2 * sums.own[:, 1]
+    return own + (coupling * (coupling @ sums.inner[:r, :r] - 2 * cross)).sum(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Learner:
+    """What a fit gathered for `Memory`. The regressions wait until they are needed."""
+
+    timeline: Timeline
+    factors: Array  # zero in blank rows
+    products: StepProducts
+    total: Array  # (cells, 2, modes): by fold, each cell's products with the factors
+    scale: Array
+    noise: Array
+    varies: Array
+    n_removed: int
+    sample: Array  # of the cells
+    sampled: Array  # (rows, sample): centred, with their gaps
+    holed: tuple[Array, StepSums] | None  # cells with gaps, and their sums
+
+    @cached_property
+    def _sums(self) -> StepSums:
+        joins = self.timeline.joins
+        mass, inner = float(joins.weight.sum()), paired_factors(self.factors, joins)[1]
+        cross = self.products.cross(self.timeline, self.factors, self.total.sum(1))
+        sums = StepSums(self.products.own.copy(), cross, np.full(len(cross), mass), inner, mass)
+        if self.holed is not None:
+            cells, seen = self.holed
+            sums.own[cells], sums.cross[cells], sums.seen[cells] = seen[:3]
+        return sums
+
+    @cached_property
+    def change_variance(self) -> float:
+        own = self.products.own if self.holed is None else self._sums.own
+        return float(self.scale**2 @ own @ [1, 1, -2]) / max(len(self.timeline.joins), 1)
+
+    @cached_property
+    def _residuals(self) -> tuple[Array, Array]:
+        """The sample's slopes on the factors, and what they leave."""
+        weighted = self.factors * self.timeline.roots[:, None]
+        slopes = self.total[self.sample].sum(1) @ scaled_inverse(weighted.T @ weighted)
+        return slopes, self.sampled - self.factors @ slopes.T
+
+    @cached_property
+    def overlap(self) -> float:
+        left = np.nan_to_num(self._residuals[1]) * self.timeline.roots[:, None]
+        left /= np.maximum(np.linalg.norm(left, axis=0), np.finfo(float).tiny)
+        squares = (left.T @ left)[np.triu_indices(left.shape[1], 1)] ** 2
+        chance = 1 / effective_count(self.timeline.row_weights)
+        return max(float(squares.mean()) - chance, 0) if len(squares) else 0.0
+
+    def _trials(self) -> Iterator[tuple[StepSums, StepSums, float]]:
+        """The sample's sums before a stretch and in it, and the worth of the joins before it."""
+        joins, (slopes, left) = self.timeline.joins, self._residuals
+        order = np.argsort(joins.later % len(self.timeline.ticks), kind="stable")
+        folds = [order[span] for span in stretches(joins.weight[order], _FOLDS)]
+        parts = [
+            residual_sums_of(
+                left, Lag(joins.later[i], joins.earlier[i], joins.weight[i]), self.factors
+            )
+            for i in folds
+        ]
+        for k in range(max(len(folds) // 2, 1), len(folds)):
+            past, held = (
+                completed(each, slopes, self.noise[self.sample])
+                for each in (reduce(StepSums.plus, parts[:k]), parts[k])
+            )
+            yield past, held, effective_count(joins.weight[np.concatenate(folds[:k])])
+
+    def _penalties(self, worth: float, limit: float) -> tuple[float, int]:
+        gain, losses = self.scale[self.sample] ** 2, np.zeros((len(_RIDGES), len(_POOLINGS) + 1))
+        for past, held, known in self._trials():
+            for i, ridge in enumerate(_RIDGES):
+                persistence, u, v = _regressions(past, gain, ridge, known, limit)
+                errors = _squared_errors(held, persistence, u - persistence[..., None] * v)
+                losses[i] += errors @ (gain * held.seen / held.mass)
+        # Slopes on levels that wander are often spurious, so there they must gain more.
+        if losses[0, -1] < losses[0, :-1].min() * _NEARLY:
+            losses[1:] *= _CLEAR_GAIN
+        best, pooling = divmod(int(np.argmin(losses)), losses.shape[1])
+        # With more cells than steps, the loadings were fitted to the held-out steps as well.
+        is_wide = np.count_nonzero(self.scale) > worth
+        least = is_wide * (_JOINS_PER_FACTOR * self.factors.shape[1] / worth) ** 4
+        return max(_RIDGES[best], least), pooling
+
+    @cached_property
+    def solved(self) -> Memory:
+        sums, r = self._sums, self.factors.shape[1]
+        if not sums.mass:
+            none = np.zeros((len(self.scale), r))
+            return Memory(0 * self.noise, none, none, self.noise, 1.0, 0.0, self.overlap)
+        worth, limit = effective_count(self.timeline.joins.weight), largest_root(self.timeline)
+        ridge, pooling = self._penalties(worth, limit)
+        persistence, u, v = _regressions(sums, self.scale**2, ridge, worth, limit)
+        persistence = persistence[pooling] * self.varies
+        coupling = (u - persistence[:, None] * v) * self.varies[:, None]
+        change, shocks = first_order(sums.inner)
+        cross = (sums.cross[:, 0] - persistence[:, None] * sums.cross[:, 1]) @ change
+        response = cross @ scaled_inverse(shocks) * self.varies[:, None]
+        squares = np.maximum(_squared_errors(sums, persistence, coupling), 0)
+        rest = np.maximum(squares - (response * cross).sum(1), _LEAST_VARIANCE * squares)
+        spent = 1 + self.n_removed + r / (1 + ridge)
+        inflation = (worth + spent) / max(worth - spent, 1)
+        variance = np.where(self.varies, rest / sums.mass * inflation, self.noise)
+        return Memory(
+            persistence, coupling, response, variance, inflation, self.change_variance, self.overlap
+        )
