@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -39,14 +40,16 @@ def test_nothing_comes_from_the_future(field):
     changed = field.copy()
     changed[60:] = 1e9 * changed[60:] ** 2
     before, after = (
-        each.factor.backtest(40, order=0).isel(time=slice(20)) for each in (field, changed)
+        each.factor.backtest(40, order=0).isel(time=slice(20)).drop_vars("cell_rmse")
+        for each in (field, changed)
     )
     xr.testing.assert_allclose(before, after, rtol=1e-12, atol=0)
 
 
 def test_order_and_chunks_do_not_matter(field):
     shuffled = field[np.random.default_rng(0).permutation(80)].chunk(time=25).T
-    xr.testing.assert_allclose(shuffled.factor.backtest(60), field.factor.backtest(60))
+    result = shuffled.factor.backtest(60).transpose(..., "lat", "lon")
+    xr.testing.assert_allclose(result, field.factor.backtest(60))
 
 
 def test_targets_beyond_a_hole_are_skipped(field):
@@ -66,7 +69,10 @@ def test_gaps_are_filled_within_each_window(field):
         assert_allclose(result.rmse[0, 0], rmse(data[:77].factor.fit(1).forecast()[0] - data[77]))
 
 
-def test_members(field):
+@pytest.mark.filterwarnings("ignore:Filled", "ignore:.*had missing")
+@pytest.mark.parametrize("gaps", [False, True])
+def test_members(field, gaps):
+    field[77, 3] = np.nan if gaps else 280
     data = xr.concat([field[:40], field[40:].assign_coords(time=field.time[:40])], "run")
     result = data.factor.backtest(38, member_dim="run", methods="pca")
     model = data[:, 1:39].factor.fit(1, member_dim="run", method="pca")
@@ -93,3 +99,55 @@ def test_a_flat_stretch_costs_only_its_own_windows(field):
 def test_bad_options(field, options, message):
     with pytest.raises(ValueError, match=message):
         field.factor.backtest(**options)
+
+
+@pytest.mark.filterwarnings("ignore:Filled", "ignore:.*had missing")
+@pytest.mark.parametrize("dynamics", ["ar", "field"])
+def test_the_fits_options_and_several_horizons(field, dynamics):
+    data = field.assign_coords(time=pd.date_range("2000", periods=80, freq="MS"))
+    data[72, 2] = np.nan
+    index = xr.DataArray(np.cos(np.arange(80.0) ** 2), {"time": data.time})
+    options = {"trend": 2, "seasonal": 1, "regressors": index, "halflife": 40, "robust": True}
+    result = data.factor.backtest(
+        70, 2, horizon=[3, 1], methods=["pca", "climatology"], dynamics=dynamics, **options
+    )
+    assert result.rmse.dims == ("method", "horizon", "time")
+    assert result.rmse.count("time").values.tolist() == [[8, 10]] * 2
+    for end in (70, 73, 77):
+        for name, count in [("pca", 2), ("climatology", 0)][
+            : 2 if end == 70 else 1
+        ]:  # before the gap
+            model = data[end - 70 : end].factor.fit(count, method="pca", **options)
+            ahead = model.forecast(3, dynamics=dynamics if count else "ar", regressors=index)
+            for lead in (1, 3):
+                found = result.rmse.sel(
+                    {"method": name},
+                ).sel(horizon=lead, time=ahead.time[lead - 1])
+                assert_allclose(
+                    found,
+                    rmse(ahead[lead - 1] - data[end + lead - 1]),
+                )
+
+
+def test_damped_persistence_and_the_error_by_cell(field):
+    result = field.factor.backtest(70, horizon=2, methods=["damped", "climatology", "zero"])
+    errors = []
+    for end in range(70, 79):
+        past = field.values[end - 70 : end]
+        y = past - past.mean(0)
+        slopes = (y[1:] * y[:-1]).sum(0) / (y[:-1] ** 2).sum(0)
+        guesses = np.array([past.mean(0) + slopes**2 * y[-1], past.mean(0), 0 * y[0]])
+        errors.append((guesses - field.values[end + 1]) ** 2)
+    assert_allclose(result.rmse, np.sqrt(np.nanmean(errors, (2, 3))).T)
+    assert_allclose(result.cell_rmse, np.sqrt(np.mean(errors, 0)))
+    assert result.cell_rmse.dims == ("method", "lat", "lon")
+    both = xr.Dataset({"u": field, "v": 2 * field}).factor.backtest(70, horizon=2, methods="damped")
+    assert_allclose(both.v_cell_rmse[0], 2 * result.cell_rmse[0])
+
+
+def test_plain_sel_finds_a_method(field):
+    errors = field.factor.backtest(75).rmse
+    assert (errors[:2] / errors).shape == (2, 5)  # a second index would forbid this
+    if int(xr.__version__[:4]) < 2026:
+        errors = errors.set_xindex("model")
+    assert_allclose(errors.sel(model="pca"), errors[1])

@@ -233,6 +233,6 @@ def test_reprs_show_what_the_residuals_hold():
     shown = re.search(r"(\S+) between neighbours, (\S+) from step to step", repr(model))
     assert_allclose(np.array(shown.groups(), float), expected, atol=0.04)
     assert 'noise="auto"' in repr(model)
-    assert all(each in model._repr_html_() for each in (shown[0], "auto", "n_factors"))
+    assert all(each in model._repr_html_() for each in (shown[0], "auto", "dynamics="))
     assert "noise=" not in repr(data.factor.fit(2, noise="local"))
     assert "advice" not in repr(simulate.factor_model().data.factor.fit(3))

@@ -1,6 +1,5 @@
 """The ``.factor`` accessor. It holds only its object; ordinary functions do the work."""
 
-import inspect
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -8,13 +7,11 @@ import xarray as xr
 
 from xrfactor._interface import diagnostics
 from xrfactor._interface.backtesting import run_backtest
-from xrfactor._interface.fitting import fit
+from xrfactor._interface.fitting import fit, with_defaults
 from xrfactor._interface.model import FactorModel
-from xrfactor._labels.ingest import read_input
-from xrfactor._labels.options import parse_dynamics, parse_settings
+from xrfactor._labels.options import parse_dynamics
+from xrfactor._labels.problem import pose
 from xrfactor._statistics.whiteness import N_FLIPS
-
-_FIT_OPTIONS = tuple(inspect.signature(fit).parameters)[1:]
 
 
 @xr.register_dataarray_accessor("factor")
@@ -29,11 +26,7 @@ class FactorAccessor:
         self, n_factors: int | str | Sequence[int | str] = "ratio", **options: Any
     ) -> FactorModel[Any]:
         """Fit the factor model. `xrfactor.fit` describes the options."""
-        if unknown := [name for name in options if name not in _FIT_OPTIONS]:
-            raise TypeError(
-                f"fit has no option {unknown[0]!r}. Its options are {', '.join(_FIT_OPTIONS)}."
-            )
-        return fit(self._data, n_factors, **options)
+        return fit(self._data, n_factors, **with_defaults("fit", options))
 
     def loadings(self, n_factors: int | str | Sequence[int | str] = "ratio", **options: Any) -> Any:
         """Fit with these options, and return the loadings."""
@@ -120,22 +113,12 @@ class FactorAccessor:
         window: int = 100,
         n_factors: int | str | Sequence[int | str] = 1,
         *,
-        horizon: int = 1,
+        horizon: int | Sequence[int] = 1,
         methods: str | Sequence[str] = ("autocov", "pca", "persistence", "zero"),
-        lags: int | Sequence[int] = 5,
         dynamics: str = "ar",
         order: int | str = "bic",
         max_order: int | None = None,
-        dim: Hashable | None = None,
-        weights: str | xr.DataArray | xr.Dataset | None = None,
-        standardize: bool = False,
-        max_factors: int | None = None,
-        missing: str = "impute",
-        member_dim: Hashable | None = None,
-        pairing: str = "unbroken",
-        solver: str = "auto",
-        seed: int = 0,
-        progress: bool | None = None,
+        **options: Any,
     ) -> xr.Dataset:
         """Refit on each rolling window, and score its forecast against what came next.
 
@@ -145,30 +128,31 @@ class FactorAccessor:
             The number of time steps in each window.
         n_factors : int, str or tuple of these
             As in `xrfactor.fit`. A rule chooses anew in each window.
-        horizon : int
+        horizon : int or sequence of int
             How many steps after its end each window is scored. Targets beyond a hole are skipped.
+            A sequence adds the dimension ``horizon`` after ``method``.
         methods : str or sequence of str
             Any of "autocov", "pca" and "refined", and the benchmarks "persistence" (the window's
-            last value) and "zero" (no change, for differenced data).
-        lags, dim, weights, standardize, max_factors, missing : optional
-            As in `xrfactor.fit`.
+            last value), "zero" (no change, for differenced data), "climatology" (the window's
+            mean, with its trend, cycle and regressors) and "damped" (that, and an AR(1) in each
+            cell).
         dynamics, order, max_order : optional
             As in `FactorModel.forecast`.
-        member_dim, pairing, solver, seed, progress : optional
-            As in `xrfactor.fit`.
+        **options
+            As in `xrfactor.fit`, but for ``method``. Each window has its own trend, cycle and
+            slopes. The regressors at the targets are taken as known.
 
         Returns
         -------
         Dataset
             ``rmse(method, time)``, unweighted over the cells and dated by the step that was
             forecast, and each window's ``n_factors(method, time)`` and
-            ``eigenvalues(method, time, component)``. The benchmarks have 0 factors. Select a
-            method with ``.sel({"method": "pca"})``, as ``method=`` is a keyword of ``sel`` itself.
+            ``eigenvalues(method, time, component)``. The benchmarks have 0 factors.
+            ``cell_rmse(method, *space)`` is over the targets; a Dataset gives
+            ``<variable>_cell_rmse``. Select a method with ``.sel(model="pca")`` or
+            ``.sel({"method": "pca"})``: ``method=`` is a keyword of ``sel`` itself.
         """
-        settings = parse_settings(
-            n_factors, lags, "autocov", max_factors, missing, solver, seed, None, False
-        )
+        options = with_defaults("backtest", options, without=["method"])
         forecasts = parse_dynamics(dynamics, order, max_order)
-        inputs = read_input(self._data, dim, member_dim, pairing, progress)
-        scaling = inputs.scaling(weights, standardize)
-        return run_backtest(inputs, window, horizon, methods, settings, scaling, forecasts)
+        problem = pose(self._data, n_factors=n_factors, **options)
+        return run_backtest(problem, window, horizon, methods, forecasts)

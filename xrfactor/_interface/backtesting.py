@@ -1,76 +1,107 @@
 """Labelled rolling backtests."""
 
-from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xrfactor._labels.coords import coords_within, described, free_name, labelled, units_power
-from xrfactor._labels.ingest import Input
+from xrfactor._common import Array
+from xrfactor._labels.coords import coords_within, described, labelled, units_power
 from xrfactor._labels.options import integer, one_of
+from xrfactor._labels.problem import Problem
 from xrfactor._labels.state import counting
-from xrfactor._linalg.moments import Scaling, cell_moments
+from xrfactor._linalg.moments import cell_moments
+from xrfactor._passes.cache import cached
 from xrfactor._passes.progress import Progress
 from xrfactor._statistics import checks
-from xrfactor._statistics.forecast.backtest import BENCHMARKS, Experiment, backtest, window_plan
+from xrfactor._statistics.forecast.backtest import Scores, backtest, window_plan
 from xrfactor._statistics.forecast.dynamics import DynamicsSettings
-from xrfactor._statistics.settings import METHODS, Settings
+from xrfactor._statistics.forecast.windows import BENCHMARKS, Experiment
+from xrfactor._statistics.settings import METHODS
 
 
-def _parse_methods(methods: Any) -> tuple[str, ...]:
-    listed = list(methods) if isinstance(methods, list | tuple) else [methods]
+def _each_once(name: str, listed: list[Any]) -> tuple[Any, ...]:
     if not listed or len(set(listed)) < len(listed):
-        raise ValueError(f"methods must list at least one method, and each once, not {methods!r}.")
-    return tuple(one_of("methods", each, (*METHODS, *BENCHMARKS)) for each in listed)
+        raise ValueError(f"{name} must list at least one, and each once, not {listed!r}.")
+    return tuple(listed)
 
 
-def run_backtest(
-    inputs: Input,
-    window: int,
-    horizon: int,
-    methods: str | Sequence[str],
-    settings: Settings,
-    scaling: Scaling,
-    dynamics: DynamicsSettings,
-) -> xr.Dataset:
-    window, horizon = integer("window", window, 2), integer("horizon", horizon, 1)
-    experiment = Experiment(window, horizon, _parse_methods(methods), settings, scaling, dynamics)
+def _scores(problem: Problem, experiment: Experiment) -> Scores:
+    inputs = problem.inputs
     time, progress = inputs.time, inputs.source.progress
     source = replace(inputs.source, progress=Progress())
     chosen = window_plan(source, source.n_rows // time.shape[-1], experiment)
-    source = source.ready_for_passes()
-    moments = cell_moments(source)
-    checks.check_values(moments)
-    checks.warn_of_fill_values(moments, inputs.fill_values)
-    if settings.missing == "raise":
-        checks.refuse_gaps(moments)
-    scores = backtest(source, time.timeline(moments.present), chosen, experiment, progress)
+    with (
+        cached(source, "rows") if source.cache else nullcontext(source.ready_for_passes()) as source
+    ):
+        moments = cell_moments(source)
+        checks.check_values(moments)
+        checks.warn_of_fill_values(moments, inputs.fill_values)
+        if problem.settings.missing == "raise":
+            checks.refuse_gaps(moments)
+        return backtest(source, time.timeline(moments.present), chosen, experiment, progress)
 
+
+def _labelled(
+    problem: Problem, experiment: Experiment, scores: Scores, by_horizon: bool
+) -> xr.Dataset:
+    grid, time = problem.inputs.grid, problem.inputs.time
     times = coords_within(time.coords, [time.dim]).isel(
         {time.dim: scores.targets}, missing_dims="ignore"
     )
-    taken = {time.dim, *(name for name, each in times.variables.items() if each.ndim)}
-    method, component = free_name("method", taken), free_name("component", taken)
-    coords = [counting(method, experiment.methods, "forecasting method"), times]
-    components = counting(component, np.arange(1, scores.eigenvalues.shape[2] + 1), "component")
-    dims, units = (method, time.dim), units_power(inputs.grid.common_units, 1)
-    arrays = [
-        (scores.rmse, dims, [], "rmse", described("root mean square forecast error", units)),
-        (scores.n_factors, dims, [], "n_factors", described("number of factors", "1")),
-        (
-            scores.eigenvalues,
-            (*dims, component),
-            [components],
-            "eigenvalues",
-            described("leading eigenvalues of the window, in each method's own units", None),
-        ),
+    method, horizon, component = map(grid.name, ("method", "horizon", "component"))
+    methods = counting(method, experiment.methods, "forecasting method")
+    # sel(method=...) is xarray's own keyword, and selects nothing.
+    lead = [
+        methods.assign_coords({grid.name("model"): methods[method].variable.to_base_variable()})
     ]
-    return xr.Dataset(
-        {
-            name: labelled(values, own_dims, [*coords, *more], name, attrs)
-            for values, own_dims, more, name, attrs in arrays
-        },
-        attrs={"window": window, "horizon": horizon},
+    lead += [counting(horizon, experiment.horizons, "steps ahead")] * by_horizon
+    dims = (method, horizon) if by_horizon else (method,)
+
+    def shaped(values: Array) -> Array:
+        return values if by_horizon else values[:, 0]
+
+    def by_time(name: str, attrs: dict[str, str], *more: xr.Dataset) -> xr.DataArray:
+        own_dims = (*dims, time.dim, *(dim for each in more for dim in each.dims))
+        return labelled(shaped(getattr(scores, name)), own_dims, [*lead, times, *more], name, attrs)
+
+    components = counting(component, np.arange(1, scores.eigenvalues.shape[-1] + 1), "component")
+    error, spectrum = (
+        "root mean square forecast error",
+        "leading eigenvalues of the window, in each method's own units",
     )
+    arrays = [
+        by_time("rmse", described(error, units_power(grid.common_units, 1))),
+        by_time("n_factors", described("number of factors", "1")),
+        by_time("eigenvalues", described(spectrum, None), components),
+    ]
+    result = xr.Dataset({each.name: each for each in arrays})
+    maps = grid.label(shaped(scores.cell_rmse), "cell_rmse", error, 1, dims, lead)
+    for name, each in maps.items() if grid.is_dataset else [(None, maps)]:
+        result[f"{name}_cell_rmse" if grid.is_dataset else grid.name("cell_rmse")] = each
+    horizons = list(experiment.horizons) if by_horizon else experiment.horizons[0]
+    return result.assign_attrs(window=experiment.window, horizon=horizons)
+
+
+def run_backtest(
+    problem: Problem, window: Any, horizon: Any, methods: Any, dynamics: DynamicsSettings
+) -> xr.Dataset:
+    by_horizon = np.ndim(horizon) > 0
+    horizons = [
+        integer("horizon", each, 1)
+        for each in (np.asarray(horizon).tolist() if by_horizon else [horizon])
+    ]
+    names = methods if isinstance(methods, list | tuple) else [methods]
+    experiment = Experiment(
+        integer("window", window, 2),
+        _each_once("horizon", horizons),
+        _each_once("methods", [one_of("methods", each, (*METHODS, *BENCHMARKS)) for each in names]),
+        problem.settings,
+        problem.scaling,
+        dynamics,
+        problem.geometry,
+        problem.terms,
+    )
+    return _labelled(problem, experiment, _scores(problem, experiment), by_horizon)

@@ -35,7 +35,7 @@ def _residual_facts(state: State) -> dict[str, str]:
     if found.between_neighbours > _LARGE_CORRELATION and unchecked:
         advice.append('noise="auto" would improve the precision and fill')
     if abs(found.between_steps) > _LARGE_CORRELATION:
-        advice.append("a larger n_factors would improve forecasts")
+        advice.append('dynamics="field" would improve forecasts')
     facts = {"residuals": f"correlation {shown}"}
     return facts | ({"advice": "; ".join(advice)} if advice else {})
 

@@ -1,19 +1,15 @@
 """The entry point: check the options, strip the labels, estimate, and wrap the result."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from typing import Any
 
 import xarray as xr
 
 from xrfactor._interface.model import Data, FactorModel
-from xrfactor._labels.geometry import geometry
-from xrfactor._labels.ingest import read_input
-from xrfactor._labels.options import integer_or_one_of, parse_settings
-from xrfactor._labels.regressors import read_baseline
+from xrfactor._interface.outliers import warn_of_outliers
+from xrfactor._labels.problem import pose
 from xrfactor._labels.state import State
-from xrfactor._labels.weights import cell_groups
 from xrfactor._statistics.estimate import estimate
-from xrfactor._statistics.settings import NOISE_MODELS
 
 
 def fit(
@@ -108,24 +104,39 @@ def fit(
     -------
     FactorModel
     """
-    settings = parse_settings(
-        n_factors, lags, method, max_factors, missing, solver, seed, halflife, robust
-    )
-    inputs, labels = read_input(data, dim, member_dim, pairing, progress, cache), None
-    if isinstance(noise, xr.DataArray | xr.Dataset):
-        groups, labels = cell_groups(inputs.grid, noise)
-        settings = replace(settings, noise=groups)
-    else:
-        model = integer_or_one_of("noise", noise, 1, NOISE_MODELS, "a DataArray of labels, ")
-        settings = replace(settings, noise=model)
-    scaling = inputs.scaling(weights, standardize)
-    baseline = read_baseline(inputs.time, trend, seasonal, regressors)
-    terms, where = (
-        baseline.terms(inputs.time) if baseline else None,
-        geometry(inputs.grid, inputs.source.n_rows),
-    )
+    problem = pose(**locals())
+    inputs, settings, scaling = problem.inputs, problem.settings, problem.scaling
     fitted = estimate(
-        inputs.source, scaling, inputs.time.timeline, settings, where, terms, inputs.fill_values
+        inputs.source,
+        scaling,
+        inputs.time.timeline,
+        settings,
+        problem.geometry,
+        problem.terms,
+        inputs.fill_values,
     )
-    state = State(fitted, inputs.grid, inputs.time, settings, scaling.standardize, labels, baseline)
+    state = State(
+        fitted,
+        inputs.grid,
+        inputs.time,
+        settings,
+        scaling.standardize,
+        problem.group_labels,
+        problem.baseline,
+    )
+    if not fitted.has_fill_values:
+        warn_of_outliers(state)
     return FactorModel(state, data.copy(deep=False), inputs.source)
+
+
+def with_defaults(
+    method: str, options: dict[str, Any], without: Sequence[str] = ()
+) -> dict[str, Any]:
+    """The keyword options of `fit`, for a method that passes them on."""
+    defaults = fit.__kwdefaults__ or {}
+    known = [name for name in defaults if name not in without]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(
+            f"{method} has no option {unknown[0]!r}. Its options are n_factors, {', '.join(known)}."
+        )
+    return defaults | options

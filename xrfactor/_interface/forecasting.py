@@ -1,54 +1,129 @@
 """Forecasts with their future dates."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xrfactor._common import Array, warn
+from xrfactor._interface.recent import read_recent
 from xrfactor._labels.coords import coords_within
-from xrfactor._labels.options import integer, parse_dynamics
-from xrfactor._labels.state import State
-from xrfactor._statistics.forecast.dynamics import fit_dynamics, forecast
+from xrfactor._labels.options import flag, integer, parse_dynamics
+from xrfactor._labels.regressors import When, when_of
+from xrfactor._labels.state import State, counting
+from xrfactor._labels.time.axis import TimeAxis, stamps_along
+from xrfactor._linalg.pairs import Timeline
+from xrfactor._passes.memory import require_memory
+from xrfactor._statistics.forecast.choice import Forecaster
+from xrfactor._statistics.forecast.outlook import Outlook, residual_noise
 
 BY_LEAD = "steps ahead"
+_CLEARLY_WORSE = 1.1
+
+
+class Request(NamedTuple):
+    """The arguments of `FactorModel.forecast`, as given."""
+
+    steps: Any
+    dynamics: Any
+    order: Any
+    max_order: Any
+    times: Any
+    data: Any
+    regressors: Any
+    cumulative: Any
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """The factors' forecasts and their errors, ready to be labelled."""
+    """An outlook, ready to be labelled."""
 
     state: State
-    means: Array  # (*members, steps, modes)
-    errors: Array  # their covariances
+    request: Request
+    forecaster: Forecaster
+    outlook: Outlook
+    time: TimeAxis  # that it starts from
     coords: xr.Dataset
 
-    def factors(self) -> xr.DataArray:
-        return self.state.label_factors(self.means, self.state.time.dims, self.coords)
+    def _shaped(self, values: Array) -> Array:
+        return values[..., 0, :, :] if self.time.member_dim is None else values
+
+    def _name(self, long_name: str) -> str:
+        return long_name + " of the running sum" * bool(self.request.cumulative)
 
     def _label(self, values: Array, name: str, long_name: str) -> Any:
-        state = self.state
-        masked, dims = state.masked(values), state.time.dims
-        return state.grid.label(masked, name, long_name, 1, dims, [self.coords], as_input=True)
+        if (ratio := self.forecaster.over_persistence) > _CLEARLY_WORSE:
+            warn(
+                f"In sample, these dynamics have {ratio:.2g} times the error of repeating the last "
+                'step, as they drop each cell\'s own memory. Pass dynamics="field".'
+            )
+        masked, dims = self.state.masked(self._shaped(values)), self.time.dims
+        return self.state.grid.label(
+            masked, name, self._name(long_name), 1, dims, [self.coords], as_input=True
+        )
+
+    def _baseline(self) -> Array:
+        """The mean, trend, cycle and regressors' part, (members or 1, steps, cells)."""
+        state, time = self.state, self.time
+        has_labels = self.coords[time.dim].attrs.get("long_name") != BY_LEAD
+        stamps = (
+            stamps_along(self.coords, time.dim, time.pairing)
+            if has_labels and state.baseline
+            else None
+        )
+        when = When(stamps, self.coords.sizes[time.dim], when_of(time).members, time.shape[-1])
+        values = (
+            state.estimate.mean
+            + state.design_at(when, self.request.regressors) @ state.estimate.slopes.T
+        )
+        return np.cumsum(values, axis=1) if self.request.cumulative else values
+
+    def factors(self) -> xr.DataArray:
+        return self.state.label_factors(
+            self._shaped(self.outlook.factors()), self.time.dims, self.coords
+        )
+
+    def factor_errors(self) -> xr.DataArray:
+        return self.factors().copy(data=np.sqrt(self._shaped(self.outlook.factor_variances())))
 
     def field(self) -> Any:
-        estimate = self.state.estimate
-        return self._label(estimate.mean + self.means @ estimate.patterns.T, "forecast", "forecast")
+        return self._label(self._baseline() + self.outlook.anomalies(), "forecast", "forecast")
 
     def error(self) -> Any:
-        estimate = self.state.estimate
-        common = ((estimate.patterns @ self.errors) * estimate.patterns).sum(-1)
-        # The noise along the loadings is part of the factors, and so of their error already.
-        own = estimate.noise_variance * np.maximum(1 - (estimate.loadings**2).sum(1), 0)
-        error = np.sqrt(np.maximum(common, 0) + own)
+        error = np.sqrt(self.outlook.variances())
         return self._label(error, "forecast_error", "standard error of the forecast")
 
+    def paths(self, n_paths: Any, seed: Any) -> Any:
+        n_paths, rng = (
+            integer("n_paths", n_paths, 1),
+            np.random.default_rng(integer("seed", seed, 0)),
+        )
+        state, estimate, baseline = self.state, self.state.estimate, self._baseline()
+        size = n_paths * np.prod(self.time.shape[:-1]) * np.prod(baseline.shape[1:], dtype=float)
+        require_memory(
+            8.0 * 3 * size, f"Simulating {size:,.0f} values", "Ask for fewer paths or steps."
+        )
+        values = self.outlook.paths(
+            residual_noise(estimate.covariance, estimate.factor_weights), rng, n_paths
+        )
+        values += baseline  # NaN on masked cells
+        path = state.grid.name("path")
+        dims, coords = (
+            (path, *self.time.dims),
+            [counting(path, np.arange(n_paths), "scenario"), self.coords],
+        )
+        return state.grid.label(
+            self._shaped(values), "simulation", self._name("simulated paths"), 1, dims, coords
+        )
 
-def _future_coords(state: State, steps: int, times: Any) -> xr.Dataset:
-    time, leads = state.time, np.arange(1, steps + 1)
-    labels = time.future(state.estimate.timeline, steps) if times is None else times
+
+def _future_coords(
+    state: State, time: TimeAxis, timeline: Timeline, steps: int, times: Any
+) -> xr.Dataset:
+    leads = np.arange(1, steps + 1)
+    labels = time.future(timeline, steps) if times is None else times
     attrs = {"long_name": BY_LEAD}
     if labels is not None and time.dim in time.coords.variables:
         attrs = {k: v for k, v in time.coords[time.dim].attrs.items() if k != "bounds"}
@@ -78,26 +153,20 @@ def _parse_times(state: State, steps: Any, times: Any) -> tuple[int, Any]:
     return len(times), times
 
 
-def make_forecast(
-    state: State,
-    steps: Any,
-    dynamics: Any = "ar",
-    order: Any = "bic",
-    max_order: Any = None,
-    times: Any = None,
-) -> Forecast:
-    settings = parse_dynamics(dynamics, order, max_order)
-    steps, times = _parse_times(state, steps, times)
-    estimate = state.estimate
-    fitted = fit_dynamics(estimate.factors, estimate.timeline, settings)
-    if fitted.is_explosive:
+def make_forecast(state: State, request: Request) -> Forecast:
+    settings = parse_dynamics(request.dynamics, request.order, request.max_order)
+    steps, times = _parse_times(state, request.steps, request.times)
+    cumulative, chosen = (
+        flag("cumulative", request.cumulative),
+        state.forecaster(settings),
+    )
+    if root := chosen.explosive_root:
         warn(
-            f"The factor dynamics are explosive (largest root {fitted.radius:.4g}), so forecasts "
+            f"The factor dynamics are explosive (largest root {root:.4g}), so forecasts "
             "grow without bound. Difference or detrend the data, or lower the order."
         )
-    means, errors = forecast(
-        fitted, estimate.factors, estimate.timeline, steps, estimate.factor_errors
-    )
-    if state.time.member_dim is None:
-        means, errors = means[0], errors[0]
-    return Forecast(state, means, errors, _future_coords(state, steps, times))
+    time, origin = state.time, state.estimate.origin
+    if request.data is not None:
+        time, origin = read_recent(state, request.data, request.regressors, chosen.order, steps)
+    coords = _future_coords(state, time, origin.timeline, steps, times)
+    return Forecast(state, request, chosen, chosen.outlook(origin, steps, cumulative), time, coords)

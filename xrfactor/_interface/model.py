@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._interface import applying, display
-from xrfactor._interface.forecasting import make_forecast
+from xrfactor._interface.forecasting import Forecast, Request, make_forecast
 from xrfactor._interface.plots.model import ModelPlots
 from xrfactor._interface.resampling import bootstrap_intervals
 from xrfactor._labels.coords import described, units_product
@@ -275,6 +275,9 @@ class FactorModel(Generic[Data]):
         order: int | str = "bic",
         max_order: int | None = None,
         times: Any = None,
+        data: Data | None = None,
+        regressors: Regressors = None,
+        cumulative: bool = False,
     ) -> Data:
         """Forecast the field for the steps after the last.
 
@@ -282,49 +285,70 @@ class FactorModel(Generic[Data]):
         ----------
         steps : int
             How many steps ahead.
-        dynamics : {"ar", "var"}
-            An autoregression for each factor, as in the paper, or one for all jointly.
+        dynamics : {"ar", "var", "field"}
+            An autoregression for each factor, as in the paper, or one for all jointly. "field"
+            regresses each cell on its own last value too: use it on real fields and on levels.
         order : int or {"bic", "aic", "hqic"}
-            The order, or the criterion that chooses it from 0 to `max_order`.
+            The factors' order, or the criterion that chooses it from 0 to `max_order`.
         max_order : int, optional
             By default 12, or less for a short series.
         times : array-like, optional
             Labels for the steps, which also set their number. By default the time axis is
             continued, or labelled 1, 2, ... where it cannot be.
+        data : DataArray or Dataset, optional
+            Start from the end of this, with the fitted parameters. Only its last 32 steps or so
+            are read. Gaps in them, as in a partly published step, widen the errors.
+        regressors : DataArray or Dataset, optional
+            Their values at the future steps, and at the last steps of `data`.
+        cumulative : bool
+            The running sum over the steps. After a fit to changes, add it to the last level.
 
         Returns
         -------
         DataArray or Dataset
             Laid out as the input, with a ``lead`` coordinate along time.
         """
-        return make_forecast(self._state, steps, dynamics, order, max_order, times).field()
+        request = Request(steps, dynamics, order, max_order, times, data, regressors, cumulative)
+        return make_forecast(self._state, request).field()
 
-    def forecast_error(
-        self,
-        steps: int = 1,
-        *,
-        dynamics: str = "ar",
-        order: int | str = "bic",
-        max_order: int | None = None,
-        times: Any = None,
-    ) -> Data:
+    def _forecast(self, steps: int, options: dict[str, Any]) -> Forecast:
+        defaults = FactorModel.forecast.__kwdefaults__ or {}
+        if unknown := [name for name in options if name not in defaults]:
+            raise TypeError(
+                f"Forecasts have no option {unknown[0]!r}. They have {', '.join(defaults)}."
+            )
+        return make_forecast(self._state, Request(steps, **defaults | options))
+
+    def forecast_error(self, steps: int = 1, **options: Any) -> Data:
         """The standard error of `forecast`, with the same arguments.
 
-        It counts the factors' innovations and the noise, not the error in the fitted parameters.
+        It counts the innovations and the noise. Only ``dynamics="field"`` adds the error of its
+        fitted coefficients.
         """
-        return make_forecast(self._state, steps, dynamics, order, max_order, times).error()
+        return self._forecast(steps, options).error()
 
-    def forecast_factors(
-        self,
-        steps: int = 1,
-        *,
-        dynamics: str = "ar",
-        order: int | str = "bic",
-        max_order: int | None = None,
-        times: Any = None,
-    ) -> xr.DataArray:
+    def forecast_factors(self, steps: int = 1, **options: Any) -> xr.DataArray:
         """The factors behind `forecast`, ``(time, mode)``, with the same arguments."""
-        return make_forecast(self._state, steps, dynamics, order, max_order, times).factors()
+        return self._forecast(steps, options).factors()
+
+    def simulate(self, steps: int = 1, n_paths: int = 100, seed: int = 0, **options: Any) -> Data:
+        """Gaussian scenarios, ``(path, time, *space)``.
+
+        Their mean is `forecast` and their spread `forecast_error`. Their noise is correlated
+        between cells as the noise model says.
+
+        Parameters
+        ----------
+        steps : int
+            How many steps ahead.
+        n_paths : int
+            The number of scenarios.
+        seed : int
+            Seeds them.
+        **options
+            As in `forecast`.
+        """
+        return self._forecast(steps, options).paths(n_paths, seed)
 
     def rotate(self) -> "FactorModel[Data]":
         """The model with its loadings rotated by varimax, and its modes ordered by variance.

@@ -150,6 +150,7 @@ def read_input(
         if not array.size:
             raise ValueError(f"The data is empty: {dict(array.sizes)}. Check the selection.")
     time, row_of = read_time_axis(data, dim, member_dim, pairing)
+    time.warn_if_irregular()
     fields = make_fields(arrays, time.dims)
     coords = detached(coords_within(data, {dim for field in fields for dim in field.dims}))
     declared = (a.attrs.get(key, ()) for a in arrays for key in ("_FillValue", "missing_value"))

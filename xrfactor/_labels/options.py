@@ -1,7 +1,7 @@
 """Check the user's options before any data is read."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -68,17 +68,9 @@ def _parse_halflife(halflife: Any) -> float | None:
     return float(halflife) if np.isfinite(halflife) else None
 
 
-def parse_settings(
-    n_factors: Any,
-    lags: Any,
-    method: Any,
-    max_factors: Any,
-    missing: Any,
-    solver: Any,
-    seed: Any,
-    halflife: Any,
-    robust: Any,
-) -> Settings:
+def parse_settings(options: Mapping[str, Any]) -> Settings:
+    """From the arguments of a fit, but for its noise."""
+    n_factors, max_factors = options["n_factors"], options["max_factors"]
     steps = tuple(n_factors) if isinstance(n_factors, tuple | list) else (n_factors,)
     if not steps:
         raise ValueError("n_factors is empty. Give one number or rule for each step.")
@@ -87,14 +79,14 @@ def parse_settings(
             integer_or_one_of("n_factors", step, 0, RANK_RULES, "a tuple of steps, ")
             for step in steps
         ),
-        lags=parse_lags(lags),
-        method=one_of("method", method, METHODS),
+        lags=parse_lags(options["lags"]),
+        method=one_of("method", options["method"], METHODS),
         max_factors=None if max_factors is None else integer("max_factors", max_factors, 1),
-        missing=one_of("missing", missing, MISSING),
-        solver=one_of("solver", solver, ("auto", *SOLVERS)),
-        seed=integer("seed", seed, 0),
-        halflife=_parse_halflife(halflife),
-        robust=flag("robust", robust),
+        missing=one_of("missing", options["missing"], MISSING),
+        solver=one_of("solver", options["solver"], ("auto", *SOLVERS)),
+        seed=integer("seed", options["seed"], 0),
+        halflife=_parse_halflife(options["halflife"]),
+        robust=flag("robust", options["robust"]),
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from xrfactor._labels.regressors import Baseline, When
 from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._statistics.baseline import Terms
 from xrfactor._statistics.estimate import Estimate
+from xrfactor._statistics.forecast.choice import Forecaster, forecaster
+from xrfactor._statistics.forecast.dynamics import DynamicsSettings
 from xrfactor._statistics.settings import Settings
 
 
@@ -37,6 +40,16 @@ class State:
     @property
     def terms(self) -> Terms | None:
         return self.baseline.terms(self.time) if self.baseline else None
+
+    @cached_property
+    def _forecasters(self) -> dict[DynamicsSettings, Forecaster]:
+        return {}
+
+    def forecaster(self, settings: DynamicsSettings) -> Forecaster:
+        """The dynamics are fitted once, however many forecasts they serve."""
+        if settings not in self._forecasters:
+            self._forecasters[settings] = forecaster(self.estimate, settings)
+        return self._forecasters[settings]
 
     def design_at(self, when: When, regressors: Any) -> Array:
         """The centred terms, (members or 1, steps, terms)."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.pairs import Lag, Pairs
+from xrfactor._linalg.pairs import Lag, Pairs, Timeline
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solver import Expansion, Rule, Spectrum, direct_spectrum, project_out
 
@@ -43,9 +43,9 @@ class CovarianceSolver:
     def series(self, vectors: Array) -> Array:
         return self.panel.times(self.loadings(vectors))
 
-    def expand(self, vectors: Array) -> Expansion:
+    def expand(self, vectors: Array, steps: Timeline | None = None) -> Expansion:
         loadings = self.loadings(vectors)
-        return Expansion(loadings, *self.panel.project(loadings))
+        return Expansion(loadings, *self.panel.project(loadings, steps))
 
     def rescaled(self, scale: Array) -> "CovarianceSolver":
         return CovarianceSolver(replace(self.panel, scale=scale), self._known)

@@ -14,7 +14,7 @@ import scipy.linalg
 from xrfactor._common import Array
 from xrfactor._linalg.covariance import spectrum_of_products
 from xrfactor._linalg.moments import Scaling, moments_and_gram
-from xrfactor._linalg.pairs import Pairs
+from xrfactor._linalg.pairs import Pairs, Timeline
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solver import Expansion, Rule, Spectrum, direct_spectrum, project_out
 from xrfactor._passes.chunks import as_slice
@@ -116,9 +116,9 @@ class GramSolver:
     def loadings(self, vectors: Array) -> Array:
         return self.panel.transposed_times(self._row_weights(vectors))
 
-    def expand(self, vectors: Array) -> Expansion:
+    def expand(self, vectors: Array, steps: Timeline | None = None) -> Expansion:
         factors = self.series(vectors)
-        products, loadings = self.panel.products(factors, self._row_weights(vectors))
+        products, loadings = self.panel.products(factors, self._row_weights(vectors), steps)
         return Expansion(loadings, factors, products)
 
     def rescaled(self, scale: Array) -> "GramSolver":

@@ -9,7 +9,7 @@ import numpy as np
 from xrfactor._common import Array, warn
 from xrfactor._linalg.krylov import KrylovSearch
 from xrfactor._linalg.nystrom import NystromSearch
-from xrfactor._linalg.pairs import Pairs
+from xrfactor._linalg.pairs import Pairs, Timeline
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.pilot import Pilot
 from xrfactor._linalg.solver import TOLERANCE, Expansion, Rule, Spectrum, count_above_round_off
@@ -133,11 +133,11 @@ class IterativeSolver:
     def loadings(self, vectors: Array) -> Array:
         return self.panel.transposed_times(np.vsplit(vectors, 2)[0]) if self._by_rows else vectors
 
-    def expand(self, vectors: Array) -> Expansion:
+    def expand(self, vectors: Array, steps: Timeline | None = None) -> Expansion:
         if not self._by_rows:
-            return Expansion(vectors, *self.panel.project(vectors))
+            return Expansion(vectors, *self.panel.project(vectors, steps))
         factors = self.series(vectors)
-        products, loadings = self.panel.products(factors, np.vsplit(vectors, 2)[0])
+        products, loadings = self.panel.products(factors, np.vsplit(vectors, 2)[0], steps)
         return Expansion(loadings, factors, products)
 
     def rescaled(self, scale: Array) -> "IterativeSolver":

@@ -214,8 +214,11 @@ def _gram_kernel(
 
 def _probing(kernel: Any, n_probes: int, matrix: Array, slot: Array, **operands: Array) -> Any:
     """The first pass brings a few series along, as reading them later would cost a pass."""
-    probed, cells = np.zeros((len(matrix), n_probes)), np.flatnonzero(slot >= 0)
-    probed[:, slot[cells]] = matrix[:, cells]
+    cells = np.flatnonzero(slot >= 0)
+    probed = matrix.take(cells, axis=1) if matrix.flags.c_contiguous else matrix[:, cells]
+    if len(cells) < n_probes:
+        own, probed = probed, np.zeros((len(matrix), n_probes))
+        probed[:, slot[cells]] = own
     return [probed, *kernel(matrix, **operands)]
 
 

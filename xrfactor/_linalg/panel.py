@@ -1,176 +1,23 @@
 """Y, the centred and scaled data, through its products with thin matrices.
 
-Kernels centre small blocks just before they multiply them, and leave the scale to the thin
-side. Gaps and blank rows count as zeros. Each row of Y carries the root of its weight.
+Each row of Y also carries the root of its weight.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from xrfactor._common import Array, Index
-from xrfactor._linalg.moments import (
-    Moments,
-    column_blocks,
-    row_roots,
-    safe_dtype,
-    small_blocks,
-    working_dtype,
-)
-from xrfactor._linalg.pairs import Lag, effective_count
+from xrfactor._linalg import kernels
+from xrfactor._linalg.moments import Moments, row_roots, safe_dtype, working_dtype
+from xrfactor._linalg.pairs import Lag, Timeline, effective_count
+from xrfactor._linalg.products import LastPass, Products
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
 from xrfactor._passes.tiling import has_cheap_rows
-
-_SHORTEST_RUN = 512  # cells in a block of whole columns
-
-Mix = Callable[[Array, Sequence[Lag]], Array]
-
-
-class Products(NamedTuple):
-    """Sums over each of two folds of the rows, in the data's units."""
-
-    cross: Array  # (cells, 2, factors): centred data times factors
-    squares: Array  # (cells, 2)
-
-
-def _centred(block: Array, mean: Array, holed: Array, out: Array | None = None) -> Array:
-    block = np.subtract(block, mean, out=out, dtype=mean.dtype)
-    if holed.any():
-        np.copyto(block, 0, where=np.isnan(block))
-    return block
-
-
-def _blocks(matrix: Array, mean: Array, holed: Array) -> Iterator[tuple[slice, slice, Array]]:
-    """The `small_blocks`, centred.
-
-    They share one buffer: dask's workers return freed memory to the system, to fault it in anew.
-    """
-    spans = list(small_blocks(matrix))
-    buffer = np.empty_like(matrix[spans[0]], mean.dtype)
-    for rows, cells in spans:
-        block = matrix[rows, cells]
-        out = buffer[: len(block), : block.shape[1]]
-        yield rows, cells, _centred(block, mean[cells], holed[cells], out)
-
-
-def _times(matrix: Array, mean: Array, holed: Array, vectors: Array) -> list[Array]:
-    series = np.zeros((len(matrix), vectors.shape[1]))
-    for rows, cells, block in _blocks(matrix, mean, holed):
-        series[rows] += block @ vectors[cells]
-    return [series]
-
-
-def _transposed_times(matrix: Array, mean: Array, holed: Array, series: Array) -> list[Array]:
-    series = series.astype(mean.dtype, copy=False)
-    out = np.empty((series.shape[1], matrix.shape[1]), mean.dtype)
-    for rows, cells, block in _blocks(matrix, mean, holed):
-        if rows.start == 0:
-            np.matmul(series[rows].T, block, out=out[:, cells])
-        else:
-            out[:, cells] += series[rows].T @ block
-    return [out.T]
-
-
-def _gram_times(
-    matrix: Array, mean: Array, holed: Array, gain: Array, weights: Array
-) -> list[Array]:
-    """For strips of whole columns: each block goes there and back while it is in cache."""
-    weights = np.ascontiguousarray(weights.T, mean.dtype)
-    out, part = np.zeros((2, *weights.shape), mean.dtype)
-    blocks = list(column_blocks(matrix, _SHORTEST_RUN))
-    buffer = np.empty_like(matrix[:, blocks[0]], mean.dtype)
-    for cells in blocks:
-        block = matrix[:, cells]
-        block = _centred(block, mean[cells], holed[cells], buffer[:, : block.shape[1]])
-        maps = weights @ block
-        maps *= gain[cells]
-        out += np.matmul(maps, block.T, out=part)
-    return [out.T]
-
-
-def _pairs_by_row(lags: Sequence[Lag], roots: Array) -> dict[str, Array]:
-    """Each row is paired, at each lag, with the row `reach` before it."""
-    reach, weight = np.zeros((len(roots), len(lags)), np.int32), np.zeros((len(roots), len(lags)))
-    for k, lag in enumerate(lags):
-        reach[lag.later, k] = lag.later - lag.earlier
-        weight[lag.later, k] = lag.weight * roots[lag.later] * roots[lag.earlier]
-    return {"reach": reach, "weight": weight}
-
-
-def _strip_pairs(n_before: int, reach: Array, weight: Array) -> list[Lag]:
-    """The pairs whose later row is in a strip, numbered from the first of the rows before it."""
-    later = [np.flatnonzero(each) for each in weight.T]
-    return [
-        Lag(rows + n_before, rows + n_before - reach[rows, k], weight[rows, k])
-        for k, rows in enumerate(later)
-    ]
-
-
-def _there_and_back(
-    matrix: Array,
-    mean: Array,
-    holed: Array,
-    vectors: Array,
-    mix: Mix,
-    before: Array | None = None,
-    **pairs: Array,
-) -> list[Array]:
-    parts, n_before = ([matrix], 0) if before is None else ([before, matrix], len(before))
-    series = np.vstack([_times(part, mean, holed, vectors)[0] for part in parts])
-    weights = mix(series, _strip_pairs(n_before, **pairs))
-    (maps,) = _transposed_times(matrix, mean, holed, weights[n_before:])
-    if before is not None and weights[:n_before].any():
-        maps += _transposed_times(before, mean, holed, weights[:n_before])[0]
-    return [series[n_before:], maps]
-
-
-def _lagged_products(
-    matrix: Array, mean: Array, holed: Array, before: Array | None = None, **pairs: Array
-) -> list[Array]:
-    before = matrix[:0] if before is None else before
-    centred = np.empty((len(before) + len(matrix), len(mean)), mean.dtype)
-    _centred(before, mean, holed, centred[: len(before)])
-    _centred(matrix, mean, holed, centred[len(before) :])
-    return [np.stack([lag.product(centred) for lag in _strip_pairs(len(before), **pairs)])]
-
-
-def _products(
-    matrix: Array, mean: Array, holed: Array, folds: Array, factors: Array, row_weights: Array
-) -> list[Array]:
-    by_fold = (folds[:, :, None] * factors[:, None]).reshape(len(matrix), -1)
-    series = np.hstack([row_weights, by_fold]).astype(mean.dtype)
-    folds = folds.astype(mean.dtype)
-    out = np.zeros((2 + series.shape[1], matrix.shape[1]))
-    for rows, cells, block in _blocks(matrix, mean, holed):
-        out[2:, cells] += series[rows].T @ block
-        out[:2, cells] += folds[rows].T @ np.square(block, out=block)
-    return [out.T]
-
-
-def _project_and_products(
-    matrix: Array, mean: Array, holed: Array, folds: Array, vectors: Array
-) -> list[Array]:
-    (factors,) = _times(matrix, mean, holed, vectors)
-    return [factors, *_products(matrix, mean, holed, folds, factors, factors[:, :0])]
-
-
-def _residual_squares(
-    matrix: Array, mean: Array, folds: Array, factors: Array, slopes: Array
-) -> list[Array]:
-    out = np.empty((matrix.shape[1], slopes.shape[1] + 1, 2))
-    for cells in column_blocks(matrix):
-        centred = np.subtract(matrix[:, cells], mean[cells], dtype=float)
-        gaps = np.isnan(centred)
-        out[cells, -1] = (folds.T @ ~gaps).T
-        for i in range(slopes.shape[1]):
-            residual = factors @ slopes[cells, i].T
-            np.square(np.subtract(residual, centred, out=residual), out=residual)
-            out[cells, i] = (folds.T @ np.fmax(residual, 0, out=residual)).T  # NaN becomes 0
-    return [out]
 
 
 def _norm(thin: Array) -> float:
@@ -284,7 +131,7 @@ class Panel:
     def unweighted_times(self, vectors: Array) -> Array:
         """Y @ vectors, but for the rows' weights."""
         by_cell, norm = self._with_vectors(vectors)
-        return Sweep(_times, ["row"], by_cell=by_cell).over(self.source)[0] * norm
+        return Sweep(kernels.times, ["row"], by_cell=by_cell).over(self.source)[0] * norm
 
     def times(self, vectors: Array) -> Array:
         """Y @ vectors."""
@@ -294,7 +141,7 @@ class Panel:
         """Y.T @ series."""
         series = self.centre(series) * self.roots[:, None]
         norm = _norm(series)
-        sweep = Sweep(_transposed_times, ["cell"], {"series": series / norm}, self._centring)
+        sweep = Sweep(kernels.transposed_times, ["cell"], {"series": series / norm}, self._centring)
         return sweep.over(self.source)[0] * (self.scale * norm)[:, None]
 
     def gram_times(self, weights: Array) -> Array:
@@ -303,52 +150,52 @@ class Panel:
         norms = np.abs(weights).max(0, initial=np.finfo(float).tiny)
         by_row = {"weights": np.asfortranarray(weights / norms, self.dtype)}
         by_cell = {**self._centring, "gain": self.scale**2 / self.total_variance}
-        (series,) = Sweep(_gram_times, ["row"], by_row, by_cell).over(self.source, "columns")
+        (series,) = Sweep(kernels.gram_times, ["row"], by_row, by_cell).over(self.source, "columns")
         return self._weighted(series) * (norms * self.total_variance)
 
-    def there_and_back(self, vectors: Array, lags: Sequence[Lag], mix: Mix) -> tuple[Array, Array]:
+    def there_and_back(
+        self, vectors: Array, lags: Sequence[Lag], mix: kernels.Mix
+    ) -> tuple[Array, Array]:
         """X = Y @ vectors and Y.T @ mix(X, lags); one pass where strips of rows are cheap."""
-        by_row = _pairs_by_row(lags, self.roots)
+        by_row = kernels.pairs_by_row(lags, self.roots)
         overlap = int(by_row["reach"].max())
         if not has_cheap_rows(self.source, overlap):
             series = self.times(vectors)
             return series, self.transposed_times(mix(series, lags))
         by_cell, norm = self._with_vectors(vectors)
-        sweep = Sweep(partial(_there_and_back, mix=mix), ["row", "cell"], by_row, by_cell)
+        sweep = Sweep(partial(kernels.there_and_back, mix=mix), ["row", "cell"], by_row, by_cell)
         series, back = sweep.over(self.source, "rows", overlap)
         return self._weighted(series * norm), back * (self.scale * norm)[:, None]
 
     def lagged_products(self, lags: Sequence[Lag]) -> Array:
         """S(k) for each lag, in the data's units: (lags, cells, cells)."""
-        by_row = _pairs_by_row(lags, self.roots)
-        sweep = Sweep(_lagged_products, ["total"], by_row, self._centring)
+        by_row = kernels.pairs_by_row(lags, self.roots)
+        sweep = Sweep(kernels.lagged_products, ["total"], by_row, self._centring)
         return sweep.over(self.source, "rows", int(by_row["reach"].max()))[0]
 
-    def products(self, factors: Array, row_weights: Array | None = None) -> tuple[Products, Array]:
-        """What the noise model needs to know, and in the same pass Y.T @ row_weights."""
+    def products(
+        self, factors: Array, row_weights: Array | None = None, steps: Timeline | None = None
+    ) -> tuple[Products, Array]:
+        """What the noise model needs to know, and in the same pass Y.T @ row_weights.
+
+        With `steps`, also what the dynamics need.
+        """
         row_weights = factors[:, :0] if row_weights is None else self.centre(row_weights)
         factors, row_weights = self.unweighted(factors), row_weights * self.roots[:, None]
         norm, weight_norm = _norm(factors), _norm(row_weights)
-        by_row = {
-            "folds": self.fold_weights,
-            "factors": factors / norm,
-            "row_weights": row_weights / weight_norm,
-        }
-        out = Sweep(_products, ["cell"], by_row, self._centring).over(self.source)[0]
-        split = 2 + row_weights.shape[1]
-        cross = out[:, split:].reshape(len(out), 2, factors.shape[1]) * norm
-        return Products(cross, out[:, :2]), out[:, 2:split] * (self.scale * weight_norm)[:, None]
+        last = LastPass(self.source, self.fold_weights, factors.shape[1], steps)
+        out, maps = last.given(self._centring, factors / norm, row_weights / weight_norm)
+        return last.unpacked(out, norm), maps * (self.scale * weight_norm)[:, None]
 
-    def project(self, loadings: Array) -> tuple[Array, Products]:
+    def project(self, loadings: Array, steps: Timeline | None = None) -> tuple[Array, Products]:
         """The factors Y @ loadings and their products."""
-        if not has_cheap_rows(self.source):
+        last = LastPass(self.source, self.fold_weights, loadings.shape[1], steps)
+        if not has_cheap_rows(self.source, last.overlap):
             factors = self.times(loadings)
-            return factors, self.products(factors)[0]
+            return factors, self.products(factors, steps=steps)[0]
         by_cell, norm = self._with_vectors(loadings)
-        sweep = Sweep(_project_and_products, ["row", "cell"], {"folds": self.fold_weights}, by_cell)
-        factors, out = sweep.over(self.source, "rows")
-        cross = out[:, 2:].reshape(len(out), 2, loadings.shape[1]) * norm
-        return self._weighted(factors * norm), Products(cross, out[:, :2])
+        factors, out = last.projecting(by_cell)
+        return self._weighted(factors * norm), last.unpacked(out, norm)
 
     def residual_squares(
         self, source: Source, cells: Index, factors: Array, slopes: Array
@@ -359,5 +206,5 @@ class Panel:
         """
         by_row = {"folds": self.fold_weights, "factors": self.unweighted(factors)}
         by_cell = {"mean": self.moments.mean[cells], "slopes": slopes[cells]}
-        out = Sweep(_residual_squares, ["cell"], by_row, by_cell).over(source)[0]
+        out = Sweep(kernels.residual_squares, ["cell"], by_row, by_cell).over(source)[0]
         return out[:, :-1], out[:, -1]

@@ -45,11 +45,11 @@ class Rows:
     cells: list[Array]  # for each array, the model's numbers of its cells, shaped like its space
 
     @cached_property
-    def _flat_cells(self) -> Array:
+    def flat_cells(self) -> Array:
         return np.concatenate([np.ravel(each) for each in self.cells])
 
     def reduce(self, design: Design, finish: Finish, width: int) -> Any:
-        return reduce_rows(self.source, design[self._flat_cells], finish, width)
+        return reduce_rows(self.source, design[self.flat_cells], finish, width)
 
     def expand(self, coefficients: Any, maps: Array) -> list[Any]:
         """coefficients @ maps.T, laid out like the data."""
@@ -80,7 +80,7 @@ class Rows:
             out = np.empty((*shape, width))
             for box in chunks.boxes(chunks.split(chunks.whole(shape), height)):
                 parts = [array[box].reshape(*out[box].shape[:-1], -1) for array in source.arrays]
-                out[box] = work(np.concatenate(parts, axis=-1), model, self._flat_cells)
+                out[box] = work(np.concatenate(parts, axis=-1), model, self.flat_cells)
             return out
         lead = chunks.split(source.arrays[0].chunks[: source.n_lead], height)
         parts = [
@@ -91,7 +91,7 @@ class Rows:
             work,
             da.concatenate(parts, axis=-1).rechunk((*lead, -1)),
             dask.delayed(model, traverse=False),
-            dask.delayed(self._flat_cells),
+            dask.delayed(self.flat_cells),
             chunks=(*lead, (width,)),
             meta=np.empty((0,) * (source.n_lead + 1)),
             name=scheduler.new_name("xrfactor"),

@@ -11,8 +11,9 @@ import scipy.linalg
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from xrfactor._common import Array
-from xrfactor._linalg.pairs import Pairs
-from xrfactor._linalg.panel import Panel, Products
+from xrfactor._linalg.pairs import Pairs, Timeline
+from xrfactor._linalg.panel import Panel
+from xrfactor._linalg.products import Products
 
 TOLERANCE = {"float32": 1e-5, "float64": 1e-10}  # of an iteration's relative residual
 _REPORTED_EIGENVALUES = 21
@@ -65,7 +66,7 @@ class Solver(Protocol):
     def loadings(self, vectors: Array) -> Array:
         """The eigenvectors cell by cell."""
 
-    def expand(self, vectors: Array) -> Expansion:
+    def expand(self, vectors: Array, steps: Timeline | None = None) -> Expansion:
         """Loadings, factors and their products, in as few passes as the solver can."""
 
     def rescaled(self, scale: Array) -> "Solver":

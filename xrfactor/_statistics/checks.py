@@ -72,7 +72,7 @@ def check_variation(panel: Panel) -> None:
         )
 
 
-def warn_of_fill_values(moments: Moments, declared: Sequence[float] = ()) -> None:
+def warn_of_fill_values(moments: Moments, declared: Sequence[float] = ()) -> bool:
     """A fill value that was not decoded shows as the lowest or the highest value."""
     for extremes, value in (
         (moments.lowest, np.nanmin(moments.lowest)),
@@ -88,4 +88,5 @@ def warn_of_fill_values(moments: Moments, declared: Sequence[float] = ()) -> Non
                 f"The data contains {value:g}, which looks like an undecoded fill value and "
                 f"would swamp the fit. If it is one, mask it: data.where(data != {value:.17g})."
             )
-            return
+            return True
+    return False

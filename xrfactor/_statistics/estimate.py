@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -28,15 +28,26 @@ from xrfactor._statistics.baseline import (
     fit_baseline,
     fitted_again,
 )
+from xrfactor._statistics.forecast.dynamics import factor_covariance
+from xrfactor._statistics.forecast.learning import (
+    complete_start,
+    learner,
+    ragged_start,
+    sampled_cells,
+)
+from xrfactor._statistics.forecast.memory import Learner, Memory
+from xrfactor._statistics.forecast.start import Origin, Projector, Start, origin_of
 from xrfactor._statistics.gaps.factor_analysis import MOST_ROUNDS
 from xrfactor._statistics.gaps.imputation import Imputation
 from xrfactor._statistics.modes import with_counts
 from xrfactor._statistics.noise.correlated import n_directions
-from xrfactor._statistics.noise.models import choose_noise, fit_noise
+from xrfactor._statistics.noise.models import NoiseFit, choose_noise, fit_noise
 from xrfactor._statistics.rank import DEFAULT_MAX_FACTORS
 from xrfactor._statistics.refitting import Fitted, fit_through_gaps
 from xrfactor._statistics.residuals import Correlations, correlations
 from xrfactor._statistics.settings import Geometry, Settings, noise_name
+
+_ASSUMED_OVERLAP = 0.1  # between residuals, in models saved without it; on the cautious side
 
 # Which steps are consecutive can depend on which rows turn out to be blank.
 Clock = Callable[[Array], Timeline]
@@ -64,7 +75,10 @@ class Estimate:
     residual: float
     n_filled: int
     rotated: bool = False
-    factor_errors: Array | None = None  # (members, last steps, modes, modes), from gaps
+    has_fill_values: bool = False  # that were not decoded, and were warned of
+    rotation: Array | None = None  # from the factors that `memory` knows to these
+    start: Start = field(default_factory=Start)
+    memory: Learner | Memory | None = None
     residual_correlations: Correlations | None = None
     regression: Regression | None = None
 
@@ -102,6 +116,36 @@ class Estimate:
     @property
     def projection(self) -> Design:
         return Design(self.mean, self.scale, self.loadings)
+
+    @property
+    def factor_weights(self) -> Array:
+        """The factors are the anomalies times these."""
+        return self.loadings * self.scale[:, None]
+
+    @property
+    def left_variance(self) -> Array:
+        """The noise's, less its part along the loadings, which the factors hold."""
+        return self.noise_variance * np.maximum(1 - (self.loadings**2).sum(1), 0)
+
+    @property
+    def unrotate(self) -> Array:
+        return (
+            np.eye(self.loadings.shape[1])
+            if self.rotation is None
+            else np.linalg.inv(self.rotation)
+        )
+
+    @property
+    def projector(self) -> Projector:
+        covariance = factor_covariance(self.factors, self.timeline)
+        overlap = _ASSUMED_OVERLAP if self.memory is None else self.memory.overlap
+        return Projector(
+            self.factor_weights, self.patterns, self.noise_variance, self.valid, covariance, overlap
+        )
+
+    @property
+    def origin(self) -> Origin:
+        return origin_of(self.timeline, self.factors, self.start)
 
 
 def workload(source: Source, settings: Settings) -> Workload:
@@ -183,26 +227,28 @@ def estimate(
     work, is_plain = workload(source, settings), terms is None and not settings.weighs_steps
     with read_once(settings.solver, source, work) as source:
         if not is_plain:
-            raw = cell_moments(source)
-            checks.check_values(raw)
-            checks.warn_of_fill_values(raw, fill_values)
+            checks.check_values(raw := cell_moments(source))
+            has_fill_values = checks.warn_of_fill_values(raw, fill_values)
             source, regression, timeline = remove_baseline(
                 source, raw, scaling, clock(raw.present), terms, settings
             )
-        source = replace(source, probes=np.unique(geometry.adjacent))
+        probes = np.union1d(geometry.adjacent, sampled_cells(source.n_cells, source.n_rows))
+        source, found = replace(source, probes=probes), None
         chosen = plan_by_pilot(settings.solver, source, work, scaling, settings.seed)
         with chosen.threads(source):
             solver = open_solver(chosen, source, scaling, settings.missing)
             observed = solver.panel.moments
             if is_plain:
-                checks.warn_of_fill_values(observed, fill_values)
+                has_fill_values = checks.warn_of_fill_values(observed, fill_values)
                 timeline = clock(observed.present)
             checks.check_shape(timeline, int(solver.panel.active.sum()), settings, source.n_removed)
             with suppress(OverBudget):
-                return _estimate(solver, chosen, timeline, settings, geometry, regression)
-        chosen = chosen.without_budget()
-        solver = chosen.open(source, Scaling(solver.panel.scale), observed)
-        return _estimate(solver, chosen, timeline, settings, geometry, regression)
+                found = _estimate(solver, chosen, timeline, settings, geometry, regression)
+        if found is None:
+            chosen = chosen.without_budget()
+            solver = chosen.open(source, Scaling(solver.panel.scale), observed)
+            found = _estimate(solver, chosen, timeline, settings, geometry, regression)
+    return replace(found, has_fill_values=has_fill_values)
 
 
 def _refit(scale: Array, settings: Settings, source: Source, timeline: Timeline) -> Fitted:
@@ -215,15 +261,13 @@ def _refit(scale: Array, settings: Settings, source: Source, timeline: Timeline)
 
 
 def _correlations(observed: Panel, estimate: Estimate, adjacent: Array) -> Correlations:
-    cells = observed.source.probes
+    cells = np.unique(adjacent)
     mean = np.where(observed.active, estimate.mean, np.nan)[cells]
+    columns = np.searchsorted(observed.source.probes, cells)
 
     def left(rows: Array) -> Array:
-        return (
-            observed.moments.probed[rows]
-            - mean
-            - estimate.factors[rows] @ estimate.patterns[cells].T
-        )
+        values = observed.moments.probed[rows][:, columns]
+        return values - mean - estimate.factors[rows] @ estimate.patterns[cells].T
 
     return correlations(left, np.searchsorted(cells, adjacent), estimate.timeline)
 
@@ -236,22 +280,36 @@ def _estimate(
     geometry: Geometry,
     regression: Regression | None,
 ) -> Estimate:
-    source, observed = solver.panel.source, solver.panel.moments
-    fitted = fit_through_gaps(solver, chosen, timeline, settings)
-    panel, modes, imputation = fitted.solver.panel, fitted.modes, fitted.imputation
+    source, observed = solver.panel.source, solver.panel
+    fitted = fit_through_gaps(solver, chosen, timeline, settings, by_step=True)
     model = settings.noise
     if noise_name(model) == "auto":
-        refit = partial(_refit, panel.scale, with_counts(settings, fitted.directions.counts))
+        scale, counts = fitted.solver.panel.scale, fitted.directions.counts
+        refit = partial(_refit, scale, with_counts(settings, counts))
         model = choose_noise(source, timeline, refit, geometry, settings.seed)
     noise = fit_noise(model, fitted, timeline, geometry, settings.seed)
-    if observed.gaps.any():
-        _warn_of_filling(observed, imputation)
+    if observed.moments.gaps.any():
+        _warn_of_filling(observed.moments, fitted.imputation)
+    found = assemble(observed, fitted, noise, timeline, regression, chosen.solver)
+    return replace(found, residual_correlations=_correlations(observed, found, geometry.adjacent))
+
+
+def assemble(
+    observed: Panel,
+    fitted: Fitted,
+    noise: NoiseFit,
+    timeline: Timeline,
+    regression: Regression | None,
+    solver: str,
+) -> Estimate:
+    """The parts as one model. The fit must have gathered its steps' products."""
+    panel, imputation, seen = fitted.solver.panel, fitted.imputation, observed.moments
     # Filled values have no noise, which would inflate the factors' shares of the variance.
     unseen = float(imputation.unseen @ panel.scale**2) if imputation else 0.0
     found = Estimate(
-        mean=np.where(observed.valid, panel.moments.mean, np.nan),
+        mean=np.where(seen.valid, panel.moments.mean, np.nan),
         scale=panel.scale,
-        loadings=modes.loadings,
+        loadings=fitted.modes.loadings,
         patterns=fitted.patterns,
         factors=fitted.factors,
         counts=fitted.directions.counts,
@@ -259,16 +317,18 @@ def _estimate(
         total_variance=panel.total_variance + unseen,
         noise_variance=noise.variance,
         noise_groups=noise.groups,
-        noise=noise_name(model),
-        covariance=noise.covariance.masked(observed.valid),
+        noise=noise.name,
+        covariance=noise.covariance.masked(seen.valid),
         timeline=timeline,
-        solver=chosen.solver,
-        n_filled=int(observed.gaps.sum()),
-        factor_errors=fitted.factor_errors(timeline),
-        passes=source.progress.passes,
+        solver=solver,
+        passes=0,
+        n_filled=int(seen.gaps.sum()),
         residual=fitted.directions.residual,
         regression=regression,
+        memory=learner(observed, fitted, timeline, noise.variance),
     )
-    return replace(
-        found, residual_correlations=_correlations(solver.panel, found, geometry.adjacent)
-    )
+    if found.n_filled:
+        start = ragged_start(observed, timeline, found.projector, found.mean)
+    else:
+        start = complete_start(fitted, timeline)
+    return replace(found, start=start, passes=observed.source.progress.passes)

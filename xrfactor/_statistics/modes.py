@@ -98,22 +98,23 @@ def refine(solver: Solver, pairs: Pairs, pilot: Directions) -> Array:
 
 
 def find_modes(
-    solver: Solver, timeline: Timeline, settings: Settings
+    solver: Solver, timeline: Timeline, settings: Settings, by_step: bool
 ) -> tuple[Directions, Expansion]:
-    """Orthonormal loadings with their signs fixed, and their factors."""
-    pairs = timeline.pairs(settings.lags)
+    """Orthonormal loadings with their signs fixed, and their factors.
+
+    With `by_step`, their products include those of consecutive steps.
+    """
+    pairs, steps = timeline.pairs(settings.lags), timeline if by_step else None
     directions = find_directions(solver, timeline, pairs, settings)
     if settings.method == "refined" and any(directions.counts):
         loadings = refine(solver, pairs, directions)
-        modes = Expansion(loadings, *solver.panel.project(loadings))
+        modes = Expansion(loadings, *solver.panel.project(loadings, steps))
     else:
-        modes = solver.expand(directions.vectors)
+        modes = solver.expand(directions.vectors, steps)
     # float32 products leave the loadings a little short of orthonormal.
     change = np.linalg.inv(np.linalg.cholesky(modes.loadings.T @ modes.loadings)).T
     change = change * signs(modes.loadings)
-    cross = modes.products.cross
-    cross = (cross.reshape(2 * len(cross), -1) @ change).reshape(cross.shape)
-    products = modes.products._replace(cross=cross)
+    products = modes.products.turned(change)
     return directions, Expansion(modes.loadings @ change, modes.factors @ change, products)
 
 

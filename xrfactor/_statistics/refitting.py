@@ -50,34 +50,31 @@ class Fitted:
     def spreads(self) -> Spreads:
         return spreads(self.solver.panel)
 
-    def factor_errors(self, timeline: Timeline) -> Array | None:
-        """What gaps leave unknown of the last factors, from which forecasts start."""
-        if self.imputation is None:
-            return None
-        weights = self.modes.loadings * self.solver.panel.scale[:, None]
-        return self.imputation.factor_errors(weights, timeline)
-
 
 def _in_enough_precision(
-    solver: Solver, plan: Plan, timeline: Timeline, settings: Settings
+    solver: Solver, plan: Plan, timeline: Timeline, settings: Settings, by_step: bool
 ) -> Fitted:
     """Start again in float64 if a mode is too faint for float32 products."""
     panel = solver.panel
     if panel.dtype == np.float32:
         with suppress(RankError):
-            fitted = Fitted(solver, *find_modes(solver, timeline, settings))
+            fitted = Fitted(solver, *find_modes(solver, timeline, settings, by_step))
             faintest = (fitted.modes.factors**2).sum(0).min(initial=np.inf) / panel.n_present
             if faintest >= _FAINTEST_IN_SINGLE * panel.total_variance:
                 return fitted
         solver = plan.open(replace(panel.source, double=True), Scaling(panel.scale), panel.moments)
-    return Fitted(solver, *find_modes(solver, timeline, settings))
+    return Fitted(solver, *find_modes(solver, timeline, settings, by_step))
 
 
-def fit_through_gaps(solver: Solver, plan: Plan, timeline: Timeline, settings: Settings) -> Fitted:
+def fit_through_gaps(
+    solver: Solver, plan: Plan, timeline: Timeline, settings: Settings, by_step: bool = False
+) -> Fitted:
     """The fit to the data with conditional means in its gaps, on the observed values' scale."""
     imputation = impute(solver.panel, settings)
     if imputation is not None and imputation.is_local:
         solver = plan.reopen(solver, imputation.filled, imputation.cells, imputation.observed)
     elif imputation is not None:
         solver = plan.open(imputation.filled, Scaling(solver.panel.scale))
-    return replace(_in_enough_precision(solver, plan, timeline, settings), imputation=imputation)
+    return replace(
+        _in_enough_precision(solver, plan, timeline, settings, by_step), imputation=imputation
+    )

@@ -28,7 +28,9 @@ def regression_slopes(modes: Expansion) -> Array:
     lengths = np.linalg.norm(modes.factors, axis=0)
     unit = modes.factors / lengths
     inverse = np.linalg.pinv(unit.T @ unit, hermitian=True) / np.outer(lengths, lengths)
-    return modes.products.cross.sum(1) @ inverse
+    return modes.products.cross.reshape(len(modes.loadings), 2 * len(inverse)) @ np.vstack(
+        [inverse] * 2
+    )
 
 
 def patterns(panel: Panel, modes: Expansion) -> Array:
@@ -42,13 +44,16 @@ def patterns(panel: Panel, modes: Expansion) -> Array:
 
 def _from_products(panel: Panel, modes: Expansion, slopes: Array) -> tuple[Array, Array] | None:
     """Without a pass; None where the residuals are too small to survive the subtraction."""
-    cross, squares = modes.products
+    cross, squares, _ = modes.products
     sums = np.empty((2, 2, len(squares))).T
     for fold, rows in enumerate(panel.folds.T):
         inner = (modes.factors.T * rows) @ modes.factors
         for i in range(2):
-            change = slopes[:, i] @ inner - 2 * cross[:, fold]
-            sums[:, i, fold] = squares[:, fold] + np.einsum("ij,ij->i", change, slopes[:, i])
+            fitted, shared = (
+                np.einsum("ij,ij->i", each, slopes[:, i])
+                for each in (slopes[:, i] @ inner, cross[:, fold])
+            )
+            sums[:, i, fold] = squares[:, fold] + fitted - 2 * shared
     limit = _CANCELLATION * np.finfo(panel.dtype).eps * squares.sum(1)
     if not (sums[:, 1].sum(1) >= limit)[panel.active].all():
         return None
@@ -57,7 +62,7 @@ def _from_products(panel: Panel, modes: Expansion, slopes: Array) -> tuple[Array
 
 def residuals(panel: Panel, modes: Expansion, imputation: Imputation | None = None) -> Residuals:
     """With the `imputation` that filled the panel, sums over the observed values only."""
-    slopes = np.stack([patterns(panel, modes), regression_slopes(modes)], axis=1)
+    slopes = np.stack([patterns(panel, modes), regression_slopes(modes)]).swapaxes(0, 1)
     if imputation is None or imputation.is_local:
         sums, count = _from_products(panel, modes, slopes) or panel.residual_squares(
             panel.source, slice(None), modes.factors, slopes

@@ -43,12 +43,12 @@ def rotate(estimate: Estimate) -> Estimate:
     variance = estimate.timeline.row_weights @ np.nan_to_num(estimate.factors @ rotation) ** 2
     rotation = rotation[:, np.argsort(-variance, kind="stable")]
     rotation = rotation * signs(estimate.loadings @ rotation)
-    errors = estimate.factor_errors
     return replace(
         estimate,
         loadings=estimate.loadings @ rotation,
         patterns=estimate.patterns @ rotation,
         factors=estimate.factors @ rotation,
-        factor_errors=None if errors is None else rotation.T @ errors @ rotation,
+        start=estimate.start.turned(rotation),
+        rotation=rotation if estimate.rotation is None else estimate.rotation @ rotation,
         rotated=True,
     )

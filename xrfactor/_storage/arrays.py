@@ -17,6 +17,8 @@ from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.vecchia import Vecchia
 from xrfactor._statistics.baseline import Regression
 from xrfactor._statistics.estimate import Estimate
+from xrfactor._statistics.forecast.memory import Memory
+from xrfactor._statistics.forecast.start import Start
 from xrfactor._statistics.residuals import Correlations
 
 # These stand for the input's own dimensions. The members' is left out where there is none.
@@ -29,6 +31,9 @@ WITHOUT_CELLS = {
     "weight",
     "regressors",
     "factor_errors",
+    "recent_factors",
+    "last_ages",
+    "rotation",
 }
 _SCALARS = (
     "counts",
@@ -40,6 +45,7 @@ _SCALARS = (
     "rotated",
     "noise",
 )
+_MEMORY_SCALARS = ("inflation", "change_variance", "overlap")
 
 
 class Stored(NamedTuple):
@@ -111,10 +117,33 @@ def _of_the_baseline(state: State) -> dict[str, Stored]:
 
 
 def _of_the_forecast(state: State) -> dict[str, Stored]:
-    if (errors := state.estimate.factor_errors) is None:
-        return {}
-    dims, long_name = (MEMBER, "recent", "mode", "mode_2"), "error covariance of the last factors"
-    return {"factor_errors": Stored(errors, dims, long_name, state.factor_units(2))}
+    estimate, start, modes = state.estimate, state.estimate.start, ("mode", CELLS)
+    recent, last, standardized = (
+        (MEMBER, "recent", "mode"),
+        (MEMBER, "last"),
+        int(state.standardize),
+    )
+    arrays: dict[str, Any] = {
+        "recent_factors": (start.factors, recent, "the last factors", state.factor_units()),
+        "factor_errors": (
+            start.errors,
+            (*recent, "mode_2"),
+            "error covariance of the last factors",
+            state.factor_units(2),
+        ),
+        "last_anomalies": (start.maps, (*last, CELLS), "the last anomalies", 1),
+        "last_ages": (start.ages, last, "place before the last time step", "1"),
+        "rotation": (estimate.rotation, ("mode_2", "mode"), "from fitted to rotated factors", "1"),
+    }
+    if estimate.memory is not None:
+        memory = estimate.memory.solved
+        arrays |= {
+            "persistence": (memory.persistence, (CELLS,), "slope on the cell's last value", 0),
+            "coupling": (memory.coupling.T, modes, "slope on the last factors", standardized),
+            "response": (memory.response.T, modes, "slope on the factors' shocks", standardized),
+            "innovation_variance": (memory.variance, (CELLS,), "variance of own shocks", 2),
+        }
+    return {key: Stored(*each) for key, each in arrays.items() if each[0] is not None}
 
 
 def arrays_of(state: State) -> dict[str, Stored]:
@@ -129,6 +158,10 @@ def records_of(state: State) -> dict[str, Any]:
     if estimate.residual_correlations is not None:
         found = estimate.residual_correlations
         records["residual_correlations"] = tuple(None if np.isnan(x) else x for x in found)
+    if estimate.memory is not None:
+        records["memory"] = {
+            key: float(getattr(estimate.memory.solved, key)) for key in _MEMORY_SCALARS
+        }
     if baseline is not None and regression is not None:
         records["baseline"] = {
             "trend": baseline.trend,
@@ -191,6 +224,17 @@ def read_estimate(
             slopes, about["centre"], about["origin"], about["trend"], about["n_free"], flat
         )
         estimate = replace(estimate, regression=regression)
-    if (errors := arrays.get("factor_errors")) is not None:
-        estimate = replace(estimate, factor_errors=errors.reshape(len(present), *errors.shape[-3:]))
-    return estimate
+    if (about := records.get("memory")) is not None:
+        keys = "persistence", "coupling", "response", "innovation_variance"
+        persistence, coupling, response, variance = (_by_cell(arrays[key]) for key in keys)
+        estimate = replace(
+            estimate, memory=Memory(persistence, coupling, response, variance, **about)
+        )
+    parts = (
+        arrays.get(key)
+        for key in ("recent_factors", "factor_errors", "last_anomalies", "last_ages")
+    )
+    start = Start(
+        *(each if each is None or time.member_dim is not None else each[None] for each in parts)
+    )
+    return replace(estimate, start=start, rotation=arrays.get("rotation"))

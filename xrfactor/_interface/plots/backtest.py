@@ -26,7 +26,8 @@ def plot_backtest(result: xr.Dataset, *, ax: Any = None, **kwargs: Any) -> Any:
     """
     if not isinstance(result, xr.Dataset) or "rmse" not in result or result["rmse"].ndim != 2:
         raise ValueError(
-            "plot_backtest needs what data.factor.backtest returns: rmse(method, time)."
+            "plot_backtest needs what data.factor.backtest returns: rmse(method, time). Of "
+            "several horizons, select one."
         )
     rmse = result["rmse"]
     method, time = rmse.dims

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrfactor._interface.forecasting import BY_LEAD, make_forecast
+from xrfactor._interface.forecasting import BY_LEAD
 from xrfactor._interface.plots.drawing import (
     axes_or_current,
     draw_lines,
@@ -177,15 +177,19 @@ class ModelPlots:
         """
         state, width = self._state, NormalDist().inv_cdf((1 + parse_level(level)) / 2)
         time, sel = state.time, dict(sel or {})
-        ahead = make_forecast(state, steps, **options)
-        past = self._model.factors.isel({time.dim: slice(-max(5 * steps, 50), None)})
+        ahead = self._model._forecast(steps, options)
+        data, known = options.get("data"), {"regressors": options.get("regressors")}
+        recent = {time.dim: slice(-max(5 * steps, 50), None)}
+        past = self._model.factors.isel(recent)
+        if data is not None:
+            past = self._model.transform(
+                (data.sortby(time.dim) if time.dim in data.coords else data).isel(recent), **known
+            ).compute()
         if set(sel) - {time.member_dim}:
-            parts = [self._model.inverse_transform(past), ahead.field(), ahead.error()]
+            parts = [self._model.inverse_transform(past, **known), ahead.field(), ahead.error()]
             parts = [self._one(part, variable, sel).expand_dims(state.mode) for part in parts]
         else:
-            future = ahead.factors()
-            spread = np.sqrt(np.diagonal(ahead.errors, axis1=-2, axis2=-1))
-            parts = [part.sel(sel) for part in (past, future, future.copy(data=spread))]
+            parts = [part.sel(sel) for part in (past, ahead.factors(), ahead.factor_errors())]
         past, future, error = (squeezed(part, [time.dim, state.mode]) for part in parts)
         if others := [dim for dim in past.dims if dim not in (time.dim, state.mode)]:
             raise ValueError(f"Choose one label of each of {others} with sel=.")

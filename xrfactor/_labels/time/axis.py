@@ -1,7 +1,7 @@
 """The time dimension: find it, sort it, and say which of its steps are consecutive."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import xarray as xr
 
 from xrfactor._common import Array, warn
 from xrfactor._labels.coords import coords_within, detached
-from xrfactor._labels.time.cadence import infer_cadence, next_stamps
+from xrfactor._labels.time.cadence import Cadence, infer_cadence, next_stamps
 from xrfactor._labels.time.stamps import Stamps, holds_dates, holds_iso_dates, read_stamps
 from xrfactor._linalg.pairs import Timeline
 
@@ -85,6 +85,18 @@ def stamps_along(coords: xr.DataArray | xr.Dataset, dim: Hashable, pairing: str)
         raise
 
 
+def _require_same_step(ours: Stamps, fitted: Stamps) -> None:
+    new, old = (float(np.quantile(np.diff(each.position), 0.25)) for each in (ours, fitted))
+    is_regular = infer_cadence(fitted, np.ones(len(fitted.position), bool)).kind != "irregular"
+    # A few long steps may be holes.
+    if is_regular and (new < 0.6 * old or (new > 1.6 * old and len(ours.position) > 5)):
+        unit = " days" * fitted.is_date
+        raise ValueError(
+            f"The steps of data are {new:g}{unit} apart, and the model's {old:g}. Resample it to "
+            "the steps that were fitted."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class TimeAxis:
     """The sorted time and member coordinates that the rows of the matrix stand for."""
@@ -94,6 +106,8 @@ class TimeAxis:
     shape: tuple[int, ...]  # of `dims`
     coords: xr.Dataset  # on `dims`, sorted by time
     pairing: str
+    # The fitted stamps before these, and which had data: a few new steps do not show the cadence.
+    earlier: tuple[Stamps, Array] | None = None
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -103,18 +117,41 @@ class TimeAxis:
     def stamps(self) -> Stamps | None:
         return stamps_along(self.coords, self.dim, self.pairing)
 
+    def _cadence(self, stamps: Stamps, present: Array) -> tuple[Stamps, Cadence]:
+        """Of these stamps and any before them."""
+        if self.earlier is not None:
+            both = stamps.after(self.earlier[0])
+            cadence = infer_cadence(both, np.append(self.earlier[1], present))
+            if cadence.kind != "irregular":
+                return both, cadence
+        return stamps, infer_cadence(stamps, present)
+
     def timeline(self, present_rows: Array) -> Timeline:
         present = present_rows.reshape(-1, self.shape[-1])
         if self.stamps is None or self.pairing == "position":
             return Timeline(np.arange(self.shape[-1]), present)
-        ticks = infer_cadence(self.stamps, present.max(0)).ticks
+        ticks = self._cadence(self.stamps, present.max(0))[1].ticks[-self.shape[-1] :]
         return Timeline(ticks, present, bridge_holes=self.pairing == "calendar")
 
     def future(self, timeline: Timeline, count: int) -> Any:
         """Labels of the next steps, or None."""
         if self.stamps is None:
             return None
-        return next_stamps(self.stamps, infer_cadence(self.stamps, timeline.present.max(0)), count)
+        return next_stamps(*self._cadence(self.stamps, timeline.present.max(0)), count)
+
+    def last(self, count: int, fitted: "TimeAxis", timeline: Timeline) -> "TimeAxis":
+        """The last steps, as a sequel to the `fitted` axis, whose steps they must have."""
+        coords = self.coords.isel({self.dim: slice(-count, None)}, missing_dims="ignore")
+        axis = replace(self, coords=coords, shape=(*self.shape[:-1], count))
+        if (ours := axis.stamps) is None or (theirs := fitted.stamps) is None:
+            return axis
+        first = ours.keys(theirs, "the data")[0]
+        if count > 1 and self.pairing != "position":
+            _require_same_step(ours, theirs)
+        before = slice(int(np.searchsorted(theirs.keys(theirs, "the fit"), first)))
+        if not before.stop or type(ours.values) is not type(theirs.values):
+            return axis
+        return replace(axis, earlier=(theirs[before], timeline.present.max(0)[before]))
 
     def warn_if_irregular(self) -> None:
         if self.stamps is None or self.pairing == "position" or self.shape[-1] < 2:
@@ -149,5 +186,4 @@ def read_time_axis(
                 f"Remove the duplicates with data.drop_duplicates({dim!r})."
             )
     axis = TimeAxis(dim, member_dim, shape, coords, pairing)
-    axis.warn_if_irregular()
     return axis, np.arange(np.prod(shape)).reshape(shape)[..., rank]

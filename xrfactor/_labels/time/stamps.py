@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cftime
@@ -43,6 +43,8 @@ class Stamps:
         """Stamps of one kind can be compared."""
         if not self.is_date:
             return "durations" if isinstance(self.values, pd.Index) else "numbers"
+        if self.timezone or getattr(self.values, "tz", None):
+            return "dates with a time zone"
         calendar = getattr(self.values[0], "calendar", "standard")
         return "dates" if calendar in ("standard", "proleptic_gregorian") else f"{calendar} dates"
 
@@ -67,6 +69,24 @@ class Stamps:
         """Numbers that are equal where stamps are, for stamps of the kind of `like`."""
         self.require_like(like, what)
         return self.values if self.kind == "numbers" else self._microseconds()
+
+    def after(self, earlier: "Stamps") -> "Stamps":
+        """These with the `earlier` ones, of the same kind, before them."""
+        if isinstance(self.values, pd.DatetimeIndex):
+            ours, theirs = (
+                s.as_labels(s.values) if s.timezone else s.values for s in (self, earlier)
+            )
+            theirs = theirs if ours.tz is None else theirs.tz_convert(ours.tz)
+            return _from_pandas(theirs.as_unit(ours.unit).append(ours), self.encoding)
+        keys = np.append(earlier.keys(self, "the fit"), self.keys(self, "the data"))
+        position = (keys - keys[0]) / (1 if self.kind == "numbers" else 1e6 * _DAY)
+        is_index = isinstance(self.values, pd.Index)
+        values = (
+            earlier.values.append(self.values)
+            if is_index
+            else np.append(earlier.values, self.values)
+        )
+        return replace(self, values=values, position=position)
 
     def clock(self) -> Array:
         """Dates in years, durations in days, and numbers as they are."""

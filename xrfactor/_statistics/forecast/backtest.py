@@ -1,62 +1,80 @@
 """Refit on rolling windows and score each forecast against what came next."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from xrfactor._common import Array, warn
-from xrfactor._linalg.gram import GramSolver
-from xrfactor._linalg.moments import Scaling, cell_moments, recentred
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.plan import Plan, plan
-from xrfactor._linalg.solver import Solver
 from xrfactor._passes.memory import require_memory
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
-from xrfactor._statistics import checks
-from xrfactor._statistics.estimate import open_solver, workload
-from xrfactor._statistics.forecast.dynamics import DynamicsSettings, fit_dynamics, forecast
-from xrfactor._statistics.refitting import fit_through_gaps
-from xrfactor._statistics.settings import Settings
+from xrfactor._statistics.estimate import workload
+from xrfactor._statistics.forecast.windows import (
+    BENCHMARKS,
+    Experiment,
+    Prediction,
+    Window,
+    predict,
+)
 
-BENCHMARKS = ("persistence", "zero")
 N_EIGENVALUES = 11  # as many as the paper shows
 
 
-@dataclass(frozen=True, eq=False)
-class Experiment:
-    """The windows, methods and options of a backtest."""
-
-    window: int
-    horizon: int
-    methods: Sequence[str]
-    settings: Settings
-    scaling: Scaling
-    dynamics: DynamicsSettings
-
-
-@dataclass(eq=False)
 class Scores:
-    """Arrays by (method, target)."""
+    """Arrays by (method, horizon, target), and the errors by (method, horizon, cell)."""
 
-    targets: Array  # the time steps that were forecast
-    rmse: Array
-    n_factors: Array
-    eigenvalues: Array
-    troubles: dict[str, set[int]] = field(default_factory=dict)
-    failures: dict[int, ValueError] = field(default_factory=dict)
+    def __init__(self, experiment: Experiment, targets: Array, n_cells: int, n_rows: int) -> None:
+        self.targets = np.unique(targets[targets >= 0])  # the time steps that were forecast
+        shape = len(experiment.methods), len(experiment.horizons), len(self.targets)
+        self.rmse, self.n_factors = np.full(shape, np.nan), np.zeros(shape, int)
+        self.eigenvalues = np.full((*shape, min(N_EIGENVALUES, n_cells, n_rows - 1)), np.nan)
+        self._squares, self._counts = np.zeros((2, *shape[:2], n_cells))
+        self.troubles: Counter[str] = Counter()
 
-    def note(self, trouble: str, target: int) -> None:
-        self.troubles.setdefault(trouble, set()).add(target)
+    def add(self, predictions: list[Prediction], actual: Array, targets: Array) -> None:
+        """One window's. `actual` is (members, horizons, cells), and an absent target is -1."""
+        horizons = np.flatnonzero(targets >= 0)
+        columns = np.searchsorted(self.targets, targets[horizons])
+        for row, each in enumerate(predictions):
+            errors = (each.values - actual)[:, horizons]
+            seen = np.isfinite(errors)
+            squares, counts = (np.where(seen, errors, 0) ** 2).sum(0), seen.sum(0)
+            self._squares[row, horizons] += squares
+            self._counts[row, horizons] += counts
+            self.rmse[row, horizons, columns] = _root_mean(squares.sum(1), counts.sum(1))
+            self.n_factors[row, horizons, columns] = each.n_factors
+            spectrum = each.spectrum[: self.eigenvalues.shape[-1]]
+            self.eigenvalues[row, horizons, columns, : len(spectrum)] = spectrum
+        self.troubles.update(sorted({trouble for each in predictions for trouble in each.troubles}))
+
+    @property
+    def cell_rmse(self) -> Array:
+        return _root_mean(self._squares, self._counts)
 
 
-def _origins(timeline: Timeline, window: int, horizon: int) -> tuple[Array, Array]:
-    """The last step of each window whose target exists, and that target."""
-    lag = replace(timeline, present=timeline.present.max(0, keepdims=True)).lag(horizon)
-    full = lag.earlier >= window - 1
-    return lag.earlier[full], lag.later[full]
+def _root_mean(squares: Array, counts: Array) -> Array:
+    return np.sqrt(squares / np.where(counts > 0, counts, np.nan))
+
+
+def _origins(timeline: Timeline, experiment: Experiment) -> tuple[Array, Array]:
+    """The last step of each window that has a target, and (windows, horizons) of these, or -1."""
+    steps = replace(timeline, present=timeline.present.max(0, keepdims=True))
+    targets = np.full((len(steps.ticks), len(experiment.horizons)), -1)
+    for own, horizon in zip(targets.T, experiment.horizons, strict=True):
+        lag = steps.lag(horizon)
+        full = lag.earlier >= experiment.window - 1
+        if not full.any():
+            raise ValueError(
+                f"No window of {experiment.window} steps is followed by a value {horizon} steps "
+                f"on: there are {len(steps.ticks)} time steps. Use a shorter window or horizon."
+            )
+        own[lag.earlier[full]] = lag.later[full]
+    origins = np.flatnonzero((targets >= 0).any(1))
+    return origins, targets[origins]
 
 
 def _batches(origins: Array, window: int) -> Iterator[Array]:
@@ -76,89 +94,37 @@ def _shared_gram(block: Array, window: int, multiplier: Array) -> Array:
     return rows @ rows.T
 
 
-def _window_solver(
-    source: Source, chosen: Plan, gram: Array | None, experiment: Experiment
-) -> Solver:
-    if gram is not None:
-        moments = cell_moments(source)
-        if not moments.gaps.any():
-            panel = Panel(source, moments, moments.scale(experiment.scaling))
-            checks.check_variation(panel)
-            return GramSolver(panel, recentred(gram, panel.roots))
-    return open_solver(chosen, source, experiment.scaling, experiment.settings.missing)
-
-
-def _rmse(predicted: Array, actual: Array) -> float:
-    errors = (predicted - actual)[np.isfinite(predicted - actual)]
-    return float(np.sqrt(np.mean(errors**2))) if errors.size else np.nan
-
-
-def _score_models(
-    solver: Solver,
-    chosen: Plan,
+def _windows(
+    source: Source,
     timeline: Timeline,
-    actual: Array,
-    experiment: Experiment,
-    scores: Scores,
-    column: int,
-) -> None:
-    for row, method in enumerate(experiment.methods):
-        if method in BENCHMARKS:
-            continue
-        settings = replace(experiment.settings, method=method)
-        checks.check_shape(timeline, int(solver.panel.active.sum()), settings)
-        fitted = fit_through_gaps(solver, chosen, timeline, settings)
-        panel, factors = fitted.solver.panel, fitted.modes.factors
-        dynamics = fit_dynamics(factors, timeline, experiment.dynamics)
-        errors = fitted.factor_errors(timeline)
-        ahead = forecast(dynamics, factors, timeline, experiment.horizon, errors)[0][:, -1]
-        mean = np.where(panel.moments.valid, panel.moments.mean, np.nan)
-        scores.rmse[row, column] = _rmse(mean + ahead @ fitted.patterns.T, actual)
-        scores.n_factors[row, column] = factors.shape[1]
-        spectrum = fitted.directions.spectrum[: scores.eigenvalues.shape[2]]
-        scores.eigenvalues[row, column, : len(spectrum)] = spectrum
-        if dynamics.is_explosive:
-            scores.note("had explosive factor dynamics", column)
-        if fitted.imputation:
-            scores.note("had missing values, which were filled from their own fit", column)
-        if fitted.imputation and not fitted.imputation.converged:
-            scores.note("had filled values that did not converge", column)
-
-
-def _score_batch(
-    block: Array,
-    timeline: Timeline,
-    windows: Sequence[tuple[int, int, int]],
+    origins: Array,
+    targets: Array,
     chosen: Plan,
     experiment: Experiment,
-    scores: Scores,
-) -> Iterator[None]:
-    """Score each (column, origin, target) of a (members, steps, cells) block, yielding after it."""
-    window, scaling = experiment.window, experiment.scaling
-    models = set(experiment.methods) - set(BENCHMARKS)
-    shares = bool(models) and chosen.solver == "gram" and not scaling.standardize
-    gram = _shared_gram(block, window, scaling.multiplier) if shares else None
-    numbers = np.arange(timeline.present.size).reshape(timeline.present.shape)
-    for column, origin, target in windows:
-        steps = slice(origin - window + 1, origin + 1)
-        past, actual = block[:, steps], block[:, target]
-        for row, method in enumerate(experiment.methods):
-            if method in BENCHMARKS:
-                guess = past[:, -1] if method == "persistence" else np.zeros_like(actual)
-                scores.rmse[row, column] = _rmse(guess, actual)
-        if models:
-            rows = numbers[:, steps].ravel()
-            own = None if gram is None else gram[np.ix_(rows, rows)]
-            data = Source.of_matrix(past.reshape(len(rows), -1))
-            try:
-                solver = _window_solver(data, chosen, own, experiment)
-                _score_models(
-                    solver, chosen, timeline.window(steps), actual, experiment, scores, column
-                )
-            except ValueError as error:
-                # One flat or mostly blank stretch should not cost the other windows.
-                scores.failures[column] = error
-        yield
+) -> Iterator[tuple[Window, Array]]:
+    """Each window of a batch, and the values at its targets."""
+    window, scaling, terms = experiment.window, experiment.scaling, experiment.terms
+    start, stop = origins[0] - window + 1, targets.max() + 1
+    block = source.steps(start, stop).load().reshape(len(timeline.present), stop - start, -1)
+    has_models = bool(set(experiment.methods) - set(BENCHMARKS))
+    shares = (
+        has_models and chosen.solver == "gram" and experiment.is_plain and not scaling.standardize
+    )
+    past = block[:, : origins[-1] + 1 - start]
+    gram = _shared_gram(past, window, scaling.multiplier) if shares else None
+    numbers = np.arange(past[..., 0].size).reshape(past.shape[:2])
+    for origin, own in zip(origins, targets, strict=True):
+        steps, own = slice(origin - window + 1, origin + 1), np.maximum(own, origin)
+        inner, known, ahead = slice(steps.start - start, steps.stop - start), None, None
+        if terms is not None:
+            values = terms.values.reshape(*timeline.present.shape, -1)
+            known, ahead = terms._replace(values=np.vstack(list(values[:, steps]))), values[:, own]
+        rows = numbers[:, inner].ravel()
+        part = None if gram is None else gram[np.ix_(rows, rows)]
+        yield (
+            Window(block[:, inner], timeline.window(steps), part, known, ahead),
+            block[:, own - start],
+        )
 
 
 def _one_window(source: Source, n_members: int, window: int) -> Source:
@@ -185,36 +151,29 @@ def backtest(
     source: Source, timeline: Timeline, chosen: Plan, experiment: Experiment, progress: Progress
 ) -> Scores:
     window, n_members = experiment.window, len(timeline.present)
-    origins, targets = _origins(timeline, window, experiment.horizon)
-    if not len(origins):
-        raise ValueError(
-            f"No window of {window} steps is followed by a value {experiment.horizon} steps on: "
-            f"there are {len(timeline.ticks)} time steps. Use a shorter window or horizon."
-        )
-    shape = (len(experiment.methods), len(origins))
-    spectra = np.full((*shape, min(N_EIGENVALUES, source.n_cells, n_members * window - 1)), np.nan)
-    scores = Scores(targets, np.full(shape, np.nan), np.zeros(shape, int), spectra)
+    origins, targets = _origins(timeline, experiment)
+    scores, failures = Scores(experiment, targets, source.n_cells, n_members * window), []
     with (
         progress.reading(len(origins)) as advance,
         chosen.threads(_one_window(source, n_members, window)),
     ):
         for batch in _batches(origins, window):
-            start, stop = origins[batch[0]] - window + 1, targets[batch[-1]] + 1
-            block = source.steps(start, stop).load().reshape(n_members, stop - start, -1)
-            windows = [(int(i), origins[i] - start, targets[i] - start) for i in batch]
-            stretch = timeline.window(slice(start, stop))
-            for _ in _score_batch(block, stretch, windows, chosen, experiment, scores):
+            windows = _windows(source, timeline, origins[batch], targets[batch], chosen, experiment)
+            for (past, actual), own in zip(windows, targets[batch], strict=True):
+                try:
+                    scores.add(predict(past, chosen, experiment), actual, own)
+                except ValueError as error:
+                    # One flat or mostly blank stretch should not cost the other windows.
+                    failures.append(error.with_traceback(None))
                 if advance:
                     advance()
-    if scores.failures:
-        first = next(iter(scores.failures.values()))
-        if len(scores.failures) == len(origins):
-            raise first
+    if len(failures) == len(origins):
+        raise failures[0]
+    if failures:
         warn(
-            f"{len(scores.failures)} of {len(origins)} windows could not be fitted, and score NaN "
-            f"for every method. The first said: {first}"
+            f"{len(failures)} of {len(origins)} windows could not be fitted, and score NaN "
+            f"for every method. The first said: {failures[0]}"
         )
-        scores.rmse[:, list(scores.failures)] = np.nan
-    for trouble, columns in scores.troubles.items():
-        warn(f"{len(columns)} of {len(origins)} windows {trouble}.")
+    for trouble, count in scores.troubles.items():
+        warn(f"{count} of {len(origins)} windows {trouble}.")
     return scores

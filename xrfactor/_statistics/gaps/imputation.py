@@ -8,7 +8,6 @@ from scipy.special import digamma, polygamma
 
 from xrfactor._common import Array
 from xrfactor._linalg.moments import BLOCK_SIZE, Moments, cell_moments
-from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.panel import Panel
 from xrfactor._passes.gather import load_cells
 from xrfactor._passes.source import Source
@@ -22,7 +21,6 @@ _SAMPLED_VALUES, _FEWEST_SAMPLED, _MOST_SAMPLED = 2**19, 512, 4096
 _FEW_CELLS, _FEW_VALUES = 1 / 8, 2**24
 _TOLERANCE, _LOOSEST = 4e-4, 1e-2
 _NOISE_ROUNDS = 4
-_RECENT_STEPS = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +30,7 @@ class Imputation:
     filled: Source
     cells: Array  # all that have gaps, and perhaps others
     observed: Source  # those cells, with their gaps
-    scores: Scores
-    maps: Array  # (all cells, 1 + factors); this and the rest are in the data's units
-    noise: Array
+    noise: Array  # of every cell; this and the rest are in the data's units
     doubt: Array  # the variance from the error of a cell's mean and loadings, over all rows
     unseen: Array  # that and the noise: the variance that the filled record lacks
     converged: bool
@@ -42,25 +38,7 @@ class Imputation:
     @property
     def is_local(self) -> bool:
         """Whether few cells have gaps, and `observed` holds just these, in memory."""
-        return len(self.cells) < len(self.maps)
-
-    def factor_errors(self, weights: Array, timeline: Timeline) -> Array:
-        """The error covariance of filled rows @ weights: (members, last steps, modes, modes)."""
-        (n_members, n_steps), r = timeline.present.shape, weights.shape[1]
-        rows = np.arange(n_members * n_steps).reshape(n_members, -1)[:, -_RECENT_STEPS:]
-        errors = np.zeros((*rows.shape, r, r))
-        weights, maps, noise = weights[self.cells], self.maps[self.cells], self.noise[self.cells]
-        recent = self.observed.steps(n_steps - rows.shape[1], n_steps).load()
-        for row, values, error in zip(
-            rows.flat, recent, errors.reshape(rows.size, r, r), strict=True
-        ):
-            if timeline.present.flat[row]:
-                gaps = np.flatnonzero(np.isnan(values) & (noise > 0))
-                lacking = weights[gaps]
-                common = lacking.T @ maps[gaps]
-                error += common @ self.scores.covariances[row] @ common.T
-                error += (lacking.T * noise[gaps]) @ lacking
-        return errors
+        return len(self.cells) < len(self.noise)
 
 
 def _spreads(panel: Panel) -> Array:
@@ -179,8 +157,6 @@ def impute(panel: Panel, settings: Settings) -> Imputation | None:
         replace(source, fill=fill, probes=source.probes[:0]),
         cells,
         observed,
-        scores,
-        maps,
         noise,
         doubt,
         unseen,

@@ -17,6 +17,7 @@ _ELEMENTS = 2**25  # of the cells x directions matrix
 _FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 32, 2048
 _FOLDS, _FORWARD = 10, 2
 _ROUND_OFF = 1e-12
+_UNDETERMINED = 1e-6  # of the design's largest direction
 _LEAST_VARIANCE = 1e-9  # of the mean variance
 
 
@@ -40,7 +41,7 @@ def _validated(series: Array, design: Array, rest: float, p: int) -> tuple[Array
     q, weights = series.shape[1], design[:, 0] ** 2
     squares, counts = np.zeros((2, q + 1))  # the last entry stands for all other directions
     for known, unknown in _splits(weights):
-        solver = np.linalg.pinv(design[known])
+        solver = np.linalg.pinv(design[known], _UNDETERMINED)
         centred = series - design @ (solver @ series[known])
         training, held, count = centred[known], centred[unknown], weights[unknown].sum()
         if (

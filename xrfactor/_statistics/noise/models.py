@@ -26,9 +26,15 @@ _SCORED_VALUES, _FEWEST_SCORED = 2**22, 16
 class NoiseFit(NamedTuple):
     """A noise model's results."""
 
+    name: str
     variance: Array
     groups: Array
     covariance: Covariance  # not yet masked
+
+
+def variances_only(model: str | int | Array) -> str | int | Array:
+    """The cheapest noise model with the same variances as this one, or as its likely choice."""
+    return "diagonal" if noise_name(model) in ("correlated", "local", "auto") else model
 
 
 def fit_noise(
@@ -50,7 +56,7 @@ def fit_noise(
         # Only the correlated model takes its noise from filled values, which have none.
         unknown = imputation.unseen if name == "correlated" else imputation.doubt
         covariance = replace(covariance, diagonal=covariance.diagonal + unknown)
-    return NoiseFit(*noise, covariance)
+    return NoiseFit(name, *noise, covariance)
 
 
 def _scored_rows(source: Source, timeline: Timeline, steps: slice) -> tuple[Rows, Array]:

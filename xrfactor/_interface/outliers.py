@@ -1,0 +1,63 @@
+"""Warn when a few values make a mode, and say where they are."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from xrfactor._common import Array, warn
+from xrfactor._labels.state import State
+from xrfactor._linalg.pairs import effective_count
+
+_SHARE_OF_VALUES, _SHARE_OF_STEPS = 1e-3, 1 / 20  # a Gaussian mode holds a third of each
+_ONE_EVENT, _LONG_RECORD = 3.5, 40  # steps
+_SHOWN = 3
+
+
+def _place(
+    coords: xr.Dataset, dims: Sequence[Hashable], shape: tuple[int, ...], number: int
+) -> str:
+    labels = []
+    for dim, position in zip(dims, np.unravel_index(number, shape), strict=True):
+        label = coords[dim].variable.to_index()[position] if dim in coords.variables else position
+        text = f"{label:g}" if isinstance(label, float | np.floating) else str(label)
+        labels.append(f"{dim}={text.removesuffix(' 00:00:00')}")
+    return ", ".join(labels)
+
+
+def _cell(state: State, number: int) -> str:
+    grid = state.grid
+    field = next(each for each in grid.fields if number < each.columns.stop)
+    place = _place(grid.coords, field.dims, field.shape, number - field.offset)
+    return f"{field.name} {place}".strip() if grid.is_dataset else place
+
+
+def _largest(squares: Array) -> list[int]:
+    order = np.argsort(-squares, kind="stable")[:_SHOWN]
+    return order[squares[order] > squares.max() / 10].tolist()
+
+
+def warn_of_outliers(state: State) -> None:
+    estimate, time = state.estimate, state.time
+    weights, p = estimate.timeline.row_weights, np.count_nonzero(estimate.scale)
+    n = effective_count(weights)
+    for mode in range(state.n_factors):
+        by_row, by_cell = (
+            weights * np.nan_to_num(estimate.factors[:, mode]) ** 2,
+            estimate.loadings[:, mode] ** 2,
+        )
+        n_steps, n_cells = effective_count(by_row / by_row.max()), effective_count(by_cell)
+        is_few = n_steps < _SHARE_OF_STEPS * n and n_steps * n_cells < _SHARE_OF_VALUES * n * p
+        if is_few or (n_steps < _ONE_EVENT and n >= _LONG_RECORD):
+            steps = "; ".join(
+                _place(time.coords, time.dims, time.shape, i) for i in _largest(by_row)
+            )
+            cells = "; ".join(_cell(state, i) for i in _largest(by_cell))
+            warn(
+                f"Mode {mode + 1} is made by a few values: about {n_cells:.0f} of {p:,} cells on "
+                f"{n_steps:.0f} of {n:,.0f} steps. The largest are at ({steps}) and in ({cells}). "
+                "If they are errors, mask them"
+                + " or pass robust=True" * (not state.settings.robust)
+                + "."
+            )
+            return

@@ -1,0 +1,63 @@
+"""The end of newer data, as the origin of a forecast. Only its last steps are read."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrfactor._common import Array
+from xrfactor._interface.applying import match
+from xrfactor._labels.ingest import require_xarray
+from xrfactor._labels.regressors import when_of
+from xrfactor._labels.state import State
+from xrfactor._labels.time.axis import TimeAxis, read_time_axis
+from xrfactor._linalg.moments import refuse_infinities
+from xrfactor._statistics.forecast.start import RECENT_STEPS, Origin, last_steps, start_from
+
+
+def _with_time_first(state: State, data: Any) -> tuple[Any, tuple[Any, ...]]:
+    """The data with its member and time dimensions first, and those dimensions."""
+    require_xarray(data)
+    time = state.time
+    if time.dim not in data.dims:
+        data = data.expand_dims(time.dim)  # one map
+    dims = tuple(dim for dim in time.dims if dim in data.dims)
+    return data.transpose(*dims, ...), dims
+
+
+def read_recent(
+    state: State, data: xr.DataArray | xr.Dataset, regressors: Any, order: int, n_ahead: int
+) -> tuple[TimeAxis, Origin]:
+    data, dims = _with_time_first(state, data)
+    matched, estimate, fitted = match(state, data), state.estimate, state.time
+    if others := [dim for dim in matched.lead if dim not in dims]:
+        raise ValueError(
+            f"data has the dimensions {others}, which the fitted data did not. Select one label "
+            f"of each, or if one is time, rename it to {fitted.dim!r}."
+        )
+    if not matched.rows.source.n_rows:
+        raise ValueError(f"data is empty: {dict(data.sizes)}. Check the selection.")
+    member_dim = dims[0] if len(dims) > 1 else None
+    time, row_of = read_time_axis(matched.arrays[0], fitted.dim, member_dim, fitted.pairing)
+    source, n_steps = replace(matched.rows.source, row_of=row_of).ready_for_passes(), time.shape[-1]
+
+    def load(count: int) -> Array:
+        stored = source.steps(n_steps - count, n_steps).load()
+        refuse_infinities(stored)
+        values = stored[:, np.argsort(matched.rows.flat_cells)].reshape(
+            -1, count, len(estimate.mean)
+        )
+        return values - estimate.mean
+
+    anomalies = last_steps(load, n_steps, max(RECENT_STEPS, 2 * order))
+    last = time.last(count := anomalies.shape[1], fitted, estimate.timeline)
+    if not (present := np.isfinite(anomalies).any(2)).any():
+        raise ValueError(f"The last {count} steps of data are all NaN. Check it, or drop them.")
+    time = time if last.stamps is None else last  # without stamps, only the whole run has a place
+    when = when_of(time)._replace(after=n_ahead)
+    anomalies -= state.design_at(when, regressors)[:, -count:] @ estimate.slopes.T
+    start = start_from(estimate.projector, anomalies)
+    assert start.factors is not None
+    factors = start.factors.reshape(present.size, state.n_factors)
+    return time, Origin(last.timeline(present.ravel()), factors, start)

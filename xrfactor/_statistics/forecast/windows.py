@@ -1,0 +1,160 @@
+"""One window of a backtest: each method's forecasts from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._linalg.gram import GramSolver
+from xrfactor._linalg.moments import Scaling, cell_moments, recentred
+from xrfactor._linalg.pairs import Timeline
+from xrfactor._linalg.panel import Panel
+from xrfactor._linalg.plan import Plan
+from xrfactor._linalg.solver import Solver
+from xrfactor._passes.source import Source
+from xrfactor._statistics import checks
+from xrfactor._statistics.baseline import Regression, Terms
+from xrfactor._statistics.estimate import assemble, open_solver, remove_baseline
+from xrfactor._statistics.forecast.choice import forecaster
+from xrfactor._statistics.forecast.dynamics import DynamicsSettings, fit_dynamics
+from xrfactor._statistics.forecast.factor_outlook import FactorOutlook
+from xrfactor._statistics.forecast.learning import sampled_cells
+from xrfactor._statistics.forecast.start import Origin, Start
+from xrfactor._statistics.noise.models import fit_noise, variances_only
+from xrfactor._statistics.refitting import fit_through_gaps
+from xrfactor._statistics.settings import Geometry, Settings
+
+BENCHMARKS = ("persistence", "zero", "damped", "climatology")
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """The windows, methods and options of a backtest."""
+
+    window: int
+    horizons: Sequence[int]
+    methods: Sequence[str]
+    settings: Settings
+    scaling: Scaling
+    dynamics: DynamicsSettings
+    geometry: Geometry
+    terms: Terms | None
+
+    @property
+    def is_plain(self) -> bool:
+        return self.terms is None and not self.settings.weighs_steps
+
+
+class Window(NamedTuple):
+    """The steps that a forecast may use, and the terms at its targets."""
+
+    values: Array  # (members, steps, cells)
+    timeline: Timeline
+    gram: Array | None
+    terms: Terms | None
+    targets: Array | None  # (members, horizons, terms)
+
+
+class Prediction(NamedTuple):
+    """A method's forecasts, (members, horizons, cells), and what it found on the way."""
+
+    values: Array
+    n_factors: int = 0
+    spectrum: Sequence[float] | Array = ()
+    troubles: Sequence[str] = ()
+
+
+def _damped(anomalies: Array, timeline: Timeline, horizons: Array) -> Array:
+    """An AR(1) in each cell, from its last value."""
+    rows, joins = anomalies.reshape(-1, anomalies.shape[2]), timeline.joins
+    products = rows[joins.later] * rows[joins.earlier]
+    above = joins.weight @ np.nan_to_num(products)
+    below = joins.weight @ np.where(np.isnan(products), 0, rows[joins.earlier] ** 2)
+    slopes = np.clip(above / np.where(below > 0, below, 1), -1, 1)
+    last = anomalies.shape[1] - 1 - np.isfinite(anomalies)[:, ::-1].argmax(1)[:, None]
+    ahead = timeline.ticks[-1] - timeline.ticks[last] + horizons[:, None]
+    return np.nan_to_num(np.take_along_axis(anomalies, last, 1)) * slopes**ahead
+
+
+def _solver(source: Source, chosen: Plan, gram: Array | None, experiment: Experiment) -> Solver:
+    if gram is not None:
+        moments = cell_moments(source)
+        if not moments.gaps.any():
+            panel = Panel(source, moments, moments.scale(experiment.scaling))
+            checks.check_variation(panel)
+            return GramSolver(panel, recentred(gram, panel.roots))
+    return open_solver(chosen, source, experiment.scaling, experiment.settings.missing)
+
+
+def _by_model(
+    method: str,
+    solver: Solver,
+    chosen: Plan,
+    timeline: Timeline,
+    regression: Regression | None,
+    experiment: Experiment,
+) -> Prediction:
+    """With the mean, but without the rest of the baseline."""
+    settings, observed = replace(experiment.settings, method=method), solver.panel
+    n_removed, steps = observed.source.n_removed, max(experiment.horizons)
+    checks.check_shape(timeline, int(observed.active.sum()), settings, n_removed)
+    in_full = experiment.dynamics.kind == "field" or bool(observed.moments.gaps.any())
+    fitted = fit_through_gaps(solver, chosen, timeline, settings, by_step=in_full)
+    if in_full:
+        noise = fit_noise(
+            variances_only(settings.noise), fitted, timeline, experiment.geometry, settings.seed
+        )
+        estimate = assemble(observed, fitted, noise, timeline, regression, chosen.solver)
+        model = forecaster(estimate, experiment.dynamics)
+        outlook, is_explosive = model.outlook(estimate.origin, steps), bool(model.explosive_root)
+    else:  # the factors are enough, which is a few times faster
+        dynamics = fit_dynamics(fitted.factors, timeline, experiment.dynamics, n_removed)
+        origin, is_explosive = Origin(timeline, fitted.factors, Start()), dynamics.is_explosive
+        outlook = FactorOutlook(dynamics, origin, fitted.patterns, np.zeros(1), steps)
+    troubles = ["had explosive factor dynamics"] * is_explosive
+    if fitted.imputation:
+        troubles.append("had missing values, which were filled from their own fit")
+        troubles += ["had filled values that did not converge"] * (not fitted.imputation.converged)
+    moments = fitted.solver.panel.moments
+    mean = np.where(moments.valid, moments.mean, np.nan)
+    values = mean + outlook.anomalies()[:, np.subtract(experiment.horizons, 1)]
+    return Prediction(values, fitted.factors.shape[1], fitted.directions.spectrum, troubles)
+
+
+def predict(window: Window, chosen: Plan, experiment: Experiment) -> list[Prediction]:
+    """Raises a ValueError if the window cannot be fitted."""
+    past, timeline, methods = window.values, window.timeline, experiment.methods
+    rows = np.arange(timeline.present.size).reshape(timeline.present.shape)
+    source = Source((past,), rows) if len(past) > 1 else Source.of_matrix(past[0])
+    regression, offset = None, np.zeros(1)
+    found = {
+        "persistence": Prediction(past[:, -1:]),
+        "zero": Prediction(np.zeros_like(past[:, -1:])),
+    }
+    if set(methods) - set(found) and not experiment.is_plain:
+        checks.check_values(raw := cell_moments(source))
+        source, regression, timeline = remove_baseline(
+            source, raw, experiment.scaling, timeline, window.terms, experiment.settings
+        )
+    if regression is not None and window.targets is not None:
+        offset = regression.at(window.targets)
+    if {"damped", "climatology"} & set(methods):
+        moments = cell_moments(source)
+        mean = np.where(moments.valid, moments.mean, np.nan)
+        ahead = _damped(
+            source.load().reshape(past.shape) - mean, timeline, np.array(experiment.horizons)
+        )
+        found |= {
+            "climatology": Prediction(mean + offset),
+            "damped": Prediction(mean + offset + ahead),
+        }
+    if models := [method for method in methods if method not in BENCHMARKS]:
+        if experiment.dynamics.kind == "field" or np.isnan(past).any():
+            source = replace(source, probes=sampled_cells(source.n_cells, source.n_rows))
+        solver = _solver(source, chosen, window.gram, experiment)
+        for method in models:
+            own = _by_model(method, solver, chosen, timeline, regression, experiment)
+            found[method] = own._replace(values=own.values + offset)
+    return [found[method] for method in methods]
