@@ -6,6 +6,8 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 
+from xrfactor import simulate
+
 N_PATTERNS = 400
 
 
@@ -30,3 +32,14 @@ def in_stretches(n_times, shape, stretch, dtype="float32", decay=0.7, seed=0):
 
 def realistic(n_times, shape, **options):
     return next(in_stretches(n_times, shape, n_times, **options))
+
+
+def with_memory(n_times, grid, memory=(0.5, 0.95), seed=0, **options):
+    """The factor model with AR(1) noise, whose coefficients are spread over the range `memory`."""
+    data = simulate.factor_model(n_times, grid, noise_std=0.01, seed=seed, **options).data
+    rng = np.random.default_rng([seed, 1])
+    slopes, noise = rng.uniform(*memory, data.shape[1:]), rng.normal(size=data.shape)
+    noise[0] /= np.sqrt(1 - slopes**2)
+    for t in range(1, n_times):
+        noise[t] += slopes * noise[t - 1]
+    return data + noise
