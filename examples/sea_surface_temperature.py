@@ -14,9 +14,8 @@ import xrfactor  # noqa: F401  (registers .factor)
 
 with xr.open_dataset(f"{iris_sample_data.path}/ostia_monthly.nc") as dataset:
     sst = dataset["surface_temperature"].load()
-anomalies = sst.groupby("time.month") - sst.groupby("time.month").mean()
 
-model = anomalies.assign_attrs(units="K").factor.fit(3, lags=3, weights="coslat", noise="auto")
+model = sst.factor.fit(3, seasonal=True, lags=3, weights="coslat", noise="auto")
 precision = model.precision()  # lazy, since the whole matrix would take 480 MB
 print(model, end="\n\n")
 for array in (model.loadings, model.factors, precision):

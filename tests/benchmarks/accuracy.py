@@ -2,12 +2,14 @@
 
     python tests/benchmarks/accuracy.py [section ...] [panel.nc ...]
 
-The sections of `precision.py` use real data, and any files that are named. The rest is simulated.
+The sections of `precision.py` and `forecasts.py` use real data, and any files that are named. The
+rest is simulated.
 """
 
 import sys
 import warnings
 
+import forecasts
 import numpy as np
 import precision
 import xarray as xr
@@ -154,9 +156,9 @@ def intervals():
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "Filled|.*explosive")
+    warnings.filterwarnings("ignore", "Filled|.*explosive|In sample|Mode")
     simulated = methods, table_1, ranks, whiteness, gaps, intervals
-    sections = {f.__name__: f for f in (*simulated, *precision.SECTIONS)}
+    sections = {f.__name__: f for f in (*simulated, *precision.SECTIONS, *forecasts.SECTIONS)}
     for chosen in [each for each in sys.argv[1:] if not each.endswith(".nc")] or sections:
         if chosen not in sections:
             sys.exit(f"Unknown section {chosen!r}. Choose from {list(sections)}.")
