@@ -1,6 +1,6 @@
-"""The time dimension: find it, sort it, and say which of its steps are consecutive."""
+"""The time dimension: sort it, and say which of its steps are consecutive."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,68 +10,19 @@ import xarray as xr
 
 from xrfactor._common import Array, warn
 from xrfactor._labels.coords import coords_within, detached
-from xrfactor._labels.time.cadence import Cadence, infer_cadence, next_stamps
-from xrfactor._labels.time.stamps import Stamps, holds_dates, holds_iso_dates, read_stamps
+from xrfactor._labels.time.cadence import Cadence, infer_cadence
+from xrfactor._labels.time.finding import time_coordinate
+from xrfactor._labels.time.reading import read_stamps
+from xrfactor._labels.time.repeats import is_clock_change, refuse_repeats
+from xrfactor._labels.time.stamps import Stamps
 from xrfactor._linalg.pairs import Timeline
 
 PAIRINGS = ("unbroken", "calendar", "position")
-_TIME_NAMES = ("time", "t", "date", "datetime", "valid_time", "time_counter", "year", "day")
-
-
-def _time_coordinate(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> Hashable | None:
-    """The dimension's own coordinate or, failing that, the only dates that lie along it."""
-    if dim in obj.coords:
-        return dim
-    dated = [
-        name
-        for name, coordinate in obj.coords.items()
-        if coordinate.dims == (dim,)
-        and holds_dates(coordinate.variable)
-        and coordinate.variable.to_index().is_unique
-    ]
-    return dated[0] if len(dated) == 1 else None
-
-
-def _has_time_attributes(variable: xr.Variable) -> bool:
-    attrs = {key: str(value) for key, value in variable.attrs.items()}
-    named = attrs.get("axis") == "T" or attrs.get("standard_name") == "time"
-    return named or " since " in attrs.get("units", "")
-
-
-def find_time_dim(
-    obj: xr.DataArray | xr.Dataset, dim: Hashable | None, member_dim: Hashable | None
-) -> Hashable:
-    dims = [each for each in obj.sizes if each != member_dim]
-    for argument, value in (("member_dim", member_dim), ("dim", dim)):
-        if value is not None and (not isinstance(value, Hashable) or value not in obj.sizes):
-            raise ValueError(
-                f"{argument}={value!r} is not one of the dimensions {list(obj.sizes)}."
-            )
-    if dim is not None:
-        if dim == member_dim:
-            raise ValueError(f"dim and member_dim are both {dim!r}; they must differ.")
-        return dim
-
-    def own(test: Callable[[xr.Variable], bool]) -> Callable[[Hashable], bool]:
-        return lambda each: each in obj.coords and test(obj.coords[each].variable)
-
-    clues = [
-        lambda each: own(holds_dates)(each) or str(each).lower() == "time",
-        own(_has_time_attributes),
-        lambda each: str(each).lower() in _TIME_NAMES,
-        own(holds_iso_dates),
-        lambda each: each not in obj.coords and _time_coordinate(obj, each) is not None,
-    ]
-    candidates: list[Hashable] = []
-    for clue in clues:  # the first clue that fits names candidates, and later ones narrow them
-        candidates = [each for each in candidates or dims if clue(each)] or candidates
-        if len(candidates) == 1:
-            return candidates[0]
-    raise ValueError(f"Cannot tell which of the dimensions {dims} is time. Pass it as dim=.")
+_LONGEST_CLOSURE = 11  # days without trading that an exchange's calendar may have
 
 
 def stamps_along(coords: xr.DataArray | xr.Dataset, dim: Hashable, pairing: str) -> Stamps | None:
-    name = _time_coordinate(coords, dim)
+    name = time_coordinate(coords, dim)
     if name is None:
         return None
     try:
@@ -115,29 +66,57 @@ class TimeAxis:
 
     @cached_property
     def stamps(self) -> Stamps | None:
-        return stamps_along(self.coords, self.dim, self.pairing)
+        stamps = stamps_along(self.coords, self.dim, self.pairing)
+        if stamps is not None and stamps.is_age and stamps.position[0] > stamps.position[-1]:
+            return Stamps(-stamps.values)  # a version 1 file, which took ages to run forwards
+        return stamps
 
-    def _cadence(self, stamps: Stamps, present: Array) -> tuple[Stamps, Cadence]:
+    def _cadence(self, stamps: Stamps, present: Array) -> Cadence:
         """Of these stamps and any before them."""
         if self.earlier is not None:
-            both = stamps.after(self.earlier[0])
-            cadence = infer_cadence(both, np.append(self.earlier[1], present))
+            cadence = infer_cadence(
+                stamps.after(self.earlier[0]), np.append(self.earlier[1], present)
+            )
             if cadence.kind != "irregular":
-                return both, cadence
-        return stamps, infer_cadence(stamps, present)
+                return cadence
+        return infer_cadence(stamps, present)
 
     def timeline(self, present_rows: Array) -> Timeline:
         present = present_rows.reshape(-1, self.shape[-1])
         if self.stamps is None or self.pairing == "position":
             return Timeline(np.arange(self.shape[-1]), present)
-        ticks = self._cadence(self.stamps, present.max(0))[1].ticks[-self.shape[-1] :]
+        ticks = self._cadence(self.stamps, present.max(0)).ticks[-self.shape[-1] :]
         return Timeline(ticks, present, bridge_holes=self.pairing == "calendar")
 
     def future(self, timeline: Timeline, count: int) -> Any:
         """Labels of the next steps, or None."""
         if self.stamps is None:
             return None
-        return next_stamps(*self._cadence(self.stamps, timeline.present.max(0)), count)
+        # Paired by position, stamps may repeat or go back.
+        start = np.flatnonzero(np.diff(self.stamps.position) <= 0).max(initial=-1) + 1
+        cadence = self._cadence(
+            self.stamps[start:] if start else self.stamps, timeline.present.max(0)[start:]
+        )
+        values = cadence.following(count)
+        return None if values is None else self.stamps.as_labels(values)
+
+    def are_plainly_not_next(self, labels: xr.Variable, timeline: Timeline) -> bool:
+        """Whether these labels are out of order, or nowhere near the steps that follow."""
+        try:
+            given, ours = read_stamps(labels, self.dim), self.stamps
+        except ValueError:
+            return False
+        if ours is None or given.kind != ours.kind or len(ours) < 2:
+            return False
+        ahead, gaps = np.diff(given.since(ours), prepend=0), np.diff(ours.position)
+        ticks = (
+            infer_cadence(ours, timeline.present.max(0)).ticks if gaps.min() > 0 else timeline.ticks
+        )
+        steps = gaps[np.diff(ticks) <= 1]
+        longest = 1.5 * steps.max()
+        if ours.is_date and steps.min() < 1.2 and (gaps > 1.5 * steps.min()).mean() > 0.001:
+            longest = max(longest, _LONGEST_CLOSURE)  # nights, weekends and holidays
+        return bool((ahead <= 0.5 * max(steps.min(), 0)).any() or (ahead > longest).any())
 
     def last(self, count: int, fitted: "TimeAxis", timeline: Timeline) -> "TimeAxis":
         """The last steps, as a sequel to the `fitted` axis, whose steps they must have."""
@@ -145,15 +124,25 @@ class TimeAxis:
         axis = replace(self, coords=coords, shape=(*self.shape[:-1], count))
         if (ours := axis.stamps) is None or (theirs := fitted.stamps) is None:
             return axis
-        first = ours.keys(theirs, "the data")[0]
+        ours.require_like(theirs, "the data")
         if count > 1 and self.pairing != "position":
             _require_same_step(ours, theirs)
-        before = slice(int(np.searchsorted(theirs.keys(theirs, "the fit"), first)))
-        if not before.stop or type(ours.values) is not type(theirs.values):
+        before = slice(int(np.searchsorted(theirs.keys, ours.keys[0])))
+        rises = all((np.diff(each.position) > 0).all() for each in (ours, theirs))
+        if not (before.stop and rises) or ours.is_pandas != theirs.is_pandas:
             return axis
         return replace(axis, earlier=(theirs[before], timeline.present.max(0)[before]))
 
-    def warn_if_irregular(self) -> None:
+    def warn_if_doubtful(self) -> None:
+        if (
+            str(self.dim).lower() == "age"
+            and self.stamps is not None
+            and self.stamps.kind == "numbers"
+        ):
+            warn(
+                f"The time axis {self.dim!r} is taken to run forwards. If it counts back from the "
+                'present, give it units such as "years BP".'
+            )
         if self.stamps is None or self.pairing == "position" or self.shape[-1] < 2:
             return
         if infer_cadence(self.stamps, np.ones(self.shape[-1], bool)).kind == "irregular":
@@ -175,15 +164,10 @@ def read_time_axis(
     stamps, rank = stamps_along(coords, dim, pairing), np.arange(shape[-1])
     if stamps is not None and (np.diff(stamps.position) <= 0).any():
         order = np.argsort(stamps.position, kind="stable")
+        if (np.diff(stamps.position[order]) == 0).any():
+            if pairing != "position":
+                refuse_repeats(stamps, coords[time_coordinate(coords, dim)].variable, dim)
+            order = rank if is_clock_change(stamps) else order
         coords, rank = coords.isel({dim: order}), np.argsort(order)
-        repeats = np.flatnonzero(np.diff(stamps.position[order]) == 0)
-        if len(repeats):
-            labels = coords[_time_coordinate(coords, dim)].variable.to_index()[repeats].unique()
-            shown = ", ".join(map(str, labels[:5])) + ", ..." * (len(labels) > 5)
-            raise ValueError(
-                f"The time coordinate {dim!r} has {len(labels)} repeated stamps, as from "
-                f"overlapping files: {shown}. "
-                f"Remove the duplicates with data.drop_duplicates({dim!r})."
-            )
     axis = TimeAxis(dim, member_dim, shape, coords, pairing)
     return axis, np.arange(np.prod(shape)).reshape(shape)[..., rank]

@@ -1,32 +1,32 @@
 """Infer the step of sorted time stamps: which are consecutive, and which would come next."""
 
-import calendar
-import datetime
-from dataclasses import dataclass
-from typing import Any, Literal
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
-import cftime
 import numpy as np
-import pandas as pd
 
 from xrfactor._common import Array
+from xrfactor._labels.time.future import next_fixed, next_numbers
+from xrfactor._labels.time.months import month_numbers, next_months, weekday_anchor
 from xrfactor._labels.time.stamps import Stamps
 
-_JITTER = 0.2  # of a step
+_JITTER, _EXACT = 0.2, 1e-4  # of a step
 _LEAST_SINGLE_STEPS = 0.4  # of all gaps; below this the smallest gap is not the axis' step
 _LONGEST_HOLIDAY = 4  # trading days; a longer closure is a hole
+_LONGEST_HOLE = 10**12  # steps; a longer one is as good as endless
 _MONTH_DAY_SPREAD = 6  # the first or last business day of a month moves by this much
 _WEEKENDS = ({5, 6}, {4, 5}, {5}, {6})
+_RARE_SESSION = 0.25  # of the count of the busiest day of the week
+_LAST_DAY = 32  # stands for the end of any month
 
 
-@dataclass(frozen=True, eq=False)
-class Cadence:
-    """The step between time stamps, and each stamp's position in such steps."""
+class Cadence(NamedTuple):
+    """Each stamp's position in steps, and the values of so many more, or None."""
 
-    kind: Literal["fixed", "months", "trading", "irregular"]
+    kind: Literal["fixed", "months", "calendar", "trading", "irregular"]
     ticks: Array
-    months: int = 0
-    weekmask: tuple[bool, ...] = ()
+    following: Callable[[int], Any] = lambda count: None
 
 
 def _ticks(steps: Array) -> Array:
@@ -43,110 +43,110 @@ def _count_steps(gaps: Array) -> Array | None:
     odd = ~whole & (ratio < 5)
     if on_step.mean() < _LEAST_SINGLE_STEPS or not on_step[ratio < 1.5].all() or odd.mean() > 0.05:
         return None
-    return np.round(ratio).astype(np.int64)
+    return np.minimum(np.round(ratio), _LONGEST_HOLE).astype(np.int64)
+
+
+def _is_exact(gaps: Array) -> bool:
+    ratio = gaps / gaps.min()
+    return bool((np.abs(ratio - np.round(ratio)) <= _EXACT * ratio).all())
 
 
 def _monthly(stamps: Stamps) -> Cadence | None:
     gaps = np.diff(stamps.position)
-    if gaps.min() < 28 - _MONTH_DAY_SPREAD or np.ptp(stamps.part("day")) > _MONTH_DAY_SPREAD:
+    if gaps.min() < 28 - _MONTH_DAY_SPREAD - 2:
         return None
-    months = np.diff(12 * stamps.part("year") + stamps.part("month"))
-    step = int(months.min())
-    if step < 1 or (months % step).any():
+    months, day, share = month_numbers(stamps), stamps.part("day"), weekday_anchor(stamps)[1]
+    if not (share or np.ptp(day) <= _MONTH_DAY_SPREAD or (months != stamps.months).any()):
         return None
-    return Cadence("months", _ticks(months // step), months=step)
-
-
-def _trading(stamps: Stamps, present: Array) -> Cadence | None:
-    gaps = np.diff(stamps.position)
-    if not isinstance(stamps.values, pd.DatetimeIndex) or not 0.8 <= gaps.min() <= 1.2:
+    is_anchored = not np.ptp(day) or (day == stamps.part("days_in_month")).all() or share == 1
+    if _is_exact(gaps) and (np.ptp(stamps.counts % stamps.day) or not is_anchored):
+        return None  # as every 30 days, or every twelfth of a year
+    step = int(np.diff(months).min())
+    if step < 1 or (np.diff(months) % step).any():
         return None
-    weekday = np.asarray(stamps.values.day_of_week)
-    closed = set(range(7)) - set(np.unique(weekday[present]).tolist())
-    if closed not in _WEEKENDS or np.ptp(stamps.position) < 14 / len(closed) - 1:
-        return None
-    # An axis with blank weekends has blank holidays too; on any other a blank step is a hole.
-    counted = present if np.isin(weekday, list(closed)).any() else np.ones(len(weekday), bool)
-    weekmask = tuple(day not in closed for day in range(7))
-    days = stamps.values.tz_localize(None).to_numpy()[counted].astype("M8[D]")
-    steps = np.busday_count(days[:-1], days[1:], weekmask=weekmask)
-    if steps.min() < 1 or np.mean(steps == 1) < 0.5:
-        return None
-    ticks = _ticks(np.where(steps <= _LONGEST_HOLIDAY + 1, 1, steps))
-    return Cadence("trading", ticks[np.maximum(np.cumsum(counted) - 1, 0)], weekmask=weekmask)
+    return Cadence("months", _ticks(np.diff(months) // step), partial(next_months, stamps, step))
 
 
-def infer_cadence(stamps: Stamps, present: Array) -> Cadence:
-    """`present` says which stamps have any data."""
-    if len(present) > 1:
-        if stamps.is_date and (cadence := _monthly(stamps) or _trading(stamps, present)):
-            return cadence
-        steps = _count_steps(np.diff(stamps.position))
-        if steps is not None:
-            return Cadence("fixed", _ticks(steps))
-    return Cadence("irregular", np.arange(len(present)))
-
-
-def _month_start(like: Any, months: int) -> Any:
-    """Midnight on the first day of the month that is `months` after that of `like`."""
-    year, month = divmod(12 * like.year + like.month - 1 + months, 12)
-    return like.replace(
-        year=year, month=month + 1, day=1, hour=0, minute=0, second=0, microsecond=0
+def _next_in_pattern(stamps: Stamps, period: int, slots: Array, last: int, count: int) -> Any:
+    periods, places = np.divmod(last + np.arange(1, count + 1), len(slots))
+    month, day, clock = slots[places].T
+    starts, ends = (stamps.month_starts(periods * period + month + k) for k in (0, 1))
+    is_last = (day == _LAST_DAY) & (period == 1)
+    return stamps.from_counts(
+        np.where(is_last, ends - stamps.day, starts + (day - 1) * stamps.day) + clock
     )
 
 
-def _month_length(date: Any) -> datetime.timedelta:
-    if isinstance(date, cftime.datetime):
-        return datetime.timedelta(days=date.daysinmonth)
-    return datetime.timedelta(days=calendar.monthrange(date.year, date.month)[1])
-
-
-def _next_months(dates: list[Any], step: int, count: int) -> list[Any]:
-    """Each new stamp lies in its month as the recent ones lie in theirs."""
-    day = datetime.timedelta(days=1)
-    into = [date - _month_start(date, 0) for date in dates]
-    lengths = [_month_length(date) for date in dates]
-    at_end = all(length - offset <= day for offset, length in zip(into, lengths, strict=True))
-    in_middle = all(2 * offset == length for offset, length in zip(into, lengths, strict=True))
-    by_month = {date.month: offset for date, offset in zip(dates, into, strict=True)}
-    future = []
-    for lead in range(1, count + 1):
-        start = _month_start(dates[-1], step * lead)
-        length = _month_length(start)
-        if at_end:
-            offset = length - (lengths[-1] - into[-1])
-        elif in_middle:
-            offset = length / 2
-        else:
-            offset = by_month.get(start.month, into[-1])
-        future.append(start + (offset if offset < length else length - day + offset % day))
-    return future
-
-
-def _next_trading_days(stamps: Stamps, weekmask: tuple[bool, ...], count: int) -> list[Any]:
-    last = stamps.values[-1]
-    today = np.datetime64(last.date())
-    days = np.busday_offset(today, np.arange(1, count + 1), roll="backward", weekmask=weekmask)
-    return [last + pd.Timedelta(days=int(ahead)) for ahead in (days - today).astype(int)]
-
-
-def next_stamps(stamps: Stamps, cadence: Cadence, count: int) -> Any:
-    """The labels of the steps that follow, or None where they cannot be told."""
-    if cadence.kind == "irregular":
+def _in_pattern(stamps: Stamps) -> Cadence | None:
+    """The same days in each month, as for dekads, or in each year, as for composites."""
+    gaps = np.diff(stamps.position)
+    if np.median(gaps) < 2 or _is_exact(gaps):
         return None
-    if cadence.kind == "months":
-        return stamps.as_labels(_next_months(list(stamps.values[-48:]), cadence.months, count))
-    if cadence.kind == "trading":
-        return stamps.as_labels(_next_trading_days(stamps, cadence.weekmask, count))
-    single = np.flatnonzero(np.diff(cadence.ticks) == 1)
-    gaps = np.diff(stamps.position)[single]
-    typical = single[np.argsort(gaps)[len(gaps) // 2]]
-    step = stamps.values[typical + 1] - stamps.values[typical]
-    if isinstance(step, np.number) and not isinstance(step, np.timedelta64):
-        if np.ptp(gaps) > 0.01 * gaps.mean():
-            return None
-        step = gaps.mean() if isinstance(step, np.floating) else np.int64(step)
-    future = [stamps.values[-1] + lead * step for lead in range(1, count + 1)]
-    if getattr(stamps.values, "tz", None) is not None:
-        return pd.DatetimeIndex(future)
-    return stamps.as_labels(future)
+    day, clock, months = stamps.part("day"), stamps.counts % stamps.day, stamps.months
+    patterns = [  # the months in a period, and each stamp's month and day in it
+        (1, 0 * day, np.where(day == stamps.part("days_in_month"), _LAST_DAY, day)),
+        (12, 0 * day, stamps.part("day_of_year")),
+        (12, months % 12, day),
+    ]
+    for period, month, own_day in patterns:
+        slots, place = np.unique(np.c_[month, own_day, clock], axis=0, return_inverse=True)
+        index = months // period * len(slots) + place.ravel()
+        single = np.diff(index) == 1
+        repeats = len(slots) > 1 and len(index) >= len(slots) + max(3, 0.3 * len(slots))
+        # A pattern that skips part of the year has a hole there.
+        if repeats and single.mean() >= 0.8 and gaps[single].max() <= 1.6 * np.median(gaps):
+            return Cadence(
+                "calendar",
+                index - index[0],
+                partial(_next_in_pattern, stamps, period, slots, index[-1]),
+            )
+    return None
+
+
+def _next_trading_days(stamps: Stamps, weekmask: list[bool], count: int) -> Any:
+    today, clock = divmod(int(stamps.counts[-1]), stamps.day)
+    days = np.busday_offset(
+        np.datetime64(today, "D"), np.arange(1, count + 1), "backward", weekmask
+    )
+    return stamps.from_counts(days.astype(np.int64) * stamps.day + clock)
+
+
+def _trading(stamps: Stamps, present: Array) -> Cadence | None:
+    if not stamps.is_pandas or not 0.8 <= np.diff(stamps.position).min() <= 1.2:
+        return None
+    weekday = stamps.part("day_of_week")
+    sessions = np.bincount(weekday[present], minlength=7)
+    never, rarely = (
+        set(np.flatnonzero(sessions <= share * sessions.max()).tolist())
+        for share in (0, _RARE_SESSION)
+    )
+    closed = rarely if rarely in _WEEKENDS else never
+    if closed not in _WEEKENDS or np.ptp(stamps.position) < 14 / len(closed) - 1:
+        return None
+    # An axis with blank weekends has blank holidays too; on any other a blank step is a hole.
+    counted = present | ~(np.isin(weekday, list(closed)) & ~present).any()
+    weekmask, local = [day not in closed for day in range(7)], stamps.on_local_clock()
+    days = (local.counts[counted] // local.day).astype("M8[D]")
+    steps = np.busday_count(days[:-1], days[1:], weekmask=weekmask)
+    if (days[1:] == days[:-1]).any() or np.mean(steps <= 1) < 0.5:
+        return None
+    ticks = _ticks(np.where(steps <= _LONGEST_HOLIDAY + 1, 1, steps))
+    ticks = ticks[np.maximum(np.cumsum(counted) - 1, 0)]
+    return Cadence("trading", ticks, partial(_next_trading_days, local, weekmask))
+
+
+def infer_cadence(stamps: Stamps, present: Array) -> Cadence:
+    """The stamps rise. `present` says which have any data."""
+    if len(present) > 1:
+        if stamps.is_date and (
+            found := _monthly(stamps) or _trading(stamps, present) or _in_pattern(stamps)
+        ):
+            return found
+        if (steps := _count_steps(np.diff(stamps.position))) is not None:
+            ticks = _ticks(steps)
+            return Cadence(
+                "fixed",
+                ticks,
+                partial(next_numbers if stamps.is_number else next_fixed, stamps, ticks),
+            )
+    return Cadence("irregular", np.arange(len(present)))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from xrfactor._common import Array, warn
+from xrfactor._labels.time.months import month_numbers
 from xrfactor._labels.time.stamps import Stamps
 
 _HARMONICS = 3
@@ -20,6 +21,7 @@ class Cycle:
     months: int = 0  # in one step; 0 for steps shorter than a month
     seasons: tuple[int, ...] = ()
     harmonics: int = 0
+    straddles: bool = False  # the stamps lie around the turn of the month that they stand for
 
     @property
     def _waves(self) -> list[tuple[Any, int]]:
@@ -42,7 +44,8 @@ class Cycle:
         if not self.months:
             phase = stamps.year_fraction()
         else:
-            season = (stamps.part("month") - 1) // self.months
+            late = self.straddles & (stamps.part("day") > 15)
+            season = (stamps.months + late) % 12 // self.months
             phase = season * self.months / 12
         if self.harmonics:
             return np.column_stack([wave(2 * np.pi * k * phase) for wave, k in self._waves])
@@ -58,12 +61,12 @@ def read_cycle(seasonal: bool | int, stamps: Stamps | None) -> Cycle:
     """`stamps` are sorted."""
     if not seasonal:
         return Cycle()
-    if stamps is None or not stamps.is_date or len(stamps.position) < 2:
+    if stamps is None or not stamps.is_date or not np.ptp(stamps.position):
         raise ValueError(
             "seasonal needs a series of dates on the time axis. Assign dates to it, or pass the "
             "cycle as regressors."
         )
-    step = float(np.quantile(np.diff(stamps.position), 0.25))
+    step = float(np.quantile(np.diff(np.unique(stamps.position)), 0.25))
     months = round(step / _MONTH) if step >= _SHORTEST_MONTH else 0
     if months > 6 or (months and 12 % months):
         raise ValueError(
@@ -72,12 +75,14 @@ def read_cycle(seasonal: bool | int, stamps: Stamps | None) -> Cycle:
         )
     if np.ptp(stamps.position) + step < 360:
         warn("seasonal is fitted to less than a year, so it also removes what is not a cycle.")
+    numbers = month_numbers(stamps)
+    straddles = bool(months and (numbers != stamps.months).any())
     if seasonal is True and months:
-        return Cycle(months, tuple(np.unique((stamps.part("month") - 1) // months).tolist()))
+        return Cycle(months, tuple(np.unique(numbers % 12 // months).tolist()), 0, straddles)
     harmonics, most = (
         _HARMONICS if seasonal is True else seasonal,
         6 // months if months else int(182.7 / step),
     )
     if harmonics > most:
         raise ValueError(f"seasonal={harmonics} is too many: these steps hold {most} harmonics.")
-    return Cycle(months, (), harmonics)
+    return Cycle(months, (), harmonics, straddles)

@@ -1,52 +1,158 @@
-"""Read a time coordinate of any kind as positions on a line, and as dates where it has them."""
+"""Time stamps of any kind as positions on a line, and as dates where they are dates."""
 
-import datetime
-import re
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import cftime
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from xrfactor._common import Array
 
-_ISO = re.compile(r"\d{4}(-\d{2}(-\d{2}([T ].+)?)?|\d{4})?")
-_DAY = 86400.0
+_PER_DAY = {"s": 86400, "ms": 86400 * 10**3, "us": 86400 * 10**6, "ns": 86400 * 10**9}
+_CF_UNITS = {"s": "seconds since 1970-01-01", "us": "microseconds since 1970-01-01"}
 _YEARS = {"360_day": 360, "noleap": 365, "all_leap": 366}
 _MEAN_YEAR = 365.2425
+_CFTIME_NAMES = {"day_of_year": "dayofyr", "days_in_month": "daysinmonth"}
 
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
-    """A time coordinate as numbers on a line."""
+    """A time coordinate, with later stamps larger. Dates and durations are also whole `counts`."""
 
     values: Any  # a DatetimeIndex, TimedeltaIndex, or an array of cftime dates or numbers
-    position: Array  # days for dates and durations, otherwise the numbers themselves
-    is_date: bool = False
-    encoding: tuple[str, str] | None = None  # the units and calendar of undecoded times
-    timezone: Any = None
+    form: Callable[[Any], Any] | None = None  # from such values to the coordinate's own labels
+    timezone: Any = None  # of dates. Hours are even in UTC, but longer steps on the local clock.
+    is_age: bool = False  # the coordinate holds minus the values
+
+    @classmethod
+    def of_dates(
+        cls, dates: pd.DatetimeIndex, form: Callable[[Any], Any] | None = None
+    ) -> "Stamps":
+        gaps = np.diff(np.sort(cls(dates).position))
+        in_utc = dates.tz is not None and len(gaps) > 0 and np.median(gaps) < 20 / 24
+        return cls(dates if in_utc else dates.tz_localize(None), form, dates.tz)
+
+    def __len__(self) -> int:
+        return len(self.values)
 
     def __getitem__(self, index: Any) -> "Stamps":
-        values, position = self.values[index], self.position[index]
-        return Stamps(values, position, self.is_date, self.encoding, self.timezone)
+        return replace(self, values=self.values[index])
 
-    def part(self, name: str) -> Array:
-        """The year, month or the like of each date."""
-        if isinstance(self.values, pd.DatetimeIndex):
-            return np.asarray(getattr(self.values, name), int)
-        return np.array([getattr(date, name) for date in self.values])
+    @property
+    def is_pandas(self) -> bool:
+        return isinstance(self.values, pd.DatetimeIndex)
+
+    @property
+    def is_date(self) -> bool:
+        return self.is_pandas or self.values.dtype == object
+
+    @property
+    def is_number(self) -> bool:
+        return self.values.dtype.kind in "iuf"
+
+    @property
+    def calendar(self) -> str:
+        return str(getattr(self.values[0], "calendar", "standard"))
 
     @property
     def kind(self) -> str:
         """Stamps of one kind can be compared."""
         if not self.is_date:
-            return "durations" if isinstance(self.values, pd.Index) else "numbers"
-        if self.timezone or getattr(self.values, "tz", None):
+            return "ages" if self.is_age else "numbers" if self.is_number else "durations"
+        if self.timezone is not None:
             return "dates with a time zone"
-        calendar = getattr(self.values[0], "calendar", "standard")
-        return "dates" if calendar in ("standard", "proleptic_gregorian") else f"{calendar} dates"
+        is_usual = self.calendar in ("standard", "proleptic_gregorian")
+        return "dates" if is_usual else f"{self.calendar} dates"
+
+    @cached_property
+    def _unit(self) -> Any:
+        """Nanoseconds only where they are needed: they reach no further than 292 years."""
+        if not isinstance(self.values, pd.Index):
+            return "us" if any(date.microsecond for date in self.values) else "s"
+        unit = self.values.unit
+        return "us" if unit == "ns" and not (self.values.asi8 % 1000).any() else unit
+
+    @property
+    def day(self) -> int:
+        """In `counts`."""
+        return _PER_DAY[self._unit]
+
+    def _counted(self, values: Any) -> Array:
+        if isinstance(values, pd.Index):
+            return values.as_unit(self._unit).asi8
+        return np.asarray(cftime.date2num(values, _CF_UNITS[self._unit], self.calendar), np.int64)
+
+    @cached_property
+    def counts(self) -> Array:
+        """Since 1970."""
+        return self._counted(self.values)
+
+    def from_counts(self, counts: Array) -> Any:
+        if not isinstance(self.values, pd.Index):
+            year_zero = self.values[0].has_year_zero
+            return cftime.num2date(
+                counts, _CF_UNITS[self._unit], self.calendar, has_year_zero=year_zero
+            )
+        values = pd.Index(counts.astype(f"{self.values.dtype.kind}8[{self._unit}]"))
+        zone = getattr(self.values, "tz", None)
+        return values if zone is None else values.tz_localize("UTC").tz_convert(zone)
+
+    @cached_property
+    def position(self) -> Array:
+        """Days for dates and durations, otherwise the numbers themselves."""
+        if self.values.dtype.kind == "f":
+            return self.values.astype(float)
+        whole = self.values if self.is_number else self.counts
+        # Unsigned, as the span may be twice what a signed integer holds.
+        offset = (whole.astype(np.uint64) - whole.min().astype(np.uint64)).astype(float)
+        return offset if self.is_number else offset / self.day
+
+    def part(self, name: str) -> Array:
+        """The year, month or the like of each date, by pandas' name for it."""
+        if self.is_pandas:
+            return np.asarray(getattr(self.values, name), np.int64)
+        return np.array([getattr(date, _CFTIME_NAMES.get(name, name)) for date in self.values])
+
+    @cached_property
+    def months(self) -> Array:
+        """Since the start of year 0."""
+        return 12 * self.part("year") + self.part("month") - 1
+
+    def month_starts(self, months: Array) -> Array:
+        """In `counts`."""
+        if self.is_pandas:
+            return (months - 12 * 1970).astype("M8[M]").astype("M8[D]").astype(np.int64) * self.day
+        first = self.values[0].replace(day=1, hour=0, minute=0, second=0, microsecond=0)
+        return self._counted(
+            [first.replace(year=m // 12, month=m % 12 + 1) for m in months.tolist()]
+        )
+
+    def year_fraction(self) -> Array:
+        """How much of its year has passed at each date."""
+        local, years = self.on_local_clock(), np.unique(self.part("year"), return_inverse=True)
+        starts, ends = (local.month_starts(12 * (years[0] + k))[years[1]] for k in (0, 1))
+        return (local.counts - starts) / (ends - starts)
+
+    def on_local_clock(self) -> "Stamps":
+        is_zoned = getattr(self.values, "tz", None) is not None
+        return replace(self, values=self.values.tz_localize(None)) if is_zoned else self
+
+    def _zoned(self, values: Any) -> Any:
+        if self.timezone is None or values.tz is not None:
+            return values
+        return values.tz_localize(self.timezone, ambiguous=True, nonexistent="shift_forward")
+
+    def as_labels(self, values: Any) -> Any:
+        """New values in the form of the coordinate that these came from."""
+        if isinstance(self.values, pd.Index):
+            with suppress(ValueError):  # beyond nanoseconds' reach, they stay coarser
+                values = values.as_unit(self.values.unit)
+        values = self._zoned(values)
+        return values if self.form is None else self.form(values)
 
     def require_like(self, other: "Stamps", what: str) -> None:
         if self.kind != other.kind:
@@ -55,155 +161,34 @@ class Stamps:
                 "Convert it, for dates with convert_calendar."
             )
 
-    def _microseconds(self) -> Array:
-        """Since 1970."""
-        if isinstance(self.values, pd.TimedeltaIndex):
-            return self.values.as_unit("us").asi8
-        if isinstance(self.values, pd.DatetimeIndex):
-            dates = self.values if self.timezone is None else self.as_labels(self.values)
-            return dates.as_unit("us").asi8
-        calendar = self.values[0].calendar
-        return np.asarray(cftime.date2num(self.values, "microseconds since 1970-01-01", calendar))
+    @cached_property
+    def keys(self) -> Array:
+        """Numbers that are equal where stamps of one kind are: microseconds, but for numbers."""
+        if self.is_number:
+            return self.values
+        exact = self if self.timezone is None else replace(self, values=self._zoned(self.values))
+        if exact.day > _PER_DAY["us"]:
+            return exact.counts // 1000
+        return exact.counts * (_PER_DAY["us"] // exact.day)
 
-    def keys(self, like: "Stamps", what: str) -> Array:
-        """Numbers that are equal where stamps are, for stamps of the kind of `like`."""
-        self.require_like(like, what)
-        return self.values if self.kind == "numbers" else self._microseconds()
+    def since(self, other: "Stamps") -> Array:
+        """How far each lies after the last of the `other` stamps, in the units of `position`."""
+        difference = self.keys.astype(float) - float(other.keys[-1])
+        return difference if self.is_number else difference / _PER_DAY["us"]
 
     def after(self, earlier: "Stamps") -> "Stamps":
-        """These with the `earlier` ones, of the same kind, before them."""
-        if isinstance(self.values, pd.DatetimeIndex):
-            ours, theirs = (
-                s.as_labels(s.values) if s.timezone else s.values for s in (self, earlier)
-            )
-            theirs = theirs if ours.tz is None else theirs.tz_convert(ours.tz)
-            return _from_pandas(theirs.as_unit(ours.unit).append(ours), self.encoding)
-        keys = np.append(earlier.keys(self, "the fit"), self.keys(self, "the data"))
-        position = (keys - keys[0]) / (1 if self.kind == "numbers" else 1e6 * _DAY)
-        is_index = isinstance(self.values, pd.Index)
-        values = (
-            earlier.values.append(self.values)
-            if is_index
-            else np.append(earlier.values, self.values)
-        )
-        return replace(self, values=values, position=position)
+        """These with the `earlier` ones, of the same kind and type, before them."""
+        if not isinstance(self.values, pd.Index):
+            return replace(self, values=np.append(earlier.values, self.values))
+        ours, theirs = (each._zoned(each.values).as_unit("us") for each in (self, earlier))
+        if not self.is_pandas:
+            return replace(self, values=theirs.append(ours))
+        theirs = theirs if ours.tz is None else theirs.tz_convert(ours.tz)
+        return Stamps.of_dates(theirs.append(ours), self.form)
 
     def clock(self) -> Array:
         """Dates in years, durations in days, and numbers as they are."""
-        if self.kind == "numbers":
+        if self.is_number:
             return self.values.astype(float)
-        days = self._microseconds() / (1e6 * _DAY)
-        return days / _YEARS.get(self.kind.split()[0], _MEAN_YEAR) if self.is_date else days
-
-    def year_fraction(self) -> Array:
-        """How much of its year has passed at each date."""
-        hours = self.part("hour") + self.part("minute") / 60 + self.part("second") / 3600
-        if isinstance(self.values, pd.DatetimeIndex):
-            return (self.part("day_of_year") - 1 + hours / 24) / (365 + self.part("is_leap_year"))
-        lengths = [
-            _YEARS.get(date.calendar)
-            or 365 + cftime.is_leap_year(date.year, date.calendar, date.has_year_zero)
-            for date in self.values
-        ]
-        return (self.part("dayofyr") - 1 + hours / 24) / lengths
-
-    def as_labels(self, values: Any) -> Any:
-        """New stamps in the form of the coordinate that these came from."""
-        if self.encoding:
-            return np.asarray(cftime.date2num(list(values), *self.encoding), float)
-        if isinstance(self.values, pd.DatetimeIndex):
-            dates = pd.DatetimeIndex(values).as_unit(self.values.unit)
-            return dates.tz_localize(self.timezone, ambiguous=True, nonexistent="shift_forward")
-        return pd.TimedeltaIndex(values) if isinstance(self.values, pd.Index) else np.array(values)
-
-
-def _first(coordinate: xr.Variable) -> Any:
-    return coordinate.values.flat[0] if coordinate.size else None
-
-
-def holds_dates(coordinate: xr.Variable) -> bool:
-    if coordinate.dtype.kind == "M":
-        return True
-    kinds = (cftime.datetime, datetime.date, pd.Period)
-    return coordinate.dtype.kind == "O" and isinstance(_first(coordinate), kinds)
-
-
-def holds_iso_dates(coordinate: xr.Variable) -> bool:
-    first = _first(coordinate) if coordinate.dtype.kind in "OUT" else None
-    return isinstance(first, str) and "-" in first and bool(_ISO.fullmatch(first))
-
-
-def _from_pandas(dates: pd.DatetimeIndex, encoding: tuple[str, str] | None = None) -> Stamps:
-    timezone, local = dates.tz, dates.tz_localize(None)
-    if timezone is not None and len(dates) > 1:
-        gaps = np.abs(np.diff(np.sort(dates.tz_convert(None).to_numpy())))
-        if np.median(gaps) < np.timedelta64(20, "h"):
-            # Hours are even in UTC; days and months are even on the local clock.
-            position = np.asarray((dates - dates[0]) / pd.Timedelta(days=1), float)
-            return Stamps(dates, position, True)
-    position = np.asarray((local - local.min()) / pd.Timedelta(days=1), float)
-    return Stamps(local, position, True, encoding, timezone)
-
-
-def _from_cftime(dates: Array, encoding: tuple[str, str] | None = None) -> Stamps:
-    position = np.array([(date - dates[0]).total_seconds() / _DAY for date in dates])
-    return Stamps(dates, position, True, encoding)
-
-
-def _from_numbers(numbers: Array, attrs: dict[str, Any]) -> Stamps:
-    if " since " in str(attrs.get("units", "")) and np.isfinite(numbers).all():
-        encoding = (attrs["units"], attrs.get("calendar", "standard"))
-        try:
-            dates = cftime.num2date(numbers, *encoding, only_use_cftime_datetimes=False)
-            if isinstance(dates[0], cftime.datetime):
-                return _from_cftime(dates, encoding)
-            return _from_pandas(pd.DatetimeIndex(np.array(dates, "M8[us]")), encoding)
-        except (ValueError, OverflowError):
-            pass  # units such as "months since" have no dates; their numbers serve as they are
-    offset = numbers - numbers.min() if numbers.dtype.kind in "iu" else numbers
-    return Stamps(numbers, offset.astype(float))
-
-
-def _from_text(text: list[str], name: Any) -> Stamps:
-    odd = next((each for each in text if not _ISO.fullmatch(each)), None)
-    if odd is None:
-        try:
-            zoned = any(re.search(r"[T ].*[-+Z]", each) for each in text)
-            return _from_pandas(pd.to_datetime(text, format="ISO8601", utc=zoned))
-        except ValueError:
-            odd = text[0]
-    raise ValueError(
-        f"The time coordinate {name!r} holds text such as {odd!r}, which is not an ISO date "
-        "(2006-01-03), so its order is ambiguous. Convert it with the right format, as in "
-        f'data.assign_coords({name}=pd.to_datetime(data["{name}"].values, format="%d/%m/%Y")), '
-        'or pass pairing="position" to take the rows in their order.'
-    )
-
-
-def read_stamps(coordinate: xr.Variable, name: Any) -> Stamps:
-    index = coordinate.to_index()
-    if not isinstance(index, pd.MultiIndex) and index.isna().any():
-        raise ValueError(
-            f"The time coordinate {name!r} has {index.isna().sum()} missing stamps. "
-            "Drop those steps or give them their times."
-        )
-    first = index[0]
-    if isinstance(first, cftime.datetime):
-        return _from_cftime(np.asarray(index))
-    if isinstance(index, pd.PeriodIndex) or isinstance(first, pd.Period):
-        return _from_pandas(pd.PeriodIndex(index).to_timestamp())
-    if isinstance(first, datetime.date):
-        return _from_pandas(pd.DatetimeIndex(index))
-    if isinstance(index, pd.TimedeltaIndex):
-        return Stamps(index, np.asarray(index / pd.Timedelta(days=1), float))
-    if isinstance(first, str | bytes):
-        text = [each.decode() if isinstance(each, bytes) else str(each) for each in index]
-        return _from_text([each.strip() for each in text], name)
-    numbers = np.asarray(index.to_flat_index().infer_objects())
-    if numbers.dtype.kind not in "iuf":
-        raise ValueError(
-            f"The time coordinate {name!r} holds labels such as {first!r}, which are neither "
-            'dates nor numbers. Assign dates to it, or pass pairing="position" to take the rows '
-            "in their order. For stacked ensemble members, unstack and pass member_dim."
-        )
-    return _from_numbers(numbers, coordinate.attrs)
+        days = self.keys / _PER_DAY["us"]
+        return days / _YEARS.get(self.calendar, _MEAN_YEAR) if self.is_date else days
