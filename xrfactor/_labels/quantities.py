@@ -1,0 +1,86 @@
+"""pint's quantities as plain numbers with a units attribute, and whether two units differ."""
+
+import re
+import sys
+from contextlib import suppress
+from operator import attrgetter
+from typing import Any
+
+import dask.array as da
+import xarray as xr
+from dask.array.utils import meta_from_array
+
+# Spellings of one unit, in lower case.
+_SYNONYMS = (
+    ("k", "kelvin", "kelvins", "degk", "degreek", "degreesk", "degreeskelvin"),
+    ("degc", "celsius", "degreec", "degreesc", "degreecelsius", "degreescelsius", "°c", "c"),
+    ("%", "percent", "pct"),
+    ("hpa", "mb", "mbar", "millibar", "millibars", "hectopascal"),
+    ("pa", "pascal", "pascals"),
+    ("m", "meter", "meters", "metre", "metres"),
+    ("mm", "millimeter", "millimeters", "millimetre"),
+    ("kg", "kilogram"),
+    ("w", "watt"),
+    ("s", "sec", "second", "seconds"),
+    ("d", "day", "days"),
+    ("bp", "bps"),
+)
+_USUAL = {name: names[0] for names in _SYNONYMS for name in names}
+
+
+def _powers(units: str) -> dict[str, int]:
+    """The same for "m s-1", "m/s" and "meter / second"."""
+    text = re.sub(r"(deg(?:rees?)?)[ _]+", r"\1", units.lower())
+    terms = re.findall(
+        r"(/?)\s*([^\s\d*^/.()-]+|[\d.]+(?:e-?\d+)?)\s*(?:\^|\*\*)?\s*(-?\d+)?", text
+    )
+    return {
+        _USUAL.get(name, name): int(power or 1) * (-1 if over else 1) for over, name, power in terms
+    }
+
+
+def units_differ(ours: str | None, theirs: str | None) -> bool:
+    return ours is not None and theirs is not None and _powers(ours) != _powers(theirs)
+
+
+def _plain(variable: xr.Variable, units: str | None) -> xr.Variable | None:
+    """None if it holds no quantity."""
+    if variable.dtype.kind not in "biuf":
+        return None
+    sample = variable[(slice(0),) * variable.ndim].data  # reads nothing from a file
+    sample = meta_from_array(sample) if isinstance(sample, da.Array) else sample
+    if not isinstance(sample, sys.modules["pint"].Quantity):
+        return None
+    data: Any = variable.data
+    if isinstance(data, da.Array):
+        data = type(sample)(
+            data.map_blocks(attrgetter("magnitude"), meta=sample.magnitude), sample.units
+        )
+    if units is not None:
+        with suppress(sys.modules["pint"].PintError, AttributeError):  # the caller will warn
+            data = data.to(units)
+    return xr.Variable(
+        variable.dims,
+        data.magnitude,
+        variable.attrs | {"units": str(data.units)},
+        variable.encoding,
+    )
+
+
+def without_quantities(data: Any, units: dict[Any, str | None] | None = None) -> Any:
+    """Converted where possible to the `units` of each variable. A DataArray takes the first."""
+    if "pint" not in sys.modules or not isinstance(data, xr.DataArray | xr.Dataset):
+        return data
+    units = units or {}
+    coords = {
+        name: found
+        for name, each in data.coords.variables.items()
+        if (found := _plain(each, None)) is not None
+    }
+    data = data.drop_vars(list(coords)).assign_coords(coords) if coords else data
+    if isinstance(data, xr.Dataset):
+        plain = {name: _plain(each.variable, units.get(name)) for name, each in data.items()}
+        return data.assign({name: each for name, each in plain.items() if each is not None})
+    if (own := _plain(data.variable, next(iter(units.values()), None))) is None:
+        return data
+    return data.copy(deep=False, data=own.data).assign_attrs(own.attrs)
