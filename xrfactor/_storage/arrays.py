@@ -58,14 +58,14 @@ class Stored(NamedTuple):
 
 
 def _of_the_model(state: State) -> dict[str, Stored]:
-    estimate, standardized, rows = state.estimate, int(state.standardize), (MEMBER, TIME)
+    estimate, power, rows = state.estimate, state.pattern_power, (MEMBER, TIME)
     shape, modes = estimate.timeline.present.shape, ("mode", CELLS)
     factors, about = estimate.factors.reshape(*shape, state.n_factors), state.eigenvalue_attrs
     arrays = {
         "mean": (estimate.mean, (CELLS,), "time mean", 1),
-        "scale": (estimate.scale, (CELLS,), "multiplier of the centred data", -standardized),
+        "scale": (estimate.scale, (CELLS,), "multiplier of the centred data", power and -1),
         "loadings": (estimate.loadings.T, modes, "loadings", 0),
-        "patterns": (estimate.patterns.T, modes, "patterns", standardized),
+        "patterns": (estimate.patterns.T, modes, "patterns", power),
         "factors": (factors, (*rows, "mode"), "factors", state.factor_units()),
         "eigenvalues": (
             estimate.eigenvalues,
@@ -118,10 +118,10 @@ def _of_the_baseline(state: State) -> dict[str, Stored]:
 
 def _of_the_forecast(state: State) -> dict[str, Stored]:
     estimate, start, modes = state.estimate, state.estimate.start, ("mode", CELLS)
-    recent, last, standardized = (
+    recent, last, power = (
         (MEMBER, "recent", "mode"),
         (MEMBER, "last"),
-        int(state.standardize),
+        state.pattern_power,
     )
     arrays: dict[str, Any] = {
         "recent_factors": (start.factors, recent, "the last factors", state.factor_units()),
@@ -139,8 +139,8 @@ def _of_the_forecast(state: State) -> dict[str, Stored]:
         memory = estimate.memory.solved
         arrays |= {
             "persistence": (memory.persistence, (CELLS,), "slope on the cell's last value", 0),
-            "coupling": (memory.coupling.T, modes, "slope on the last factors", standardized),
-            "response": (memory.response.T, modes, "slope on the factors' shocks", standardized),
+            "coupling": (memory.coupling.T, modes, "slope on the last factors", power),
+            "response": (memory.response.T, modes, "slope on the factors' shocks", power),
             "innovation_variance": (memory.variance, (CELLS,), "variance of own shocks", 2),
         }
     return {key: Stored(*each) for key, each in arrays.items() if each[0] is not None}

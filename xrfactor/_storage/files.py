@@ -4,19 +4,23 @@ import importlib.util
 import os
 import shutil
 import tempfile
+import threading
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from xrfactor._storage.schema import VERSION_KEY
+from xrfactor._storage.schema import VERSION_KEY, from_dataset
 
 _NETCDF_SIGNATURES = (b"\x89HDF\r\n\x1a\n", b"CDF")
 _ZARR_MARKERS = (".zgroup", "zarr.json")
 _UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+_NETCDF_LOCK = (
+    threading.Lock()
+)  # netCDF-C is not thread-safe, and xarray locks only part of its use
 
 
-def _require_zarr() -> None:
+def require_zarr() -> None:
     if importlib.util.find_spec("zarr") is None:
         raise ImportError("Zarr stores need the zarr package: install xrfactor's 'zarr' extra.")
 
@@ -51,13 +55,23 @@ def _replace_store(new: Path, path: Path) -> None:
     shutil.rmtree(previous, ignore_errors=True)
 
 
+def _require_readable(path: Path) -> None:
+    try:
+        from_dataset(read(path), "the copy")
+    except ValueError as error:
+        raise ValueError(
+            f"The model was not saved, as it would not load again ({error.__cause__!r}). Give the "
+            "data's coordinates plainer names and labels, and fit it again."
+        ) from error
+
+
 def write(dataset: xr.Dataset, target: str | os.PathLike[str]) -> None:
     requested = Path(target).expanduser()
     path, is_zarr = requested.resolve(), requested.suffix == ".zarr"
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
     if is_zarr:
-        _require_zarr()
+        require_zarr()
         if path.is_file() or (path.is_dir() and any(path.iterdir()) and not _holds_model(path)):
             raise FileExistsError(
                 f"{path} exists and is not a saved model, so it is not replaced. Remove it, or "
@@ -71,7 +85,9 @@ def write(dataset: xr.Dataset, target: str | os.PathLike[str]) -> None:
             # Zarr's format 2 is the one that netCDF tools read.
             dataset.to_zarr(new, zarr_format=2, consolidated=True)
         else:
-            dataset.to_netcdf(new, engine="netcdf4")
+            with _NETCDF_LOCK:
+                dataset.to_netcdf(new, engine="netcdf4")
+        _require_readable(new)
         _flush(new)
         if path.exists():
             shutil.copymode(path, new)
@@ -86,8 +102,8 @@ def _looks_like_ours(path: Path) -> bool:
     return any(start[: len(each)] == each[: len(start)] for each in _NETCDF_SIGNATURES)
 
 
-def read(source: str | os.PathLike[str]) -> xr.Dataset:
-    path = Path(source).expanduser().resolve()
+def read(source: str | os.PathLike[str], known_as: Any = None) -> xr.Dataset:
+    path, source = Path(source).expanduser().resolve(), known_as or source
     if not path.exists() and _set_aside(path).exists():
         path = _set_aside(path)  # a save was killed between its two renames
     if not path.exists():
@@ -96,10 +112,10 @@ def read(source: str | os.PathLike[str]) -> xr.Dataset:
         raise ValueError(f"{source} is not an xrfactor model: it is neither netCDF nor Zarr.")
     options: dict[str, Any] = {"engine": "netcdf4"}
     if path.is_dir():
-        _require_zarr()
+        require_zarr()
         options = {"engine": "zarr", "consolidated": False}
     try:
-        with xr.open_dataset(path, **options, **_UNDECODED) as dataset:
+        with _NETCDF_LOCK, xr.open_dataset(path, **options, **_UNDECODED) as dataset:
             # Someone else's file may be huge, and its attributes are enough to refuse it.
             return dataset.load() if VERSION_KEY in dataset.attrs else xr.Dataset()
     except PermissionError:

@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any, cast
 
@@ -10,10 +10,11 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._common import Array
-from xrfactor._labels.coords import coords_within, described, free_name, units_power
+from xrfactor._labels.coords import coords_within, described, without_broken_links
 from xrfactor._labels.grid import Field, make_grid
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import TimeAxis
+from xrfactor._labels.weights import Weights
 from xrfactor._statistics.settings import Settings, noise_name
 from xrfactor._storage import stored_coords, tagged_json
 from xrfactor._storage.arrays import (
@@ -26,33 +27,28 @@ from xrfactor._storage.arrays import (
     read_estimate,
     records_of,
 )
+from xrfactor._storage.names import Namer, plain_attrs
 
 FORMAT_VERSION = 2
 VERSION_KEY = "xrfactor_format_version"
 _MANIFEST_KEY, _CHECKSUM_KEY = "xrfactor_manifest", "xrfactor_checksum"
 
 
-class _Namer:
-    """Hands out names that netCDF and Zarr accept, each once."""
-
-    def __init__(self) -> None:
-        self._taken: set[Hashable] = set()
-
-    def __call__(self, wanted: Hashable) -> str:
-        name = free_name(str(wanted).replace("/", "_").strip() or "unnamed", self._taken)
-        self._taken.add(name)
-        return name
-
-
-def _checksum(manifest: str, variables: Iterable[xr.Variable]) -> str:
+def _checksum(
+    manifest: str, arrays: Iterable[xr.Variable], coords: Iterable[tuple[xr.Variable, Any]]
+) -> str:
+    """Each of the `coords` comes with its notes."""
     total = zlib.crc32(manifest.encode())
-    for variable in variables:
-        total = zlib.crc32(stored_coords.fingerprint(variable), total)
+    for variable, kind in [
+        *((each, "numbers") for each in arrays),
+        *((v, n["kind"]) for v, n in coords),
+    ]:
+        total = zlib.crc32(stored_coords.fingerprint(variable, kind), total)
     return f"{total:08x}"
 
 
 def to_dataset(state: State) -> xr.Dataset:
-    estimate, grid, time, name = state.estimate, state.grid, state.time, _Namer()
+    estimate, grid, time, name = state.estimate, state.grid, state.time, Namer()
     dims = {dim: name(dim) for dim in dict.fromkeys(d for f in grid.fields for d in f.layout)}
     stored = arrays_of(state)
     used = ("mode", "step", *(dim for each in stored.values() for dim in each.dims))
@@ -75,14 +71,14 @@ def to_dataset(state: State) -> xr.Dataset:
     sources |= dict.fromkeys(grid.coords.variables, grid.coords)
     notes = {}
     for each, group in sources.items():
-        stored_as = dims[each] if each in dims else name(each)
+        stored_as = dims[each] if each in dims else name(each, is_listed=True)
         lead = [dims[dim] for dim in group.variables[each].dims]
         coords[stored_as], notes[stored_as] = stored_coords.store(group, each, lead)
 
     variables: dict[str, Any] = {}
 
     def add(wanted: str, on: list[str], values: Array, attrs: dict[str, str]) -> str:
-        variables[stored_as := name(wanted)] = (on, np.array(values), attrs)
+        variables[stored_as := name(wanted)] = (on, np.array(values), plain_attrs(attrs))
         return stored_as
 
     own |= {TIME: dims[time.dim]} | (
@@ -100,7 +96,7 @@ def to_dataset(state: State) -> xr.Dataset:
                 f"{field.name}_{key}" if grid.is_dataset else key,
                 lead + [dims[dim] for dim in field.dims],
                 field.unflatten(state.masked(values) if values.dtype.kind == "f" else values),
-                described(long_name, units_power(field.units, cast(int | None, units))),
+                without_broken_links(field.attrs(long_name, cast(int | None, units)), coords),
             )
             for field in grid.fields
         ]
@@ -117,22 +113,21 @@ def to_dataset(state: State) -> xr.Dataset:
         "settings": settings,
         "standardize": state.standardize,
         "group_labels": state.group_labels,
+        "weights": state.weights and tuple(state.weights),
         **records_of(state),
     }
     text = json.dumps(tagged_json.encode(manifest))
     dataset = xr.Dataset(variables, coords)
     checked = [dataset.variables[each] for each in variables]
-    checked += [
-        g.variables[each]
-        for (each, g), n in zip(sources.items(), notes.values(), strict=True)
-        if n["kind"] != "levels"
-    ]
+    labels = zip(
+        (group.variables[each] for each, group in sources.items()), notes.values(), strict=True
+    )
     return dataset.assign_attrs(
         {
             "title": "xrfactor factor model",
             VERSION_KEY: FORMAT_VERSION,
             _MANIFEST_KEY: text,
-            _CHECKSUM_KEY: _checksum(text, checked),
+            _CHECKSUM_KEY: _checksum(text, checked, labels),
         }
     )
 
@@ -151,8 +146,8 @@ def _read(dataset: xr.Dataset) -> State:
         [(dataset.variables[each], note) for each, note in notes.items()]
     )
     checked = [dataset.variables[each] for names in arrays.values() for each in names]
-    checked += [coords.variables[n["name"]] for n in notes.values() if n["kind"] != "levels"]
-    if _checksum(text, checked) != dataset.attrs[_CHECKSUM_KEY]:
+    labels = [(coords.variables[each["name"]], each) for each in notes.values()]
+    if _checksum(text, checked, labels) != dataset.attrs[_CHECKSUM_KEY]:
         raise ValueError("its values do not match its checksum")
 
     fields = tuple(Field(**each) for each in manifest["fields"])
@@ -173,9 +168,16 @@ def _read(dataset: xr.Dataset) -> State:
     found = {key: values(key) for key in arrays}
     estimate, baseline = read_estimate(found, manifest, time), read_baseline(found, manifest, time)
     grid = make_grid(fields, space, time.coords, manifest["is_dataset"])
-    settings = Settings(**manifest["settings"])
+    settings, weights = Settings(**manifest["settings"]), manifest.get("weights")
     return State(
-        estimate, grid, time, settings, manifest["standardize"], manifest["group_labels"], baseline
+        estimate,
+        grid,
+        time,
+        settings,
+        manifest["standardize"],
+        manifest["group_labels"],
+        baseline,
+        weights and Weights(*weights),
     )
 
 
@@ -194,7 +196,7 @@ def from_dataset(dataset: xr.Dataset, path: Any) -> State:
         )
     try:
         return _read(dataset)
-    except (KeyError, ValueError, TypeError, OverflowError) as error:
+    except (LookupError, ValueError, TypeError, AttributeError, ArithmeticError) as error:
         raise ValueError(
             f"{path} is damaged or incomplete ({type(error).__name__}: {error}). Copy or save "
             "it again."

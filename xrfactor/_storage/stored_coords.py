@@ -7,47 +7,47 @@ import cftime
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray import indexes
 
-# Attributes that a reader would act on. The notes keep them, with all the others.
-_ACTIVE = (
-    "_FillValue", "missing_value", "scale_factor", "add_offset", "coordinates", "bounds", "dtype",
-    "_Unsigned", "_Encoding",
-)  # fmt: skip
+from xrfactor._storage.names import is_plain_text, plain_attrs
+
+_NANOSECOND_YEARS = np.array(["1700", "2250"], "M8[D]")
 
 
 def _kind(variable: xr.Variable) -> str:
+    """How it is stored. What a file cannot hold as it is, is "objects" in the notes."""
     dtype = variable.dtype
-    if not isinstance(dtype, np.dtype):
-        return "text" if isinstance(dtype, pd.StringDtype) else "objects"
-    if dtype.kind in "iuf" and dtype != np.float16:
+    if (
+        isinstance(dtype, np.dtype)
+        and dtype.kind in "iuf"
+        and dtype.itemsize <= 8
+        and dtype != np.float16
+    ):
         return "numbers"
+    if not isinstance(dtype, np.dtype | pd.StringDtype):
+        return "objects"
+    values = np.asarray(variable.values).ravel()
     if dtype.kind in "Mm":
-        return "times"
-    values = variable.values.ravel()
+        days = values.astype(f"{dtype.kind}8[D]")
+        low, high = _NANOSECOND_YEARS if dtype.kind == "M" else np.array([-50_000, 50_000], "m8[D]")
+        is_near = ((days >= low) & (days <= high)).all() and np.ptp(days.astype(np.int64)) < 100_000
+        return "times" if is_near else "counts"
     if all(isinstance(each, cftime.datetime) for each in values):
-        return "cftime"
-    return "text" if all(isinstance(each, str) for each in values) else "objects"
+        is_usual = all(0 < each.year < 10_000 for each in values)
+        return "cftime" if is_usual and len({each.calendar for each in values}) == 1 else "objects"
+    return "text" if all(map(is_plain_text, values)) else "objects"
 
 
-def _plain_attrs(attrs: dict[Any, Any], kind: str) -> dict[str, Any]:
-    hidden = _ACTIVE + ("units", "calendar") * (kind != "numbers")
-    return {
-        key: value
-        for key, value in attrs.items()
-        if isinstance(key, str)
-        and key.isidentifier()
-        and not key.startswith("_")
-        and key not in hidden
-        and isinstance(value, str | int | float | np.integer | np.floating)
-        and not isinstance(value, bool)
-    }
+def _pandas_index(coords: xr.Dataset, name: Hashable) -> pd.Index | None:
+    index = coords.xindexes.get(name)
+    return index.to_pandas_index() if isinstance(index, indexes.PandasIndex) else None
 
 
 def store(
     coords: xr.Dataset, name: Hashable, dims: list[str]
 ) -> tuple[xr.Variable, dict[str, Any]]:
     """The variable to write for one coordinate, and its notes."""
-    variable, index = coords.variables[name], coords.indexes.get(name)
+    variable, index = coords.variables[name], _pandas_index(coords, name)
     notes: dict[str, Any] = {
         "name": name,
         "dims": list(variable.dims),
@@ -58,16 +58,31 @@ def store(
         return xr.Variable(dims, np.arange(len(index))), notes
     kind = _kind(variable)
     notes |= {"kind": kind, "dtype": str(variable.dtype), "indexed": index is not None}
-    values = variable.values
+    if type(coords.xindexes.get(name)).__name__ == "NDPointIndex":
+        notes["points"] = list(coords.xindexes.get_all_coords(name))
     if kind == "objects":
-        listed = variable.to_index().tolist() if variable.ndim == 1 else values.ravel().tolist()
-        notes["values"] = listed
-        if isinstance(index, pd.DatetimeIndex):  # older xarray calls zoned dates objects
+        is_extension = variable.ndim == 1 and (
+            index is not None or not isinstance(variable.dtype, np.dtype)
+        )
+        labels = variable.to_index() if is_extension else np.asarray(variable.values).ravel()
+        notes["values"] = list(labels) if variable.dtype == np.longdouble else labels.tolist()
+        if (
+            index is not None and index.dtype != object
+        ):  # xarray calls some of pandas' types objects
             notes["dtype"] = str(index.dtype)
-        values = np.array([str(each) for each in listed], object).reshape(variable.shape)
-    elif kind == "text":
-        values = values.astype(object)
-    return xr.Variable(dims, values.copy(), _plain_attrs(variable.attrs, kind)), notes
+        if isinstance(dtype := labels.dtype, pd.CategoricalDtype):
+            notes["categories"] = dtype.categories.tolist(), bool(dtype.ordered)
+        shown = [
+            ascii(each) if isinstance(each, str) and not is_plain_text(each) else str(each)
+            for each in notes["values"]
+        ]
+        values = np.array(shown, object).reshape(variable.shape)
+    else:
+        stored_as = {"text": object, "counts": np.int64}.get(kind)
+        values = np.asarray(variable.values)
+        values = values.astype(stored_as or values.dtype.newbyteorder("="))
+    attrs = plain_attrs(variable.attrs, ("units", "calendar") * (kind != "numbers"))
+    return xr.Variable(dims, values, attrs), notes
 
 
 def _times(variable: xr.Variable, notes: dict[str, Any]) -> Any:
@@ -85,10 +100,20 @@ def _times(variable: xr.Variable, notes: dict[str, Any]) -> Any:
     return decoded["stamps"].values.astype(dtype)
 
 
+def _dtype(notes: dict[str, Any]) -> Any:
+    if "categories" in notes:
+        return pd.CategoricalDtype(*notes["categories"])
+    if notes["dtype"].startswith("StringDType"):  # numpy 2's, which may also hold missing values
+        return np.dtype(
+            "T" if notes["kind"] == "text" and hasattr(np.dtypes, "StringDType") else object
+        )
+    return pd.api.types.pandas_dtype(notes["dtype"])
+
+
 def _values(variable: xr.Variable, notes: dict[str, Any]) -> Any:
     if notes["kind"] in ("times", "cftime"):
         return _times(variable, notes)
-    dtype = pd.api.types.pandas_dtype(notes["dtype"])
+    dtype = _dtype(notes)
     if notes["kind"] != "objects":
         return variable.values.astype(dtype if isinstance(dtype, np.dtype) else object)
     if not isinstance(dtype, np.dtype):
@@ -100,31 +125,45 @@ def _values(variable: xr.Variable, notes: dict[str, Any]) -> Any:
 
 
 def restore(stored: list[tuple[xr.Variable, dict[str, Any]]]) -> xr.Dataset:
+    def coordinate(variable: xr.Variable, notes: dict[str, Any]) -> Any:
+        values = _values(variable, notes)
+        is_index = isinstance(values, pd.Index) and notes["dims"] == [notes["name"]]
+        return values if is_index else (notes["dims"], values)  # alone, an index keeps its dtype
+
     coords = xr.Dataset(
-        coords={
-            notes["name"]: (notes["dims"], _values(variable, notes))
-            for variable, notes in stored
-            if notes["kind"] != "levels"
-        }
+        coords={n["name"]: coordinate(v, n) for v, n in stored if n["kind"] != "levels"}
     )
     for _, notes in stored:
         if notes["kind"] == "levels":
-            coords = coords.set_index({notes["name"]: notes["levels"]})
+            levels = [coords.variables[each].to_index() for each in notes["levels"]]
+            index = pd.MultiIndex.from_arrays(levels, names=notes["levels"])
+            stacked = xr.Coordinates.from_pandas_multiindex(index, notes["name"])
+            coords = (
+                coords.set_index({notes["name"]: notes["levels"]})
+                if len(levels) > 1
+                else coords.drop_vars(notes["levels"]).assign_coords(stacked)
+            )
     for _, notes in stored:
-        if notes.get("indexed") and notes["name"] not in coords.indexes:
-            coords = coords.set_xindex(notes["name"])
+        if notes.get("indexed") and notes["name"] not in coords.xindexes:
+            coords = coords.set_xindex([notes["name"]])
+        if (
+            "points" in notes
+            and notes["name"] not in coords.xindexes
+            and hasattr(indexes, "NDPointIndex")
+        ):
+            coords = coords.set_xindex(notes["points"], indexes.NDPointIndex)
         coords.variables[notes["name"]].attrs = notes["attrs"]
     return coords
 
 
-def fingerprint(variable: xr.Variable) -> bytes:
+def fingerprint(variable: xr.Variable, kind: str) -> bytes:
     """The same bytes for the same labels, for the file's checksum."""
-    kind, values = _kind(variable), variable.values
+    if kind in ("objects", "levels"):
+        return b""  # their labels are in the notes, which have a checksum of their own
+    values = np.asarray(variable.values)
     if kind == "numbers":
         return np.nan_to_num(values.astype("<f8")).tobytes()
-    if kind == "times":
+    if kind in ("times", "counts"):
         return values.astype("<i8").tobytes()
-    if kind == "objects":
-        return b""  # their labels are in the notes, which have a checksum of their own
     texts = (each.isoformat() if kind == "cftime" else each for each in values.ravel())
     return "\n".join(texts).encode()
