@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xrfactor._common import Array
-from xrfactor._labels.coords import coords_within, described, labelled, units_power
+from xrfactor._common import Array, warn
+from xrfactor._labels.coords import coords_within, described, labelled, units_in, without_ranges
 from xrfactor._labels.grid import Field
 from xrfactor._labels.ingest import bare_arrays, require_xarray
 from xrfactor._labels.matching import cells_of
+from xrfactor._labels.quantities import units_differ, without_quantities
 from xrfactor._labels.regressors import When
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import stamps_along
+from xrfactor._labels.values import warn_if_packed
 from xrfactor._linalg.rows import Rows
 from xrfactor._linalg.rowwise import expand_rows, least_squares
 from xrfactor._passes import chunks
@@ -66,10 +68,15 @@ class Matched:
         def make(field: Field) -> xr.DataArray:
             i = grid.fields.index(field)
             array, dims = self.arrays[i], (*self.lead, *field.dims)
-            attrs = {k: v for k, v in array.attrs.items() if k != "actual_range"}
+            attrs = without_ranges(array.attrs)
             if name is not None:
-                attrs = described(name.replace("_", " "), units_power(field.units, power))
-            coords = [array.coords.to_dataset()]
+                is_other = units_differ(field.units, units_in(array.attrs))
+                attrs = field.attrs(
+                    name.replace("_", " "), None if is_other and power < 0 else power
+                )
+            elif field.grid_mapping:
+                attrs.setdefault("grid_mapping", field.grid_mapping)
+            coords = [array.coords.to_dataset(), grid.mappings_of(field)]
             return labelled(values[i], dims, coords, name or array.name, attrs).transpose(
                 *array.dims
             )
@@ -92,11 +99,22 @@ def _variable(data: xr.DataArray | xr.Dataset, field: Field, n_fields: int) -> x
     return data.expand_dims(squeezed) if squeezed else data
 
 
-def match(state: State, data: xr.DataArray | xr.Dataset) -> Matched:
+def match(state: State, data: xr.DataArray | xr.Dataset, as_fitted: bool = True) -> Matched:
+    """Unless it is `as_fitted`, the data may be any quantity on the grid."""
     require_xarray(data)
     fields = state.grid.fields
+    data = without_quantities(
+        data, {field.name: field.units for field in fields} if as_fitted else None
+    )
     arrays = [_variable(data, field, len(fields)) for field in fields]
     both = list(zip(fields, arrays, strict=True))
+    for field, array in both if as_fitted else ():
+        warn_if_packed(array)
+        if units_differ(field.units, units := units_in(array.attrs)):
+            warn(
+                f"The data is in {units!r}, and the model in {field.units!r}. Convert it, or "
+                "mend its units attribute."
+            )
     cells = [cells_of(state.grid, field, array) for field, array in both]
     leads = [tuple(dim for dim in array.dims if dim not in field.dims) for field, array in both]
     if len(set(map(frozenset, leads))) > 1:
@@ -177,7 +195,7 @@ def reconstruct(
 
 
 def apply_precision(state: State, field: xr.DataArray | xr.Dataset) -> Any:
-    matched = match(state, field)
+    matched = match(state, field, as_fitted=False)
     solved = state.estimate.covariance.solve(matched.rows)
     return matched.like_data(solved, "precision_times_field", -1)
 
@@ -222,7 +240,7 @@ def inverse_transform(
 ) -> Any:
     if not isinstance(factors, xr.DataArray):
         raise TypeError(f"factors must be a DataArray, not {type(factors).__name__}.")
-    factors, modes = _chosen_modes(state, factors)
+    factors, modes = _chosen_modes(state, without_quantities(factors))
     lead = [dim for dim in factors.dims if dim != state.mode]
     (series,) = bare_arrays([factors], lead, [[state.mode]])
     coords = coords_within(factors, lead).drop_vars(state.grid.name("step"), errors="ignore")
@@ -246,7 +264,7 @@ def inverse_transform(
         values = expand_rows(series, field.unflatten(maps), space)
         values = values + field.unflatten(estimate.mean)
         every = [coords, state.grid.coords_of(field)]
-        attrs = described("reconstruction", field.units)
+        attrs = field.attrs("reconstruction", 1)
         return field.in_layout(
             labelled(values, (*lead, *field.dims), every, "reconstruction", attrs)
         )

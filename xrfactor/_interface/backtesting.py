@@ -8,11 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._common import Array
-from xrfactor._labels.coords import coords_within, described, labelled, units_power
-from xrfactor._labels.options import integer, one_of
+from xrfactor._labels.coords import coords_within, described, labelled, units_power, without_ranges
+from xrfactor._labels.options import MOST_STEPS, integer, one_of
 from xrfactor._labels.problem import Problem
 from xrfactor._labels.state import counting
-from xrfactor._linalg.moments import cell_moments
 from xrfactor._passes.cache import cached
 from xrfactor._passes.progress import Progress
 from xrfactor._statistics import checks
@@ -36,9 +35,7 @@ def _scores(problem: Problem, experiment: Experiment) -> Scores:
     with (
         cached(source, "rows") if source.cache else nullcontext(source.ready_for_passes()) as source
     ):
-        moments = cell_moments(source)
-        checks.check_values(moments)
-        checks.warn_of_fill_values(moments, inputs.fill_values)
+        moments = inputs.first_pass(source)
         if problem.settings.missing == "raise":
             checks.refuse_gaps(moments)
         return backtest(source, time.timeline(moments.present), chosen, experiment, progress)
@@ -51,6 +48,9 @@ def _labelled(
     times = coords_within(time.coords, [time.dim]).isel(
         {time.dim: scores.targets}, missing_dims="ignore"
     )
+    times = times.copy(deep=True)
+    for each in times.variables.values():
+        each.attrs = without_ranges(each.attrs)
     method, horizon, component = map(grid.name, ("method", "horizon", "component"))
     methods = counting(method, experiment.methods, "forecasting method")
     # sel(method=...) is xarray's own keyword, and selects nothing.
@@ -88,9 +88,10 @@ def _labelled(
 def run_backtest(
     problem: Problem, window: Any, horizon: Any, methods: Any, dynamics: DynamicsSettings
 ) -> xr.Dataset:
-    by_horizon = np.ndim(horizon) > 0
+    by_horizon = isinstance(horizon, range) or np.ndim(horizon) > 0
+    integer("The number of horizons", len(horizon) if by_horizon else 1, 0, MOST_STEPS)
     horizons = [
-        integer("horizon", each, 1)
+        integer("horizon", each, 1, MOST_STEPS)
         for each in (np.asarray(horizon).tolist() if by_horizon else [horizon])
     ]
     names = methods if isinstance(methods, list | tuple) else [methods]

@@ -7,10 +7,10 @@ import xarray as xr
 from xrfactor._common import Array
 from xrfactor._labels.coords import described, units_power, units_product
 from xrfactor._labels.ingest import read_input
-from xrfactor._labels.options import integer, parse_lags
+from xrfactor._labels.options import MOST_SAMPLES, integer, parse_lags
 from xrfactor._labels.state import counting
 from xrfactor._linalg.autocovariance import lagged_covariances
-from xrfactor._linalg.moments import Scaling, cell_moments, moments_and_gram
+from xrfactor._linalg.moments import Scaling, moments_and_gram
 from xrfactor._linalg.panel import Panel
 from xrfactor._statistics import checks
 from xrfactor._statistics.whiteness import whiteness
@@ -30,14 +30,13 @@ def autocovariance(
     grid, first = inputs.grid, inputs.grid.field(variable)
     second = first if variable_2 is None else grid.field(variable_2)
     source = inputs.source.ready_for_passes()
-    moments = cell_moments(source)
-    checks.check_values(moments)
-    checks.warn_of_fill_values(moments, inputs.fill_values)
+    moments = inputs.first_pass(source)
     timeline = inputs.time.timeline(moments.present)
     pairs = [timeline.lag(k) for k in lags]
     if empty := [k for k, lag in zip(lags, pairs, strict=True) if not len(lag)]:
         raise ValueError(
-            f"Too few time steps for the lags {empty}: no two steps form a pair. Use smaller lags."
+            f"Too few time steps for the lags {empty[:5]}{' and more' * (len(empty) > 5)}: no "
+            "two steps form a pair. Use smaller lags."
         )
     values = lagged_covariances(
         source, moments, pairs, grid.fields.index(first), grid.fields.index(second)
@@ -59,14 +58,15 @@ def whiteness_test(
     n_flips: int,
     seed: int,
 ) -> xr.Dataset:
-    lags, n_flips, seed = parse_lags(lags), integer("n_flips", n_flips, 1), integer("seed", seed, 0)
-    inputs = read_input(data, dim, member_dim, pairing)
-    scaling = inputs.scaling(weights, standardize)
+    lags, n_flips, seed = (
+        parse_lags(lags),
+        integer("n_flips", n_flips, 1, MOST_SAMPLES),
+        integer("seed", seed, 0),
+    )
+    inputs, scaling = read_input(data, dim, member_dim, pairing).scaled(weights, standardize)
     source = inputs.source.ready_for_passes()
-    moments = cell_moments(source)
-    checks.check_values(moments)
+    moments = inputs.first_pass(source)
     checks.check_variation(Panel(source, moments, moments.scale(scaling)))
-    checks.warn_of_fill_values(moments, inputs.fill_values)
     timeline = inputs.time.timeline(moments.present)
     checks.check_pairs(timeline, lags)
 

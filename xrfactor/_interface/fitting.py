@@ -113,7 +113,7 @@ def fit(
         settings,
         problem.geometry,
         problem.terms,
-        inputs.fill_values,
+        inputs.inspect,
     )
     state = State(
         fitted,
@@ -123,10 +123,11 @@ def fit(
         scaling.standardize,
         problem.group_labels,
         problem.baseline,
+        problem.weights,
     )
-    if not fitted.has_fill_values:
+    if not inputs.complaints:
         warn_of_outliers(state)
-    return FactorModel(state, data.copy(deep=False), inputs.source)
+    return FactorModel(state, inputs.data.copy(deep=False), inputs.source)
 
 
 def with_defaults(

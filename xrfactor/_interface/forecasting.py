@@ -10,10 +10,12 @@ import xarray as xr
 from xrfactor._common import Array, warn
 from xrfactor._interface.recent import read_recent
 from xrfactor._labels.coords import coords_within
-from xrfactor._labels.options import flag, integer, parse_dynamics
+from xrfactor._labels.options import MOST_STEPS, flag, integer, parse_dynamics
 from xrfactor._labels.regressors import When, when_of
 from xrfactor._labels.state import State, counting
 from xrfactor._labels.time.axis import TimeAxis, stamps_along
+from xrfactor._labels.time.finding import time_coordinate
+from xrfactor._labels.time.reading import like_axis
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.memory import require_memory
 from xrfactor._statistics.forecast.choice import Forecaster
@@ -21,6 +23,7 @@ from xrfactor._statistics.forecast.outlook import Outlook, residual_noise
 
 BY_LEAD = "steps ahead"
 _CLEARLY_WORSE = 1.1
+_TRUE_OF_ANY_TIME = ("standard_name", "long_name", "units", "calendar", "axis")
 
 
 class Request(NamedTuple):
@@ -122,35 +125,51 @@ class Forecast:
 def _future_coords(
     state: State, time: TimeAxis, timeline: Timeline, steps: int, times: Any
 ) -> xr.Dataset:
-    leads = np.arange(1, steps + 1)
+    leads, name = np.arange(1, steps + 1), time_coordinate(time.coords, time.dim)
+    own = {} if name is None else time.coords[name].attrs
+    attrs = {key: own[key] for key in _TRUE_OF_ANY_TIME if key in own}
     labels = time.future(timeline, steps) if times is None else times
-    attrs = {"long_name": BY_LEAD}
-    if labels is not None and time.dim in time.coords.variables:
-        attrs = {k: v for k, v in time.coords[time.dim].attrs.items() if k != "bounds"}
-    elif labels is not None:
-        attrs = {}
-    return coords_within(time.coords, time.dims[:-1]).assign_coords(
-        {
-            time.dim: (time.dim, leads if labels is None else labels, attrs),
-            state.grid.name("lead"): (time.dim, leads, {"long_name": BY_LEAD}),
-        }
-    )
+    if labels is None:
+        labels, attrs = leads, {"long_name": BY_LEAD}
+        if name is not None:
+            warn(
+                f"The time axis {time.dim!r} has no step to continue, so the forecast is labelled "
+                "1, 2, ... Pass times= to label it."
+            )
+    elif times is not None and np.asarray(times[:1]).dtype.kind not in "iuf":
+        attrs = {key: value for key, value in attrs.items() if key not in ("units", "calendar")}
+    future = {
+        time.dim: (time.dim, labels, attrs),
+        state.grid.name("lead"): (time.dim, leads, {"long_name": BY_LEAD}),
+    }
+    coords = coords_within(time.coords, time.dims[:-1]).assign_coords(future)
+    if times is not None and time.are_plainly_not_next(coords[time.dim].variable, timeline):
+        warn(
+            f"times only labels the forecasts 1 to {steps} steps ahead, and these are not the "
+            "steps that follow the data. For a later date, forecast up to it and select it."
+        )
+    return coords
 
 
 def _parse_times(state: State, steps: Any, times: Any) -> tuple[int, Any]:
+    steps = integer("steps", steps, 1, MOST_STEPS)
     if times is None:
-        return integer("steps", steps, 1), None
+        return steps, None
     if not isinstance(times, pd.Index):
-        times = np.atleast_1d(times)
-        stamps = state.time.stamps
-        dated = stamps is not None and isinstance(stamps.values, pd.DatetimeIndex)
-        if dated and times.dtype.kind == "U":
-            times = pd.to_datetime(times, format="ISO8601")
-    if times.ndim != 1 or not len(times) or integer("steps", steps, 1) not in (1, len(times)):
+        times, stamps = np.atleast_1d(times), state.time.stamps
+        if (
+            stamps is not None
+            and stamps.is_date
+            and times.dtype.kind == "U"
+            and times.ndim == 1
+            and len(times)
+        ):
+            times = like_axis(stamps, times.tolist())
+    if times.ndim != 1 or not len(times) or steps not in (1, len(times)):
         raise ValueError(
             f"times must hold one label for each of the {steps} steps, not {times.shape}."
         )
-    return len(times), times
+    return integer("The number of times", len(times), 1, MOST_STEPS), times
 
 
 def make_forecast(state: State, request: Request) -> Forecast:
@@ -165,7 +184,9 @@ def make_forecast(state: State, request: Request) -> Forecast:
             f"The factor dynamics are explosive (largest root {root:.4g}), so forecasts "
             "grow without bound. Difference or detrend the data, or lower the order."
         )
-    time, origin = state.time, state.estimate.origin
+    time, origin, (p, r) = state.time, state.estimate.origin, state.estimate.loadings.shape
+    n_bytes = 8.0 * steps * len(origin.timeline.present) * (4 * p + r * r)
+    require_memory(n_bytes, f"A forecast of {steps:,} steps of {p:,} cells", "Ask for fewer steps.")
     if request.data is not None:
         time, origin = read_recent(state, request.data, request.regressors, chosen.order, steps)
     coords = _future_coords(state, time, origin.timeline, steps, times)

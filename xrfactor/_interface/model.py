@@ -18,7 +18,7 @@ from xrfactor._linalg.entries import CellMatrix
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
 from xrfactor._statistics.rotation import rotate
-from xrfactor._storage import files, schema
+from xrfactor._storage import remote, schema
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 Regressors: TypeAlias = xr.DataArray | xr.Dataset | None
@@ -71,9 +71,7 @@ class FactorModel(Generic[Data]):
     def patterns(self) -> Data:
         """The loadings in the data's units: ``xr.dot(factors, patterns)`` is the fitted anomaly."""
         state = self._state
-        return state.by_mode(
-            state.estimate.patterns, "patterns", "patterns", int(state.standardize)
-        )
+        return state.by_mode(state.estimate.patterns, "patterns", "patterns", state.pattern_power)
 
     @property
     def factors(self) -> xr.DataArray:
@@ -408,10 +406,10 @@ class FactorModel(Generic[Data]):
         Parameters
         ----------
         path : path-like
-            A Zarr store if it ends in ``.zarr``, otherwise a netCDF file. An earlier file is
-            replaced only once the new one is complete.
+            A path or an fsspec URL: a Zarr store if it ends in ``.zarr``, otherwise a netCDF file.
+            An earlier file is replaced only once the new one is complete.
         """
-        files.write(self.to_dataset(), path)
+        remote.write(self.to_dataset(), path)
 
     def __repr__(self) -> str:
         return display.as_text(self._state)
@@ -426,11 +424,11 @@ def load(path: str | os.PathLike[str]) -> FactorModel[Any]:
     Parameters
     ----------
     path : path-like
-        A netCDF file or a Zarr store.
+        A netCDF file or a Zarr store, at a path or an fsspec URL.
 
     Raises
     ------
     ValueError
         If the file is not a model, is damaged, or comes from a newer release.
     """
-    return FactorModel(schema.from_dataset(files.read(path), path))
+    return FactorModel(schema.from_dataset(remote.read(path), path))

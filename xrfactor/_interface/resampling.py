@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._labels.coords import labelled
-from xrfactor._labels.options import integer, parse_level
+from xrfactor._labels.options import MOST_SAMPLES, integer, parse_level
 from xrfactor._labels.state import State, counting
 from xrfactor._passes.source import Source
 from xrfactor._statistics.bootstrap import bootstrap, default_block_length
@@ -16,7 +16,7 @@ def bootstrap_intervals(
     state: State, source: Source, n_samples: Any, level: Any, block_length: Any, seed: Any
 ) -> xr.Dataset:
     estimate, settings, grid = state.estimate, state.settings, state.grid
-    n_samples, level = integer("n_samples", n_samples, 2), parse_level(level)
+    n_samples, level = integer("n_samples", n_samples, 2, MOST_SAMPLES), parse_level(level)
     if block_length is None:
         longest_lag = 0 if settings.method == "pca" else max(settings.lags)
         block_length = default_block_length(estimate, longest_lag)

@@ -6,6 +6,40 @@ from typing import Any
 
 import xarray as xr
 
+# Attributes that name other variables.
+_LINKS = (
+    "bounds",
+    "climatology",
+    "edges",
+    "formula_terms",
+    "cell_measures",
+    "ancillary_variables",
+    "coordinates",
+    "grid_mapping",
+)
+_RANGES = ("actual_range", "valid_range", "valid_min", "valid_max")
+_PURE_NUMBER = ("unitless", "dimensionless", "none", "-", "n/a", "fraction")
+
+
+def linked_names(text: Any, key: str) -> list[str]:
+    """The variables that such an attribute names. A word with a colon is a role, or a mapping."""
+    words = str(text or "").replace(":", ": ").split()
+    if key == "grid_mapping":
+        return [word.rstrip(":") for word in words if word.endswith(":")] or words
+    return [word for word in words if not word.endswith(":")]
+
+
+def without_broken_links(attrs: Mapping[Any, Any], present: Collection[Hashable]) -> dict[Any, Any]:
+    return {
+        key: value
+        for key, value in attrs.items()
+        if key not in _LINKS or all(name in present for name in linked_names(value, key))
+    }
+
+
+def without_ranges(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    return {key: value for key, value in attrs.items() if key not in _RANGES}
+
 
 def coords_within(obj: xr.DataArray | xr.Dataset, dims: Collection[Hashable]) -> xr.Dataset:
     """The coordinates that lie on `dims` alone, scalars included."""
@@ -52,12 +86,26 @@ def labelled(
         for variable in group.variables.values():
             variable.encoding = {}
         array = array.assign_coords(group.coords)
+    for variable in (array.variable, *array.coords.variables.values()):
+        variable.attrs = without_broken_links(variable.attrs, array.coords)
     array.name = name
     return array
 
 
-def described(long_name: str, units: str | None) -> dict[str, str]:
-    return {"long_name": long_name} | ({} if units is None else {"units": units})
+def described(long_name: str, units: str | None, grid_mapping: str | None = None) -> dict[str, str]:
+    attrs = {"long_name": long_name, "units": units, "grid_mapping": grid_mapping}
+    return {key: value for key, value in attrs.items() if value is not None}
+
+
+def units_in(attrs: Mapping[Any, Any]) -> str | None:
+    units = str(attrs.get("units", "")).strip()
+    return (
+        None
+        if not units or attrs["units"] is None
+        else "1"
+        if units.lower() in _PURE_NUMBER
+        else units
+    )
 
 
 def units_power(units: str | None, power: int | None) -> str | None:
@@ -65,8 +113,9 @@ def units_power(units: str | None, power: int | None) -> str | None:
         return None
     if power == 0 or units == "1":
         return "1"
-    if units is None or power == 1:
-        return units
+    if not units or power == 1:
+        return units or None
+    units = units.split(" since ")[0]
     return f"{units}^{power}" if units.isalpha() else f"({units})^{power}"
 
 

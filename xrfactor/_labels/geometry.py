@@ -2,57 +2,19 @@
 
 import math
 from collections.abc import Hashable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from xrfactor._common import Array
+from xrfactor._labels.angles import find_angles, on_sphere
 from xrfactor._labels.grid import Field, Grid
 from xrfactor._statistics.settings import Geometry
 
-
-class Angle(NamedTuple):
-    """The clues by which a coordinate is known, the surest first."""
-
-    standard_names: tuple[str, ...]
-    units: tuple[str, ...]
-    names: tuple[str, ...]
-
-
-# On a rotated pole, areas and distances follow the rotated coordinates.
-LATITUDE = Angle(
-    ("grid_latitude", "latitude"),
-    ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen"),
-    ("lat", "latitude", "lats", "nav_lat", "xlat"),
-)
-LONGITUDE = Angle(
-    ("grid_longitude", "longitude"),
-    ("degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee"),
-    ("lon", "longitude", "lons", "long", "nav_lon", "xlong"),
-)
 _Angles: TypeAlias = tuple[Any, Any] | None  # a variable's latitude and longitude, if it has them
 _PROBED_VALUES, _PAIRS = 2**17, (8, 64)
 _FAR = 1e6  # steps between variables that share no geometry
-
-
-def find_angle(grid: Grid, field: Field, angle: Angle) -> Any:
-    """The coordinate as a variable in degrees, or None."""
-    coords = {k: v for k, v in grid.coords_of(field).variables.items() if v.dtype.kind in "iuf"}
-    found = [
-        *(
-            v
-            for n in angle.standard_names
-            for v in coords.values()
-            if v.attrs.get("standard_name") == n
-        ),
-        *(v for v in coords.values() if str(v.attrs.get("units")).lower() in angle.units),
-        *(v for name, v in coords.items() if str(name).lower() in angle.names),
-    ]
-    if not found:
-        return None
-    best = max(found, key=lambda variable: variable.ndim > 0).to_base_variable().astype(float)
-    return np.rad2deg(best) if str(best.attrs.get("units")).startswith("rad") else best
 
 
 def on_every_cell(variable: Any, field: Field) -> Array:
@@ -60,7 +22,9 @@ def on_every_cell(variable: Any, field: Field) -> Array:
 
 
 def _angles(grid: Grid, field: Field) -> _Angles:
-    latitude, longitude = (find_angle(grid, field, angle) for angle in (LATITUDE, LONGITUDE))
+    latitude, longitude = (
+        each if each is None else each.variable for each in find_angles(grid.coords_of(field))
+    )
     if longitude is None or not longitude.ndim or np.abs(longitude).max() > 720:
         return None
     latitude = longitude * 0 if latitude is None else latitude
@@ -68,8 +32,7 @@ def _angles(grid: Grid, field: Field) -> _Angles:
 
 
 def _on_sphere(latitude: Array, longitude: Array) -> Array:
-    north, east = np.deg2rad(np.nan_to_num([latitude, longitude]))
-    return np.c_[np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    return on_sphere(*np.nan_to_num([latitude, longitude]))
 
 
 def _spacing(points: Array) -> float:
@@ -84,14 +47,14 @@ def _spacing(points: Array) -> float:
 def _positions(placed: list[tuple[Field, _Angles]]) -> Array:
     """In steps of the grid. The next level, or the next variable, is one step away."""
     p = placed[-1][0].columns.stop
-    sphere, on_sphere = np.zeros((p, 3)), np.zeros(p, bool)
+    sphere, is_placed = np.zeros((p, 3)), np.zeros(p, bool)
     axes: dict[Hashable, Array] = {}
     variable, families = np.zeros(p), []
     for number, (field, angles) in enumerate(placed):
         dims = set(field.dims)
         if angles:
             sphere[field.columns] = _on_sphere(*(on_every_cell(each, field) for each in angles))
-            on_sphere[field.columns] = True
+            is_placed[field.columns] = True
             dims -= {dim for each in angles for dim in each.dims}
         for dim, steps in zip(field.dims, np.indices(field.shape), strict=True):
             if dim in dims:
@@ -99,9 +62,9 @@ def _positions(placed: list[tuple[Field, _Angles]]) -> Array:
         families.append(None if angles else dims)
         variable[field.columns] = number + _FAR * families.index(families[-1])
     others = np.column_stack([variable, *axes.values()])
-    if not on_sphere.any():
+    if not is_placed.any():
         return others
-    return np.hstack([sphere / _spacing(sphere[on_sphere]), others]) if others.any() else sphere
+    return np.hstack([sphere / _spacing(sphere[is_placed]), others]) if others.any() else sphere
 
 
 def _adjacent(field: Field, angles: _Angles, count: int) -> Array:

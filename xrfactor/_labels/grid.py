@@ -11,7 +11,15 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._common import Array
-from xrfactor._labels.coords import coords_within, described, free_name, labelled, units_power
+from xrfactor._labels.coords import (
+    coords_within,
+    described,
+    free_name,
+    labelled,
+    linked_names,
+    units_in,
+    units_power,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +32,11 @@ class Field:
     layout: tuple[Hashable, ...]  # every dimension, in the input's order
     units: str | None
     offset: int
+    grid_mapping: str | None = None
+
+    def attrs(self, long_name: str, power: int | None) -> dict[str, str]:
+        """For a map in its units to some power."""
+        return described(long_name, units_power(self.units, power), self.grid_mapping)
 
     @property
     def columns(self) -> slice:
@@ -62,6 +75,14 @@ class Grid:
     def coords_of(self, field: Field) -> xr.Dataset:
         return self._coords_by_field[field.name]
 
+    def mappings_of(self, field: Field) -> xr.Dataset:
+        """The coordinates that describe its projection."""
+        scalars, names = (
+            coords_within(self.coords, ()),
+            linked_names(field.grid_mapping, "grid_mapping"),
+        )
+        return scalars.drop_vars([name for name in scalars.variables if name not in names])
+
     @property
     def common_units(self) -> str | None:
         units = {field.units for field in self.fields}
@@ -99,7 +120,7 @@ class Grid:
         """Label `values` (*dims, all cells), which are in the data's units to some power."""
 
         def make(field: Field) -> xr.DataArray:
-            attrs = described(long_name, units_power(field.units, power))
+            attrs = field.attrs(long_name, power)
             every = [*coords, self.coords_of(field)]
             array = labelled(
                 field.unflatten(values).copy(), (*dims, *field.dims), every, name, attrs
@@ -128,7 +149,19 @@ class Grid:
             {k: v for k, v in twins.items() if k in other.variables or k in other.dims}
         )
         all_dims = (*dims, *first.dims, *(twins[dim] for dim in second.dims))
+        attrs = attrs | described(attrs["long_name"], None, first.grid_mapping)
         return labelled(values, all_dims, [*coords, other, self.coords_of(first)], name, attrs)
+
+
+def _grid_mapping(array: xr.DataArray) -> str | None:
+    """The link to its projection. Arithmetic may have lost the link and kept the coordinate."""
+    mappings = [
+        str(name)
+        for name, each in array.coords.items()
+        if {"grid_mapping_name", "crs_wkt"} & set(each.attrs)
+    ]
+    link = array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping")
+    return str(link) if link else mappings[0] if len(mappings) == 1 else None
 
 
 def make_fields(arrays: Sequence[xr.DataArray], lead: Sequence[Hashable]) -> tuple[Field, ...]:
@@ -137,12 +170,11 @@ def make_fields(arrays: Sequence[xr.DataArray], lead: Sequence[Hashable]) -> tup
         tuple(array.sizes[dim] for dim in dims) for array, dims in zip(arrays, spaces, strict=True)
     ]
     offsets = itertools.accumulate(map(math.prod, shapes), initial=0)
-    units = (array.attrs.get("units") for array in arrays)
     return tuple(
-        Field(array.name, dims, shape, array.dims, None if unit is None else str(unit), offset)
-        for array, dims, shape, unit, offset in zip(
-            arrays, spaces, shapes, units, offsets, strict=False
+        Field(
+            array.name, dims, shape, array.dims, units_in(array.attrs), offset, _grid_mapping(array)
         )
+        for array, dims, shape, offset in zip(arrays, spaces, shapes, offsets, strict=False)
     )
 
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -12,13 +13,25 @@ import xarray as xr
 from xrfactor._labels.coords import coords_within, detached
 from xrfactor._labels.grid import Grid, make_fields, make_grid
 from xrfactor._labels.options import flag, one_of
-from xrfactor._labels.time.axis import PAIRINGS, TimeAxis, find_time_dim, read_time_axis
-from xrfactor._labels.weights import cell_multipliers
-from xrfactor._linalg.moments import Scaling
-from xrfactor._passes import chunks
+from xrfactor._labels.quantities import without_quantities
+from xrfactor._labels.time.axis import PAIRINGS, TimeAxis, read_time_axis
+from xrfactor._labels.time.finding import find_time_dim
+from xrfactor._labels.values import (
+    Declared,
+    declared,
+    warn_if_packed,
+    warn_of_disjoint_slices,
+    warn_of_undecoded,
+)
+from xrfactor._labels.variables import fields_of, with_positions
+from xrfactor._labels.weights import Unweighable, cell_multipliers
+from xrfactor._linalg.moments import Moments, Scaling, cell_moments
+from xrfactor._passes import chunks, scheduler
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
 from xrfactor._passes.tiling import MERGED_TILE
+from xrfactor._statistics import checks
+from xrfactor._statistics.forecast.learning import sampled_cells
 
 LARGEST_LOADED = 2 * MERGED_TILE  # a larger variable that is still on disk is streamed
 _SHORTEST_READ = 2**14  # bytes in a row on disk that make a read efficient
@@ -28,13 +41,37 @@ _SHORTEST_READ = 2**14  # bytes in a row on disk that make a read efficient
 class Input:
     """The user's data, split into its values and its labels."""
 
+    data: xr.DataArray | xr.Dataset
     source: Source
     grid: Grid
     time: TimeAxis
-    fill_values: tuple[float, ...]  # declared in attributes, so not yet decoded
+    declared: tuple[Declared, ...]  # for each variable
+    weightless: Unweighable | None = None
+    complaints: list[Hashable] = field(
+        default_factory=list
+    )  # variables whose values were warned of
 
-    def scaling(self, weights: Any, standardize: Any) -> Scaling:
-        return Scaling(cell_multipliers(self.grid, weights), flag("standardize", standardize))
+    def scaled(self, weights: Any, standardize: Any) -> tuple["Input", Scaling]:
+        multiplier, weightless = cell_multipliers(self.grid, without_quantities(weights))
+        return replace(self, weightless=weightless), Scaling(
+            multiplier, flag("standardize", standardize)
+        )
+
+    def inspect(self, source: Source, moments: Moments) -> None:
+        """Refuse, or warn of, what only the values can show."""
+        checks.check_values(moments)
+        if self.weightless is not None:
+            self.weightless.refuse_on(moments.valid)
+        for each, about in zip(self.grid.fields, self.declared, strict=True):
+            if warn_of_undecoded(each, about, source, moments) | warn_of_disjoint_slices(
+                each, source, moments
+            ):
+                self.complaints.append(each.name)
+
+    def first_pass(self, source: Source) -> Moments:
+        source = replace(source, probes=sampled_cells(source.n_cells, source.n_rows))
+        self.inspect(source, moments := cell_moments(source))
+        return moments
 
 
 def _is_in_memory(variable: xr.Variable) -> bool:
@@ -60,6 +97,10 @@ def _file_chunks(variable: xr.Variable, lead: Sequence[Hashable]) -> chunks.Chun
     return tuple(by_dim.get(dim, (size,)) for dim, size in variable.sizes.items())
 
 
+def _without_mask(dtype: Any, block: Any) -> Any:
+    return np.ma.filled(block.astype(dtype, copy=False), np.nan)
+
+
 def _bare(array: xr.DataArray, lead: Sequence[Hashable], space: Sequence[Hashable]) -> Any:
     variable = array.variable.to_base_variable()
     if variable.dtype.kind not in "biuf":
@@ -69,7 +110,14 @@ def _bare(array: xr.DataArray, lead: Sequence[Hashable], space: Sequence[Hashabl
             f"The data{name} must be real numbers, but is {kind} ({variable.dtype}). Convert it "
             "with .astype(float), take .real, or leave that variable out."
         )
-    if variable.chunks is None:
+    if variable.chunks is not None and not {"source", "preferred_chunks"} & set(array.encoding):
+        # Blocks that no reader of xarray's made may be masked arrays, whatever dask believes.
+        dtype = np.result_type(variable.dtype, np.float32)
+        meta = np.empty((0,) * variable.ndim, dtype)
+        variable = xr.Variable(
+            variable.dims, da.map_blocks(partial(_without_mask, dtype), variable.data, meta=meta)
+        )
+    elif variable.chunks is None:
         if variable.nbytes > LARGEST_LOADED and not _is_in_memory(variable):
             cut = _file_chunks(variable, lead)
             variable = variable.chunk(dict(zip(variable.dims, cut, strict=True)))
@@ -92,39 +140,28 @@ def bare_arrays(
     return tuple(bare)
 
 
-def _variables(dataset: xr.Dataset, dim: Hashable) -> list[xr.DataArray]:
-    """The variables that vary in time, less bounds, grid mappings and undecoded coordinates."""
-    auxiliary = {
-        word.rstrip(":")
-        for variable in dataset.variables.values()
-        for key in ("bounds", "climatology", "grid_mapping", "coordinates")
-        for word in str(variable.attrs.get(key) or variable.encoding.get(key) or "").split()
-    }
-    arrays = [
-        array
-        for name, array in dataset.data_vars.items()
-        if dim in array.dims
-        and name not in auxiliary
-        and not str(name).endswith(("_bnds", "_bounds"))
-        and "grid_mapping_name" not in array.attrs
-    ]
-    if not arrays:
-        raise ValueError(f"The Dataset has no data variable along {dim!r}, so nothing to fit.")
-    return arrays
-
-
 def _is_uncompressed(array: xr.DataArray) -> bool:
     """Whether it comes straight from plain netCDF files. Arithmetic drops the encoding."""
     filters = ("zlib", "szip", "zstd", "bzip2", "blosc", "compression")
     return "zlib" in array.encoding and not any(map(array.encoding.get, filters))
 
 
-def require_xarray(data: Any, name: str = "data") -> None:
+def require_xarray(data: Any) -> None:
+    if isinstance(data, xr.DataTree):
+        raise TypeError('data is a DataTree. Pass one of its nodes: tree["name"].to_dataset().')
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise TypeError(
-            f"{name} must be an xarray DataArray or Dataset, not {type(data).__name__}. "
+            f"data must be an xarray DataArray or Dataset, not {type(data).__name__}. "
             "Wrap it in xr.DataArray with the names of its dimensions."
         )
+    if any(math.isnan(size) for size in data.sizes.values()):
+        raise ValueError(
+            "The data's dask chunks are of unknown size. Call compute_chunk_sizes() on the dask "
+            "array before you wrap it."
+        )
+    arrays = data.values() if isinstance(data, xr.Dataset) else [data]
+    if any(each.chunks is not None and not hasattr(each.data, "magnitude") for each in arrays):
+        scheduler.require_task_graphs()
 
 
 def read_input(
@@ -139,8 +176,11 @@ def read_input(
     pairing = one_of("pairing", pairing, PAIRINGS)
     tracker = Progress(None if progress is None else flag("progress", progress))
     cache = None if cache is None else flag("cache", cache)
+    data = without_quantities(data)
     dim = find_time_dim(data, dim, member_dim)
-    arrays = _variables(data, dim) if isinstance(data, xr.Dataset) else [data]
+    lead = (dim,) if member_dim is None else (member_dim, dim)
+    data = with_positions(data, lead)
+    arrays = fields_of(data, lead, dim) if isinstance(data, xr.Dataset) else [data]
     for array in arrays:
         if member_dim is not None and member_dim not in array.dims:
             raise ValueError(
@@ -149,20 +189,24 @@ def read_input(
             )
         if not array.size:
             raise ValueError(f"The data is empty: {dict(array.sizes)}. Check the selection.")
+        warn_if_packed(array)
     time, row_of = read_time_axis(data, dim, member_dim, pairing)
-    time.warn_if_irregular()
+    time.warn_if_doubtful()
     fields = make_fields(arrays, time.dims)
     coords = detached(coords_within(data, {dim for field in fields for dim in field.dims}))
-    declared = (a.attrs.get(key, ()) for a in arrays for key in ("_FillValue", "missing_value"))
     return Input(
+        data,
         Source(
             bare_arrays(arrays, time.dims, [field.dims for field in fields]),
             row_of,
             tracker,
             cache=cache,
+            is_persisted=all(
+                a.chunks is not None and scheduler.is_persisted(a.data) for a in arrays
+            ),
             is_uncompressed=all(map(_is_uncompressed, arrays)),
         ),
         make_grid(fields, coords, time.coords, isinstance(data, xr.Dataset)),
         time,
-        tuple(float(x) for each in declared for x in np.ravel(each) if isinstance(x, np.number)),
+        tuple(map(declared, arrays)),
     )

@@ -1,7 +1,8 @@
 """Check the user's options before any data is read."""
 
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,20 @@ from xrfactor._linalg.plan import SOLVERS
 from xrfactor._statistics.forecast.dynamics import CRITERIA, DYNAMICS, DynamicsSettings
 from xrfactor._statistics.settings import METHODS, MISSING, RANK_RULES, Settings
 
+# Far above real use: they turn a slip of the finger into a refusal.
+MOST_LAGS, LONGEST_LAG, MOST_STEPS, MOST_SAMPLES = 10**4, 10**9, 10**5, 10**5
+
 
 def is_integer(value: Any) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
-def integer(name: str, value: Any, least: int) -> int:
+def integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if not is_integer(value) or value < least:
         error = ValueError if isinstance(value, int | float | np.number) else TypeError
         raise error(f"{name} must be an integer of at least {least}, not {value!r}.")
+    if value > most:
+        raise ValueError(f"{name} is {value:,}, above the limit of {most:,}. Ask for less.")
     return int(value)
 
 
@@ -50,9 +56,10 @@ def integer_or_one_of(
 def parse_lags(lags: Any, least: int = 1) -> tuple[int, ...]:
     """An integer k stands for the lags 1 to k."""
     if not isinstance(lags, Iterable) or isinstance(lags, str):
-        return tuple(range(1, integer("lags", lags, least) + 1)) or (0,)
+        return tuple(range(1, integer("lags", lags, least, MOST_LAGS) + 1)) or (0,)
+    integer("The number of lags", len(lags) if isinstance(lags, Sized) else 0, 0, MOST_LAGS)
     values = lags if isinstance(lags, list | tuple) else np.asarray(lags).ravel().tolist()
-    parsed = tuple(integer("Each of lags", each, least) for each in values)
+    parsed = tuple(integer("Each of lags", each, least, LONGEST_LAG) for each in values)
     if not parsed or len(set(parsed)) < len(parsed):
         raise ValueError(f"lags must list at least one lag, and each once, not {list(parsed)}.")
     return parsed

@@ -9,7 +9,7 @@ from xrfactor._labels.geometry import geometry
 from xrfactor._labels.ingest import Input, read_input
 from xrfactor._labels.options import integer_or_one_of, parse_settings
 from xrfactor._labels.regressors import Baseline, read_baseline
-from xrfactor._labels.weights import cell_groups
+from xrfactor._labels.weights import Weights, cell_groups, describe_weights
 from xrfactor._linalg.moments import Scaling
 from xrfactor._statistics.baseline import Terms
 from xrfactor._statistics.settings import NOISE_MODELS, Geometry, Settings
@@ -24,6 +24,7 @@ class Problem:
     scaling: Scaling
     baseline: Baseline | None
     group_labels: tuple[Any, ...] | None
+    weights: Weights | None
 
     @property
     def terms(self) -> Terms | None:
@@ -46,6 +47,13 @@ def pose(data: Any, **options: Any) -> Problem:
         noise, labels = cell_groups(inputs.grid, noise)
     else:
         noise = integer_or_one_of("noise", noise, 1, NOISE_MODELS, "a DataArray of labels, ")
-    scaling = inputs.scaling(*given("weights", "standardize"))
+    inputs, scaling = inputs.scaled(*given("weights", "standardize"))
     baseline = read_baseline(inputs.time, *given("trend", "seasonal", "regressors"))
-    return Problem(inputs, replace(settings, noise=noise), scaling, baseline, labels)
+    return Problem(
+        inputs,
+        replace(settings, noise=noise),
+        scaling,
+        baseline,
+        labels,
+        describe_weights(options["weights"]),
+    )

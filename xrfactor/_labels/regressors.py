@@ -11,8 +11,10 @@ import xarray as xr
 from xrfactor._common import Array
 from xrfactor._labels.matching import positions
 from xrfactor._labels.options import integer
-from xrfactor._labels.time.axis import TimeAxis, find_time_dim, stamps_along
+from xrfactor._labels.quantities import without_quantities
+from xrfactor._labels.time.axis import TimeAxis, stamps_along
 from xrfactor._labels.time.cycle import Cycle, read_cycle
+from xrfactor._labels.time.finding import find_time_dim
 from xrfactor._labels.time.stamps import Stamps
 from xrfactor._statistics.baseline import Terms
 
@@ -42,7 +44,7 @@ def _as_series(regressors: Any, time: TimeAxis) -> tuple[dict[Any, xr.DataArray]
             f"regressors must be a DataArray or Dataset along {time.dim!r}, not "
             f"{type(regressors).__name__}. Wrap it in xr.DataArray, or use pandas' .to_xarray()."
         )
-    dim = time.dim
+    dim, regressors = time.dim, without_quantities(regressors)
     if dim not in regressors.dims:
         regressors = regressors.expand_dims(dim) if dim in regressors.coords else regressors
         dim = dim if dim in regressors.dims else find_time_dim(regressors, None, None)
@@ -72,9 +74,12 @@ def _places(theirs: Stamps | None, size: int, when: When, name: Any) -> Array:
     if theirs is None or when.stamps is None:
         start = {when.before + when.size + when.after: when.before, when.size: 0}.get(size)
         return np.full(when.size, -1) if start is None else start + np.arange(when.size)
-    if not (index := pd.Index(theirs.keys(when.stamps, f"the regressor {name!r}"))).is_unique:
+    theirs.require_like(when.stamps, f"the regressor {name!r}")
+    if np.array_equal(theirs.keys, when.stamps.keys):
+        return np.arange(size)
+    if not (index := pd.Index(theirs.keys)).is_unique:
         raise ValueError(f"The regressor {name!r} has repeated stamps. Use drop_duplicates.")
-    return index.get_indexer(pd.Index(when.stamps.keys(when.stamps, "the data")))
+    return index.get_indexer(pd.Index(when.stamps.keys))
 
 
 def _picked(values: Array, places: Array) -> Array:
@@ -182,7 +187,7 @@ def _is_whole_fit(time: TimeAxis, when: When) -> bool:
 def _require_values(values: Array, name: Any, when: When) -> None:
     if not len(lacking := np.flatnonzero(~np.isfinite(values).all(0))):
         return
-    where = lacking if when.stamps is None else when.stamps.values[lacking]
+    where = lacking if when.stamps is None else when.stamps.as_labels(when.stamps.values[lacking])
     shown = ", ".join(str(each).removesuffix(" 00:00:00") for each in where[:3])
     raise ValueError(
         f"The regressor {name!r} has no value at {len(lacking)} of the {when.size} time steps: "

@@ -13,6 +13,7 @@ from xrfactor._labels.coords import coords_within, described, labelled, units_po
 from xrfactor._labels.grid import Grid
 from xrfactor._labels.regressors import Baseline, When
 from xrfactor._labels.time.axis import TimeAxis
+from xrfactor._labels.weights import Weights
 from xrfactor._statistics.baseline import Terms
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.forecast.choice import Forecaster, forecaster
@@ -36,6 +37,7 @@ class State:
     standardize: bool
     group_labels: tuple[Any, ...] | None = None  # where the user labelled the noise groups
     baseline: Baseline | None = None
+    weights: Weights | None = None
 
     @property
     def terms(self) -> Terms | None:
@@ -77,7 +79,14 @@ class State:
         attrs = {"long_name": "step of the procedure that found the mode"}
         return coords.assign_coords({self.grid.name("step"): (self.mode, steps, attrs)})
 
+    @property
+    def pattern_power(self) -> int | None:
+        """Of the data's units, in what turns factors into data."""
+        return None if self.weights and self.weights.has_units else int(self.standardize)
+
     def factor_units(self, power: int = 1) -> str | None:
+        if self.weights and self.weights.has_units:
+            return None
         return "1" if self.standardize else units_power(self.grid.common_units, power)
 
     @property
@@ -89,7 +98,7 @@ class State:
     def masked(self, values: Array) -> Array:
         return np.where(self.estimate.valid, values, np.nan)
 
-    def by_mode(self, values: Array, name: str, long_name: str, power: int) -> Any:
+    def by_mode(self, values: Array, name: str, long_name: str, power: int | None) -> Any:
         """Label (cells, modes)."""
         masked = self.masked(values.T)
         return self.grid.label(masked, name, long_name, power, [self.mode], [self.mode_coords])

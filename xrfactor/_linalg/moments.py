@@ -251,6 +251,18 @@ def cell_moments(source: Source) -> Moments:
     return _as_moments(*_first_pass(sweep, source).over(source))
 
 
+def _sums_of_seen(matrix: Array, values: Array) -> list[Array]:
+    out = np.zeros((len(matrix), values.shape[1]))
+    for rows, cells in small_blocks(matrix):
+        out[rows] += ~np.isnan(matrix[rows, cells]) @ values[cells]
+    return [out]
+
+
+def row_sums_of_seen(source: Source, values: Array) -> Array:
+    """For each row, the sum of (cells, k) `values` over the cells that it has."""
+    return Sweep(_sums_of_seen, ["row"], by_cell={"values": values}).over(source)[0]
+
+
 def moments_and_gram(source: Source, scaling: Scaling) -> tuple[Moments, Array]:
     """The moments and G = Y @ Y.T in one pass: a strip of whole columns knows its own means."""
     kernel = partial(_gram_kernel, dtype=working_dtype(source), standardize=scaling.standardize)

@@ -71,6 +71,14 @@ def require_package_on_cluster() -> None:
             )
 
 
+def require_task_graphs() -> None:
+    if dask.config.get("array.query-planning", False):
+        raise ValueError(
+            "xrfactor does not work with dask's array.query-planning. Turn that setting off, or "
+            "load the data."
+        )
+
+
 def is_persisted(array: da.Array) -> bool:
     """Whether its graph holds nothing but the chunks themselves, or futures of them."""
     graph = array.__dask_graph__()

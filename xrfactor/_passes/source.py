@@ -34,6 +34,7 @@ class Source:
     weights: Array | None = None  # of the rows: 0 on blank ones, and 1 on average on the others
     double: bool = False  # multiply in float64 whatever the data
     cache: bool | None = None  # whether to keep lazy values between passes; None decides
+    is_persisted: bool = False  # by the caller
     is_uncompressed: bool = False  # known to come straight from such files
     probes: Array = field(default_factory=lambda: np.empty(0, int))  # cells whose series are kept
     is_copy: bool = False  # of the caller's data, so that a pass reads no chunk of theirs
@@ -105,7 +106,7 @@ class Source:
     @property
     def is_held(self) -> bool:
         """Whether the values are at hand, so that a pass reads and computes nothing anew."""
-        return self.is_copy or not self.is_lazy or all(map(scheduler.is_persisted, self.arrays))
+        return self.is_copy or not self.is_lazy or self.is_persisted
 
     @property
     def n_lead(self) -> int:

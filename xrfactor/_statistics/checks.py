@@ -1,18 +1,11 @@
-"""Refuse data that cannot give a model, and warn of data that would give a misleading one."""
+"""Refuse data that cannot give a model."""
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from xrfactor._common import warn
 from xrfactor._linalg.moments import Moments
 from xrfactor._linalg.pairs import Timeline, effective_count
 from xrfactor._linalg.panel import Panel
 from xrfactor._statistics.settings import Settings
-
-_SMALL_FILL_VALUES = (-99999, -9999.9, -9999, -999.9, -999, -99.99, 9999, 99999)
-_HUGE_FILL_VALUES = (1e20, 1e30, 1e33, 1e35, 1e36, 1e37, 9.96921e36, 3.40282e38)
-_INTEGER_FILL_VALUES = (-32768, -32767, 32767, 65535, -2147483647)
 
 
 def check_pairs(timeline: Timeline, lags: Sequence[int]) -> None:
@@ -70,23 +63,3 @@ def check_variation(panel: Panel) -> None:
             "No cell varies in time: each is constant, masked or has zero weight. Check the "
             "selection, the weights and the time dimension."
         )
-
-
-def warn_of_fill_values(moments: Moments, declared: Sequence[float] = ()) -> bool:
-    """A fill value that was not decoded shows as the lowest or the highest value."""
-    for extremes, value in (
-        (moments.lowest, np.nanmin(moments.lowest)),
-        (moments.highest, np.nanmax(moments.highest)),
-    ):
-        if (
-            np.isclose(value, [*_SMALL_FILL_VALUES, *declared], rtol=1e-6, atol=0).any()
-            or np.isclose(abs(value), _HUGE_FILL_VALUES, rtol=1e-3).any()
-            # Packed data reaches the end of its range, but in one place.
-            or (value in _INTEGER_FILL_VALUES and (extremes == value).sum() > 1)
-        ):
-            warn(
-                f"The data contains {value:g}, which looks like an undecoded fill value and "
-                f"would swamp the fit. If it is one, mask it: data.where(data != {value:.17g})."
-            )
-            return True
-    return False

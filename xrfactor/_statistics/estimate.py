@@ -1,6 +1,6 @@
 """The whole fit, from an unlabelled matrix to an unlabelled model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -51,6 +51,8 @@ _ASSUMED_OVERLAP = 0.1  # between residuals, in models saved without it; on the 
 
 # Which steps are consecutive can depend on which rows turn out to be blank.
 Clock = Callable[[Array], Timeline]
+# Judges the values after their first pass, with their labels at hand.
+Inspect = Callable[[Source, Moments], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,6 @@ class Estimate:
     residual: float
     n_filled: int
     rotated: bool = False
-    has_fill_values: bool = False  # that were not decoded, and were warned of
     rotation: Array | None = None  # from the factors that `memory` knows to these
     start: Start = field(default_factory=Start)
     memory: Learner | Memory | None = None
@@ -160,7 +161,6 @@ def workload(source: Source, settings: Settings) -> Workload:
 
 def _without_gaps(known: Moments, scaling: Scaling, missing: str) -> tuple[Moments, Scaling]:
     """Refuse the gaps, or drop their cells."""
-    checks.check_values(known)
     holed = known.gaps > 0
     if missing == "raise":
         checks.refuse_gaps(known)
@@ -169,13 +169,18 @@ def _without_gaps(known: Moments, scaling: Scaling, missing: str) -> tuple[Momen
     return known.without(holed), replace(scaling, multiplier=scaling.multiplier * ~holed)
 
 
-def open_solver(chosen: Plan, source: Source, scaling: Scaling, missing: str) -> Solver:
+def open_solver(
+    chosen: Plan, source: Source, scaling: Scaling, missing: str, inspect: Inspect | None = None
+) -> Solver:
     """The solver after its first pass, with gaps refused or their cells dropped if asked."""
-    known = None
-    if missing != "impute":
-        known, scaling = _without_gaps(cell_moments(source), scaling, missing)
-    solver = chosen.open(source, scaling, known)
-    checks.check_values(solver.panel.moments)
+    inspect = inspect or (lambda _, moments: checks.check_values(moments))
+    if missing == "impute":
+        solver = chosen.open(source, scaling)
+        inspect(source, solver.panel.moments)
+    else:
+        inspect(source, known := cell_moments(source))
+        known, scaling = _without_gaps(known, scaling, missing)
+        solver = chosen.open(source, scaling, known)
     checks.check_variation(solver.panel)
     return solver
 
@@ -215,8 +220,8 @@ def estimate(
     clock: Clock,
     settings: Settings,
     geometry: Geometry,
-    terms: Terms | None = None,
-    fill_values: Sequence[float] = (),
+    terms: Terms | None,
+    inspect: Inspect,
 ) -> Estimate:
     timeline, regression = clock(np.ones(source.n_rows, bool)), None
     if settings.halflife:
@@ -226,29 +231,26 @@ def estimate(
         check_terms(terms)
     work, is_plain = workload(source, settings), terms is None and not settings.weighs_steps
     with read_once(settings.solver, source, work) as source:
+        probes = np.union1d(geometry.adjacent, sampled_cells(source.n_cells, source.n_rows))
+        source = replace(source, probes=probes)
         if not is_plain:
-            checks.check_values(raw := cell_moments(source))
-            has_fill_values = checks.warn_of_fill_values(raw, fill_values)
+            inspect(source, raw := cell_moments(source))
             source, regression, timeline = remove_baseline(
                 source, raw, scaling, clock(raw.present), terms, settings
             )
-        probes = np.union1d(geometry.adjacent, sampled_cells(source.n_cells, source.n_rows))
-        source, found = replace(source, probes=probes), None
         chosen = plan_by_pilot(settings.solver, source, work, scaling, settings.seed)
         with chosen.threads(source):
-            solver = open_solver(chosen, source, scaling, settings.missing)
+            solver = open_solver(
+                chosen, source, scaling, settings.missing, inspect if is_plain else None
+            )
             observed = solver.panel.moments
-            if is_plain:
-                has_fill_values = checks.warn_of_fill_values(observed, fill_values)
-                timeline = clock(observed.present)
+            timeline = clock(observed.present) if is_plain else timeline
             checks.check_shape(timeline, int(solver.panel.active.sum()), settings, source.n_removed)
             with suppress(OverBudget):
-                found = _estimate(solver, chosen, timeline, settings, geometry, regression)
-        if found is None:
-            chosen = chosen.without_budget()
-            solver = chosen.open(source, Scaling(solver.panel.scale), observed)
-            found = _estimate(solver, chosen, timeline, settings, geometry, regression)
-    return replace(found, has_fill_values=has_fill_values)
+                return _estimate(solver, chosen, timeline, settings, geometry, regression)
+        chosen = chosen.without_budget()
+        solver = chosen.open(source, Scaling(solver.panel.scale), observed)
+        return _estimate(solver, chosen, timeline, settings, geometry, regression)
 
 
 def _refit(scale: Array, settings: Settings, source: Source, timeline: Timeline) -> Fitted:

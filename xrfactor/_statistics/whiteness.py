@@ -7,6 +7,7 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.pairs import Timeline
+from xrfactor._passes.memory import require_memory
 
 N_FLIPS = 999
 _STRETCH_ROWS = 2048  # longer series are tested in stretches, so that the cost stays linear
@@ -49,6 +50,8 @@ def whiteness(
 
     `gram_of` gives the Gram matrix of a stretch of steps, with zeros for blank rows.
     """
+    n_rows = min(timeline.present.size, max(_STRETCH_ROWS, 64 * len(timeline.present)))
+    require_memory(8.0 * 5 * n_rows * n_flips, f"A test with {n_flips:,} flips", "Use fewer flips.")
     rng = np.random.default_rng(seed)
     draws, n_used = np.zeros(1 + n_flips), 0
     for steps in stretches(*timeline.present.shape):

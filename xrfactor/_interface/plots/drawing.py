@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xrfactor._labels.time.stamps import holds_dates, holds_iso_dates
+from xrfactor._labels.time.finding import holds_dates
+from xrfactor._labels.time.reading import read_stamps
 
 _MOST_TICKS = 13
 
@@ -35,11 +36,9 @@ def drawable(array: xr.DataArray, dims: Any) -> tuple[xr.DataArray, dict[str, li
         if dim not in array.indexes:
             continue
         index, variable = array.indexes[dim], array[dim].variable
-        if holds_iso_dates(variable):
-            array = array.assign_coords({dim: pd.to_datetime(index, format="ISO8601")})
-        elif isinstance(index, pd.PeriodIndex):
-            array = array.assign_coords({dim: index.to_timestamp()})
-        elif (variable.dtype.kind in "iuf" or holds_dates(variable)) and index.is_unique:
+        if holds_dates(variable) and index.is_unique and not index.hasnans:
+            array = array.assign_coords({dim: read_stamps(variable, dim).values}).sortby(dim)
+        elif variable.dtype.kind in "iuf" and index.is_unique:
             array = array.sortby(dim)
         else:
             levels = list(index.names) if isinstance(index, pd.MultiIndex) else []

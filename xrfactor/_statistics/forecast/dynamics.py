@@ -8,10 +8,11 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.pairs import Timeline, effective_count
+from xrfactor._passes.memory import require_memory
 
 DYNAMICS = ("ar", "var", "field")
 CRITERIA = ("aic", "bic", "hqic")
-DEFAULT_MAX_ORDER = 12
+DEFAULT_MAX_ORDER, HIGHEST_ORDER = 12, 1000
 _ROWS_PER_COEFFICIENT = 3
 _UNIT_ROOT = 1 + 1e-8
 
@@ -66,13 +67,31 @@ def regression_roots(weights: Array, rows: Array, order: int) -> Array:
     return np.sqrt(least / least.mean())[:, None]
 
 
+def within_limit(name: str, order: int) -> int:
+    if order > HIGHEST_ORDER:
+        raise ValueError(f"{name} is above the limit of {HIGHEST_ORDER:,}. Lower it.")
+    return order
+
+
+def require_rows(order: int, history: Array, n_coefficients: int) -> None:
+    if (n_rows := int((history >= min(order, len(history))).sum())) <= n_coefficients:
+        raise ValueError(
+            f"order={order} needs more than {n_coefficients} time steps that each follow {order} "
+            f"others without a hole, and there are {n_rows}. Lower the order."
+        )
+    within_limit("order", order)
+
+
 def largest_order(history: Array, width: int, max_order: int | None) -> int:
     """The largest order that leaves enough rows to compare the candidates on."""
-    for order in range(DEFAULT_MAX_ORDER if max_order is None else max_order, 0, -1):
-        n_rows = (history >= order).sum()
+    at_least = np.cumsum(np.bincount(history)[::-1])[::-1]  # the rows that follow so many others
+    for order in range(
+        min(DEFAULT_MAX_ORDER if max_order is None else max_order, len(at_least) - 1), 0, -1
+    ):
+        n_rows = at_least[order]
         if max_order is not None and n_rows > (order + 1) * width:
-            return order
-        plenty = n_rows >= (history >= 1).sum() / 2
+            return within_limit("max_order", order)
+        plenty = n_rows >= at_least[1] / 2
         if plenty and n_rows >= _ROWS_PER_COEFFICIENT * order * width + width:
             return order
     return 0
@@ -86,6 +105,7 @@ def coefficient_cost(criterion: str, roots: Array) -> float:
 
 def _choose_order(series: Array, history: Array, weights: Array, settings: DynamicsSettings) -> int:
     if isinstance(settings.order, int):
+        require_rows(settings.order, history, settings.order * series.shape[1])
         return settings.order
     width = series.shape[1]
     largest = largest_order(history, width, settings.max_order)
@@ -115,16 +135,13 @@ def fit_dynamics(
     series = series / spread
     blocks = [slice(0, r)] if settings.kind == "var" and r else [slice(i, i + 1) for i in range(r)]
     orders = [_choose_order(series[:, block], history, weights, settings) for block in blocks]
+    size = max(orders, default=0) * r
+    require_memory(8.0 * 8 * size**2, f"A state of {size:,} values", "Lower the order.")
     coefficients = np.zeros((max(orders, default=0), r, r))
     errors = np.zeros_like(series)
     for block, order in zip(blocks, orders, strict=True):
         own, rows = series[:, block], np.flatnonzero(history >= order)
         width = own.shape[1]
-        if len(rows) <= order * width:
-            raise ValueError(
-                f"order={order} needs more than {order * width} time steps that each follow "
-                f"{order} others without a hole, and there are {len(rows)}. Lower the order."
-            )
         roots = regression_roots(weights, rows, order)
         design, target = lagged(own, rows, order) * roots, own[rows] * roots
         solution = np.linalg.lstsq(design, target, rcond=None)[0]

@@ -13,13 +13,27 @@ from xrfactor._statistics.forecast.outlook import Noise, root_of
 from xrfactor._statistics.forecast.start import Origin
 
 _ALL_UNKNOWN = 0.99
+_LONG_HOLE = 1000  # steps, over which unstable dynamics would overflow
 
 
-def _advance(dynamics: Dynamics, state: Array, error: Array) -> tuple[Array, Array]:
-    r = len(dynamics.innovation)
-    error = dynamics.companion @ error @ dynamics.companion.T
-    error[:r, :r] += dynamics.innovation
-    return dynamics.companion @ state, error
+def _advance(dynamics: Dynamics, state: Array, error: Array, steps: int) -> tuple[Array, Array]:
+    """By doubling, so that a hole of centuries takes no time."""
+    if steps > _LONG_HOLE and dynamics.radius >= 1:
+        return _unknown(dynamics)
+    r, power = len(dynamics.innovation), dynamics.companion
+    shock = np.pad(dynamics.innovation, (0, len(power) - r))
+    while steps:
+        steps, is_odd = divmod(steps, 2)
+        if is_odd:
+            state, error = power @ state, power @ error @ power.T + shock
+        if steps:
+            power, shock = power @ power, power @ shock @ power.T + shock
+    return state, error
+
+
+def _unknown(dynamics: Dynamics) -> tuple[Array, Array]:
+    variances = np.tile(dynamics.covariance.diagonal(), max(len(dynamics.coefficients), 1))
+    return 0 * variances, np.diag(variances)
 
 
 def _evidence(values: Array, error: Array | None, covariance: Array) -> tuple[Array, Array, Array]:
@@ -55,17 +69,15 @@ def _final_state(
         state, error = series[last - np.arange(depth)].ravel(), np.zeros((depth * r, depth * r))
         now = int(ticks[last])
     else:
-        state, error = np.zeros(depth * r), np.diag(np.tile(dynamics.covariance.diagonal(), depth))
+        state, error = _unknown(dynamics)
         now = int(ticks[0]) - 1 if len(ticks) else end
-    seen = dict(zip(ticks[ticks > now].tolist(), series[ticks > now], strict=True))
-    for tick in range(now + 1, end + 1):
-        state, error = _advance(dynamics, state, error)
-        if tick in seen:
-            values, design, noise = _evidence(seen[tick], uncertain.get(tick), dynamics.covariance)
-            cross = error[:, :r] @ design.T
-            gain = cross @ np.linalg.pinv(design @ cross[:r] + np.diag(noise), hermitian=True)
-            state, error = state + gain @ (values - design @ state[:r]), error - gain @ cross.T
-    return state, error
+    for tick, factors in zip(ticks[ticks > now].tolist(), series[ticks > now], strict=True):
+        (state, error), now = _advance(dynamics, state, error, tick - now), tick
+        values, design, noise = _evidence(factors, uncertain.get(tick), dynamics.covariance)
+        cross = error[:, :r] @ design.T
+        gain = cross @ np.linalg.pinv(design @ cross[:r] + np.diag(noise), hermitian=True)
+        state, error = state + gain @ (values - design @ state[:r]), error - gain @ cross.T
+    return _advance(dynamics, state, error, end - now)
 
 
 def final_states(dynamics: Dynamics, origin: Origin) -> Iterator[tuple[Array, Array]]:

@@ -12,6 +12,7 @@ from xrfactor._statistics.forecast.dynamics import (
     lagged,
     largest_order,
     regression_roots,
+    require_rows,
 )
 from xrfactor._statistics.forecast.memory import Memory, first_order, largest_root
 from xrfactor._statistics.forecast.outlook import root_of
@@ -79,12 +80,9 @@ def _longer_memory(factors: Array, timeline: Timeline, settings: DynamicsSetting
         if isinstance(settings.order, int)
         else largest_order(history, 1, settings.max_order)
     )
+    if isinstance(settings.order, int) and top > 1:
+        require_rows(top, history, r + top)
     rows = np.flatnonzero(history >= top)
-    if isinstance(settings.order, int) and top > 1 and len(rows) <= r + top:
-        raise ValueError(
-            f"order={top} needs more than {r + top} time steps that each follow {top} others "
-            f"without a hole, and there are {len(rows)}. Lower the order."
-        )
     if not isinstance(settings.order, int):
         top = min(top, (len(rows) // 2 - r) // 3)
     if top < 2:
