@@ -1,6 +1,7 @@
 """The manual's code runs, and the package keeps its shape."""
 
 import ast
+import io
 import re
 import subprocess
 import sys
@@ -27,19 +28,55 @@ def run_page(page):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_page(page)["model"].n_factors > 0
 
 
-def test_the_vendor_recipe_gives_the_right_cube():
-    page = run_page(ROOT / "docs" / "volatility.md")
-    cube = page["cube"]
+@pytest.fixture(scope="module")
+def volatility():
+    return run_page(ROOT / "docs" / "volatility.md")
+
+
+def with_dates(first, second):
+    return lambda text: text.replace("04JAN1996", first).replace("01FEB1996", second).encode()
+
+
+EXPORTS = {
+    "plain": str.encode,
+    "short years": with_dates("04JAN96", "01FEB96"),
+    "spreadsheet": with_dates("4-Jan-96", "1-Feb-96"),
+    "ISO": with_dates("1996-01-04", "1996-02-01"),
+    "with a time": with_dates("1996-01-04 00:00:00", "1996-02-01T00:00"),
+    "digits": with_dates("19960104", "19960201"),
+    "semicolons": lambda text: text.replace(",", ";").replace(".", ",").encode("utf-8-sig"),
+    "tabs in UTF-16": lambda text: text.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "title": lambda text: f"Société, by date and delta\n\n{text},,,,\n".encode("cp1252"),
+}
+
+
+@pytest.mark.parametrize("export", EXPORTS)
+def test_the_vendor_recipe_gives_the_right_cube(volatility, export, tmp_path):
+    (path := tmp_path / "quotes.csv").write_bytes(EXPORTS[export](volatility["made_up"]))
+    cube = volatility["read_cube"](path)
     assert cube.dims == ("date", "days", "delta")
     assert cube.indexes["date"].strftime("%Y-%m-%d").tolist() == ["1996-01-04", "1996-02-01"]
     assert (cube.days.values.tolist(), cube.delta.values.tolist()) == ([30, 60], [25, 75])
     expected = [[[0.21, 0.26], [0.22, np.nan]], [[0.23, 0.28], [0.24, 0.29]]]
     np.testing.assert_allclose(cube, expected)
+
+
+def test_the_vendor_recipe_does_not_guess(volatility):
+    def days(first, second, **options):
+        file = io.BytesIO(with_dates(first, second)(volatility["made_up"]))
+        return volatility["read_cube"](file, **options).date.dt.day.values.tolist()
+
+    with pytest.raises(ValueError, match="ambiguous in '01/02/1996'"):
+        days("04/01/1996", "01/02/1996")
+    assert days("04/01/1996", "01/02/1996", date_format="%d/%m/%Y") == [4, 1]
+    assert days("24/01/1996", "01/02/1996") == days("1/24/96", "2/1/96") == [24, 1]
+    assert 0 < volatility["hedged"].std() < 1
 
 
 LAYERS = ["_interface", "_storage", "_labels", "_statistics", "_linalg", "_passes"]

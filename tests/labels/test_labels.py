@@ -162,5 +162,6 @@ def test_a_dataset_is_fitted_jointly(dataset, solver, lazy):
 
 def test_a_real_file_as_a_dataset(ostia):
     model = ostia.factor.fit(2, weights="coslat")
-    expected = ostia.surface_temperature.factor.loadings(2, weights="coslat")
+    projected = ostia.set_coords("latitude_longitude").surface_temperature
+    expected = projected.factor.loadings(2, weights="coslat")
     xr.testing.assert_equal(model.loadings, expected.to_dataset(name="surface_temperature"))

@@ -26,6 +26,7 @@ def assert_uses_steps(data, steps, **options):
     "order",
     [np.arange(80)[::-1], np.roll(np.arange(80), 40), np.random.default_rng(0).permutation(80)],
 )
+@pytest.mark.slow
 def test_unsorted_time_gives_the_same_model(field, solver, order, chunks, small_tiles):
     data = field[order].chunk(chunks) if chunks else field[order]
     model, expected = data.factor.fit(2, solver=solver), field.factor.fit(2)

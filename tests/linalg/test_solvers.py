@@ -93,6 +93,7 @@ def test_iterative_says_when_it_did_not_converge(air, monkeypatch):
 @pytest.mark.parametrize("method", ["autocov", "pca"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-5), ("float64", 1e-10)])
 @pytest.mark.parametrize("decay", [0.7, 2])
+@pytest.mark.slow
 def test_iterative_on_a_spectrum_without_a_gap(decay, dtype, tolerance, method, single_precision):
     data = realistic(300, (20, 90), dtype=dtype, decay=decay)
     y = naive.matrix(data) - naive.matrix(data).mean(0)

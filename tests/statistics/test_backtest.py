@@ -20,6 +20,7 @@ def rmse(error):
 )
 @pytest.mark.filterwarnings("ignore:.*explosive")  # short windows now and then are
 @pytest.mark.parametrize("horizon", [1, 3])
+@pytest.mark.slow
 def test_backtest_is_a_loop_of_fits(field, options, ahead, horizon):
     methods = ["autocov", "pca", "refined", "persistence", "zero"]
     result = field.factor.backtest(35, horizon=horizon, methods=methods, **options, **ahead)

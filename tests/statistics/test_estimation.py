@@ -24,6 +24,7 @@ def loadings_of(model):
 
 @pytest.mark.parametrize("chunks", CHUNKS)
 @pytest.mark.parametrize("n_times", [20, 80])
+@pytest.mark.slow
 def test_every_solver_and_chunking_gives_the_papers_model(
     field, solver, chunks, n_times, small_tiles
 ):
@@ -43,6 +44,7 @@ def test_every_solver_and_chunking_gives_the_papers_model(
 
 @pytest.mark.parametrize("chunks", [None, {"time": 25}, {"cell": 70}])
 @pytest.mark.parametrize("units", [1, 1e-12, 1e12])
+@pytest.mark.slow
 def test_float32_about_280_in_any_units(solver, chunks, units, single_precision):
     data = ((280 + simulate.factor_model(100, 300).data / 2) * units).astype("float32")
     y = naive.matrix(data)

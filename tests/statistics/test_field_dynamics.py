@@ -77,6 +77,7 @@ KINDS = ["plain", "holes", "blank weekends", "members", "gaps", "everything"]
 @pytest.mark.filterwarnings("ignore:Filled")
 @pytest.mark.parametrize("kind", KINDS[:4])
 @pytest.mark.parametrize("chunks", [None, {"time": 13}, {"lat": 1}])
+@pytest.mark.slow
 def test_the_last_pass_sums_consecutive_steps(kind, chunks, solver, small_tiles, monkeypatch):
     monkeypatch.setattr("xrfactor._linalg.moments.BLOCK_SIZE", 64)
     data, options = awkward(kind)

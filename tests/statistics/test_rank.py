@@ -82,6 +82,7 @@ def test_the_test_rule_on_every_solver(solver):
 
 @pytest.mark.parametrize("method", ["autocov", "refined"])
 @pytest.mark.parametrize("suffix", ["nc", "zarr"])
+@pytest.mark.slow
 def test_a_model_with_no_factors_works_throughout(solver, method, suffix, tmp_path):
     data = simulate.factor_model(100, {"y": 4, "x": 5}, ar=()).data
     model = data.factor.fit("test", lags=2, solver=solver, method=method)

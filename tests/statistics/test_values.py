@@ -154,7 +154,7 @@ def unreadable(field):
         ({"weights": "area"}, "coslat"),
         ({"weights": np.ones(5)}, "DataArray"),
         ({"weights": xr.DataArray([1, 1, -1, 1, 1], dims="lat")}, "negative"),
-        ({"weights": xr.DataArray([1, 1, np.nan, 1, 1], dims="lat")}, "NaN"),
+        ({"weights": xr.DataArray([np.nan] * 5, dims="lat")}, "NaN"),
         ({"weights": xr.DataArray(np.ones(80), dims="time")}, "not among the space"),
     ],
 )
