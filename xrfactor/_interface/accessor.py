@@ -7,11 +7,19 @@ import xarray as xr
 
 from xrfactor._interface import diagnostics
 from xrfactor._interface.backtesting import run_backtest
-from xrfactor._interface.fitting import fit, with_defaults
+from xrfactor._interface.fitting import DEFAULT_RULE, NFactors, fit
 from xrfactor._interface.model import FactorModel
+from xrfactor._interface.signatures import options_of
 from xrfactor._labels.options import parse_dynamics
 from xrfactor._labels.problem import pose
 from xrfactor._statistics.whiteness import N_FLIPS
+
+_fit_options = options_of(fit)
+_TIME = ("dim", "member_dim", "pairing")
+_time_options = options_of(fit, _TIME)
+_test_options = options_of(fit, (*_TIME, "weights", "standardize", "seed"))
+_window_options = options_of(fit, without=["method"])
+_dynamics_options = options_of(FactorModel.forecast, ("dynamics", "order", "max_order"))
 
 
 @xr.register_dataarray_accessor("factor")
@@ -22,19 +30,20 @@ class FactorAccessor:
     def __init__(self, data: xr.DataArray | xr.Dataset) -> None:
         self._data: Any = data
 
-    def fit(
-        self, n_factors: int | str | Sequence[int | str] = "ratio", **options: Any
-    ) -> FactorModel[Any]:
+    @_fit_options
+    def fit(self, n_factors: NFactors = DEFAULT_RULE, **options: Any) -> FactorModel[Any]:
         """Fit the factor model. `xrfactor.fit` describes the options."""
-        return fit(self._data, n_factors, **with_defaults("fit", options))
+        return fit(self._data, n_factors, **options)
 
-    def loadings(self, n_factors: int | str | Sequence[int | str] = "ratio", **options: Any) -> Any:
+    @_fit_options
+    def loadings(self, n_factors: NFactors = DEFAULT_RULE, **options: Any) -> Any:
         """Fit with these options, and return the loadings."""
         return self.fit(n_factors, **options).loadings
 
+    @_fit_options
     def precision(
         self,
-        n_factors: int | str | Sequence[int | str] = "ratio",
+        n_factors: NFactors = DEFAULT_RULE,
         *,
         variable: Hashable | None = None,
         variable_2: Hashable | None = None,
@@ -46,15 +55,14 @@ class FactorAccessor:
         """
         return self.fit(n_factors, **options).precision(variable, variable_2)
 
+    @_time_options
     def autocovariance(
         self,
         lags: int | Sequence[int] = 5,
         *,
         variable: Hashable | None = None,
         variable_2: Hashable | None = None,
-        dim: Hashable | None = None,
-        member_dim: Hashable | None = None,
-        pairing: str = "unbroken",
+        **options: Any,
     ) -> xr.DataArray:
         """The sample autocovariances, ``(lag, *space, *space_2)``.
 
@@ -71,21 +79,15 @@ class FactorAccessor:
         dim, member_dim, pairing : optional
             As in `xrfactor.fit`.
         """
-        return diagnostics.autocovariance(
-            self._data, lags, variable, variable_2, dim, member_dim, pairing
-        )
+        return diagnostics.autocovariance(self._data, lags, variable, variable_2, **options)
 
+    @_test_options
     def whiteness_test(
         self,
         lags: int | Sequence[int] = 5,
         *,
-        dim: Hashable | None = None,
-        weights: str | xr.DataArray | xr.Dataset | None = None,
-        standardize: bool = False,
-        member_dim: Hashable | None = None,
-        pairing: str = "unbroken",
         n_flips: int = N_FLIPS,
-        seed: int = 0,
+        **options: Any,
     ) -> xr.Dataset:
         """Test that the data is white noise, as a model's residuals should be.
 
@@ -104,20 +106,17 @@ class FactorAccessor:
         Dataset
             The scalars ``statistic`` and ``p_value``. A small p-value means autocorrelation.
         """
-        return diagnostics.whiteness_test(
-            self._data, lags, dim, weights, standardize, member_dim, pairing, n_flips, seed
-        )
+        return diagnostics.whiteness_test(self._data, lags, n_flips, **options)
 
+    @_window_options
+    @_dynamics_options
     def backtest(
         self,
         window: int = 100,
-        n_factors: int | str | Sequence[int | str] = 1,
+        n_factors: NFactors = 1,
         *,
         horizon: int | Sequence[int] = 1,
         methods: str | Sequence[str] = ("autocov", "pca", "persistence", "zero"),
-        dynamics: str = "ar",
-        order: int | str = "bic",
-        max_order: int | None = None,
         **options: Any,
     ) -> xr.Dataset:
         """Refit on each rolling window, and score its forecast against what came next.
@@ -126,7 +125,7 @@ class FactorAccessor:
         ----------
         window : int
             The number of time steps in each window.
-        n_factors : int, str or tuple of these
+        n_factors : int, float, str, tuple or dict
             As in `xrfactor.fit`. A rule chooses anew in each window.
         horizon : int or sequence of int
             How many steps after its end each window is scored. Targets beyond a hole are skipped.
@@ -152,7 +151,7 @@ class FactorAccessor:
             ``<variable>_cell_rmse``. Select a method with ``.sel(model="pca")`` or
             ``.sel({"method": "pca"})``: ``method=`` is a keyword of ``sel`` itself.
         """
-        options = with_defaults("backtest", options, without=["method"])
-        forecasts = parse_dynamics(dynamics, order, max_order)
-        problem = pose(self._data, n_factors=n_factors, **options)
+        forecasts = parse_dynamics(*map(options.pop, ("dynamics", "order", "max_order")))
+        # Each window puts its own method in the place of this one.
+        problem = pose(self._data, n_factors=n_factors, method="autocov", **options)
         return run_backtest(problem, window, horizon, methods, forecasts)

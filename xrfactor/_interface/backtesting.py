@@ -10,7 +10,7 @@ import xarray as xr
 from xrfactor._common import Array
 from xrfactor._labels.coords import coords_within, described, labelled, units_power, without_ranges
 from xrfactor._labels.options import MOST_STEPS, integer, one_of
-from xrfactor._labels.problem import Problem
+from xrfactor._labels.problem import Problem, refuse_refined_axes
 from xrfactor._labels.state import counting
 from xrfactor._passes.cache import cached
 from xrfactor._passes.progress import Progress
@@ -105,4 +105,6 @@ def run_backtest(
         problem.geometry,
         problem.terms,
     )
+    for method in experiment.methods if problem.settings.axes else ():
+        refuse_refined_axes(method)
     return _labelled(problem, experiment, _scores(problem, experiment), by_horizon)

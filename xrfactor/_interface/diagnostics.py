@@ -1,6 +1,7 @@
 """What can be asked of data without a model: its autocovariances, and whether it is white."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import xarray as xr
 
@@ -21,12 +22,10 @@ def autocovariance(
     lags: int | Sequence[int],
     variable: Hashable | None,
     variable_2: Hashable | None,
-    dim: Hashable | None,
-    member_dim: Hashable | None,
-    pairing: str,
+    **time: Any,
 ) -> xr.DataArray:
     lags = parse_lags(lags, least=0)
-    inputs = read_input(data, dim, member_dim, pairing)
+    inputs = read_input(data, **time)
     grid, first = inputs.grid, inputs.grid.field(variable)
     second = first if variable_2 is None else grid.field(variable_2)
     source = inputs.source.ready_for_passes()
@@ -50,20 +49,18 @@ def autocovariance(
 def whiteness_test(
     data: xr.DataArray | xr.Dataset,
     lags: int | Sequence[int],
-    dim: Hashable | None,
-    weights: str | xr.DataArray | xr.Dataset | None,
-    standardize: bool,
-    member_dim: Hashable | None,
-    pairing: str,
     n_flips: int,
-    seed: int,
+    seed: Any,
+    weights: Any,
+    standardize: Any,
+    **time: Any,
 ) -> xr.Dataset:
     lags, n_flips, seed = (
         parse_lags(lags),
         integer("n_flips", n_flips, 1, MOST_SAMPLES),
         integer("seed", seed, 0),
     )
-    inputs, scaling = read_input(data, dim, member_dim, pairing).scaled(weights, standardize)
+    inputs, scaling = read_input(data, **time).scaled(weights, standardize)
     source = inputs.source.ready_for_passes()
     moments = inputs.first_pass(source)
     checks.check_variation(Panel(source, moments, moments.scale(scaling)))

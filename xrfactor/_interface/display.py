@@ -1,17 +1,27 @@
 """A model as text and as HTML."""
 
+from collections.abc import Iterable
 from html import escape
 
 import numpy as np
 
+from xrfactor._labels.coords import label_text
 from xrfactor._labels.grid import Field
 from xrfactor._labels.state import State
+from xrfactor._labels.time.finding import time_coordinate
 from xrfactor._linalg.pairs import effective_count
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.settings import noise_name
 
 _MOST_MODES = 10
 _LARGE_CORRELATION = 0.3
+_STRENGTH = "strength runs from 0 (strong) to 1 (weak)"
+# Colours are inherited, so that it suits light and dark themes.
+_BOX = "font-size: 0.9em; line-height: 1.4; max-width: 700px"
+_HEAD = "padding: 6px 0; margin-bottom: 4px; border-bottom: solid 1px #8884"
+_TABLE = "border: none; border-collapse: collapse; margin: 4px 0; box-shadow: none; width: auto"
+_CELL = "border: none; background: none; padding: 1px 16px 1px 0; vertical-align: top"
+_FAINT = "opacity: 0.65; font-weight: 500"
 
 
 def _field(field: Field) -> str:
@@ -59,6 +69,20 @@ def _baseline_facts(state: State) -> dict[str, str]:
     return facts
 
 
+def _span(state: State) -> str:
+    if (name := time_coordinate(state.time.coords, state.time.dim)) is None:
+        return ""
+    labels = state.time.coords[name].variable.to_index()
+    return f", from {label_text(labels[0])} to {label_text(labels[-1])}"
+
+
+def _axis_facts(state: State) -> dict[str, str]:
+    if (per_axis := state.estimate.per_axis) is None:
+        return {}
+    counts = zip(state.grid.fields[0].dims, per_axis.pairs.max(0) + 1, strict=True)
+    return {"axes": " x ".join(f"{count} along {dim}" for dim, count in counts)}
+
+
 def _facts(state: State) -> dict[str, str]:
     estimate, settings, time = state.estimate, state.settings, state.time
     sizes = ", ".join(f"{dim}: {size}" for dim, size in zip(time.dims, time.shape, strict=True))
@@ -68,14 +92,16 @@ def _facts(state: State) -> dict[str, str]:
     blank = int((~estimate.timeline.present).sum())
     facts = {
         "data": "; ".join(map(_field, state.grid.fields)),
-        "time": sizes + f", {blank} blank" * bool(blank),
+        "time": sizes + _span(state) + f", {blank} blank" * bool(blank),
         "cells": f"{estimate.valid.sum():,} of {len(estimate.valid):,} valid"
         + f", {constant:,} constant or weightless" * bool(constant)
         + f", {estimate.n_filled:,} values filled" * bool(estimate.n_filled),
+        **({"weights": state.weights.name} if state.weights else {}),
         **_baseline_facts(state),
+        **_axis_facts(state),
         "method": settings.method
         + ", standardized" * state.standardize
-        + ", varimax" * estimate.rotated,
+        + (f", {estimate.rotated.name}" if estimate.rotated else ""),
         "pairs": pairs,
         "noise": estimate.noise
         + f", {n_groups} group{'s' * (n_groups != 1)}" * _is_diagonal(estimate)
@@ -90,14 +116,20 @@ def _facts(state: State) -> dict[str, str]:
 
 
 def _table(state: State) -> list[list[str]]:
-    estimate = state.estimate
-    steps, shares = estimate.steps, estimate.shares
-    rows = [
-        [str(i + 1), "" if estimate.rotated else str(steps[i]), f"{shares[i]:.1%}", f"{delta:.2f}"]
-        for i, delta in enumerate(estimate.strength[:_MOST_MODES])
-    ]
-    rows += [["...", "", "", ""]] * (state.n_factors > _MOST_MODES)
-    return [["mode", "step", "variance", "strength"], *rows] if rows else []
+    estimate, origin = state.estimate, {}
+    if estimate.per_axis is not None and not estimate.rotated:
+        origin = {"curves": [" x ".join(map(str, each + 1)) for each in estimate.per_axis.pairs]}
+    elif not estimate.rotated:
+        origin = {"step": list(map(str, estimate.steps))}
+    columns = {
+        "mode": [str(i + 1) for i in range(state.n_factors)],
+        **origin,
+        "variance": [f"{share:.1%}" for share in estimate.shares],
+        "strength": [f"{delta:.2f}" for delta in estimate.strength],
+    }
+    rows = [list(row) for row in zip(*columns.values(), strict=True)][:_MOST_MODES]
+    rows += [["..."] + [""] * (len(columns) - 1)] * (state.n_factors > _MOST_MODES)
+    return [list(columns), *rows] if rows else []
 
 
 def _title(state: State) -> str:
@@ -108,17 +140,25 @@ def as_text(state: State) -> str:
     lines = [f"<xrfactor.{_title(state)}>"]
     lines += [f"{name + ':':11}{value}" for name, value in _facts(state).items()]
     lines += ["".join(f"{cell:>10}" for cell in row).rstrip() for row in _table(state)]
-    return "\n".join(lines)
+    return "\n".join(lines + [_STRENGTH] * bool(state.n_factors))
+
+
+def _cell(text: str, side: str, is_heading: bool) -> str:
+    tag, faint = ("th", _FAINT) if is_heading else ("td", "")
+    return f'<{tag} style="{_CELL}; text-align: {side}; {faint}">{escape(text)}</{tag}>'
+
+
+def _html_table(rows: Iterable[Iterable[str]]) -> str:
+    body = "".join(f'<tr style="background: none">{"".join(row)}</tr>' for row in rows)
+    return f'<table style="{_TABLE}">{body}</table>'
 
 
 def as_html(state: State) -> str:
-    left = 'style="text-align: left"'
-    facts = "".join(
-        f"<tr><th {left}>{name}</th><td {left}>{escape(value)}</td></tr>"
-        for name, value in _facts(state).items()
+    facts = (
+        [_cell(name, "left", True), _cell(text, "left", False)]
+        for name, text in _facts(state).items()
     )
-    modes = "".join(
-        "<tr>" + "".join(f"<td>{cell}</td>" if i else f"<th>{cell}</th>" for cell in row) + "</tr>"
-        for i, row in enumerate(_table(state))
-    )
-    return f"<div><b>xrfactor.{_title(state)}</b><table>{facts}</table><table>{modes}</table></div>"
+    modes = ([_cell(text, "right", i == 0) for text in row] for i, row in enumerate(_table(state)))
+    legend = f'<div style="{_FAINT}">{_STRENGTH}</div>' * bool(state.n_factors)
+    head = f'<div style="{_HEAD}">xrfactor.{_title(state)}</div>'
+    return f'<div style="{_BOX}">{head}{_html_table(facts)}{_html_table(modes)}{legend}</div>'

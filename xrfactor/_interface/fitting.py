@@ -1,7 +1,7 @@
 """The entry point: check the options, strip the labels, estimate, and wrap the result."""
 
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import xarray as xr
 
@@ -9,12 +9,15 @@ from xrfactor._interface.model import Data, FactorModel
 from xrfactor._interface.outliers import warn_of_outliers
 from xrfactor._labels.problem import pose
 from xrfactor._labels.state import State
-from xrfactor._statistics.estimate import estimate
+from xrfactor._statistics.fitting import estimate
+
+NFactors: TypeAlias = int | float | str | Sequence[int | float | str] | Mapping[Any, int | str]
+DEFAULT_RULE = "ratio"
 
 
 def fit(
     data: Data,
-    n_factors: int | str | Sequence[int | str] = "ratio",
+    n_factors: NFactors = DEFAULT_RULE,
     *,
     dim: Hashable | None = None,
     lags: int | Sequence[int] = 5,
@@ -43,10 +46,12 @@ def fit(
     data : DataArray or Dataset
         In memory, on disk or in dask chunks. Every dimension but time and `member_dim` is
         space. A Dataset's variables are fitted jointly. Cells that are always NaN are masked.
-    n_factors : int, str or tuple of these
-        The number of factors, or the rule that chooses it: "ratio" (Lam and Yao), "ic_p1",
-        "ic_p2", "ic_p3" (Bai and Ng) or "test" (whiteness tests). A tuple has one entry for
-        each step, and each step analyses what the earlier ones left.
+    n_factors : int, float, str, tuple or dict
+        The number of factors, the share of the variance that they must hold, or the rule that
+        chooses it: "ratio" (Lam and Yao), "ic_p1", "ic_p2", "ic_p3" (Bai and Ng) or "test"
+        (whiteness tests). A tuple has one entry for each step, and each step analyses what the
+        earlier ones left. A dict such as ``{"maturity": 2, "delta": "ratio"}`` gives each axis
+        loadings of its own, and does not reduce the axes that it leaves out.
     dim : hashable, optional
         The time dimension. By default it is found from its dtype, CF attributes or name.
     lags : int or sequence of int
@@ -79,7 +84,8 @@ def fit(
         Scale each step down to at most three times the median size, so that a few bad values
         cannot make a mode.
     max_factors : int, optional
-        The most that a rule may choose in one step. By default 20, or half the rank if less.
+        The most that a rule may choose in one step. By default 20, or half the rank if less; a
+        share of the variance has no such default.
     missing : {"impute", "drop", "raise"}
         For scattered gaps: fill them by their conditional means, mask their cells, or refuse.
     member_dim : hashable, optional
@@ -128,16 +134,3 @@ def fit(
     if not inputs.complaints:
         warn_of_outliers(state)
     return FactorModel(state, inputs.data.copy(deep=False), inputs.source)
-
-
-def with_defaults(
-    method: str, options: dict[str, Any], without: Sequence[str] = ()
-) -> dict[str, Any]:
-    """The keyword options of `fit`, for a method that passes them on."""
-    defaults = fit.__kwdefaults__ or {}
-    known = [name for name in defaults if name not in without]
-    if unknown := [name for name in options if name not in known]:
-        raise TypeError(
-            f"{method} has no option {unknown[0]!r}. Its options are n_factors, {', '.join(known)}."
-        )
-    return defaults | options

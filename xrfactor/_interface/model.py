@@ -12,7 +12,9 @@ from xrfactor._interface import applying, display
 from xrfactor._interface.forecasting import Forecast, Request, make_forecast
 from xrfactor._interface.plots.model import ModelPlots
 from xrfactor._interface.resampling import bootstrap_intervals
+from xrfactor._interface.signatures import options_of
 from xrfactor._labels.coords import described, units_product
+from xrfactor._labels.options import parse_rotation
 from xrfactor._labels.state import State, counting
 from xrfactor._linalg.entries import CellMatrix
 from xrfactor._passes.progress import Progress
@@ -72,6 +74,19 @@ class FactorModel(Generic[Data]):
         """The loadings in the data's units: ``xr.dot(factors, patterns)`` is the fitted anomaly."""
         state = self._state
         return state.by_mode(state.estimate.patterns, "patterns", "patterns", state.pattern_power)
+
+    def axis_loadings(self, dim: Hashable) -> xr.DataArray:
+        """The orthonormal curves along one axis, ``(mode, dim)``, after a fit with a dict.
+
+        Each of the model's modes is a product of one curve from each axis. The coordinates
+        ``<dim>_mode`` on its ``mode`` say which.
+        """
+        return self._state.axis_loadings(dim)
+
+    @property
+    def correlations(self) -> Data:
+        """Each cell's correlation with each factor, ``(mode, *space)``; NaN on constant cells."""
+        return self._state.correlations()
 
     @property
     def factors(self) -> xr.DataArray:
@@ -309,26 +324,25 @@ class FactorModel(Generic[Data]):
         request = Request(steps, dynamics, order, max_order, times, data, regressors, cumulative)
         return make_forecast(self._state, request).field()
 
-    def _forecast(self, steps: int, options: dict[str, Any]) -> Forecast:
-        defaults = FactorModel.forecast.__kwdefaults__ or {}
-        if unknown := [name for name in options if name not in defaults]:
-            raise TypeError(
-                f"Forecasts have no option {unknown[0]!r}. They have {', '.join(defaults)}."
-            )
-        return make_forecast(self._state, Request(steps, **defaults | options))
+    @options_of(forecast)
+    def _forecast(self, steps: int, **options: Any) -> Forecast:
+        return make_forecast(self._state, Request(steps, **options))
 
+    @options_of(forecast)
     def forecast_error(self, steps: int = 1, **options: Any) -> Data:
         """The standard error of `forecast`, with the same arguments.
 
         It counts the innovations and the noise. Only ``dynamics="field"`` adds the error of its
         fitted coefficients.
         """
-        return self._forecast(steps, options).error()
+        return self._forecast(steps, **options).error()
 
+    @options_of(forecast)
     def forecast_factors(self, steps: int = 1, **options: Any) -> xr.DataArray:
         """The factors behind `forecast`, ``(time, mode)``, with the same arguments."""
-        return self._forecast(steps, options).factors()
+        return self._forecast(steps, **options).factors()
 
+    @options_of(forecast)
     def simulate(self, steps: int = 1, n_paths: int = 100, seed: int = 0, **options: Any) -> Data:
         """Gaussian scenarios, ``(path, time, *space)``.
 
@@ -346,15 +360,25 @@ class FactorModel(Generic[Data]):
         **options
             As in `forecast`.
         """
-        return self._forecast(steps, options).paths(n_paths, seed)
+        return self._forecast(steps, **options).paths(n_paths, seed)
 
-    def rotate(self) -> "FactorModel[Data]":
-        """The model with its loadings rotated by varimax, and its modes ordered by variance.
+    def rotate(self, scaled: bool = False, power: float = 1) -> "FactorModel[Data]":
+        """The model with its loadings rotated, and its modes ordered by variance.
 
-        The reconstruction, covariance and VAR forecasts stay the same. Rotation mixes the steps,
-        so the modes lose their ``step`` coordinate.
+        The reconstruction, covariance, field dynamics and VAR forecasts stay the same. Rotation
+        mixes the modes, so they lose their ``step`` and per-axis coordinates.
+
+        Parameters
+        ----------
+        scaled : bool
+            Rotate the loadings times their factors' spreads, with each cell normalised as Kaiser
+            did. These are the rotated EOFs of xeofs and R: of unit length, but not orthogonal.
+            By default the orthonormal loadings are rotated, and stay orthonormal.
+        power : float
+            1 for varimax. Above 1 it is promax, whose factors are correlated.
         """
-        return replace(self, _state=replace(self._state, estimate=rotate(self._state.estimate)))
+        estimate = rotate(self._state.estimate, parse_rotation(scaled, power))
+        return replace(self, _state=replace(self._state, estimate=estimate))
 
     def bootstrap(
         self,
@@ -382,7 +406,7 @@ class FactorModel(Generic[Data]):
         Returns
         -------
         Dataset
-            ``loadings(bound, mode, *space)`` and, unless the model is rotated,
+            ``loadings(bound, mode, *space)`` and, unless the model is rotated or per axis,
             ``eigenvalues(bound, mode)``. ``bound`` is "lower" and "upper". A fit to a Dataset
             gives ``<variable>_loadings``.
         """

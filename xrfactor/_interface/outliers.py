@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._common import Array, warn
+from xrfactor._labels.coords import label_text
 from xrfactor._labels.state import State
 from xrfactor._linalg.pairs import effective_count
 
@@ -20,8 +21,7 @@ def _place(
     labels = []
     for dim, position in zip(dims, np.unravel_index(number, shape), strict=True):
         label = coords[dim].variable.to_index()[position] if dim in coords.variables else position
-        text = f"{label:g}" if isinstance(label, float | np.floating) else str(label)
-        labels.append(f"{dim}={text.removesuffix(' 00:00:00')}")
+        labels.append(f"{dim}={label_text(label)}")
     return ", ".join(labels)
 
 

@@ -44,7 +44,7 @@ def bootstrap_intervals(
         result = loadings.rename({name: f"{name}_loadings" for name in loadings.data_vars})
     else:
         result = loadings.to_dataset(name=grid.name("loadings"))
-    if not estimate.rotated:
+    if not (estimate.rotated or estimate.per_axis):
         name, attrs = grid.name("eigenvalues"), state.eigenvalue_attrs
         result[name] = labelled(intervals.eigenvalues, dims, coords, name, attrs).variable
     return result.assign_attrs(level=level, n_samples=n_samples, block_length=int(block_length))

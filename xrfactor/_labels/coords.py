@@ -4,6 +4,7 @@ import copy
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 # Attributes that name other variables.
@@ -90,6 +91,15 @@ def labelled(
         variable.attrs = without_broken_links(variable.attrs, array.coords)
     array.name = name
     return array
+
+
+def label_text(label: Any) -> str:
+    """Short: no trailing digits, and no midnight."""
+    return (
+        f"{label:g}"
+        if isinstance(label, float | np.floating)
+        else str(label).removesuffix(" 00:00:00")
+    )
 
 
 def described(long_name: str, units: str | None, grid_mapping: str | None = None) -> dict[str, str]:

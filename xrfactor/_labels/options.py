@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from xrfactor._linalg.plan import SOLVERS
+from xrfactor._statistics.estimate import Rotation
 from xrfactor._statistics.forecast.dynamics import CRITERIA, DYNAMICS, DynamicsSettings
 from xrfactor._statistics.settings import METHODS, MISSING, RANK_RULES, Settings
 
@@ -75,17 +76,21 @@ def _parse_halflife(halflife: Any) -> float | None:
     return float(halflife) if np.isfinite(halflife) else None
 
 
+def _parse_step(step: Any) -> int | float | str:
+    if isinstance(step, float | np.floating) and 0 < step < 1:
+        return float(step)
+    others = "a share between 0 and 1, a tuple of steps, a dict by axis, "
+    return integer_or_one_of("n_factors", step, 0, RANK_RULES, others)
+
+
 def parse_settings(options: Mapping[str, Any]) -> Settings:
-    """From the arguments of a fit, but for its noise."""
+    """From the arguments of a fit, but for its noise and its axes."""
     n_factors, max_factors = options["n_factors"], options["max_factors"]
     steps = tuple(n_factors) if isinstance(n_factors, tuple | list) else (n_factors,)
     if not steps:
         raise ValueError("n_factors is empty. Give one number or rule for each step.")
     return Settings(
-        n_factors=tuple(
-            integer_or_one_of("n_factors", step, 0, RANK_RULES, "a tuple of steps, ")
-            for step in steps
-        ),
+        n_factors=("ratio",) if isinstance(n_factors, Mapping) else tuple(map(_parse_step, steps)),
         lags=parse_lags(options["lags"]),
         method=one_of("method", options["method"], METHODS),
         max_factors=None if max_factors is None else integer("max_factors", max_factors, 1),
@@ -103,6 +108,17 @@ def parse_dynamics(dynamics: Any, order: Any, max_order: Any) -> DynamicsSetting
         integer_or_one_of("order", order, 0, CRITERIA),
         None if max_order is None else integer("max_order", max_order, 0),
     )
+
+
+def parse_rotation(scaled: Any, power: Any) -> Rotation:
+    if (
+        not (is_integer(power) or isinstance(power, float | np.floating))
+        or not 1 <= power < math.inf
+    ):
+        raise ValueError(
+            f"power must be 1 for varimax, or a larger number for promax, not {power!r}."
+        )
+    return Rotation(flag("scaled", scaled), float(power))
 
 
 def parse_level(level: Any) -> float:

@@ -1,11 +1,14 @@
 """The data and the options of a fit, checked and ready for the numerical layers."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import xarray as xr
 
 from xrfactor._labels.geometry import geometry
+from xrfactor._labels.grid import Grid
 from xrfactor._labels.ingest import Input, read_input
 from xrfactor._labels.options import integer_or_one_of, parse_settings
 from xrfactor._labels.regressors import Baseline, read_baseline
@@ -35,6 +38,44 @@ class Problem:
         return geometry(self.inputs.grid, self.inputs.source.n_rows)
 
 
+def _with_axes(settings: Settings, asked: Mapping[Any, Any], grid: Grid) -> Settings:
+    (field, *others), cure = grid.fields, "Pass one number as n_factors"
+    if others:
+        raise ValueError(
+            f"Loadings per axis need one variable, and there are {len(grid.fields)}. {cure}, or "
+            "make the variables an axis with to_dataarray()."
+        )
+    if len(field.dims) < 2:
+        raise ValueError(
+            f"Loadings per axis need two or more axes, not {list(field.dims)}. {cure}."
+        )
+    if not asked or set(asked) - set(field.dims):
+        raise ValueError(
+            f"The keys of n_factors must be among the axes {list(field.dims)}, not {list(asked)}."
+        )
+    refuse_refined_axes(settings.method)
+    counts = {
+        dim: integer_or_one_of(f"n_factors[{dim!r}]", each, 1, ["ratio"])
+        for dim, each in asked.items()
+    }
+    axes = tuple(counts.get(dim) for dim in field.dims)
+    for dim, count, size in zip(field.dims, axes, field.shape, strict=True):
+        if isinstance(count, int) and count > size:
+            raise ValueError(
+                f"n_factors asks for {count} modes along {dim!r}, of length {size}. Ask for fewer."
+            )
+    least = math.prod(
+        1 if isinstance(each, str) else each or size
+        for each, size in zip(axes, field.shape, strict=True)
+    )
+    return replace(settings, n_factors=(least,), axes=axes, shape=field.shape)
+
+
+def refuse_refined_axes(method: str) -> None:
+    if method == "refined":
+        raise ValueError('Loadings per axis cannot take method="refined". Use "autocov" or "pca".')
+
+
 def pose(data: Any, **options: Any) -> Problem:
     """From every argument of `xrfactor.fit`. No value of the data is read."""
 
@@ -43,6 +84,8 @@ def pose(data: Any, **options: Any) -> Problem:
 
     settings, noise, labels = parse_settings(options), options["noise"], None
     inputs = read_input(data, *given("dim", "member_dim", "pairing", "progress", "cache"))
+    if isinstance(options["n_factors"], Mapping):
+        settings = _with_axes(settings, options["n_factors"], inputs.grid)
     if isinstance(noise, xr.DataArray | xr.Dataset):
         noise, labels = cell_groups(inputs.grid, noise)
     else:

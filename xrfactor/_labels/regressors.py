@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xrfactor._common import Array
+from xrfactor._labels.coords import label_text
 from xrfactor._labels.matching import positions
 from xrfactor._labels.options import integer
 from xrfactor._labels.quantities import without_quantities
@@ -188,7 +189,7 @@ def _require_values(values: Array, name: Any, when: When) -> None:
     if not len(lacking := np.flatnonzero(~np.isfinite(values).all(0))):
         return
     where = lacking if when.stamps is None else when.stamps.as_labels(when.stamps.values[lacking])
-    shown = ", ".join(str(each).removesuffix(" 00:00:00") for each in where[:3])
+    shown = ", ".join(map(label_text, where[:3]))
     raise ValueError(
         f"The regressor {name!r} has no value at {len(lacking)} of the {when.size} time steps: "
         f"{shown}{', ...' * (len(lacking) > 3)}. Pass regressors= with a value at each, on the "

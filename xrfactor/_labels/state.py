@@ -75,9 +75,45 @@ class State:
         coords = counting(self.mode, np.arange(1, self.n_factors + 1), "mode")
         if self.estimate.rotated:
             return coords  # rotation mixes the steps
-        steps = self.estimate.steps
-        attrs = {"long_name": "step of the procedure that found the mode"}
-        return coords.assign_coords({self.grid.name("step"): (self.mode, steps, attrs)})
+        labels = {"step": (self.estimate.steps, "step of the procedure that found the mode")}
+        if (per_axis := self.estimate.per_axis) is not None:
+            for dim, numbers in zip(self.grid.fields[0].dims, per_axis.pairs.T, strict=True):
+                labels[f"{dim}_mode"] = numbers + 1, f"mode of the loadings along {dim}"
+        return coords.assign_coords(
+            {
+                self.grid.name(name): (self.mode, values, {"long_name": text})
+                for name, (values, text) in labels.items()
+            }
+        )
+
+    def axis_loadings(self, dim: Hashable) -> xr.DataArray:
+        field, per_axis = self.grid.fields[0], self.estimate.per_axis
+        if per_axis is None:
+            raise ValueError("The model has no loadings per axis. Fit it with a dict as n_factors.")
+        if dim not in field.dims:
+            raise ValueError(f"dim must be one of the axes {list(field.dims)}, not {dim!r}.")
+        axis = field.dims.index(dim)
+        values = (
+            per_axis.axes[axis].T.copy() if axis in per_axis.axes else np.eye(field.shape[axis])
+        )
+        coords = [
+            counting(self.mode, np.arange(1, len(values) + 1), "mode"),
+            coords_within(self.grid.coords, [dim]),
+        ]
+        return labelled(
+            values,
+            (self.mode, dim),
+            coords,
+            "axis_loadings",
+            described(f"loadings along {dim}", "1"),
+        )
+
+    def correlations(self) -> Any:
+        if (values := self.estimate.correlations) is None:
+            raise ValueError(
+                "This model was saved by an earlier release, without correlations. Fit it again."
+            )
+        return self.by_mode(values, "correlations", "correlation with the factor", 0)
 
     @property
     def pattern_power(self) -> int | None:

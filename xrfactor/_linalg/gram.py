@@ -29,6 +29,17 @@ def _square(index: Array) -> tuple[slice, slice] | tuple[Array, ...]:
     return (span, span) if isinstance(span, slice) else np.ix_(index, index)
 
 
+def between_rows(gram: Array, pairs: Pairs) -> Array:
+    """M such that L = Y.T @ M @ Y."""
+    middle, spare = np.zeros_like(gram), np.empty_like(gram)
+    for lag in pairs.lagged:
+        uniform = np.ptp(lag.weight) == 0
+        weights = float(lag.weight[0]) ** 2 if uniform else np.outer(lag.weight, lag.weight)
+        term = spare[: len(lag), : len(lag)]
+        middle[_square(lag.later)] += np.multiply(gram[_square(lag.earlier)], weights, out=term)
+    return middle
+
+
 def dense_spectrum(
     data: Array,
     pairs: Pairs,
@@ -47,12 +58,7 @@ def dense_spectrum(
     if not pairs.lagged or 2 * data.shape[1] < len(data):
         products = [lag.product(data) for lag in (pairs.same, *pairs.lagged)]
         return spectrum_of_products(products, rule, None, round_off)
-    gram = data @ data.T if gram is None else gram
-    middle = np.zeros_like(gram)  # L = data.T @ middle @ data
-    for lag in pairs.lagged:
-        uniform = np.ptp(lag.weight) == 0
-        weights = lag.weight[0] ** 2 if uniform else np.outer(lag.weight, lag.weight)
-        middle[_square(lag.later)] += gram[_square(lag.earlier)] * weights
+    middle = between_rows(data @ data.T if gram is None else gram, pairs)
 
     def variances(vectors: Array) -> Array:
         return pairs.same.weight @ (data @ vectors)[pairs.same.later] ** 2

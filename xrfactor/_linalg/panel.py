@@ -105,7 +105,7 @@ class Panel:
         return self.folds * self.weights[:, None]
 
     @cached_property
-    def _centring(self) -> dict[str, Array]:
+    def centring(self) -> dict[str, Array]:
         holed = self.moments.count < self.source.n_rows
         return {"mean": self.moments.mean.astype(self.dtype), "holed": holed}
 
@@ -113,7 +113,7 @@ class Panel:
         norm = _norm(vectors) * _norm(self.scale)
         scaled = np.empty(vectors.shape, self.dtype)
         np.multiply(vectors, (self.scale / norm)[:, None], out=scaled, casting="same_kind")
-        return {**self._centring, "vectors": scaled}, norm
+        return {**self.centring, "vectors": scaled}, norm
 
     def centre(self, series: Array) -> Array:
         """Series of Y have mean zero; this removes what a float32 mean leaves behind."""
@@ -141,7 +141,7 @@ class Panel:
         """Y.T @ series."""
         series = self.centre(series) * self.roots[:, None]
         norm = _norm(series)
-        sweep = Sweep(kernels.transposed_times, ["cell"], {"series": series / norm}, self._centring)
+        sweep = Sweep(kernels.transposed_times, ["cell"], {"series": series / norm}, self.centring)
         return sweep.over(self.source)[0] * (self.scale * norm)[:, None]
 
     def gram_times(self, weights: Array) -> Array:
@@ -149,7 +149,7 @@ class Panel:
         weights = self.centre(weights) * self.roots[:, None]
         norms = np.abs(weights).max(0, initial=np.finfo(float).tiny)
         by_row = {"weights": np.asfortranarray(weights / norms, self.dtype)}
-        by_cell = {**self._centring, "gain": self.scale**2 / self.total_variance}
+        by_cell = {**self.centring, "gain": self.scale**2 / self.total_variance}
         (series,) = Sweep(kernels.gram_times, ["row"], by_row, by_cell).over(self.source, "columns")
         return self._weighted(series) * (norms * self.total_variance)
 
@@ -170,7 +170,7 @@ class Panel:
     def lagged_products(self, lags: Sequence[Lag]) -> Array:
         """S(k) for each lag, in the data's units: (lags, cells, cells)."""
         by_row = kernels.pairs_by_row(lags, self.roots)
-        sweep = Sweep(kernels.lagged_products, ["total"], by_row, self._centring)
+        sweep = Sweep(kernels.lagged_products, ["total"], by_row, self.centring)
         return sweep.over(self.source, "rows", int(by_row["reach"].max()))[0]
 
     def products(
@@ -184,7 +184,7 @@ class Panel:
         factors, row_weights = self.unweighted(factors), row_weights * self.roots[:, None]
         norm, weight_norm = _norm(factors), _norm(row_weights)
         last = LastPass(self.source, self.fold_weights, factors.shape[1], steps)
-        out, maps = last.given(self._centring, factors / norm, row_weights / weight_norm)
+        out, maps = last.given(self.centring, factors / norm, row_weights / weight_norm)
         return last.unpacked(out, norm), maps * (self.scale * weight_norm)[:, None]
 
     def project(self, loadings: Array, steps: Timeline | None = None) -> tuple[Array, Products]:

@@ -83,8 +83,8 @@ def _add(parts: Sequence[RowSums]) -> RowSums:
 
 
 def least_squares(sums: RowSums, inner: Array) -> Array:
-    """Coefficients on an orthonormal basis; of least norm where the cells do not fix them."""
-    out = sums.cross.copy()
+    """Coefficients on a basis of unit vectors; of least norm where the cells do not fix them."""
+    out = np.linalg.solve(inner, sums.cross.T).T
     for row, lost in sums.lost.items():
         squares, axes = np.linalg.eigh(inner - lost)
         keep = squares > _SINGULAR

@@ -12,18 +12,22 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import stdtrit
 
 from xrfactor._common import Array
+from xrfactor._linalg.axes import Cube, kronecker
 from xrfactor._linalg.moments import Scaling, cell_moments
-from xrfactor._linalg.pairs import effective_count
+from xrfactor._linalg.pairs import Pairs, effective_count
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.plan import plan, read_once
+from xrfactor._linalg.solver import Solver
 from xrfactor._passes.memory import require_memory
 from xrfactor._passes.source import Source
 from xrfactor._statistics.baseline import Terms, adjusted
-from xrfactor._statistics.estimate import Estimate, workload
+from xrfactor._statistics.estimate import Estimate
+from xrfactor._statistics.fitting import workload
 from xrfactor._statistics.gaps.imputation import impute
-from xrfactor._statistics.modes import find_directions, refine, with_counts
-from xrfactor._statistics.rotation import varimax
+from xrfactor._statistics.modes import find_directions, pairs_of, refine, with_counts
+from xrfactor._statistics.rotation import rotating
 from xrfactor._statistics.settings import Settings
+from xrfactor._statistics.tucker import refit_axes
 
 _FEWEST_BLOCKS = 8
 
@@ -54,6 +58,35 @@ def _multiplicity(present: Array, block_length: int, rng: np.random.Generator) -
     return np.bincount(rows[drawn], minlength=present.size)
 
 
+class _Sample(NamedTuple):
+    """The modes that one drawing of the pairs gives."""
+
+    vectors: Array  # loadings, or in the solver's coordinates
+    values: Array
+    variances: Array  # of the factors; only a scaled rotation needs them
+
+
+def _gives_loadings(settings: Settings) -> bool:
+    return bool(settings.axes) or settings.method == "refined"
+
+
+def _sample(solver: Solver, pairs: Pairs, estimate: Estimate, settings: Settings) -> _Sample:
+    if estimate.per_axis is not None:
+        axes = refit_axes(Cube(solver.panel, settings.shape), pairs, estimate.per_axis.axes)
+        vectors = kronecker(settings.shape, axes)
+        values = np.ones(vectors.shape[1])
+    else:
+        directions = find_directions(solver, estimate.timeline, pairs, settings)
+        vectors = (
+            refine(solver, pairs, directions) if _gives_loadings(settings) else directions.vectors
+        )
+        values = directions.values
+    if not (estimate.rotated and estimate.rotated.scaled):
+        return _Sample(vectors, values, values)
+    series = solver.panel.times(vectors) if _gives_loadings(settings) else solver.series(vectors)
+    return _Sample(vectors, values, pairs.same.weight @ series[pairs.same.later] ** 2)
+
+
 def _resample(
     source: Source,
     estimate: Estimate,
@@ -61,28 +94,23 @@ def _resample(
     n_samples: int,
     block_length: int,
     seed: int,
-) -> tuple[Array, list[Array], Array]:
-    """Loadings (cells, samples, modes), each sample's eigenvalues, and those of the data itself."""
+) -> tuple[Array, list[_Sample], Array]:
+    """Loadings (cells, samples, modes), the samples, and the eigenvalues of the data itself."""
     timeline = estimate.timeline
     if estimate.n_filled:
         imputation = impute(Panel(source, cell_moments(source), estimate.scale), settings)
         source = imputation.filled if imputation else source
-    settings = with_counts(settings, estimate.counts)
-    chosen = plan(settings.solver, source, workload(source, settings), seed)
     # A direct solver's first pass serves all the samples.
-    chosen = chosen.without_budget()
+    chosen = plan(settings.solver, source, workload(source, settings), seed).without_budget()
     solver = chosen.open(source, Scaling(estimate.scale))
-    rng, pairs = np.random.default_rng(seed), timeline.pairs(settings.lags)
-    vectors, values, refines = [], [], settings.method == "refined"
+    rng, pairs = np.random.default_rng(seed), pairs_of(timeline, settings)
     with chosen.threads(source):
-        for _ in range(n_samples):
-            drawn = pairs.resampled(_multiplicity(timeline.present, block_length, rng))
-            directions = find_directions(solver, timeline, drawn, settings)
-            vectors.append(refine(solver, drawn, directions) if refines else directions.vectors)
-            values.append(directions.values)
-    stacked = np.hstack(vectors) if refines else solver.loadings(np.hstack(vectors))
-    original = find_directions(solver, timeline, pairs, settings).values
-    return stacked.reshape(len(stacked), n_samples, -1), values, original
+        drawings = (_multiplicity(timeline.present, block_length, rng) for _ in range(n_samples))
+        samples = [_sample(solver, pairs.resampled(each), estimate, settings) for each in drawings]
+    stacked = np.hstack([each.vectors for each in samples])
+    stacked = stacked if _gives_loadings(settings) else solver.loadings(stacked)
+    original = _sample(solver, pairs, estimate, settings).values
+    return stacked.reshape(len(stacked), n_samples, -1), samples, original
 
 
 def bootstrap(
@@ -103,22 +131,22 @@ def bootstrap(
         f"A bootstrap of {n_samples} samples of {r} modes on {p:,} cells",
         "Use fewer samples.",
     )
-    work = workload(source, with_counts(settings, estimate.counts))
-    with read_once(settings.solver, source, work) as source:
+    settings = with_counts(settings, estimate.counts, estimate.per_axis)
+    with read_once(settings.solver, source, workload(source, settings)) as source:
         source = adjusted(source, estimate.regression, terms, timeline)
-        samples, values, original = _resample(
+        loadings, samples, original = _resample(
             source, estimate, settings, n_samples, block_length, seed
         )
-    departures = np.zeros((p, r))
-    for i in range(n_samples):
-        sample = samples[:, i]
+    departures, values = np.zeros((p, r)), []
+    for i, (_, own_values, variances) in enumerate(samples):
+        sample = loadings[:, i]
         if estimate.rotated:
-            sample = sample @ varimax(sample[estimate.scale != 0])
+            sample = sample @ rotating(sample[estimate.scale != 0], variances, estimate.rotated)
         overlap = estimate.loadings.T @ sample
         own, matched = linear_sum_assignment(np.abs(overlap), maximize=True)
         sample = sample[:, matched] * np.where(overlap[own, matched] < 0, -1, 1)
         departures += (sample - estimate.loadings) ** 2
-        values[i] = values[i][matched]
+        values.append(own_values[matched])
     # A spread that rests on few blocks is itself uncertain, hence Student's t.
     freedom = max(1.5 * (effective_count(timeline.row_weights) / block_length - 1), 1)
     bounds = stdtrit(freedom, (1 + level) / 2) * np.array([-1, 1])

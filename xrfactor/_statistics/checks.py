@@ -29,7 +29,7 @@ def check_shape(timeline: Timeline, n_cells: int, settings: Settings, n_removed:
         raise ValueError(f"Too few time steps: a fit needs at least 2, and there are {n_rows}.")
     if settings.uses_lags:
         check_pairs(timeline, settings.lags)
-    asked = sum(step for step in settings.n_factors if isinstance(step, int))
+    asked = settings.n_asked
     if asked > min(n_rows - 1, n_cells):
         raise ValueError(
             f"n_factors asks for {asked} factors, more than the data's rank: {n_rows} time steps "

@@ -2,23 +2,37 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._linalg.axes import Axes, kronecker, reduced_shape
 from xrfactor._linalg.gram import dense_spectrum
 from xrfactor._linalg.pairs import Pairs, Timeline
 from xrfactor._linalg.solver import Expansion, Rule, Solver, Spectrum
-from xrfactor._statistics.rank import DEFAULT_MAX_FACTORS, above_noise_edge, rank_rule
+from xrfactor._statistics.rank import (
+    DEFAULT_MAX_FACTORS,
+    RankError,
+    above_noise_edge,
+    by_share,
+    rank_rule,
+)
 from xrfactor._statistics.residuals import LEAST_NOISE, residuals
 from xrfactor._statistics.settings import Settings
+from xrfactor._statistics.tucker import STARTING_MODES, fit_axes
+
+Step = int | float | str
 
 _TIE = 1e-6
 _LEAST_FREEDOM = 0.1  # floor of 1 - |a|**2 in the refined estimator's noise levels
 
 
-class RankError(ValueError):
-    """More factors were asked for than stand above round-off."""
+class PerAxis(NamedTuple):
+    """The loadings of each axis, and which of their modes make each of the model's."""
+
+    axes: Axes
+    pairs: Array  # (modes, axes), from 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +44,7 @@ class Directions:
     values: Array  # the eigenvalue of each vector, in the step that found it
     spectrum: Array  # the leading eigenvalues of the first step
     residual: float
+    per_axis: PerAxis | None = None  # in which case the vectors are only the start's
 
 
 def signs(loadings: Array) -> Array:
@@ -40,7 +55,7 @@ def signs(loadings: Array) -> Array:
 
 
 def _in_steps(
-    eigen: Callable[[int | str, Array | None], Spectrum], n_factors: Sequence[int | str]
+    eigen: Callable[[Step, Array | None], Spectrum], n_factors: Sequence[Step]
 ) -> Directions:
     spectra: list[Spectrum] = []
     earlier = np.empty((0, 0))
@@ -57,13 +72,18 @@ def _in_steps(
     return Directions(earlier, counts, values, spectra[0].values, max(s.residual for s in spectra))
 
 
+def pairs_of(timeline: Timeline, settings: Settings) -> Pairs:
+    return timeline.pairs(() if settings.method == "pca" else settings.lags)
+
+
 def find_directions(
     solver: Solver, timeline: Timeline, pairs: Pairs, settings: Settings
 ) -> Directions:
     """The paper's procedure: each step analyses what the earlier steps left."""
-    pairs = pairs.unlagged() if settings.method == "pca" else pairs
 
-    def eigen(step: int | str, earlier: Array | None) -> Spectrum:
+    def eigen(step: Step, earlier: Array | None) -> Spectrum:
+        if isinstance(step, float):
+            return by_share(step, solver, pairs, earlier, settings.max_factors)
         return solver.eigen(
             pairs, rank_rule(step, solver, timeline, pairs, earlier, settings), earlier
         )
@@ -89,12 +109,35 @@ def refine(solver: Solver, pairs: Pairs, pilot: Directions) -> Array:
     components = scaled.eigen(pairs.unlagged(), Rule(needs, strong)).vectors
     series = scaled.series(components)
 
-    def eigen(count: int | str, earlier: Array | None) -> Spectrum:
+    def eigen(count: Step, earlier: Array | None) -> Spectrum:
         return dense_spectrum(series, pairs, Rule.fixed(int(count)), earlier)
 
     loadings = scaled.loadings(components @ _in_steps(eigen, pilot.counts).vectors)
     loadings = loadings * (panel.scale / np.where(panel.active, scale, 1))[:, None]
     return np.linalg.qr(loadings)[0] * panel.active[:, None]
+
+
+def _turned(modes: Expansion, change: Array) -> Expansion:
+    return Expansion(modes.loadings @ change, modes.factors @ change, modes.products.turned(change))
+
+
+def _modes_per_axis(
+    solver: Solver, pairs: Pairs, settings: Settings, steps: Timeline | None
+) -> tuple[Directions, Expansion]:
+    """Ordered by their variance."""
+    values, vectors, _ = solver.eigen(pairs, Rule.fixed(STARTING_MODES))
+    maps = solver.loadings(vectors) * np.sqrt(values[: vectors.shape[1]] / values[0])
+    axes = {
+        k: each * signs(each) for k, each in fit_axes(solver.panel, pairs, maps, settings).items()
+    }
+    loadings = kronecker(settings.shape, axes)
+    modes = Expansion(loadings, *solver.panel.project(loadings, steps))
+    order = np.argsort(-(modes.factors**2).sum(0), kind="stable")
+    per_axis = PerAxis(
+        axes, np.column_stack(np.unravel_index(order, reduced_shape(settings.shape, axes)))
+    )
+    directions = Directions(vectors, (len(order),), values, values, 0.0, per_axis)
+    return directions, _turned(modes, np.eye(len(order))[:, order])
 
 
 def find_modes(
@@ -104,7 +147,9 @@ def find_modes(
 
     With `by_step`, their products include those of consecutive steps.
     """
-    pairs, steps = timeline.pairs(settings.lags), timeline if by_step else None
+    pairs, steps = pairs_of(timeline, settings), timeline if by_step else None
+    if settings.axes:
+        return _modes_per_axis(solver, pairs, settings, steps)
     directions = find_directions(solver, timeline, pairs, settings)
     if settings.method == "refined" and any(directions.counts):
         loadings = refine(solver, pairs, directions)
@@ -113,11 +158,11 @@ def find_modes(
         modes = solver.expand(directions.vectors, steps)
     # float32 products leave the loadings a little short of orthonormal.
     change = np.linalg.inv(np.linalg.cholesky(modes.loadings.T @ modes.loadings)).T
-    change = change * signs(modes.loadings)
-    products = modes.products.turned(change)
-    return directions, Expansion(modes.loadings @ change, modes.factors @ change, products)
+    return directions, _turned(modes, change * signs(modes.loadings))
 
 
-def with_counts(settings: Settings, counts: Sequence[int]) -> Settings:
-    """The same settings with each step's number of factors fixed."""
-    return replace(settings, n_factors=tuple(int(count) for count in counts))
+def with_counts(settings: Settings, counts: Sequence[int], per_axis: PerAxis | None) -> Settings:
+    """The same settings with each step's number of factors fixed, and each axis's."""
+    found = per_axis.axes if per_axis else {}
+    axes = tuple(found[k].shape[1] if k in found else None for k in range(len(settings.axes)))
+    return replace(settings, n_factors=tuple(int(count) for count in counts), axes=axes)

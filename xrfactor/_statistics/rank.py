@@ -5,16 +5,21 @@ from functools import partial
 
 import numpy as np
 
-from xrfactor._common import Array
+from xrfactor._common import Array, warn
 from xrfactor._linalg.gram import dense_spectrum
 from xrfactor._linalg.pairs import Pairs, Timeline
-from xrfactor._linalg.solver import Rule, Solver, project_out
+from xrfactor._linalg.solver import Rule, Solver, Spectrum, project_out
 from xrfactor._statistics.settings import Settings
 from xrfactor._statistics.whiteness import whiteness
 
 DEFAULT_MAX_FACTORS = 20
+_FIRST_TRY = 20  # modes, for a share of the variance
 _TEST_LEVEL = 0.01
 _TOO_FEW_FOR_AN_EDGE = 4  # cells
+
+
+class RankError(ValueError):
+    """More factors were asked for than stand above round-off."""
 
 
 def upper_bound(max_factors: int | None, rank: int) -> int:
@@ -77,6 +82,35 @@ def _by_test(components: Array, timeline: Timeline, settings: Settings, bound: i
 def _gram_of(series: Array, steps: slice) -> Array:
     rows = series[:, steps].reshape(-1, series.shape[-1])
     return rows @ rows.T
+
+
+def by_share(
+    share: float, solver: Solver, pairs: Pairs, earlier: Array | None, max_factors: int | None
+) -> Spectrum:
+    """The fewest modes that, with the `earlier` ones, hold this share of the variance."""
+    panel, same = solver.panel, pairs.same
+
+    def shares(vectors: Array) -> Array:
+        return same.weight @ solver.series(vectors)[same.later] ** 2 / panel.total_variance
+
+    held = 0.0 if earlier is None or not earlier.size else float(shares(earlier).sum())
+    most, count = (
+        min(max_factors or np.inf, panel.n_effective - 1, int(panel.active.sum())),
+        _FIRST_TRY,
+    )
+    while True:
+        spectrum = solver.eigen(pairs, Rule.fixed(int(min(count, most))), earlier)
+        totals = held + np.cumsum(np.append(0, shares(spectrum.vectors)))
+        enough = np.flatnonzero(totals >= share - 1e-12)
+        if len(enough):
+            return spectrum._replace(vectors=spectrum.vectors[:, : enough[0]])
+        if count >= most or len(totals) <= count:
+            warn(
+                "The factors hold less of the variance than n_factors asks for, as max_factors, "
+                'the lags or the gaps allow no more. Raise max_factors, or use method="pca".'
+            )
+            return spectrum
+        count *= 4
 
 
 def rank_rule(

@@ -12,8 +12,9 @@ from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.plan import Plan
 from xrfactor._linalg.solver import Expansion, Solver
 from xrfactor._statistics.gaps.imputation import Imputation, impute
-from xrfactor._statistics.modes import Directions, RankError, find_modes
+from xrfactor._statistics.modes import Directions, find_modes
 from xrfactor._statistics.noise.validation import Spreads, spreads
+from xrfactor._statistics.rank import RankError
 from xrfactor._statistics.residuals import Residuals, patterns, residuals
 from xrfactor._statistics.settings import Settings
 
@@ -46,6 +47,20 @@ class Fitted:
             factors = panel.unweighted_times(self.modes.loadings)
         return np.where(panel.moments.present[:, None], factors, np.nan)
 
+    @property
+    def unseen(self) -> Array | float:
+        """Each cell's variance that filled values lack."""
+        return 0.0 if self.imputation is None else self.imputation.unseen
+
+    @property
+    def standard_cross(self) -> Array:
+        """(cells, modes): the covariance of each cell, over its spread, with each factor."""
+        panel, cross = self.solver.panel, self.modes.products.cross
+        spread = np.where(
+            panel.moments.varies, np.sqrt(panel.moments.variance + self.unseen), np.inf
+        )
+        return (cross[:, 0] + cross[:, 1]) / (spread * panel.n_present)[:, None]
+
     @cached_property
     def spreads(self) -> Spreads:
         return spreads(self.solver.panel)
@@ -56,7 +71,7 @@ def _in_enough_precision(
 ) -> Fitted:
     """Start again in float64 if a mode is too faint for float32 products."""
     panel = solver.panel
-    if panel.dtype == np.float32:
+    if panel.dtype == np.float32 and not settings.axes:  # some products of curves are always faint
         with suppress(RankError):
             fitted = Fitted(solver, *find_modes(solver, timeline, settings, by_step))
             faintest = (fitted.modes.factors**2).sum(0).min(initial=np.inf) / panel.n_present
@@ -75,6 +90,12 @@ def fit_through_gaps(
         solver = plan.reopen(solver, imputation.filled, imputation.cells, imputation.observed)
     elif imputation is not None:
         solver = plan.open(imputation.filled, Scaling(solver.panel.scale))
+    if imputation is not None:  # a share of the variance counts the noise that filled values lack
+        whole = 1 + imputation.unseen @ solver.panel.scale**2 / solver.panel.total_variance
+        steps = (
+            float(each * whole) if isinstance(each, float) else each for each in settings.n_factors
+        )
+        settings = replace(settings, n_factors=tuple(steps))
     return replace(
         _in_enough_precision(solver, plan, timeline, settings, by_step), imputation=imputation
     )

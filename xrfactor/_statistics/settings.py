@@ -16,7 +16,7 @@ MISSING = ("impute", "drop", "raise")
 class Settings:
     """The options that the numerical layers see."""
 
-    n_factors: tuple[int | str, ...]  # one entry for each step
+    n_factors: tuple[int | float | str, ...]  # one entry for each step
     lags: tuple[int, ...]
     method: str = "autocov"
     noise: str | int | Array = "grouped"  # an array numbers each cell's group; -1 for none
@@ -26,6 +26,13 @@ class Settings:
     seed: int = 0
     halflife: float | None = None
     robust: bool = False
+    axes: tuple[int | str | None, ...] = ()  # for loadings per axis: each one's modes, or None
+    shape: tuple[int, ...] = ()  # of those axes
+
+    @property
+    def n_asked(self) -> int:
+        """The factors that no rule decides."""
+        return sum(step for step in self.n_factors if isinstance(step, int))
 
     @property
     def weighs_steps(self) -> bool:

@@ -16,14 +16,16 @@ from xrfactor._linalg.lowrank import LowRank
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.vecchia import Vecchia
 from xrfactor._statistics.baseline import Regression
-from xrfactor._statistics.estimate import Estimate
+from xrfactor._statistics.estimate import Estimate, Rotation
 from xrfactor._statistics.forecast.memory import Memory
 from xrfactor._statistics.forecast.start import Start
+from xrfactor._statistics.modes import PerAxis
 from xrfactor._statistics.residuals import Correlations
 
 # These stand for the input's own dimensions. The members' is left out where there is none.
 MEMBER, TIME, CELLS = "<member>", "<time>", "<cells>"
-WITHOUT_CELLS = {
+_AXIS = "axis_loadings_"
+_WITHOUT_CELLS = {
     "factors",
     "eigenvalues",
     "tick",
@@ -34,6 +36,7 @@ WITHOUT_CELLS = {
     "recent_factors",
     "last_ages",
     "rotation",
+    "axis_modes",
 }
 _SCALARS = (
     "counts",
@@ -52,16 +55,20 @@ class Stored(NamedTuple):
     """An array on its way to a file. The cells, if it has them, come last."""
 
     values: Array
-    dims: tuple[str, ...]
+    dims: tuple[str | int, ...]  # a number stands for that axis of the grid
     long_name: str
     units: int | str | None  # over the cells, a power of each variable's
+
+
+def has_cells(key: str) -> bool:
+    return key not in _WITHOUT_CELLS and not key.startswith(_AXIS)
 
 
 def _of_the_model(state: State) -> dict[str, Stored]:
     estimate, power, rows = state.estimate, state.pattern_power, (MEMBER, TIME)
     shape, modes = estimate.timeline.present.shape, ("mode", CELLS)
     factors, about = estimate.factors.reshape(*shape, state.n_factors), state.eigenvalue_attrs
-    arrays = {
+    arrays: dict[str, Any] = {
         "mean": (estimate.mean, (CELLS,), "time mean", 1),
         "scale": (estimate.scale, (CELLS,), "multiplier of the centred data", power and -1),
         "loadings": (estimate.loadings.T, modes, "loadings", 0),
@@ -81,6 +88,12 @@ def _of_the_model(state: State) -> dict[str, Stored]:
             "1",
         ),
     }
+    if (cross := estimate.standard_cross) is not None:
+        arrays["factor_covariances"] = cross.T, modes, "standardized cell times factor", None
+    if (per_axis := estimate.per_axis) is not None:
+        arrays["axis_modes"] = per_axis.pairs, ("mode", "axis"), "each axis's mode, from 0", "1"
+        for k, each in per_axis.axes.items():
+            arrays[f"{_AXIS}{k}"] = each.T, (f"mode_of_axis_{k}", k), "loadings along an axis", "1"
     if (weights := estimate.timeline.weights) is not None:
         arrays["weight"] = weights.reshape(shape), rows, "weight of the time step", "1"
     return {key: Stored(*each) for key, each in arrays.items()}
@@ -216,8 +229,17 @@ def read_estimate(
         covariance=_covariance(arrays),
         residual_correlations=found and Correlations(*np.array(found, float).tolist()),
         timeline=Timeline(arrays["tick"], present, time.pairing == "calendar", weights),
-        **records["fit"],
+        standard_cross=_by_cell(arrays["factor_covariances"])
+        if "factor_covariances" in arrays
+        else None,
+        **records["fit"] | {"rotated": (how := records["fit"]["rotated"]) and Rotation(*how)},
     )
+    if axes := {
+        int(key.removeprefix(_AXIS)): each.T
+        for key, each in arrays.items()
+        if key.startswith(_AXIS)
+    }:
+        estimate = replace(estimate, per_axis=PerAxis(axes, arrays["axis_modes"]))
     if (about := records.get("baseline")) is not None:
         slopes, flat = _by_cell(arrays["coefficients"]), np.full(len(estimate.mean), np.nan)
         regression = Regression(

@@ -21,8 +21,8 @@ from xrfactor._storage.arrays import (
     CELLS,
     MEMBER,
     TIME,
-    WITHOUT_CELLS,
     arrays_of,
+    has_cells,
     read_baseline,
     read_estimate,
     records_of,
@@ -51,17 +51,17 @@ def to_dataset(state: State) -> xr.Dataset:
     estimate, grid, time, name = state.estimate, state.grid, state.time, Namer()
     dims = {dim: name(dim) for dim in dict.fromkeys(d for f in grid.fields for d in f.layout)}
     stored = arrays_of(state)
-    used = ("mode", "step", *(dim for each in stored.values() for dim in each.dims))
-    own = {
+    used = ("mode", *(dim for each in stored.values() for dim in each.dims))
+    own: dict[str | int, str] = {
         each: name(grid.name(each))
         for each in dict.fromkeys(used)
-        if each not in (CELLS, MEMBER, TIME)
+        if isinstance(each, str) and each not in (CELLS, MEMBER, TIME)
     }
     coords: dict[str, Any] = {
-        own["mode" if each == state.mode else "step"]: (
+        own["mode"] if each == state.mode else name(each, is_listed=True): (
             own["mode"],
             variable.values,
-            variable.attrs,
+            plain_attrs(variable.attrs),
         )
         for each, variable in state.mode_coords.variables.items()
     }
@@ -81,9 +81,9 @@ def to_dataset(state: State) -> xr.Dataset:
         variables[stored_as := name(wanted)] = (on, np.array(values), plain_attrs(attrs))
         return stored_as
 
-    own |= {TIME: dims[time.dim]} | (
-        {} if time.member_dim is None else {MEMBER: dims[time.member_dim]}
-    )
+    own[TIME] = dims[time.dim]
+    own |= {} if time.member_dim is None else {MEMBER: dims[time.member_dim]}
+    own |= {k: dims[dim] for k, dim in enumerate(grid.fields[0].dims)}
     arrays: dict[str, list[str]] = {}
     for key, (values, on, long_name, units) in stored.items():
         values = values[0] if MEMBER in on and MEMBER not in own else values
@@ -135,6 +135,8 @@ def to_dataset(state: State) -> xr.Dataset:
 def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
     """Version 1 lacks only what version 2 added."""
     fit = {"noise": noise_name(manifest["settings"]["noise"])} | manifest["fit"]
+    if isinstance(fit["rotated"], bool):
+        fit["rotated"] = (False, 1.0) if fit["rotated"] else None
     return manifest | {"fit": fit}
 
 
@@ -157,7 +159,7 @@ def _read(dataset: xr.Dataset) -> State:
 
     def values(key: str) -> Array:
         parts = [dataset.variables[name].values for name in arrays[key]]
-        if key in WITHOUT_CELLS:
+        if not has_cells(key):
             return parts[0]
         sizes = [(len(field.dims), field.cell_numbers.size) for field in fields]
         flat = [

@@ -12,7 +12,7 @@ from xrfactor._linalg.plan import Plan, plan
 from xrfactor._passes.memory import require_memory
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
-from xrfactor._statistics.estimate import workload
+from xrfactor._statistics.fitting import workload
 from xrfactor._statistics.forecast.windows import (
     BENCHMARKS,
     Experiment,

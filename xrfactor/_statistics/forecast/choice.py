@@ -46,7 +46,7 @@ class Forecaster(NamedTuple):
         if isinstance(dynamics, Transition) or estimate.memory is None:
             return 0.0
         scaled = estimate.patterns * estimate.scale[:, None]
-        left = max(1 - estimate.shares.sum(), 0) * estimate.total_variance
+        left = max(estimate.total_variance - ((scaled @ dynamics.covariance) * scaled).sum(), 0)
         error, changes = (
             left + ((scaled @ dynamics.innovation) * scaled).sum(),
             estimate.memory.change_variance,

@@ -16,7 +16,7 @@ from xrfactor._linalg.solver import Solver
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
 from xrfactor._statistics.baseline import Regression, Terms
-from xrfactor._statistics.estimate import assemble, open_solver, remove_baseline
+from xrfactor._statistics.fitting import assemble, open_solver, remove_baseline
 from xrfactor._statistics.forecast.choice import forecaster
 from xrfactor._statistics.forecast.dynamics import DynamicsSettings, fit_dynamics
 from xrfactor._statistics.forecast.factor_outlook import FactorOutlook

@@ -131,7 +131,7 @@ def impute(panel: Panel, settings: Settings) -> Imputation | None:
 
     values = values[present][:, np.isin(loaded, sample)]
     z, gaps = _standardized(values, moments.mean[sample], spread[sample])
-    asked = sum(step for step in settings.n_factors if isinstance(step, int))
+    asked = min(settings.n_asked, _FEWEST_FACTORS) if settings.axes else settings.n_asked
     n_factors = max(asked + _SPARE_FACTORS, _FEWEST_FACTORS)
     # The fewer the gaps, the less their values matter.
     tolerance = min(_TOLERANCE * z.size / max(gaps.sum(), 1), _LOOSEST)
