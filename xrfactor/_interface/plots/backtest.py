@@ -1,37 +1,104 @@
-"""The plot of a backtest."""
+"""The plots of a backtest."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xrfactor._interface.plots.drawing import axes_or_current, draw_lines
+from xrfactor._interface.plots.panels import draw_panels
+from xrfactor._labels.options import one_of
+
+_REFERENCES = ("damped", "persistence", "climatology", "zero")  # the hardest to beat first
 
 
-def plot_backtest(result: xr.Dataset, *, ax: Any = None, **kwargs: Any) -> Any:
-    """Plot each method's cumulative RMSE, as in the paper's last figure.
+def _skill(squares: xr.DataArray, against: str | None) -> xr.DataArray:
+    method = squares.dims[0]
+    names = squares[method].values.tolist()
+    against = against or next((name for name in _REFERENCES if name in names), names[-1])
+    reference = squares.sel({method: one_of("against", against, names)}, drop=True)
+    if len(names) < 2:
+        raise ValueError("Skill needs a second method to compare with. Add a benchmark to methods.")
+    skill = 1 - (squares.drop_sel({method: against}) / reference.where(reference > 0)) ** 0.5
+    return (
+        skill.rename("skill")
+        .drop_attrs(deep=False)
+        .assign_attrs(long_name=f"skill against {against}")
+    )
+
+
+def _by_cell(result: xr.Dataset, variable: Hashable | None) -> xr.DataArray:
+    found = {
+        str(name).rstrip("_").removesuffix("cell_rmse")[:-1]: each
+        for name, each in result.items()
+        if "cell_rmse" in str(name)
+    }
+    if variable is None and len(found) == 1:
+        return next(iter(found.values()))
+    return found[one_of("variable", str(variable), list(found))]
+
+
+def plot_backtest(
+    result: xr.Dataset,
+    *,
+    by: str = "time",
+    against: str | None = None,
+    variable: Hashable | None = None,
+    ax: Any = None,
+    **kwargs: Any,
+) -> Any:
+    """Plot each method's cumulative RMSE, as in the paper's last figure, or its skill.
 
     Parameters
     ----------
     result : Dataset
-        What ``data.factor.backtest`` returned.
+        What ``data.factor.backtest`` returned. Of several horizons, plots by time and by cell
+        show the first; select another beforehand.
+    by : {"time", "lead", "cell"}
+        The cumulative RMSE, or the skill by horizon or as maps: 1 less the RMSE over that of
+        the method `against`.
+    against : str, optional
+        By default the first of "damped", "persistence", "climatology" and "zero" that is there.
+    variable : hashable, optional
+        Which variable's maps, for a backtest of a Dataset.
     ax : Axes, optional
-        Where to draw.
+        Where to draw lines, or one map.
     **kwargs
-        Passed to xarray's line plot.
+        Passed to xarray's plotting.
 
     Returns
     -------
-    list of Line2D
+    list of Line2D, or for maps what `model.plot.loadings` returns
     """
-    if not isinstance(result, xr.Dataset) or "rmse" not in result or result["rmse"].ndim != 2:
+    if (
+        not isinstance(result, xr.Dataset)
+        or "rmse" not in result
+        or result["rmse"].ndim not in (2, 3)
+    ):
         raise ValueError(
-            "plot_backtest needs what data.factor.backtest returns: rmse(method, time). Of "
-            "several horizons, select one."
+            "plot_backtest needs what data.factor.backtest returns: rmse(method, time)."
         )
-    rmse = result["rmse"]
-    method, time = rmse.dims
-    total = rmse.copy(data=np.nancumsum(rmse.values, axis=1))
+    rmse, by = result["rmse"], one_of("by", by, ("time", "lead", "cell"))
+    method, *leads, time = rmse.dims
+    if by == "lead":
+        lead = leads[0] if leads else "horizon"
+        squares = (rmse**2).where(rmse.notnull().all([method])).mean([time])
+        if lead not in squares.coords:
+            squares = squares.assign_coords({lead: result.attrs.get("horizon", 1)})
+        skill, ax = (
+            _skill(squares if leads else squares.expand_dims(lead, 1), against),
+            axes_or_current(ax),
+        )
+        lines = draw_lines(skill, lead, ax, **({"hue": method, "marker": "o"} | kwargs))
+        ax.axhline(0, color="0.5", linewidth=0.8)
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        return lines
+    first = dict.fromkeys(leads, 0)
+    if by == "cell":
+        skill = _skill(_by_cell(result, variable).isel(first) ** 2, against)
+        return draw_panels(skill, method, leads, ax, kwargs)
+    total = (rmse := rmse.isel(first)).copy(data=np.nancumsum(rmse.values, axis=1))
     return draw_lines(
         total.assign_attrs(long_name="cumulative RMSE"),
         time,

@@ -7,10 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrfactor._labels.angles import is_angle
+from xrfactor._labels.coords import label_text
 from xrfactor._labels.time.finding import holds_dates
 from xrfactor._labels.time.reading import read_stamps
 
 _MOST_TICKS = 13
+
+Ticks = dict[Hashable, list[str]]
 
 
 def pyplot() -> Any:
@@ -25,41 +29,27 @@ def axes_or_current(ax: Any) -> Any:
     return pyplot().gca() if ax is None else ax
 
 
-def drawable(array: xr.DataArray, dims: Any) -> tuple[xr.DataArray, dict[str, list[str]]]:
-    """Sort numbers and dates, and swap other labels for positions. Returns those labels too."""
-    array = array.drop_vars([name for name, each in array.coords.items() if not each.ndim])
-    array.attrs = {
-        key: value for key, value in array.attrs.items() if (key, value) != ("units", "1")
-    }
-    ticks = {}
-    for dim in dims:
-        if dim not in array.indexes:
-            continue
-        index, variable = array.indexes[dim], array[dim].variable
-        if holds_dates(variable) and index.is_unique and not index.hasnans:
-            array = array.assign_coords({dim: read_stamps(variable, dim).values}).sortby(dim)
-        elif variable.dtype.kind in "iuf" and index.is_unique:
-            array = array.sortby(dim)
-        else:
-            levels = list(index.names) if isinstance(index, pd.MultiIndex) else []
-            array = array.drop_vars([dim, *levels]).assign_coords({dim: np.arange(len(index))})
-            ticks[str(dim)] = [str(each) for each in index]
-    return array, ticks
+def selected(array: xr.DataArray, sel: Mapping[Hashable, Any] | None) -> xr.DataArray:
+    """Floats select their nearest."""
+    for dim, label in (sel or {}).items():
+        index = array.indexes.get(dim) if dim in array.dims else None
+        nearest = index is not None and index.dtype.kind == "f" and not isinstance(label, slice)
+        array = (array.sortby(dim) if nearest else array).sel(
+            {dim: label}, method="nearest" if nearest else None
+        )
+    return array
 
 
-def restore_labels(axes: Any, ticks: Mapping[str, list[str]]) -> None:
-    for ax in np.ravel(axes):
-        for axis in (ax.xaxis, ax.yaxis) if ax is not None else ():
-            if labels := ticks.get(axis.get_label_text()):
-                stride = -(-len(labels) // _MOST_TICKS)
-                axis.set_ticks(range(0, len(labels), stride), labels[::stride])
-
-
-def draw_lines(array: xr.DataArray, x: Hashable, ax: Any, **kwargs: Any) -> Any:
-    array, ticks = drawable(array, [x])
-    lines = array.plot.line(x=x, ax=ax, **kwargs)
-    restore_labels(ax, ticks)
-    return lines
+def caption(array: xr.DataArray, names: Any) -> list[str]:
+    """Each of these coordinates that a selection has left one label of."""
+    texts = []
+    for name in dict.fromkeys(names):
+        if name in array.coords and not (variable := array[name].variable).ndim:
+            variable = (
+                variable.round(3) + 0 if is_angle(name, variable) else variable
+            )  # not 7.6e-06
+            texts.append(f"{name} = {label_text(variable.set_dims('_').to_index()[0])}")
+    return texts
 
 
 def squeezed(array: xr.DataArray, keep: Any) -> xr.DataArray:
@@ -68,8 +58,38 @@ def squeezed(array: xr.DataArray, keep: Any) -> xr.DataArray:
     )
 
 
-def symmetric_colours(array: xr.DataArray, kwargs: dict[str, Any]) -> dict[str, Any]:
-    if {"vmin", "vmax", "norm", "levels", "center", "robust"} & set(kwargs):
-        return {"cmap": "RdBu_r"} | ({} if "norm" in kwargs else {"center": 0.0}) | kwargs
-    limit = float(np.abs(array).max())
-    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} | kwargs
+def drawable(array: xr.DataArray, dims: Any) -> tuple[xr.DataArray, Ticks]:
+    """Sort numbers and dates, and swap other labels for positions. Returns those labels too."""
+    array = array.drop_vars([name for name, each in array.coords.items() if not each.ndim])
+    array.attrs = {
+        key: value for key, value in array.attrs.items() if (key, value) != ("units", "1")
+    }
+    ticks = {}
+    for dim in dims:
+        if dim not in array.coords:
+            continue
+        variable = array[dim].variable
+        index = variable.to_index()
+        if holds_dates(variable) and index.is_unique and not index.hasnans:
+            array = array.assign_coords({dim: read_stamps(variable, dim).values}).sortby(dim)
+        elif variable.dtype.kind in "iuf" and index.is_unique:
+            array = array.sortby(dim)
+        else:
+            levels = list(index.names) if isinstance(index, pd.MultiIndex) else []
+            array = array.drop_vars([dim, *levels]).assign_coords({dim: np.arange(len(index))})
+            ticks[dim] = [label_text(each) for each in index]
+    return array, ticks
+
+
+def restore_labels(ax: Any, x: Hashable, y: Hashable, ticks: Ticks) -> None:
+    for axis, dim in ((ax.xaxis, x), (ax.yaxis, y)):
+        if labels := ticks.get(dim):
+            stride = -(-len(labels) // _MOST_TICKS)
+            axis.set_ticks(range(0, len(labels), stride), labels[::stride])
+
+
+def draw_lines(array: xr.DataArray, x: Hashable, ax: Any, **kwargs: Any) -> Any:
+    array, ticks = drawable(array, [x])
+    lines = array.plot.line(x=x, ax=ax, **kwargs)
+    restore_labels(ax, x, None, ticks)
+    return lines

@@ -2,79 +2,73 @@
 
 from collections.abc import Hashable, Mapping
 from statistics import NormalDist
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from xrfactor._interface.forecasting import BY_LEAD
 from xrfactor._interface.plots.drawing import (
     axes_or_current,
+    caption,
     draw_lines,
-    drawable,
     pyplot,
-    restore_labels,
+    selected,
     squeezed,
-    symmetric_colours,
 )
+from xrfactor._interface.plots.outlook import draw_outlook, last_steps_of
+from xrfactor._interface.plots.panels import draw_panel, draw_panels
+from xrfactor._labels.coords import described, units_product
 from xrfactor._labels.options import parse_level
+from xrfactor._labels.quantities import without_quantities
 from xrfactor._labels.state import State
+from xrfactor._labels.time.finding import time_coordinate
 
-_MODES_IN_SUMMARY = 4
+Selection: TypeAlias = Mapping[Hashable, Any] | None
 
-
-def _on_one_axis(
-    past: xr.DataArray, future: xr.DataArray, dim: Hashable
-) -> tuple[xr.DataArray, xr.DataArray]:
-    """Both by their dates, or by steps from the last where the future has no labels."""
-    past, ticks = drawable(past, [dim])
-    leads = np.arange(1, future.sizes[dim] + 1)
-    if ticks or dim not in past.indexes or future[dim].attrs.get("long_name") == BY_LEAD:
-        back = (dim, np.arange(1 - past.sizes[dim], 1), {"long_name": BY_LEAD})
-        return past.assign_coords({dim: back}), future.assign_coords({dim: leads})
-    return past, future
+_IN_SUMMARY = 4  # modes, and variables
 
 
 class ModelPlots:
-    """What ``model.plot`` offers. Further keyword arguments go to xarray's plotting."""
+    """What ``model.plot`` offers.
+
+    Maps use latitude and longitude wherever the data has them, and show masked cells in grey.
+    Further keyword arguments go to xarray's plotting, such as ``cmap``, ``levels`` or, with
+    cartopy, ``subplot_kws={"projection": ...}`` and ``transform``.
+    """
 
     def __init__(self, model: Any, state: State) -> None:
         self._model, self._state = model, state
 
-    def _one(self, result: Any, variable: Hashable | None, sel: Any) -> xr.DataArray:
+    def _one(self, result: Any, variable: Hashable | None, sel: Selection) -> xr.DataArray:
         name = self._state.grid.field(variable).name
-        array = result[name] if isinstance(result, xr.Dataset) else result
-        for dim, label in (sel or {}).items():
-            index = array.indexes.get(dim)
-            nearest = index is not None and index.dtype.kind == "f" and not isinstance(label, slice)
-            array = (array.sortby(dim) if nearest else array).sel(
-                {dim: label}, method="nearest" if nearest else None
-            )
-        return array
+        return selected(result[name] if isinstance(result, xr.Dataset) else result, sel)
 
-    def _loadings(self, variable: Hashable | None, sel: Any) -> tuple[xr.DataArray, list[Hashable]]:
-        if not self._model.n_factors:
-            raise ValueError("The model has no factors, so no loadings to plot. Try plot.scree().")
-        mode = self._state.mode
-        array = squeezed(self._one(self._model.loadings, variable, sel), [mode])
-        array = array if mode in array.dims else array.expand_dims(mode)
-        space = [dim for dim in array.dims if dim != mode]
-        if len(space) > 2:
-            raise ValueError(
-                f"Loadings over {space} cannot be drawn. Choose a slice with "
-                f"sel={{{space[0]!r}: ...}}."
-            )
-        return array, space
+    @property
+    def _factors(self) -> xr.DataArray:
+        """Labelled by the stamps that the fit used, which may be another coordinate's."""
+        time, factors = self._state.time, self._model.factors
+        name = time_coordinate(time.coords, time.dim)
+        return (
+            factors
+            if name in (None, time.dim)
+            else factors.assign_coords({time.dim: factors[name].variable})
+        )
+
+    def _name(self, variable: Hashable | None) -> list[str]:
+        grid = self._state.grid
+        return [str(grid.field(variable).name)] * grid.is_dataset
 
     def loadings(
         self,
         variable: Hashable | None = None,
         *,
-        sel: Mapping[Hashable, Any] | None = None,
+        sel: Selection = None,
         ax: Any = None,
         **kwargs: Any,
     ) -> Any:
-        """Maps or surfaces of the loadings on a symmetric colour scale; lines for 1-D space.
+        """Maps, points or surfaces of the loadings on a symmetric scale; lines for other 1-D space.
+
+        Up to four slices of a third dimension make rows of panels.
 
         Parameters
         ----------
@@ -85,44 +79,86 @@ class ModelPlots:
         ax : Axes, optional
             Where to draw lines, or the map of one mode.
         **kwargs
-            Such as ``x="lon", y="lat"`` for a curvilinear grid, or ``col_wrap``.
+            Such as ``x`` and ``y`` for other coordinates, or ``col_wrap``.
 
         Returns
         -------
-        FacetGrid, QuadMesh or list of Line2D
+        FacetGrid, QuadMesh, PathCollection or list of Line2D
         """
-        pyplot()
-        array, space = self._loadings(variable, sel)
-        mode = self._state.mode
-        if not space:
-            return draw_lines(array, mode, axes_or_current(ax), **({"marker": "o"} | kwargs))
-        if len(space) == 1:
-            return draw_lines(array, space[0], axes_or_current(ax), hue=mode, **kwargs)
-        array, ticks = drawable(array, space)
-        kwargs = symmetric_colours(array, kwargs)
-        if array.sizes[mode] == 1:
-            ax = axes_or_current(ax)
-            mesh = array.isel({mode: 0}).plot.pcolormesh(ax=ax, **kwargs)
-            ax.set_title(f"mode {array[mode].item()}")
-            restore_labels(ax, ticks)
-            return mesh
+        if not self._model.n_factors:
+            raise ValueError("The model has no factors, so no loadings to plot. Try plot.scree().")
+        mode, array = self._state.mode, self._one(self._model.loadings, variable, sel)
+        array = array if mode in array.dims else array.expand_dims(mode)
+        return draw_panels(array, mode, list(sel or {}), ax, kwargs, self._name(variable))
+
+    def axis_loadings(self, dim: Hashable | None = None, *, ax: Any = None, **kwargs: Any) -> Any:
+        """The curves along one axis, as lines, or else a Figure with those of each reduced axis."""
+        state, style = self._state, {"hue": self._state.mode, "marker": "."} | kwargs
+        if dim is not None or state.estimate.per_axis is None:
+            return draw_lines(state.axis_loadings(dim), dim, axes_or_current(ax), **style)
         if ax is not None:
-            raise ValueError(f"One Axes holds one map. Choose a mode with sel={{{mode!r}: 1}}.")
-        layout: dict[str, Any] = {"col_wrap": min(3, array.sizes[mode]), "aspect": 1.3}
-        if array.shape[2] > 3 * array.shape[1]:
-            layout = {"col_wrap": 1, "aspect": 4, "size": 2}
-        # The colour bar comes last, once the layout has made room for any text labels.
-        wants_bar, bar = kwargs.pop("add_colorbar", True), kwargs.pop("cbar_kwargs", {})
-        facets = array.plot.pcolormesh(col=mode, add_colorbar=False, **(layout | kwargs))
-        restore_labels(facets.axs, ticks)
-        facets.fig.tight_layout()
-        if wants_bar:
-            facets.add_colorbar(**bar)
-        return facets
+            raise ValueError("One Axes holds the curves of one axis. Name it as dim.")
+        dims = [state.grid.fields[0].dims[k] for k in state.estimate.per_axis.axes]
+        figure = pyplot().figure(figsize=(4.5 * len(dims), 3.2), layout="constrained")
+        for each, own in zip(dims, np.ravel(figure.subplots(1, len(dims))), strict=True):
+            self.axis_loadings(each, ax=own, **kwargs)
+        return figure
+
+    def precision(
+        self,
+        sel: Mapping[Hashable, Any],
+        variable: Hashable | None = None,
+        variable_2: Hashable | None = None,
+        *,
+        ax: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """One map of the precision: between one cell and all the others.
+
+        The cell's own entry, which dwarfs the rest, does not set the colours.
+
+        Parameters
+        ----------
+        sel : mapping
+            The labels of the cell.
+        variable, variable_2 : hashable, optional
+            For a fit to a Dataset, the cell's variable and the map's.
+        ax : Axes, optional
+            Where to draw.
+        **kwargs
+            As in `loadings`.
+        """
+        grid, estimate = self._state.grid, self._state.estimate
+        cell = self._one(
+            grid.label(np.arange(len(estimate.mean)), "cell", "cell", 0), variable, sel
+        )
+        if cell.size > 1:
+            raise ValueError(f"Choose one label of each of {list(cell.dims)} with sel=.")
+        if not estimate.valid[number := cell.item()]:
+            raise ValueError(
+                f"The cell at {', '.join(caption(cell, sel))} is masked. Choose another."
+            )
+        row = estimate.covariance.inverse.block(np.array(number), np.arange(len(estimate.mean)))
+        other = grid.field(variable if variable_2 is None else variable_2)
+        array = self._one(grid.label(row, "precision", "precision", None), other.name, None)
+        array.attrs = described(
+            "precision", units_product(grid.field(variable).units, other.units, -1)
+        )
+        row[number] = 0
+        limit = np.nanmax(np.abs(row[other.columns])) or 1.0
+        title = " ".join(
+            [
+                *self._name(other.name),
+                "precision with",
+                *self._name(variable),
+                ", ".join(caption(cell, sel)),
+            ]
+        )
+        return draw_panel(array, (), ax, kwargs, [title], limit)
 
     def factors(self, *, ax: Any = None, **kwargs: Any) -> Any:
         """The factors against time, one colour for each mode. Returns the lines."""
-        ax, time, factors = axes_or_current(ax), self._state.time, self._model.factors
+        ax, time, factors = axes_or_current(ax), self._state.time, self._factors
         members = [factors]
         if time.member_dim is not None:
             members = [factors.isel({time.member_dim: i}) for i in range(time.shape[0])]
@@ -149,12 +185,14 @@ class ModelPlots:
         steps: int = 12,
         *,
         variable: Hashable | None = None,
-        sel: Mapping[Hashable, Any] | None = None,
+        sel: Selection = None,
         level: float = 0.9,
         ax: Any = None,
         **options: Any,
     ) -> Any:
-        """The factors and their forecasts, or with `sel` one cell's fit and forecast.
+        """The factors and their forecasts, or with `sel` one cell's values and forecast.
+
+        A loaded model shows its fit for the values, unless you pass ``data``.
 
         Parameters
         ----------
@@ -175,58 +213,91 @@ class ModelPlots:
         -------
         list of Line2D
         """
-        state, width = self._state, NormalDist().inv_cdf((1 + parse_level(level)) / 2)
-        time, sel = state.time, dict(sel or {})
-        ahead = self._model._forecast(steps, options)
-        data, known = options.get("data"), {"regressors": options.get("regressors")}
-        recent = {time.dim: slice(-max(5 * steps, 50), None)}
-        past = self._model.factors.isel(recent)
-        if data is not None:
-            past = self._model.transform(
-                (data.sortby(time.dim) if time.dim in data.coords else data).isel(recent), **known
-            ).compute()
-        if set(sel) - {time.member_dim}:
-            parts = [self._model.inverse_transform(past, **known), ahead.field(), ahead.error()]
-            parts = [self._one(part, variable, sel).expand_dims(state.mode) for part in parts]
+        model, state, width = (
+            self._model,
+            self._state,
+            NormalDist().inv_cdf((1 + parse_level(level)) / 2),
+        )
+        time, mode, sel = state.time, state.mode, dict(sel or {})
+        ahead, count = model._forecast(steps, **options), max(5 * steps, 50)
+        data, known = (
+            without_quantities(options.get("data")),
+            {"regressors": options.get("regressors")},
+        )
+        past = model.factors.isel({time.dim: slice(-count, None)})
+        if is_cell := bool(set(sel) - {time.member_dim}):
+            data = model._data if data is None else data
+            past = (
+                model.inverse_transform(past, **known)
+                if data is None
+                else last_steps_of(data, time, count)
+            )
+            parts = [
+                self._one(each, variable, sel).expand_dims(mode)
+                for each in (past, ahead.field(), ahead.error())
+            ]
         else:
+            past = (
+                past if data is None else model.transform(last_steps_of(data, time, count), **known)
+            )
             parts = [part.sel(sel) for part in (past, ahead.factors(), ahead.factor_errors())]
-        past, future, error = (squeezed(part, [time.dim, state.mode]) for part in parts)
-        if others := [dim for dim in past.dims if dim not in (time.dim, state.mode)]:
+        past, future, error = (squeezed(part, [time.dim, mode]).compute() for part in parts)
+        if others := [dim for dim in past.dims if dim not in (time.dim, mode)]:
             raise ValueError(f"Choose one label of each of {others} with sel=.")
-        past, future = _on_one_axis(past, future, time.dim)
+        if options.get("cumulative"):  # levels, from the last
+            past = past.copy(data=(past.cumsum([time.dim]) - past.sum([time.dim])).values)
         ax, lines = axes_or_current(ax), []
-        for i in range(past.sizes[state.mode]):
-            before, after = (part.isel({state.mode: i}) for part in (past, future))
-            label = f"mode {i + 1}" if state.mode in past.coords else "fitted"
-            lines += draw_lines(before, time.dim, ax, linewidth=1, label=label)
-            colour, margin = lines[-1].get_color(), width * error.isel({state.mode: i}).values
-            x, y = after[time.dim].values, after.values
-            lines += ax.plot(x, y, ".--", color=colour)
-            ax.fill_between(x, y - margin, y + margin, color=colour, alpha=0.2, linewidth=0)
-        ax.set_title(f"forecast with {level:.0%} interval")
+        for i in range(past.sizes[mode]):
+            label = ("fitted" if data is None else "observed") if is_cell else f"mode {i + 1}"
+            before, after, spread = (each.isel({mode: i}) for each in (past, future, error))
+            lines += draw_outlook(before, after, width * spread, label, ax)
+        names = self._name(variable) if is_cell else []
+        ax.set_title(
+            ", ".join([f"forecast with {level:.0%} interval", *names, *caption(future, sel)])
+        )
         if lines:
             ax.legend()
         return lines
 
     def summary(
-        self, variable: Hashable | None = None, *, sel: Mapping[Hashable, Any] | None = None
+        self, variable: Hashable | None = None, *, sel: Selection = None, **kwargs: Any
     ) -> Any:
-        """One figure: loadings and factors of the first four modes, and the scree plot.
+        """The first four modes beside their standardized factors, and the scree plot.
 
-        `variable` and `sel` are as in `loadings`. Returns the Figure.
+        Each mode is in the data's units, for one standard deviation of its factor. A third
+        dimension is cut where the mode is strongest, unless `sel` chooses. The arguments are those
+        of `loadings`; by default a Dataset shows its first four variables. Returns the Figure.
         """
-        model, mode = self._model, self._state.mode
-        n_rows = min(model.n_factors, _MODES_IN_SUMMARY)
-        figure = pyplot().figure(figsize=(12, 2.3 * (n_rows + 1)), layout="constrained")
-        cells = figure.add_gridspec(n_rows + 1, 2)
-        variable = self._state.grid.fields[0].name if variable is None else variable
+        model, state, fields = self._model, self._state, self._state.grid.fields
+        fields = fields[:_IN_SUMMARY] if variable is None else (state.grid.field(variable),)
+        n_rows, n_columns = min(model.n_factors, _IN_SUMMARY), len(fields) + 1
+        size = kwargs.pop("figsize", (min(6 * n_columns, 18), 2.3 * (n_rows + 1)))
+        figure, projection = (
+            pyplot().figure(figsize=size, layout="constrained"),
+            kwargs.pop("subplot_kws", {}),
+        )
+        cells, spreads = (
+            figure.add_gridspec(n_rows + 1, n_columns),
+            np.sqrt(state.estimate.factor_variance),
+        )
+        typical = state.by_mode(state.estimate.patterns * spreads, "mode", "pattern of 1 s.d.", 1)
         for row in range(n_rows):
-            left, right = figure.add_subplot(cells[row, 0]), figure.add_subplot(cells[row, 1])
-            self.loadings(variable, sel={**(sel or {}), mode: row + 1}, ax=left)
-            left.set_title(
-                f"mode {row + 1}: {float(model.explained_variance_ratio[row]):.1%} of variance"
+            *left, right = (
+                figure.add_subplot(cells[row, i], **projection if i < len(fields) else {})
+                for i in range(n_columns)
             )
-            factor = model.factors.isel({mode: row})
-            draw_lines(factor, self._state.time.dim, right, linewidth=1, add_legend=False)
+            heading = f"mode {row + 1}: {state.estimate.shares[row]:.1%} of variance"
+            for field, ax in zip(fields, left, strict=True):
+                own = {k: v for k, v in (sel or {}).items() if k in field.dims or len(fields) == 1}
+                array = self._one(typical, field.name, own).isel({state.mode: row}, drop=True)
+                draw_panel(array, list(own), ax, kwargs, [heading, *self._name(field.name)])
+            factor = (self._factors.isel({state.mode: row}) / spreads[row]).drop_attrs(deep=False)
+            draw_lines(
+                factor.rename("standardized factor"),
+                state.time.dim,
+                right,
+                linewidth=1,
+                add_legend=False,
+            )
         self.scree(ax=figure.add_subplot(cells[n_rows, :]))
         return figure

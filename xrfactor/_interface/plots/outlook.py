@@ -1,0 +1,51 @@
+"""The plot of a forecast, after what came before it."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrfactor._interface.forecasting import BY_LEAD
+from xrfactor._interface.plots.drawing import draw_lines, drawable
+from xrfactor._labels.time.axis import TimeAxis, read_time_axis
+
+
+def last_steps_of(data: Any, time: TimeAxis, count: int) -> Any:
+    """In order of time, and still lazy."""
+    data = data if time.dim in data.dims else data.expand_dims(time.dim)
+    rows = read_time_axis(data, time.dim, None, time.pairing)[1]
+    return data.isel({time.dim: np.argsort(rows)[-count:]})
+
+
+def _on_one_axis(
+    past: xr.DataArray, ahead: xr.DataArray, dim: Hashable
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Both by their dates, or by steps from the last where the future has no labels."""
+    (before, ticks), (after, more) = drawable(past, [dim]), drawable(ahead, [dim])
+    if not (ticks or more) and dim in past.coords and ahead[dim].attrs.get("long_name") != BY_LEAD:
+        return before, after
+    back = dim, np.arange(1 - past.sizes[dim], 1), {"long_name": BY_LEAD}
+    past, ahead = (
+        drawable(each.drop_vars([dim], errors="ignore"), ())[0] for each in (past, ahead)
+    )
+    return past.assign_coords({dim: back}), ahead.assign_coords(
+        {dim: 1 + np.arange(ahead.sizes[dim])}
+    )
+
+
+def draw_outlook(
+    past: xr.DataArray, future: xr.DataArray, margin: xr.DataArray, label: str, ax: Any
+) -> Any:
+    """Of one series. Returns the two lines."""
+    (dim,) = past.dims
+    past, ahead = _on_one_axis(past, future.assign_coords(_margin=margin.variable), dim)
+    lines = draw_lines(past, dim, ax, linewidth=1, label=label)
+    x, y, width, colour = (
+        ahead[dim].values,
+        ahead.values,
+        ahead["_margin"].values,
+        lines[0].get_color(),
+    )
+    ax.fill_between(x, y - width, y + width, color=colour, alpha=0.2, linewidth=0)
+    return lines + ax.plot(x, y, ".--", color=colour)
