@@ -1,6 +1,8 @@
 """The manual's code runs, and the package keeps its shape."""
 
 import ast
+import contextlib
+import inspect
 import io
 import re
 import subprocess
@@ -10,6 +12,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+
+import xrfactor
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
@@ -35,8 +39,9 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="module")
-def volatility():
-    return run_page(ROOT / "docs" / "volatility.md")
+def volatility(tmp_path_factory):
+    with contextlib.chdir(tmp_path_factory.mktemp("page")):
+        return run_page(ROOT / "docs" / "volatility.md")
 
 
 def with_dates(first, second):
@@ -99,6 +104,14 @@ def test_imports_run_downward(layer):
                 imported |= {prefix + alias.name for alias in node.names}
     assert imported
     assert not [name for name in imported if name.startswith(forbidden)]
+
+
+def test_methods_show_the_options_that_they_pass_on():
+    declared = inspect.signature(xrfactor.fit).parameters
+    for name in ("fit", "precision", "backtest", "whiteness_test"):
+        shown = inspect.signature(getattr(xrfactor.FactorAccessor, name)).parameters
+        assert shown["pairing"] == declared["pairing"]
+    assert "cumulative" in inspect.signature(xrfactor.FactorModel.simulate).parameters
 
 
 def test_extras_are_imported_only_when_used():

@@ -8,6 +8,8 @@ rest is simulated.
 
 import sys
 import warnings
+from functools import partial
+from timeit import timeit
 
 import forecasts
 import numpy as np
@@ -155,9 +157,33 @@ def intervals():
         )
 
 
+def per_axis():
+    header("data", "time over the flat fit's", "loading error: per axis, flat")
+    rng, counts = np.random.default_rng(0), {"lat": 2, "lon": 3}
+    true = np.kron(*(np.linalg.qr(rng.normal(size=each))[0] for each in ((90, 2), (180, 3))))
+    factors = simulate.factor_model(500, 6, ar=[0.8, 0.7, 0.6, -0.6, 0.5, 0.9]).factors.values
+    values = (10 * factors @ true.T + rng.normal(size=(500, 16200))).reshape(500, 90, 180)
+    for name, data in {
+        "Kronecker loadings, float64": xr.DataArray(values, dims=("time", *counts)),
+        "the realistic spectrum, float32": precision.realistic(500, (90, 180)),
+        "the same in float64": precision.realistic(500, (90, 180), dtype="float64"),
+    }.items():
+        fits = [partial(data.factor.fit, each) for each in (counts, 6)]
+        seconds = np.min([[timeit(fit, number=1) for fit in fits] for _ in range(4)], axis=0)
+        errors = [
+            np.sqrt(1 - ((fit().loadings.values.reshape(6, -1) @ true) ** 2).sum() / 6)
+            for fit in fits
+        ]
+        row(
+            name,
+            f"{seconds[0] / seconds[1]:.1f}",
+            ", ".join(f"{x:.2f}" for x in errors) * ("Kron" in name),
+        )
+
+
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Filled|.*explosive|In sample|Mode")
-    simulated = methods, table_1, ranks, whiteness, gaps, intervals
+    simulated = methods, table_1, ranks, whiteness, gaps, intervals, per_axis
     sections = {f.__name__: f for f in (*simulated, *precision.SECTIONS, *forecasts.SECTIONS)}
     for chosen in [each for each in sys.argv[1:] if not each.endswith(".nc")] or sections:
         if chosen not in sections:

@@ -176,3 +176,19 @@ def test_every_format_version_opens(version, tmp_path):
         assert all(list(result.indexes[d]) == list(expected.indexes[d]) for d in result.dims)
     model.save(tmp_path / "again.nc")
     assert_same_model(xrfactor.load(tmp_path / "again.nc"), model, data)
+
+
+def test_a_version_2_file_with_every_optional_part_opens():
+    """Simulated data, fitted per axis with gaps, a baseline and weights, and rotated by promax."""
+    model = xrfactor.load(DATA / "model-v2-full.nc")
+    expected = xr.load_dataset(DATA / "model-v2-full-results.nc")
+    ahead = {"steps": 2, "dynamics": "field", "regressors": expected["index"].rename(future="time")}
+    for name, result in {
+        "coefficients": model.coefficients,
+        "correlations": model.correlations,
+        "curves": model.axis_loadings("lon"),
+        "reconstruction": model.reconstruct(),
+        "forecast": model.forecast(**ahead),
+        "forecast_error": model.forecast_error(**ahead),
+    }.items():
+        assert_allclose(result, expected[name], atol=1e-9)
