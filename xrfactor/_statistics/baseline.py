@@ -13,6 +13,7 @@ from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.regression import CellFits, regress_cells
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
+from xrfactor._statistics.checks import without_gaps
 from xrfactor._statistics.settings import Settings
 
 _COLLINEAR = 1e-6  # of a term's spread: what float32 copies of one series differ by
@@ -160,15 +161,17 @@ def _trust(source: Source, basis: _Basis, fits: CellFits, gain: Array, by_age: A
     return np.maximum(limit / np.maximum(squares, limit), _TINY)
 
 
-def fit_baseline(
+def remove_baseline(
     source: Source,
     raw: Moments,
     scaling: Scaling,
     timeline: Timeline,
     terms: Terms | None,
     settings: Settings,
-) -> tuple[Regression | None, Timeline]:
-    """The regression, and the timeline with its steps' weights."""
+) -> tuple[Source, Regression | None, Timeline]:
+    """The source less its regression, and with the steps' weights, as is the timeline."""
+    if settings.missing != "impute":
+        raw, scaling = without_gaps(raw, scaling, settings.missing)
     used = terms or Terms(np.empty((source.n_rows, 0)), (), 0, 0)
     by_age, trust, centre = decay(timeline, settings.halflife), np.ones(source.n_rows), raw.mean
     fit = partial(regress_cells, source, raw)
@@ -188,12 +191,13 @@ def fit_baseline(
     if settings.weighs_steps:
         timeline = timeline.weighted(by_age * trust)
     if terms is None:
-        return None, timeline
+        return adjusted(source, None, None, timeline), None, timeline
     basis = _Basis(terms, by_age * trust)
     fits = fit(centre, basis.columns, by_age * trust)
     slopes, n_free = basis.slopes(fits.coefficients), basis.columns.shape[1]
     flat = np.where(fits.is_flat & raw.valid, fits.mean, np.nan)
-    return Regression(slopes, basis.centre, basis.origin, terms.degree, n_free, flat), timeline
+    regression = Regression(slopes, basis.centre, basis.origin, terms.degree, n_free, flat)
+    return adjusted(source, regression, terms, timeline), regression, timeline
 
 
 def fitted_again(source: Source, timeline: Timeline) -> Source:

@@ -1,8 +1,9 @@
 """Refuse data that cannot give a model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
-from xrfactor._linalg.moments import Moments
+from xrfactor._linalg.moments import Moments, Scaling
 from xrfactor._linalg.pairs import Timeline, effective_count
 from xrfactor._linalg.panel import Panel
 from xrfactor._statistics.settings import Settings
@@ -55,6 +56,16 @@ def refuse_gaps(moments: Moments) -> None:
             f"The data has {moments.gaps.sum():,} missing values in {(moments.gaps > 0).sum():,} "
             'cells that are not always missing. Use missing="impute" or "drop", or fill them first.'
         )
+
+
+def without_gaps(known: Moments, scaling: Scaling, missing: str) -> tuple[Moments, Scaling]:
+    """Refuse the gaps, or drop their cells."""
+    holed = known.gaps > 0
+    if missing == "raise":
+        refuse_gaps(known)
+    if holed[known.valid].all():
+        raise ValueError('Every cell has gaps, so missing="drop" leaves none. Use "impute".')
+    return known.without(holed), replace(scaling, multiplier=scaling.multiplier * ~holed)
 
 
 def check_variation(panel: Panel) -> None:

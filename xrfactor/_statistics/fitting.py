@@ -20,11 +20,10 @@ from xrfactor._statistics import checks
 from xrfactor._statistics.baseline import (
     Regression,
     Terms,
-    adjusted,
     check_terms,
     decay,
-    fit_baseline,
     fitted_again,
+    remove_baseline,
 )
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.forecast.learning import (
@@ -68,16 +67,6 @@ def workload(source: Source, settings: Settings) -> Workload:
     return Workload(lags, max(widths), len(settings.n_factors), None if by_ratio else max(widths))
 
 
-def _without_gaps(known: Moments, scaling: Scaling, missing: str) -> tuple[Moments, Scaling]:
-    """Refuse the gaps, or drop their cells."""
-    holed = known.gaps > 0
-    if missing == "raise":
-        checks.refuse_gaps(known)
-    if holed[known.valid].all():
-        raise ValueError('Every cell has gaps, so missing="drop" leaves none. Use "impute".')
-    return known.without(holed), replace(scaling, multiplier=scaling.multiplier * ~holed)
-
-
 def open_solver(
     chosen: Plan, source: Source, scaling: Scaling, missing: str, inspect: Inspect | None = None
 ) -> Solver:
@@ -88,25 +77,10 @@ def open_solver(
         inspect(source, solver.panel.moments)
     else:
         inspect(source, known := cell_moments(source))
-        known, scaling = _without_gaps(known, scaling, missing)
+        known, scaling = checks.without_gaps(known, scaling, missing)
         solver = chosen.open(source, scaling, known)
     checks.check_variation(solver.panel)
     return solver
-
-
-def remove_baseline(
-    source: Source,
-    raw: Moments,
-    scaling: Scaling,
-    timeline: Timeline,
-    terms: Terms | None,
-    settings: Settings,
-) -> tuple[Source, Regression | None, Timeline]:
-    """The source less its regression, and with the steps' weights, as is the timeline."""
-    if settings.missing != "impute":
-        raw, scaling = _without_gaps(raw, scaling, settings.missing)
-    regression, timeline = fit_baseline(source, raw, scaling, timeline, terms, settings)
-    return adjusted(source, regression, terms, timeline), regression, timeline
 
 
 def _warn_of_filling(observed: Moments, imputation: Imputation | None) -> None:

@@ -57,7 +57,7 @@ class Stored(NamedTuple):
     values: Array
     dims: tuple[str | int, ...]  # a number stands for that axis of the grid
     long_name: str
-    units: int | str | None  # over the cells, a power of each variable's
+    units: Any  # text or None; over the cells, a power of each variable's
 
 
 def has_cells(key: str) -> bool:

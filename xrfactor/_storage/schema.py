@@ -2,9 +2,9 @@
 
 import json
 import zlib
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import asdict
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,6 +21,7 @@ from xrfactor._storage.arrays import (
     CELLS,
     MEMBER,
     TIME,
+    Stored,
     arrays_of,
     has_cells,
     read_baseline,
@@ -47,60 +48,66 @@ def _checksum(
     return f"{total:08x}"
 
 
-def to_dataset(state: State) -> xr.Dataset:
-    estimate, grid, time, name = state.estimate, state.grid, state.time, Namer()
-    dims = {dim: name(dim) for dim in dict.fromkeys(d for f in grid.fields for d in f.layout)}
-    stored = arrays_of(state)
-    used = ("mode", *(dim for each in stored.values() for dim in each.dims))
-    own: dict[str | int, str] = {
-        each: name(grid.name(each))
-        for each in dict.fromkeys(used)
-        if isinstance(each, str) and each not in (CELLS, MEMBER, TIME)
-    }
-    coords: dict[str, Any] = {
-        own["mode"] if each == state.mode else name(each, is_listed=True): (
-            own["mode"],
-            variable.values,
-            plain_attrs(variable.attrs),
-        )
-        for each, variable in state.mode_coords.variables.items()
-    }
-    coords[own["component"]] = np.arange(1, len(estimate.eigenvalues) + 1)
-    # Scalar coordinates belong to both the grid and the time axis, and are stored once.
-    sources = dict.fromkeys(time.coords.variables, time.coords)
-    sources |= dict.fromkeys(grid.coords.variables, grid.coords)
-    notes = {}
-    for each, group in sources.items():
-        stored_as = dims[each] if each in dims else name(each, is_listed=True)
-        lead = [dims[dim] for dim in group.variables[each].dims]
-        coords[stored_as], notes[stored_as] = stored_coords.store(group, each, lead)
+class _Writer:
+    """Gathers a model's variables under names that a file accepts."""
 
-    variables: dict[str, Any] = {}
+    def __init__(self, state: State, arrays: dict[str, Stored]) -> None:
+        grid, time, self._state, self._name = state.grid, state.time, state, Namer()
+        used = dict.fromkeys(dim for field in grid.fields for dim in field.layout)
+        self._theirs = {dim: self._name(dim) for dim in used}
+        self._ours: dict[str | int, str] = {TIME: self._theirs[time.dim]}
+        self._ours |= {k: self._theirs[dim] for k, dim in enumerate(grid.fields[0].dims)}
+        if time.member_dim is not None:
+            self._ours[MEMBER] = self._theirs[time.member_dim]
+        for dim in (dim for each in arrays.values() for dim in each.dims):
+            if dim not in (*self._ours, MEMBER, CELLS):
+                self._ours[dim] = self._name(grid.name(str(dim)))
+        mode, n_components = self._ours["mode"], len(state.estimate.eigenvalues)
+        self.coords: dict[str, Any] = {self._ours["component"]: np.arange(1, n_components + 1)}
+        for name, each in state.mode_coords.variables.items():
+            stored_as = mode if name == state.mode else self._name(name, is_listed=True)
+            self.coords[stored_as] = mode, each.values, plain_attrs(each.attrs)
+        self.variables: dict[str, xr.Variable] = {}
 
-    def add(wanted: str, on: list[str], values: Array, attrs: dict[str, str]) -> str:
-        variables[stored_as := name(wanted)] = (on, np.array(values), plain_attrs(attrs))
+    def add_coordinate(self, group: xr.Dataset, name: Hashable) -> tuple[str, dict[str, Any]]:
+        """Returns its stored name and its notes."""
+        stored_as = self._theirs.get(name) or self._name(name, is_listed=True)
+        dims = [self._theirs[dim] for dim in group.variables[name].dims]
+        self.coords[stored_as], notes = stored_coords.store(group, name, dims)
+        return stored_as, notes
+
+    def _add(self, name: str, dims: list[str], values: Array, attrs: dict[str, str]) -> str:
+        attrs = plain_attrs(without_broken_links(attrs, self.coords))
+        self.variables[stored_as := self._name(name)] = xr.Variable(dims, np.array(values), attrs)
         return stored_as
 
-    own[TIME] = dims[time.dim]
-    own |= {} if time.member_dim is None else {MEMBER: dims[time.member_dim]}
-    own |= {k: dims[dim] for k, dim in enumerate(grid.fields[0].dims)}
-    arrays: dict[str, list[str]] = {}
-    for key, (values, on, long_name, units) in stored.items():
-        values = values[0] if MEMBER in on and MEMBER not in own else values
-        lead = [own[each] for each in on if each in own]
-        if CELLS not in on:
-            arrays[key] = [add(key, lead, values, described(long_name, cast(str | None, units)))]
-            continue
-        arrays[key] = [
-            add(
+    def add_array(self, key: str, array: Stored) -> list[str]:
+        """Returns its stored names: over the cells, one for each of the data's variables."""
+        grid, dims = self._state.grid, [self._ours[dim] for dim in array.dims if dim in self._ours]
+        is_alone = MEMBER in array.dims and MEMBER not in self._ours
+        values = array.values[0] if is_alone else array.values
+        if CELLS not in array.dims:
+            return [self._add(key, dims, values, described(array.long_name, array.units))]
+        values = self._state.masked(values) if values.dtype.kind == "f" else values
+        return [
+            self._add(
                 f"{field.name}_{key}" if grid.is_dataset else key,
-                lead + [dims[dim] for dim in field.dims],
-                field.unflatten(state.masked(values) if values.dtype.kind == "f" else values),
-                without_broken_links(field.attrs(long_name, cast(int | None, units)), coords),
+                dims + [self._theirs[dim] for dim in field.dims],
+                field.unflatten(values),
+                field.attrs(array.long_name, array.units),
             )
             for field in grid.fields
         ]
 
+
+def to_dataset(state: State) -> xr.Dataset:
+    grid, time, stored = state.grid, state.time, arrays_of(state)
+    writer = _Writer(state, stored)
+    # Scalar coordinates belong to both the grid and the time axis, and are stored once.
+    sources = dict.fromkeys(time.coords.variables, time.coords)
+    sources |= dict.fromkeys(grid.coords.variables, grid.coords)
+    notes = dict(writer.add_coordinate(group, name) for name, group in sources.items())
+    arrays = {key: writer.add_array(key, each) for key, each in stored.items()}
     settings = {**vars(state.settings)}
     if state.group_labels is not None:
         settings["noise"] = "labelled"  # the labels are in noise_groups and group_labels
@@ -117,11 +124,8 @@ def to_dataset(state: State) -> xr.Dataset:
         **records_of(state),
     }
     text = json.dumps(tagged_json.encode(manifest))
-    dataset = xr.Dataset(variables, coords)
-    checked = [dataset.variables[each] for each in variables]
-    labels = zip(
-        (group.variables[each] for each, group in sources.items()), notes.values(), strict=True
-    )
+    dataset, checked = xr.Dataset(writer.variables, writer.coords), writer.variables.values()
+    labels = [(sources[each["name"]].variables[each["name"]], each) for each in notes.values()]
     return dataset.assign_attrs(
         {
             "title": "xrfactor factor model",

@@ -15,8 +15,8 @@ from xrfactor._linalg.plan import Plan
 from xrfactor._linalg.solver import Solver
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
-from xrfactor._statistics.baseline import Regression, Terms
-from xrfactor._statistics.fitting import assemble, open_solver, remove_baseline
+from xrfactor._statistics.baseline import Regression, Terms, remove_baseline
+from xrfactor._statistics.fitting import assemble, open_solver
 from xrfactor._statistics.forecast.choice import forecaster
 from xrfactor._statistics.forecast.dynamics import DynamicsSettings, fit_dynamics
 from xrfactor._statistics.forecast.factor_outlook import FactorOutlook
