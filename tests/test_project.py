@@ -128,6 +128,7 @@ model.plot.scree()
     assert "Plots need matplotlib: install xrfactor's 'plot' extra" in result.stderr
 
 
+@pytest.mark.slow
 def test_a_source_tree_imports_without_being_installed():
     script = """
 import importlib.metadata as metadata

@@ -64,6 +64,7 @@ def test_iterative_on_slowly_decaying_real_spectra(ostia, air, name, n_factors, 
     assert_allclose(model.loadings, exact.loadings, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_float32_weak_modes_under_a_strong_trend(air, solver, single_precision):
     data = air[:, ::2, ::2]
     expected = naive.loadings(naive.matrix(data), [6], range(1, 6))

@@ -46,6 +46,7 @@ def files(monkeypatch, tmp_path):
     ids=str,
 )
 @pytest.mark.parametrize("place", ["memory", "files"])
+@pytest.mark.slow
 def test_each_chunk_is_read_once(request, place, options):
     opened = request.getfixturevalue("files") if place == "files" else None
     data = simulate.factor_model(60, {"y": 6, "x": 15}).data

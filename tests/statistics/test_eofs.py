@@ -24,12 +24,19 @@ def in_order(maps):
     return maps * (signs / np.linalg.norm(maps, axis=1))[:, None]
 
 
-@pytest.mark.parametrize("power", [1, 2, 4])
-def test_scaled_rotation_is_kaisers_varimax_then_promax(smooth, power):
+@pytest.fixture(scope="module")
+def varimax_by_statsmodels(smooth):
     model = smooth.factor.fit(4, method="pca")
     scaled = naive.matrix(model.loadings, "mode").T * np.sqrt(model.eigenvalues.values[:4])
     lengths = np.linalg.norm(scaled, axis=1, keepdims=True)
     unit = rotate_factors(scaled / lengths, "varimax", tol=1e-10, max_tries=5000)[0]
+    return model, unit, lengths
+
+
+@pytest.mark.parametrize("power", [1, 2, 4])
+@pytest.mark.slow
+def test_scaled_rotation_is_kaisers_varimax_then_promax(varimax_by_statsmodels, power):
+    model, unit, lengths = varimax_by_statsmodels
     change = np.linalg.lstsq(unit, unit * abs(unit) ** (power - 1), rcond=None)[0]
     change *= np.sqrt(np.diag(np.linalg.inv(change.T @ change)))
     rotated = model.rotate(scaled=True, power=power)

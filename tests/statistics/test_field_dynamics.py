@@ -99,6 +99,7 @@ def test_the_last_pass_sums_consecutive_steps(kind, chunks, solver, small_tiles,
 @pytest.mark.filterwarnings("ignore:Filled", "ignore:In sample")
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dynamics", ["ar", "var", "field"])
+@pytest.mark.slow
 def test_training_data_and_a_loaded_model_give_the_same_numbers(kind, dynamics, tmp_path):
     data, options = awkward(kind)
     model = data.factor.fit(2, **options).rotate()

@@ -45,6 +45,7 @@ def test_refined_wins_with_unequal_noise():
 
 
 @pytest.mark.parametrize("chunks", [None, {"time": 30}, {"time": 30, "lon": 2}])
+@pytest.mark.slow
 def test_refined_is_the_same_for_every_solver(field, solver, chunks):
     data = field.chunk(chunks) if chunks else field
     model = data.factor.fit((2, 1), method="refined", solver=solver)

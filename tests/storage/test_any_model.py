@@ -78,6 +78,7 @@ if hasattr(indexes, "NDPointIndex"):
 
 @pytest.mark.parametrize("kind", ODD)
 @pytest.mark.parametrize("name", ["model.nc", pytest.param("model.zarr", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_odd_names_and_labels(field, kind, name, tmp_path):
     data = ODD[kind](field)
     model = data.factor.fit(1, standardize=True)

@@ -72,6 +72,7 @@ def test_every_option_survives(field, path):
 
 
 @pytest.mark.parametrize("noise", ["grouped", "local"])
+@pytest.mark.slow
 def test_a_dataset_survives(field, path, noise):
     data = xr.Dataset({"sst": field, "mean": field[:, 1:, 0].drop_vars("lon").rename(lat="y") ** 2})
     model = data.factor.fit(2, standardize=True, noise=noise)
