@@ -43,6 +43,7 @@ LONGITUDE = Angle(
     ("grid_longitude", "rlon"),
 )
 _ROUNDING = 1e-4
+POLE, POLE_IN_RADIANS = 90 + _ROUNDING, np.pi / 2 + _ROUNDING  # the largest latitudes
 
 
 def units_of(variable: xr.Variable) -> str:
@@ -106,9 +107,7 @@ def find_angles(coords: xr.Dataset, rotated: bool = True) -> tuple[Any, Any]:
     ):
         north, east = (float(abs(each).max()) for each in found)
         # A whole globe that would otherwise be a speck in the Gulf of Guinea.
-        is_globe = (
-            1 < north <= np.pi / 2 + _ROUNDING and 0.9 * np.pi < east <= 2 * np.pi + _ROUNDING
-        )
+        is_globe = 1 < north <= POLE_IN_RADIANS and 0.9 * np.pi < east <= 2 * np.pi + _ROUNDING
         is_whole = all((each == each.round()).all() for each in found)
         in_radians = [is_globe and not is_whole] * 2
     latitude, longitude = (

@@ -30,6 +30,10 @@ def linked_names(text: Any, key: str) -> list[str]:
     return [word for word in words if not word.endswith(":")]
 
 
+def is_grid_mapping(attrs: Mapping[Any, Any]) -> bool:
+    return "grid_mapping_name" in attrs or "crs_wkt" in attrs
+
+
 def without_broken_links(attrs: Mapping[Any, Any], present: Collection[Hashable]) -> dict[Any, Any]:
     return {
         key: value

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xrfactor._common import Array
-from xrfactor._labels.angles import find_angles, on_sphere
+from xrfactor._labels.angles import POLE, find_angles, on_sphere
 from xrfactor._labels.grid import Field, Grid
 from xrfactor._statistics.settings import Geometry
 
@@ -28,11 +28,11 @@ def _angles(grid: Grid, field: Field) -> _Angles:
     if longitude is None or not longitude.ndim or np.abs(longitude).max() > 720:
         return None
     latitude = longitude * 0 if latitude is None else latitude
-    return None if np.abs(latitude).max() > 90 + 1e-4 else (latitude, longitude)
+    return None if np.abs(latitude).max() > POLE else (latitude, longitude)
 
 
-def _on_sphere(latitude: Array, longitude: Array) -> Array:
-    return on_sphere(*np.nan_to_num([latitude, longitude]))
+def _on_sphere(field: Field, angles: tuple[Any, Any]) -> Array:
+    return on_sphere(*np.nan_to_num([on_every_cell(each, field) for each in angles]))
 
 
 def _spacing(points: Array) -> float:
@@ -53,7 +53,7 @@ def _positions(placed: list[tuple[Field, _Angles]]) -> Array:
     for number, (field, angles) in enumerate(placed):
         dims = set(field.dims)
         if angles:
-            sphere[field.columns] = _on_sphere(*(on_every_cell(each, field) for each in angles))
+            sphere[field.columns] = _on_sphere(field, angles)
             is_placed[field.columns] = True
             dims -= {dim for each in angles for dim in each.dims}
         for dim, steps in zip(field.dims, np.indices(field.shape), strict=True):
@@ -74,7 +74,7 @@ def _adjacent(field: Field, angles: _Angles, count: int) -> Array:
         return np.empty((0, 2), int)
     first = rng.choice(size, min(count, size), replace=False)
     if angles and len(long) == 1:  # stations and meshes may be stored in any order
-        points = _on_sphere(*(on_every_cell(each, field) for each in angles))
+        points = _on_sphere(field, angles)
         found = KDTree(points, balanced_tree=False).query(points[first], 2)[1]
         second = np.where(found[:, 1] == first, found[:, 0], found[:, 1])
     else:

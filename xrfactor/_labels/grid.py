@@ -15,6 +15,7 @@ from xrfactor._labels.coords import (
     coords_within,
     described,
     free_name,
+    is_grid_mapping,
     labelled,
     linked_names,
     units_in,
@@ -155,11 +156,7 @@ class Grid:
 
 def _grid_mapping(array: xr.DataArray) -> str | None:
     """The link to its projection. Arithmetic may have lost the link and kept the coordinate."""
-    mappings = [
-        str(name)
-        for name, each in array.coords.items()
-        if {"grid_mapping_name", "crs_wkt"} & set(each.attrs)
-    ]
+    mappings = [str(name) for name, each in array.coords.items() if is_grid_mapping(each.attrs)]
     link = array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping")
     return str(link) if link else mappings[0] if len(mappings) == 1 else None
 

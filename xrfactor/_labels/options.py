@@ -20,6 +20,10 @@ def is_integer(value: Any) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
+def _is_number(value: Any) -> bool:
+    return is_integer(value) or isinstance(value, float | np.floating)
+
+
 def integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if not is_integer(value) or value < least:
         error = ValueError if isinstance(value, int | float | np.number) else TypeError
@@ -69,7 +73,7 @@ def parse_lags(lags: Any, least: int = 1) -> tuple[int, ...]:
 def _parse_halflife(halflife: Any) -> float | None:
     if halflife is None:
         return None
-    if not (is_integer(halflife) or isinstance(halflife, float | np.floating)):
+    if not _is_number(halflife):
         raise TypeError(f"halflife is a number of time steps, not {halflife!r}.")
     if not halflife > 0:
         raise ValueError(f"halflife must be a positive number of time steps, not {halflife!r}.")
@@ -111,10 +115,7 @@ def parse_dynamics(dynamics: Any, order: Any, max_order: Any) -> DynamicsSetting
 
 
 def parse_rotation(scaled: Any, power: Any) -> Rotation:
-    if (
-        not (is_integer(power) or isinstance(power, float | np.floating))
-        or not 1 <= power < math.inf
-    ):
+    if not _is_number(power) or not 1 <= power < math.inf:
         raise ValueError(
             f"power must be 1 for varimax, or a larger number for promax, not {power!r}."
         )

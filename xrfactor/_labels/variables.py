@@ -9,7 +9,7 @@ import xarray as xr
 
 from xrfactor._common import warn
 from xrfactor._labels.angles import is_angle
-from xrfactor._labels.coords import linked_names
+from xrfactor._labels.coords import is_grid_mapping, linked_names
 from xrfactor._labels.time.finding import holds_dates
 
 # By the attribute that names them. Those of the first kind are left out without a word.
@@ -116,6 +116,6 @@ def with_positions(data: Any, lead: Sequence[Hashable]) -> Any:
             continue
         if is_angle(name, variable) and (still := _still(variable, lead)) is not None:
             moved[name] = still
-        elif "grid_mapping_name" in variable.attrs or "crs_wkt" in variable.attrs:
+        elif is_grid_mapping(variable.attrs):
             moved[name] = variable.isel({dim: 0 for dim in lead if variable.sizes.get(dim)})
     return data.drop_vars(list(moved)).assign_coords(moved) if moved else data

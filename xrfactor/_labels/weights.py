@@ -7,7 +7,14 @@ import pandas as pd
 import xarray as xr
 
 from xrfactor._common import Array, warn
-from xrfactor._labels.angles import counts_rows, find_angles, on_sphere, units_of
+from xrfactor._labels.angles import (
+    POLE,
+    POLE_IN_RADIANS,
+    counts_rows,
+    find_angles,
+    on_sphere,
+    units_of,
+)
 from xrfactor._labels.coords import units_in
 from xrfactor._labels.geometry import on_every_cell
 from xrfactor._labels.grid import Field, Grid
@@ -77,7 +84,7 @@ def _doubt(coords: xr.Dataset, latitude: xr.DataArray, longitude: Any) -> str | 
     if counts_rows(latitude.variable):
         return 'it counts rows. If these are degrees, give it units="degrees_north".'
     is_bare = not units_of(latitude.variable).startswith("deg")
-    if is_bare and latitude.size > 1 and 0 < abs(latitude).max() <= np.pi / 2 + 1e-4:
+    if is_bare and latitude.size > 1 and 0 < abs(latitude).max() <= POLE_IN_RADIANS:
         return 'it may be in radians. Give it units="radians" or "degrees_north".'
     if _misfit_of_areas(coords, latitude, longitude) > _UNEVEN:
         return f"on this projected or curvilinear grid its cosine is not the area. {_OWN_WEIGHTS}"
@@ -93,7 +100,7 @@ def _cos_latitude(grid: Grid, field: Field) -> Array:
             'weights="coslat" needs a latitude that stays the same in time, and the coordinates '
             f'{list(coords.variables)} have none. Name it "lat", or pass the weights.'
         )
-    if (abs(latitude) > 90 + 1e-4).any() and (
+    if (abs(latitude) > POLE).any() and (
         latitude.name in latitude.dims or counts_rows(latitude.variable)
     ):
         raise ValueError(
@@ -104,7 +111,7 @@ def _cos_latitude(grid: Grid, field: Field) -> Array:
         warn(f'weights="coslat" takes {latitude.name!r} for degrees of latitude, but {doubt}')
     degrees = np.abs(on_every_cell(latitude.variable, field))
     cosines = np.where(degrees < 90 - 1e-5, np.cos(np.deg2rad(np.fmin(degrees, 90))), 0.0)
-    return np.where(degrees <= 90 + 1e-4, cosines, np.nan)
+    return np.where(degrees <= POLE, cosines, np.nan)
 
 
 def _own_weights(grid: Grid, weights: Any) -> Array:

@@ -61,7 +61,7 @@ def dense_spectrum(
     middle = between_rows(data @ data.T if gram is None else gram, pairs)
 
     def variances(vectors: Array) -> Array:
-        return pairs.same.weight @ (data @ vectors)[pairs.same.later] ** 2
+        return pairs.variances(data @ vectors)
 
     return direct_spectrum([data.T, middle, data], rule, variances, round_off, tolerance)
 

@@ -68,7 +68,7 @@ def _converge(search: Search, panel: Panel, pairs: Pairs, rule: Rule, budget: fl
     for iteration in range(2, MOST_ITERATIONS + 1):
         search.refine(pending)
         values = search.values
-        variances = pairs.same.weight @ search.series[pairs.same.later] ** 2
+        variances = pairs.variances(search.series)
         real = values[: count_above_round_off(values, variances, panel.round_off)]
         count, errors = rule.choose(real[: rule.needs]), search.errors[: len(real)]
         relative = np.maximum(errors - 8 * np.finfo(float).eps * values[0], 0) / real

@@ -48,6 +48,10 @@ class Pairs:
     same: Lag
     lagged: tuple[Lag, ...] = ()
 
+    def variances(self, series: Array) -> Array:
+        """Of each column of centred series."""
+        return self.same.weight @ series[self.same.later] ** 2
+
     def unlagged(self) -> "Pairs":
         """The pairs of principal components, which use lag zero alone."""
         return Pairs(self.same)

@@ -84,7 +84,7 @@ def _sample(solver: Solver, pairs: Pairs, estimate: Estimate, settings: Settings
     if not (estimate.rotated and estimate.rotated.scaled):
         return _Sample(vectors, values, values)
     series = solver.panel.times(vectors) if _gives_loadings(settings) else solver.series(vectors)
-    return _Sample(vectors, values, pairs.same.weight @ series[pairs.same.later] ** 2)
+    return _Sample(vectors, values, pairs.variances(series))
 
 
 def _resample(

@@ -68,7 +68,7 @@ def above_noise_edge(values: Array, total: float, n: int, p: int) -> int:
 def _by_test(components: Array, timeline: Timeline, settings: Settings, bound: int) -> int:
     """Remove the most autocorrelated direction until what is left passes as white noise."""
     pairs = timeline.pairs(settings.lags)
-    white = components / np.sqrt(pairs.same.weight @ components[pairs.same.later] ** 2)
+    white = components / np.sqrt(pairs.variances(components))
     earlier = np.empty((white.shape[1], 0))
     while earlier.shape[1] < min(bound, white.shape[1]):
         rest = project_out(white.T, earlier).T.reshape(*timeline.present.shape, -1)
@@ -84,14 +84,19 @@ def _gram_of(series: Array, steps: slice) -> Array:
     return rows @ rows.T
 
 
+def ratio_rule(max_factors: int | None, rank: int) -> Rule:
+    bound = upper_bound(max_factors, rank)
+    return Rule(bound + 1, partial(by_ratio, bound=bound, rank=rank))
+
+
 def by_share(
     share: float, solver: Solver, pairs: Pairs, earlier: Array | None, max_factors: int | None
 ) -> Spectrum:
     """The fewest modes that, with the `earlier` ones, hold this share of the variance."""
-    panel, same = solver.panel, pairs.same
+    panel = solver.panel
 
     def shares(vectors: Array) -> Array:
-        return same.weight @ solver.series(vectors)[same.later] ** 2 / panel.total_variance
+        return pairs.variances(solver.series(vectors)) / panel.total_variance
 
     held = 0.0 if earlier is None or not earlier.size else float(shares(earlier).sum())
     most, count = (
@@ -133,8 +138,7 @@ def rank_rule(
     if step == "ratio":
         if pairs.lagged:
             rank = min(rank, len(np.unique(np.concatenate([lag.later for lag in pairs.lagged]))))
-        bound = upper_bound(settings.max_factors, rank)
-        return Rule(bound + 1, partial(by_ratio, bound=bound, rank=rank))
+        return ratio_rule(settings.max_factors, rank)
     bound, total = upper_bound(settings.max_factors, rank), panel.total_variance
     if earlier is not None and n_earlier:
         total = max(

@@ -1,7 +1,6 @@
 """The Tucker model: each axis of the grid has loadings of its own."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solver import Rule
 from xrfactor._passes.memory import require_memory
-from xrfactor._statistics.rank import RankError, by_ratio, upper_bound
+from xrfactor._statistics.rank import RankError, ratio_rule
 from xrfactor._statistics.settings import Settings
 
 STARTING_MODES = 8  # of the flat model, which stand in for L at first
@@ -40,11 +39,6 @@ def _require_full_grid(panel: Panel, shape: tuple[int, ...]) -> list[Any]:
     return kept
 
 
-def _ratio_rule(length: int, max_factors: int | None) -> Rule:
-    bound = upper_bound(max_factors, length)
-    return Rule(bound + 1, partial(by_ratio, bound=bound, rank=length))
-
-
 def _start(cube: Cube, pairs: Pairs, maps: Array, lengths: list[int], settings: Settings) -> Axes:
     """From the flat model's modes. Rules decide on the axes' exact spectra, beside spare modes."""
     shape, asked = (
@@ -58,7 +52,7 @@ def _start(cube: Cube, pairs: Pairs, maps: Array, lengths: list[int], settings: 
     }
     by_rule = [k for k, each in asked.items() if isinstance(each, str)]
     for k in by_rule * 2:
-        rule = _ratio_rule(lengths[k], settings.max_factors)
+        rule = ratio_rule(settings.max_factors, lengths[k])
         values, vectors, _ = axis_spectrum(cube, pairs, axes, k, Rule.fixed(rule.needs))
         counts[k] = rule.choose(values[: rule.needs])
         axes[k] = vectors[:, : counts[k] + 1]

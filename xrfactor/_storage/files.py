@@ -5,13 +5,14 @@ import os
 import shutil
 import tempfile
 import threading
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePath
+from typing import Any, TypeVar
 
 import xarray as xr
 
 from xrfactor._storage.schema import VERSION_KEY, from_dataset
 
+_AnyPath = TypeVar("_AnyPath", bound=PurePath)
 _NETCDF_SIGNATURES = (b"\x89HDF\r\n\x1a\n", b"CDF")
 _ZARR_MARKERS = (".zgroup", "zarr.json")
 _UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
@@ -25,7 +26,7 @@ def require_zarr() -> None:
         raise ImportError("Zarr stores need the zarr package: install xrfactor's 'zarr' extra.")
 
 
-def _set_aside(path: Path) -> Path:
+def set_aside(path: _AnyPath) -> _AnyPath:
     """Where a store waits while it is replaced: directories cannot be swapped in one step."""
     return path.with_name(f".{path.name}.previous")
 
@@ -42,7 +43,7 @@ def _flush(path: Path) -> None:
 
 
 def _replace_store(new: Path, path: Path) -> None:
-    previous = _set_aside(path)
+    previous = set_aside(path)
     if path.exists():
         shutil.rmtree(previous, ignore_errors=True)
         os.replace(path, previous)
@@ -104,8 +105,8 @@ def _looks_like_ours(path: Path) -> bool:
 
 def read(source: str | os.PathLike[str], known_as: Any = None) -> xr.Dataset:
     path, source = Path(source).expanduser().resolve(), known_as or source
-    if not path.exists() and _set_aside(path).exists():
-        path = _set_aside(path)  # a save was killed between its two renames
+    if not path.exists() and set_aside(path).exists():
+        path = set_aside(path)  # a save was killed between its two renames
     if not path.exists():
         raise FileNotFoundError(f"{source} does not exist.")
     if not _looks_like_ours(path):

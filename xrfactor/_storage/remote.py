@@ -34,7 +34,7 @@ def _holds_model(system: Any, path: str) -> bool:
 
 
 def _set_aside(path: str) -> str:
-    return str(PurePosixPath(path).with_name(f".{PurePosixPath(path).name}.previous"))
+    return str(files.set_aside(PurePosixPath(path)))
 
 
 def _remove(system: Any, path: str) -> None:

@@ -47,22 +47,20 @@ def drawn_dims(array: xr.DataArray, space: Sequence[Hashable]) -> list[Hashable]
     return [dim for dim in space if dim in longest]
 
 
+def _with_labels(array: xr.DataArray, dim: Hashable) -> xr.DataArray:
+    return array if dim in array.coords else array.assign_coords({dim: range(array.sizes[dim])})
+
+
 def strongest_slice(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
     for dim in dims:
-        array = (
-            array if dim in array.coords else array.assign_coords({dim: range(array.sizes[dim])})
-        )
-        array = array.isel(
-            {dim: int((array**2).sum([d for d in array.dims if d != dim]).values.argmax())}
-        )
+        squares = (array**2).sum([each for each in array.dims if each != dim])
+        array = _with_labels(array, dim).isel({dim: int(squares.values.argmax())})
     return array
 
 
 def some_slices(array: xr.DataArray, dim: Hashable) -> xr.DataArray:
-    array = array if dim in array.coords else array.assign_coords({dim: range(array.sizes[dim])})
-    return array.isel(
-        {dim: np.unique(np.linspace(0, array.sizes[dim] - 1, _MOST_SLICES).round()).astype(int)}
-    )
+    places = np.unique(np.linspace(0, array.sizes[dim] - 1, _MOST_SLICES).round()).astype(int)
+    return _with_labels(array, dim).isel({dim: places})
 
 
 def _unwrapped(longitude: Array) -> Array | None:
