@@ -1,3 +1,5 @@
+import pickle
+
 import naive
 import numpy as np
 import pandas as pd
@@ -145,3 +147,10 @@ def test_no_lag_crosses_between_members(solver, chunks, small_tiles):
     assert model.factors.dims == ("member", "time", "mode")
     assert_allclose(model.factors.values.reshape(120, 2), (y - y.mean(0)) @ expected, atol=1e-8)
     assert model.forecast(2).sizes == {"cell": 12, "time": 2, "member": 3}
+
+
+def test_a_model_of_an_irregular_axis_can_go_to_another_process():
+    data = dated(np.cumsum(np.random.default_rng(0).uniform(0.1, 5, 60)))
+    with pytest.warns(UserWarning, match="time"):
+        model = data.factor.fit(1)
+    xr.testing.assert_identical(pickle.loads(pickle.dumps(model)).factors, model.factors)

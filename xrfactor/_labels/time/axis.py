@@ -38,9 +38,8 @@ def stamps_along(coords: xr.DataArray | xr.Dataset, dim: Hashable, pairing: str)
 
 def _require_same_step(ours: Stamps, fitted: Stamps) -> None:
     new, old = (float(np.quantile(np.diff(each.position), 0.25)) for each in (ours, fitted))
-    is_regular = infer_cadence(fitted, np.ones(len(fitted.position), bool)).kind != "irregular"
     # A few long steps may be holes.
-    if is_regular and (new < 0.6 * old or (new > 1.6 * old and len(ours.position) > 5)):
+    if new < 0.6 * old or (new > 1.6 * old and len(ours.position) > 5):
         unit = " days" * fitted.is_date
         raise ValueError(
             f"The steps of data are {new:g}{unit} apart, and the model's {old:g}. Resample it to "
@@ -71,6 +70,12 @@ class TimeAxis:
             return Stamps(-stamps.values)  # a version 1 file, which took ages to run forwards
         return stamps
 
+    @cached_property
+    def _own_cadence(self) -> Cadence:
+        """Of its own stamps, if no step is blank."""
+        assert self.stamps is not None
+        return infer_cadence(self.stamps, np.ones(self.shape[-1], bool))
+
     def _cadence(self, stamps: Stamps, present: Array) -> Cadence:
         """Of these stamps and any before them."""
         if self.earlier is not None:
@@ -79,7 +84,8 @@ class TimeAxis:
             )
             if cadence.kind != "irregular":
                 return cadence
-        return infer_cadence(stamps, present)
+        is_whole = stamps is self.stamps and present.all()
+        return self._own_cadence if is_whole else infer_cadence(stamps, present)
 
     def timeline(self, present_rows: Array) -> Timeline:
         present = present_rows.reshape(-1, self.shape[-1])
@@ -125,7 +131,7 @@ class TimeAxis:
         if (ours := axis.stamps) is None or (theirs := fitted.stamps) is None:
             return axis
         ours.require_like(theirs, "the data")
-        if count > 1 and self.pairing != "position":
+        if count > 1 and self.pairing != "position" and fitted._own_cadence.kind != "irregular":
             _require_same_step(ours, theirs)
         before = slice(int(np.searchsorted(theirs.keys, ours.keys[0])))
         rises = all((np.diff(each.position) > 0).all() for each in (ours, theirs))
@@ -145,7 +151,7 @@ class TimeAxis:
             )
         if self.stamps is None or self.pairing == "position" or self.shape[-1] < 2:
             return
-        if infer_cadence(self.stamps, np.ones(self.shape[-1], bool)).kind == "irregular":
+        if self._own_cadence.kind == "irregular":
             gaps, unit = np.diff(self.stamps.position), " days" * self.stamps.is_date
             warn(
                 f"The time axis {self.dim!r} is irregular, with gaps from {gaps.min():g} to "

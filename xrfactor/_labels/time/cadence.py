@@ -26,7 +26,7 @@ class Cadence(NamedTuple):
 
     kind: Literal["fixed", "months", "calendar", "trading", "irregular"]
     ticks: Array
-    following: Callable[[int], Any] = lambda count: None
+    following: Callable[[int], Any]
 
 
 def _ticks(steps: Array) -> Array:
@@ -135,6 +135,10 @@ def _trading(stamps: Stamps, present: Array) -> Cadence | None:
     return Cadence("trading", ticks, partial(_next_trading_days, local, weekmask))
 
 
+def _nothing_next(count: int) -> None:
+    """Not a lambda: a model holds its cadence, and must pickle."""
+
+
 def infer_cadence(stamps: Stamps, present: Array) -> Cadence:
     """The stamps rise. `present` says which have any data."""
     if len(present) > 1:
@@ -149,4 +153,4 @@ def infer_cadence(stamps: Stamps, present: Array) -> Cadence:
                 ticks,
                 partial(next_numbers if stamps.is_number else next_fixed, stamps, ticks),
             )
-    return Cadence("irregular", np.arange(len(present)))
+    return Cadence("irregular", np.arange(len(present)), _nothing_next)

@@ -128,16 +128,18 @@ class FieldOutlook:
         return self.anomalies() @ self.model.weights
 
     def _common_variances(self, view: Array | None = None) -> Array:
-        def squares(roots: Iterator[Array]) -> Array:
-            return np.array(
-                [((each if view is None else view.T @ each) ** 2).sum(1) for each in roots]
-            )
+        def squares(root: Array) -> Array:
+            return ((root if view is None else view.T @ root) ** 2).sum(1)
 
-        shocks = np.cumsum(squares(self._onward(self.step.shocks, at_once=True)), axis=0)
-        shocks += self.step.lasting * squares(
-            accumulate(self._onward(self.step.shocks, at_once=True))
+        own, lasting, total = [], [], 0 * self.step.shocks
+        for each in self._onward(self.step.shocks, at_once=True):
+            total = total + each
+            own.append(squares(each))
+            lasting.append(squares(total))
+        shocks = np.cumsum(own, axis=0) + self.step.lasting * np.array(lasting)
+        return self._wanted(
+            shocks + list(map(squares, self._onward(each.root))) for each in self._beliefs
         )
-        return self._wanted(shocks + squares(self._onward(each.root)) for each in self._beliefs)
 
     def factor_variances(self) -> Array:
         return self._common_variances(self.model.weights)

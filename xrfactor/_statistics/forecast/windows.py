@@ -143,13 +143,11 @@ def predict(window: Window, chosen: Plan, experiment: Experiment) -> list[Predic
     if {"damped", "climatology"} & set(methods):
         moments = cell_moments(source)
         mean = np.where(moments.valid, moments.mean, np.nan)
-        ahead = _damped(
-            source.load().reshape(past.shape) - mean, timeline, np.array(experiment.horizons)
-        )
-        found |= {
-            "climatology": Prediction(mean + offset),
-            "damped": Prediction(mean + offset + ahead),
-        }
+        found["climatology"] = Prediction(mean + offset)
+        if "damped" in methods:
+            anomalies = source.load().reshape(past.shape) - mean
+            ahead = _damped(anomalies, timeline, np.array(experiment.horizons))
+            found["damped"] = Prediction(mean + offset + ahead)
     if models := [method for method in methods if method not in BENCHMARKS]:
         if experiment.dynamics.kind == "field" or np.isnan(past).any():
             source = replace(source, probes=sampled_cells(source.n_cells, source.n_rows))
