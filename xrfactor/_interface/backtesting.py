@@ -68,10 +68,8 @@ def _labelled(
         return labelled(shaped(getattr(scores, name)), own_dims, [*lead, times, *more], name, attrs)
 
     components = counting(component, np.arange(1, scores.eigenvalues.shape[-1] + 1), "component")
-    error, spectrum = (
-        "root mean square forecast error",
-        "leading eigenvalues of the window, in each method's own units",
-    )
+    error = "root mean square forecast error"
+    spectrum = "leading eigenvalues of the window, in each method's own units"
     arrays = [
         by_time("rmse", described(error, units_power(grid.common_units, 1))),
         by_time("n_factors", described("number of factors", "1")),

@@ -55,11 +55,9 @@ def whiteness_test(
     standardize: Any,
     **time: Any,
 ) -> xr.Dataset:
-    lags, n_flips, seed = (
-        parse_lags(lags),
-        integer("n_flips", n_flips, 1, MOST_SAMPLES),
-        integer("seed", seed, 0),
-    )
+    lags = parse_lags(lags)
+    n_flips = integer("n_flips", n_flips, 1, MOST_SAMPLES)
+    seed = integer("seed", seed, 0)
     inputs, scaling = read_input(data, **time).scaled(weights, standardize)
     source = inputs.source.ready_for_passes()
     moments = inputs.first_pass(source)

@@ -99,10 +99,8 @@ class Forecast:
         return self._label(error, "forecast_error", "standard error of the forecast")
 
     def paths(self, n_paths: Any, seed: Any) -> Any:
-        n_paths, rng = (
-            integer("n_paths", n_paths, 1),
-            np.random.default_rng(integer("seed", seed, 0)),
-        )
+        n_paths = integer("n_paths", n_paths, 1)
+        rng = np.random.default_rng(integer("seed", seed, 0))
         state, estimate, baseline = self.state, self.state.estimate, self._baseline()
         size = n_paths * np.prod(self.time.shape[:-1]) * np.prod(baseline.shape[1:], dtype=float)
         require_memory(
@@ -113,10 +111,8 @@ class Forecast:
         )
         values += baseline  # NaN on masked cells
         path = state.grid.name("path")
-        dims, coords = (
-            (path, *self.time.dims),
-            [counting(path, np.arange(n_paths), "scenario"), self.coords],
-        )
+        dims = (path, *self.time.dims)
+        coords = [counting(path, np.arange(n_paths), "scenario"), self.coords]
         return state.grid.label(
             self._shaped(values), "simulation", self._name("simulated paths"), 1, dims, coords
         )
@@ -175,10 +171,8 @@ def _parse_times(state: State, steps: Any, times: Any) -> tuple[int, Any]:
 def make_forecast(state: State, request: Request) -> Forecast:
     settings = parse_dynamics(request.dynamics, request.order, request.max_order)
     steps, times = _parse_times(state, request.steps, request.times)
-    cumulative, chosen = (
-        flag("cumulative", request.cumulative),
-        state.forecaster(settings),
-    )
+    cumulative = flag("cumulative", request.cumulative)
+    chosen = state.forecaster(settings)
     if root := chosen.explosive_root:
         warn(
             f"The factor dynamics are explosive (largest root {root:.4g}), so forecasts "

@@ -42,10 +42,8 @@ def warn_of_outliers(state: State) -> None:
     weights, p = estimate.timeline.row_weights, np.count_nonzero(estimate.scale)
     n = effective_count(weights)
     for mode in range(state.n_factors):
-        by_row, by_cell = (
-            weights * np.nan_to_num(estimate.factors[:, mode]) ** 2,
-            estimate.loadings[:, mode] ** 2,
-        )
+        by_row = weights * np.nan_to_num(estimate.factors[:, mode]) ** 2
+        by_cell = estimate.loadings[:, mode] ** 2
         n_steps, n_cells = effective_count(by_row / by_row.max()), effective_count(by_cell)
         is_few = n_steps < _SHARE_OF_STEPS * n and n_steps * n_cells < _SHARE_OF_VALUES * n * p
         if is_few or (n_steps < _ONE_EVENT and n >= _LONG_RECORD):

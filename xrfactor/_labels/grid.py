@@ -78,10 +78,8 @@ class Grid:
 
     def mappings_of(self, field: Field) -> xr.Dataset:
         """The coordinates that describe its projection."""
-        scalars, names = (
-            coords_within(self.coords, ()),
-            linked_names(field.grid_mapping, "grid_mapping"),
-        )
+        scalars = coords_within(self.coords, ())
+        names = linked_names(field.grid_mapping, "grid_mapping")
         return scalars.drop_vars([name for name in scalars.variables if name not in names])
 
     @property

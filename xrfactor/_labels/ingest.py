@@ -47,9 +47,7 @@ class Input:
     time: TimeAxis
     declared: tuple[Declared, ...]  # for each variable
     weightless: Unweighable | None = None
-    complaints: list[Hashable] = field(
-        default_factory=list
-    )  # variables whose values were warned of
+    complaints: list[Hashable] = field(default_factory=list)  # variables that were warned of
 
     def scaled(self, weights: Any, standardize: Any) -> tuple["Input", Scaling]:
         multiplier, weightless = cell_multipliers(self.grid, without_quantities(weights))

@@ -57,9 +57,9 @@ def _numbers(attrs: Any, key: str) -> list[float]:
 
 
 def _packing(attrs: Any) -> tuple[float, float]:
-    return (_numbers(attrs, "scale_factor") or [1.0])[0], (_numbers(attrs, "add_offset") or [0.0])[
-        0
-    ]
+    scale = _numbers(attrs, "scale_factor") or [1.0]
+    offset = _numbers(attrs, "add_offset") or [0.0]
+    return scale[0], offset[0]
 
 
 def declared(array: xr.DataArray) -> Declared:

@@ -136,10 +136,8 @@ def _with_steps(
     first_pick = len(out) - n_picks
     out[first_pick + slots[slots >= 0]] = centred_block(matrix[slots >= 0], mean, holed)
     if previous is not None:
-        (previous,), start = (
-            centred_block(previous, mean, holed),
-            row_weights.shape[1] + 3 * x.shape[1],
-        )
+        (previous,) = centred_block(previous, mean, holed)
+        start = row_weights.shape[1] + 3 * x.shape[1]
         out[start : start + x.shape[1]] += np.outer(into[0] * x[0], previous)
         out[first_pick - 1] += into[0] * previous * centred_block(matrix[0], mean, holed)
     return [out.T]

@@ -10,9 +10,7 @@ from xrfactor._common import Array
 from xrfactor._linalg.gaussian import Covariance
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.rowwise import Design
-from xrfactor._statistics.baseline import (
-    Regression,
-)
+from xrfactor._statistics.baseline import Regression
 from xrfactor._statistics.forecast.dynamics import factor_covariance
 from xrfactor._statistics.forecast.memory import Learner, Memory
 from xrfactor._statistics.forecast.start import Origin, Projector, Start, origin_of

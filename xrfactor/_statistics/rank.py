@@ -99,10 +99,8 @@ def by_share(
         return pairs.variances(solver.series(vectors)) / panel.total_variance
 
     held = 0.0 if earlier is None or not earlier.size else float(shares(earlier).sum())
-    most, count = (
-        min(max_factors or np.inf, panel.n_effective - 1, int(panel.active.sum())),
-        _FIRST_TRY,
-    )
+    most = min(max_factors or np.inf, panel.n_effective - 1, int(panel.active.sum()))
+    count = _FIRST_TRY
     while True:
         spectrum = solver.eigen(pairs, Rule.fixed(int(min(count, most))), earlier)
         totals = held + np.cumsum(np.append(0, shares(spectrum.vectors)))

@@ -41,10 +41,8 @@ def _require_full_grid(panel: Panel, shape: tuple[int, ...]) -> list[Any]:
 
 def _start(cube: Cube, pairs: Pairs, maps: Array, lengths: list[int], settings: Settings) -> Axes:
     """From the flat model's modes. Rules decide on the axes' exact spectra, beside spare modes."""
-    shape, asked = (
-        settings.shape,
-        {k: each for k, each in enumerate(settings.axes) if each is not None},
-    )
+    shape = settings.shape
+    asked = {k: each for k, each in enumerate(settings.axes) if each is not None}
     counts = {k: each if isinstance(each, int) else _GENEROUS for k, each in asked.items()}
     axes = {
         k: spectrum_of_maps(maps, shape, k, Rule.fixed(count)).vectors

@@ -131,11 +131,9 @@ def _of_the_baseline(state: State) -> dict[str, Stored]:
 
 def _of_the_forecast(state: State) -> dict[str, Stored]:
     estimate, start, modes = state.estimate, state.estimate.start, ("mode", CELLS)
-    recent, last, power = (
-        (MEMBER, "recent", "mode"),
-        (MEMBER, "last"),
-        state.pattern_power,
-    )
+    recent = (MEMBER, "recent", "mode")
+    last = (MEMBER, "last")
+    power = state.pattern_power
     arrays: dict[str, Any] = {
         "recent_factors": (start.factors, recent, "the last factors", state.factor_units()),
         "factor_errors": (

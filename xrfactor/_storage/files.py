@@ -16,9 +16,8 @@ _AnyPath = TypeVar("_AnyPath", bound=PurePath)
 _NETCDF_SIGNATURES = (b"\x89HDF\r\n\x1a\n", b"CDF")
 _ZARR_MARKERS = (".zgroup", "zarr.json")
 _UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
-_NETCDF_LOCK = (
-    threading.Lock()
-)  # netCDF-C is not thread-safe, and xarray locks only part of its use
+# netCDF-C is not thread-safe, and xarray locks only part of its use.
+_NETCDF_LOCK = threading.Lock()
 
 
 def require_zarr() -> None:

@@ -66,9 +66,8 @@ def store(
         )
         labels = variable.to_index() if is_extension else np.asarray(variable.values).ravel()
         notes["values"] = list(labels) if variable.dtype == np.longdouble else labels.tolist()
-        if (
-            index is not None and index.dtype != object
-        ):  # xarray calls some of pandas' types objects
+        # xarray calls some of pandas' types objects.
+        if index is not None and index.dtype != object:
             notes["dtype"] = str(index.dtype)
         if isinstance(dtype := labels.dtype, pd.CategoricalDtype):
             notes["categories"] = dtype.categories.tolist(), bool(dtype.ordered)

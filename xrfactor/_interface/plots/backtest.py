@@ -86,10 +86,8 @@ def plot_backtest(
         squares = (rmse**2).where(rmse.notnull().all([method])).mean([time])
         if lead not in squares.coords:
             squares = squares.assign_coords({lead: result.attrs.get("horizon", 1)})
-        skill, ax = (
-            _skill(squares if leads else squares.expand_dims(lead, 1), against),
-            axes_or_current(ax),
-        )
+        skill = _skill(squares if leads else squares.expand_dims(lead, 1), against)
+        ax = axes_or_current(ax)
         lines = draw_lines(skill, lead, ax, **({"hue": method, "marker": "o"} | kwargs))
         ax.axhline(0, color="0.5", linewidth=0.8)
         ax.xaxis.get_major_locator().set_params(integer=True)

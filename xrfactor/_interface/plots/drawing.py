@@ -45,9 +45,8 @@ def caption(array: xr.DataArray, names: Any) -> list[str]:
     texts = []
     for name in dict.fromkeys(names):
         if name in array.coords and not (variable := array[name].variable).ndim:
-            variable = (
-                variable.round(3) + 0 if is_angle(name, variable) else variable
-            )  # not 7.6e-06
+            if is_angle(name, variable):
+                variable = variable.round(3) + 0  # not 7.6e-06
             texts.append(f"{name} = {label_text(variable.set_dims('_').to_index()[0])}")
     return texts
 

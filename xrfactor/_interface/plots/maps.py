@@ -162,10 +162,8 @@ class Sheet:
 
     def draw_facets(self, col: Hashable, row: Hashable | None, kwargs: dict[str, Any]) -> Any:
         """A panel for each label of `col`, and of `row`, on one scale. Returns the FacetGrid."""
-        kwargs, (height, width) = (
-            dict(kwargs),
-            (self.array.sizes[d] for d in [*self.dims, *self.dims][:2]),
-        )
+        kwargs = dict(kwargs)
+        height, width = (self.array.sizes[d] for d in [*self.dims, *self.dims][:2])
         layout: dict[str, Any] = {"col_wrap": min(3, self.array.sizes[col]), "aspect": 1.3}
         if row is not None:
             layout = {"row": row, "aspect": 1.3, "size": 2.2}

@@ -213,17 +213,13 @@ class ModelPlots:
         -------
         list of Line2D
         """
-        model, state, width = (
-            self._model,
-            self._state,
-            NormalDist().inv_cdf((1 + parse_level(level)) / 2),
-        )
+        model = self._model
+        state = self._state
+        width = NormalDist().inv_cdf((1 + parse_level(level)) / 2)
         time, mode, sel = state.time, state.mode, dict(sel or {})
         ahead, count = model._forecast(steps, **options), max(5 * steps, 50)
-        data, known = (
-            without_quantities(options.get("data")),
-            {"regressors": options.get("regressors")},
-        )
+        data = without_quantities(options.get("data"))
+        known = {"regressors": options.get("regressors")}
         past = model.factors.isel({time.dim: slice(-count, None)})
         if is_cell := bool(set(sel) - {time.member_dim}):
             data = model._data if data is None else data
@@ -272,14 +268,10 @@ class ModelPlots:
         fields = fields[:_IN_SUMMARY] if variable is None else (state.grid.field(variable),)
         n_rows, n_columns = min(model.n_factors, _IN_SUMMARY), len(fields) + 1
         size = kwargs.pop("figsize", (min(6 * n_columns, 18), 2.3 * (n_rows + 1)))
-        figure, projection = (
-            pyplot().figure(figsize=size, layout="constrained"),
-            kwargs.pop("subplot_kws", {}),
-        )
-        cells, spreads = (
-            figure.add_gridspec(n_rows + 1, n_columns),
-            np.sqrt(state.estimate.factor_variance),
-        )
+        figure = pyplot().figure(figsize=size, layout="constrained")
+        projection = kwargs.pop("subplot_kws", {})
+        cells = figure.add_gridspec(n_rows + 1, n_columns)
+        spreads = np.sqrt(state.estimate.factor_variance)
         typical = state.by_mode(state.estimate.patterns * spreads, "mode", "pattern of 1 s.d.", 1)
         for row in range(n_rows):
             *left, right = (

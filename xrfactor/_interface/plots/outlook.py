@@ -41,11 +41,9 @@ def draw_outlook(
     (dim,) = past.dims
     past, ahead = _on_one_axis(past, future.assign_coords(_margin=margin.variable), dim)
     lines = draw_lines(past, dim, ax, linewidth=1, label=label)
-    x, y, width, colour = (
-        ahead[dim].values,
-        ahead.values,
-        ahead["_margin"].values,
-        lines[0].get_color(),
-    )
+    x = ahead[dim].values
+    y = ahead.values
+    width = ahead["_margin"].values
+    colour = lines[0].get_color()
     ax.fill_between(x, y - width, y + width, color=colour, alpha=0.2, linewidth=0)
     return lines + ax.plot(x, y, ".--", color=colour)

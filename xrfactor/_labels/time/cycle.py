@@ -79,10 +79,8 @@ def read_cycle(seasonal: bool | int, stamps: Stamps | None) -> Cycle:
     straddles = bool(months and (numbers != stamps.months).any())
     if seasonal is True and months:
         return Cycle(months, tuple(np.unique(numbers % 12 // months).tolist()), 0, straddles)
-    harmonics, most = (
-        _HARMONICS if seasonal is True else seasonal,
-        6 // months if months else int(182.7 / step),
-    )
+    harmonics = _HARMONICS if seasonal is True else seasonal
+    most = 6 // months if months else int(182.7 / step)
     if harmonics > most:
         raise ValueError(f"seasonal={harmonics} is too many: these steps hold {most} harmonics.")
     return Cycle(months, (), harmonics, straddles)

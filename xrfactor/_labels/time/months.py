@@ -39,10 +39,8 @@ def _on_weekday(
 
 def _weekday_anchors(stamps: Stamps) -> Iterator[Anchor]:
     clock, first = int(np.median(stamps.counts % stamps.day)), int(stamps.part("day").min()) - 1
-    weekday, working = (
-        _WEEKDAYS[np.bincount(stamps.part("day_of_week")).argmax()],
-        " ".join(_WEEKDAYS[:5]),
-    )
+    weekday = _WEEKDAYS[np.bincount(stamps.part("day_of_week")).argmax()]
+    working = " ".join(_WEEKDAYS[:5])
     rules = [(-1, 0, working), (0, 0, working), (first, 0, working), (-1, 0, weekday)]
     rules += [(0, week, weekday) for week in range(4)]
     return (partial(_on_weekday, stamps.day, clock, *rule) for rule in rules)

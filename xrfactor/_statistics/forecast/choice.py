@@ -47,10 +47,8 @@ class Forecaster(NamedTuple):
             return 0.0
         scaled = estimate.patterns * estimate.scale[:, None]
         left = max(estimate.total_variance - ((scaled @ dynamics.covariance) * scaled).sum(), 0)
-        error, changes = (
-            left + ((scaled @ dynamics.innovation) * scaled).sum(),
-            estimate.memory.change_variance,
-        )
+        error = left + ((scaled @ dynamics.innovation) * scaled).sum()
+        changes = estimate.memory.change_variance
         return float(np.sqrt(error / changes)) if changes > 0 else 0.0
 
 

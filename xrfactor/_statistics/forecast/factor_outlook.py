@@ -150,10 +150,8 @@ class FactorOutlook:
 
     def paths(self, noise: Noise, rng: np.random.Generator, count: int) -> Array:
         (p, r), shock = self.patterns.shape, root_of(self.dynamics.innovation)
-        out, spread = (
-            np.empty((count, len(self._starts), self.steps, p)),
-            np.sqrt(self.noise_variance),
-        )
+        out = np.empty((count, len(self._starts), self.steps, p))
+        spread = np.sqrt(self.noise_variance)
         for i, (mean, error) in enumerate(self._starts):
             state = mean[:, None] + root_of(error) @ rng.standard_normal((len(mean), count))
             for lead in range(self.steps):

@@ -92,10 +92,8 @@ def start_from(model: Projector, anomalies: Array) -> Start:
     gaps = np.isnan(anomalies) & model.valid
     present, n_steps = np.count_nonzero(np.isfinite(anomalies), axis=2) > 0, anomalies.shape[1]
     factors, r = np.where(np.isnan(anomalies), 0, anomalies) @ model.weights, len(model.covariance)
-    errors, whole = (
-        np.zeros((*present.shape, r, r)),
-        (model.weights.T * model.noise) @ model.weights,
-    )
+    errors = np.zeros((*present.shape, r, r))
+    whole = (model.weights.T * model.noise) @ model.weights
     for row in zip(*np.nonzero(present & (gaps & model.weights.any(1)).any(2)), strict=True):
         factors[row], errors[row] = _through_gaps(model, factors[row], gaps[row], whole)
     factors[~present] = np.nan

@@ -77,10 +77,8 @@ def residual_sums_of(left: Array, joins: Lag, factors: Array) -> StepSums:
 
 
 def _unpacked(out: Array, factors: Array, joins: Lag) -> StepSums:
-    cross, inner = (
-        out[:, 4:].reshape(len(out), 2, 2 * factors.shape[1]),
-        paired_factors(factors, joins)[1],
-    )
+    cross = out[:, 4:].reshape(len(out), 2, 2 * factors.shape[1])
+    inner = paired_factors(factors, joins)[1]
     return StepSums(out[:, :3], cross, out[:, 3], inner, float(joins.weight.sum()))
 
 

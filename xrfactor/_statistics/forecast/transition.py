@@ -63,10 +63,8 @@ def _held_out_share(design: Array, target: Array, r: int, weights: Array) -> flo
         short, long = (
             x[held] @ _least_squares(x[known], target[known]) for x in (design[:, :r], design)
         )
-        above, below = (
-            above + (long - short) @ (target[held] - short),
-            below + ((long - short) ** 2).sum(),
-        )
+        above = above + (long - short) @ (target[held] - short)
+        below = below + ((long - short) ** 2).sum()
     return float(np.clip(above / below, 0, 1)) if below else 0.0
 
 

@@ -44,12 +44,10 @@ def _validated(series: Array, design: Array, rest: float, p: int) -> tuple[Array
         solver = np.linalg.pinv(design[known], _UNDETERMINED)
         centred = series - design @ (solver @ series[known])
         training, held, count = centred[known], centred[unknown], weights[unknown].sum()
-        if (
-            design.shape[1] > 1
-        ):  # a trend that reaches far beyond its steps is no fault of the noise
-            held /= np.sqrt(1 + ((design[unknown] @ (solver @ solver.T)) * design[unknown]).sum(1))[
-                :, None
-            ]
+        # A trend that reaches far beyond its steps is no fault of the noise.
+        if design.shape[1] > 1:
+            leverage = ((design[unknown] @ (solver @ solver.T)) * design[unknown]).sum(1)
+            held /= np.sqrt(1 + leverage)[:, None]
         values, axes = np.linalg.eigh(training.T @ training)
         axes = axes[:, values > _ROUND_OFF * values[-1]][:, ::-1]
         along, k = ((held @ axes) ** 2).sum(0), axes.shape[1]

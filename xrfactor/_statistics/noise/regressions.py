@@ -51,10 +51,8 @@ class Band:
         step = max(1, min(_BATCH_VALUES // (width * len(self.series)), _TARGETS))
         for start in range(0, len(self.groups), _TARGETS):
             targets = self.groups[start : start + _TARGETS]
-            products, seen = (
-                np.empty((len(targets), len(folds), width, width)),
-                ~gaps[targets[:, 0]],
-            )
+            products = np.empty((len(targets), len(folds), width, width))
+            seen = ~gaps[targets[:, 0]]
             for first in range(0, len(targets), step):
                 batch = slice(first, first + step)
                 own = residuals[targets[batch]]
