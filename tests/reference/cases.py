@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -89,6 +90,20 @@ def backtested(make, *args, **options):
     return run
 
 
+def loaded(name, make, **ahead):
+    """A file that release c09f517 saved, from a fit to `make()`. It must never be made anew."""
+
+    def run():
+        data = make()
+        model = xrfactor.load(Path(__file__).parents[1] / "data" / f"model-v2-{name}.nc")
+        found = outputs(model, data, ALL_DYNAMICS, **ahead)
+        found["fill"] = model.fill(data) - model.mean
+        found["fill_error"] = model.fill_error(data)
+        return found
+
+    return run
+
+
 def newer_data():
     data = grid()
     model = xrfactor.fit(data[:80], 3, seasonal=True)
@@ -145,6 +160,12 @@ def with_hole():
     return grid().drop_isel(time=[40, 41, 117])
 
 
+def around_the_turn_of_the_month():
+    data = grid(48, (2, 3))
+    return data.assign_coords(time=data.time - np.arange(48) % 2 * np.timedelta64(1, "D"))
+
+
+BY_MEMBER = {"regressors": xr.concat([inputs.index(), inputs.index() ** 2], "run")}
 INDEX = {"regressors": inputs.index()}
 ZONES = xr.DataArray(list("aabbbc"), dims="lat")
 NOISES = ("pooled", "grouped", "diagonal", "correlated", "local", "auto")
@@ -213,6 +234,9 @@ CASES = {
         ragged, 117, 2, methods=["pca", *BENCHMARKS], dynamics="field", trend=1, halflife=50
     ),
     "whiteness": whiteness,
+    "file of members": loaded("members", lambda: inputs.members(ragged()[..., :3]), **BY_MEMBER),
+    "file of a dataset": loaded("dataset", lambda: inputs.two_variables(few_gaps()[:60, :, :4])),
+    "file of labelled noise": loaded("labelled", around_the_turn_of_the_month),
     "ostia": fitted(inputs.ostia, 3, seasonal=True, weights="coslat", noise="correlated"),
     "ostia with its cycle": fitted(inputs.ostia, 6),
     "air": fitted(inputs.air, 5, noise="correlated", dynamics=ALL_DYNAMICS),
