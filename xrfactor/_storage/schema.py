@@ -3,7 +3,6 @@
 import json
 import zlib
 from collections.abc import Hashable, Iterable
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -14,21 +13,11 @@ from xrfactor._labels.coords import coords_within, described, without_broken_lin
 from xrfactor._labels.grid import Field, make_grid
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import TimeAxis
-from xrfactor._labels.weights import Weights
-from xrfactor._statistics.settings import Settings, noise_name
 from xrfactor._storage import stored_coords, tagged_json
-from xrfactor._storage.arrays import (
-    CELLS,
-    MEMBER,
-    TIME,
-    Stored,
-    arrays_of,
-    has_cells,
-    read_baseline,
-    read_estimate,
-    records_of,
-)
+from xrfactor._storage.arrays import CELLS, MEMBER, TIME, StoredArray, arrays_of, by_record, table
+from xrfactor._storage.manifest import FIELD_KEYS, TIME_KEYS, attributes, manifest_of, migrated
 from xrfactor._storage.names import Namer, plain_attrs
+from xrfactor._storage.records import state_from
 
 FORMAT_VERSION = 2
 VERSION_KEY = "xrfactor_format_version"
@@ -51,7 +40,7 @@ def _checksum(
 class _Writer:
     """Gathers a model's variables under names that a file accepts."""
 
-    def __init__(self, state: State, arrays: dict[str, Stored]) -> None:
+    def __init__(self, state: State, rows: Iterable[StoredArray]) -> None:
         grid, time, self._state, self._name = state.grid, state.time, state, Namer()
         used = dict.fromkeys(dim for field in grid.fields for dim in field.layout)
         self._theirs = {dim: self._name(dim) for dim in used}
@@ -59,7 +48,7 @@ class _Writer:
         self._ours |= {k: self._theirs[dim] for k, dim in enumerate(grid.fields[0].dims)}
         if time.member_dim is not None:
             self._ours[MEMBER] = self._theirs[time.member_dim]
-        for dim in (dim for each in arrays.values() for dim in each.dims):
+        for dim in (dim for row in rows for dim in row.dims):
             if dim not in (*self._ours, MEMBER, CELLS):
                 self._ours[dim] = self._name(grid.name(str(dim)))
         mode, n_components = self._ours["mode"], len(state.estimate.eigenvalues)
@@ -81,49 +70,39 @@ class _Writer:
         self.variables[stored_as := self._name(name)] = xr.Variable(dims, np.array(values), attrs)
         return stored_as
 
-    def add_array(self, key: str, array: Stored) -> list[str]:
+    def add_array(self, row: StoredArray, values: Array) -> list[str]:
         """Returns its stored names: over the cells, one for each of the data's variables."""
-        grid, dims = self._state.grid, [self._ours[dim] for dim in array.dims if dim in self._ours]
-        is_alone = MEMBER in array.dims and MEMBER not in self._ours
-        values = array.values[0] if is_alone else array.values
-        if CELLS not in array.dims:
-            return [self._add(key, dims, values, described(array.long_name, array.units))]
+        grid = self._state.grid
+        long_name, units = row.described(self._state)
+        dims = [dim for dim in row.dims if dim != CELLS]
+        is_shared = row.may_be_shared and len(values) == 1
+        if MEMBER in dims and (is_shared or MEMBER not in self._ours):
+            dims.remove(MEMBER)
+            values = values[0]
+        names = [self._ours[dim] for dim in dims]
+        if CELLS not in row.dims:
+            return [self._add(row.key, names, values, described(long_name, units))]
         values = self._state.masked(values) if values.dtype.kind == "f" else values
         return [
             self._add(
-                f"{field.name}_{key}" if grid.is_dataset else key,
-                dims + [self._theirs[dim] for dim in field.dims],
+                f"{field.name}_{row.key}" if grid.is_dataset else row.key,
+                names + [self._theirs[dim] for dim in field.dims],
                 field.unflatten(values),
-                field.attrs(array.long_name, array.units),
+                field.attrs(long_name, units),
             )
             for field in grid.fields
         ]
 
 
 def to_dataset(state: State) -> xr.Dataset:
-    grid, time, stored = state.grid, state.time, arrays_of(state)
+    grid, time, stored = state.grid, state.time, dict(arrays_of(state))
     writer = _Writer(state, stored)
     # Scalar coordinates belong to both the grid and the time axis, and are stored once.
     sources = dict.fromkeys(time.coords.variables, time.coords)
     sources |= dict.fromkeys(grid.coords.variables, grid.coords)
     notes = dict(writer.add_coordinate(group, name) for name, group in sources.items())
-    arrays = {key: writer.add_array(key, each) for key, each in stored.items()}
-    settings = {**vars(state.settings)}
-    if state.group_labels is not None:
-        settings["noise"] = "labelled"  # the labels are in noise_groups and group_labels
-    manifest = {
-        "arrays": arrays,
-        "coords": notes,
-        "fields": [asdict(field) for field in grid.fields],
-        "is_dataset": grid.is_dataset,
-        "time": {key: getattr(time, key) for key in ("dim", "member_dim", "shape", "pairing")},
-        "settings": settings,
-        "standardize": state.standardize,
-        "group_labels": state.group_labels,
-        "weights": state.weights and tuple(state.weights),
-        **records_of(state),
-    }
-    text = json.dumps(tagged_json.encode(manifest))
+    arrays = {row.key: writer.add_array(row, values) for row, values in stored.items()}
+    text = json.dumps(tagged_json.encode(manifest_of(state, arrays, notes)))
     dataset, checked = xr.Dataset(writer.variables, writer.coords), writer.variables.values()
     labels = [(sources[each["name"]].variables[each["name"]], each) for each in notes.values()]
     return dataset.assign_attrs(
@@ -136,17 +115,22 @@ def to_dataset(state: State) -> xr.Dataset:
     )
 
 
-def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 lacks only what version 2 added."""
-    fit = {"noise": noise_name(manifest["settings"]["noise"])} | manifest["fit"]
-    if isinstance(fit["rotated"], bool):
-        fit["rotated"] = (False, 1.0) if fit["rotated"] else None
-    return manifest | {"fit": fit}
+def _values(row: StoredArray, parts: list[Array], fields: tuple[Field, ...]) -> Array:
+    """The reverse of `_Writer.add_array`: one array that has each of the row's `dims`."""
+    values = parts[0]
+    if CELLS in row.dims:
+        flat = [
+            part.reshape(*part.shape[: part.ndim - len(field.dims)], field.cell_numbers.size)
+            for part, field in zip(parts, fields, strict=True)
+        ]
+        values = np.concatenate(flat, axis=-1)
+    lacks_members = MEMBER in row.dims and values.ndim < len(row.dims)
+    return values[None] if lacks_members else values
 
 
 def _read(dataset: xr.Dataset) -> State:
     text = dataset.attrs[_MANIFEST_KEY]
-    manifest = _migrated(tagged_json.decode(json.loads(text)))
+    manifest = migrated(tagged_json.decode(json.loads(text)))
     arrays, notes = manifest["arrays"], manifest["coords"]
     coords = stored_coords.restore(
         [(dataset.variables[each], note) for each, note in notes.items()]
@@ -156,35 +140,18 @@ def _read(dataset: xr.Dataset) -> State:
     if _checksum(text, checked, labels) != dataset.attrs[_CHECKSUM_KEY]:
         raise ValueError("its values do not match its checksum")
 
-    fields = tuple(Field(**each) for each in manifest["fields"])
-    about = manifest["time"]
-    time = TimeAxis(coords=coords_within(coords, (about["dim"], about["member_dim"])), **about)
+    fields = tuple(Field(**attributes(each, FIELD_KEYS)) for each in manifest["fields"])
+    time_dims = manifest["time"]["dim"], manifest["time"]["member_dim"]
+    time_coords = coords_within(coords, time_dims)
+    time = TimeAxis(coords=time_coords, **attributes(manifest["time"], TIME_KEYS))
     space = coords_within(coords, {dim for field in fields for dim in field.dims})
-
-    def values(key: str) -> Array:
-        parts = [dataset.variables[name].values for name in arrays[key]]
-        if not has_cells(key):
-            return parts[0]
-        sizes = [(len(field.dims), field.cell_numbers.size) for field in fields]
-        flat = [
-            a.reshape(*a.shape[: a.ndim - k], n) for a, (k, n) in zip(parts, sizes, strict=True)
-        ]
-        return np.concatenate(flat, axis=-1)
-
-    found = {key: values(key) for key in arrays}
-    estimate, baseline = read_estimate(found, manifest, time), read_baseline(found, manifest, time)
     grid = make_grid(fields, space, time.coords, manifest["is_dataset"])
-    settings, weights = Settings(**manifest["settings"]), manifest.get("weights")
-    return State(
-        estimate,
-        grid,
-        time,
-        settings,
-        manifest["standardize"],
-        manifest["group_labels"],
-        baseline,
-        weights and Weights(*weights),
-    )
+    found = {
+        row: _values(row, [dataset.variables[name].values for name in arrays[row.key]], fields)
+        for row in table(len(fields[0].dims))
+        if row.key in arrays
+    }
+    return state_from(manifest, by_record(found), grid, time)
 
 
 def from_dataset(dataset: xr.Dataset, path: Any) -> State:
