@@ -84,9 +84,20 @@ def test_the_vendor_recipe_does_not_guess(volatility):
     assert 0 < volatility["hedged"].std() < 1
 
 
-LAYERS = ["_interface", "_storage", "_labels", "_statistics", "_linalg", "_passes"]
+LAYERS = [
+    "_interface",
+    "_storage",
+    "_labels",
+    "_evaluation",
+    "_statistics",
+    "_covariance",
+    "_linalg",
+    "_passes",
+]
 UNKNOWN_TO = {
     "_statistics": ("xarray", "pandas", "dask"),
+    "_evaluation": ("xarray", "pandas", "dask"),
+    "_covariance": ("xarray", "pandas"),
     "_linalg": ("xarray", "pandas"),
     "_passes": ("xarray", "pandas"),
 }

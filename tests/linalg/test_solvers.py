@@ -28,7 +28,7 @@ def test_auto_chooses_by_the_spectrum_before_any_pass(spectrum, expected):
 
 
 def test_without_a_pilot_auto_gives_up_iterating(monkeypatch):
-    monkeypatch.setattr("xrfactor._linalg.plan._PREFER_DIRECT", -1)
+    monkeypatch.setattr("xrfactor._linalg.solvers.plan._PREFER_DIRECT", -1)
     noise = simulate.factor_model(200, 1500, ar=()).data
     model = noise.factor.fit(3, lags=1)
     assert model.solver == "gram"
@@ -38,8 +38,8 @@ def test_without_a_pilot_auto_gives_up_iterating(monkeypatch):
 
 @pytest.mark.parametrize("restarts", [1, 30])
 def test_lanczos_gives_the_decompositions_answer(monkeypatch, restarts):
-    monkeypatch.setattr("xrfactor._linalg.solver._SIZE_PER_LANCZOS_PAIR", 5)
-    monkeypatch.setattr("xrfactor._linalg.solver._RESTARTS", restarts)
+    monkeypatch.setattr("xrfactor._linalg.solvers.protocol._SIZE_PER_LANCZOS_PAIR", 5)
+    monkeypatch.setattr("xrfactor._linalg.solvers.protocol._RESTARTS", restarts)
     data = simulate.factor_model(200, 300).data
     model, y = data.factor.fit((2, 3), solver="gram"), naive.matrix(data)
     assert_allclose(model.loadings.T, naive.loadings(y, [2, 3], range(1, 6)), atol=1e-10)
@@ -85,7 +85,7 @@ def test_float32_smooth_field_with_a_faint_mode(solver, weakness, tolerance, sin
 
 
 def test_iterative_says_when_it_did_not_converge(air, monkeypatch):
-    monkeypatch.setattr("xrfactor._linalg.iterative.MOST_ITERATIONS", 2)
+    monkeypatch.setattr("xrfactor._linalg.solvers.iterative.MOST_ITERATIONS", 2)
     with pytest.warns(UserWarning, match="did not converge.*residual"):
         model = air.diff("time").factor.fit(5, solver="iterative")
     assert model.solver_residual > 1e-10

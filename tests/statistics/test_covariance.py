@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 from sklearn.covariance import LedoitWolf
 
 from xrfactor import simulate
-from xrfactor._linalg.entries import CellMatrix
+from xrfactor._covariance.entries import CellMatrix
 
 NOISE = ["pooled", "grouped", "diagonal", "correlated", "local", 3]
 
@@ -101,8 +101,8 @@ def test_one_map_of_a_large_precision_takes_little_memory():
 def test_selections_compute_only_their_own_entries(field, noise, monkeypatch):
     model = field.factor.fit(2, noise=noise)
     eager = model.precision(), model.covariance()
-    monkeypatch.setattr("xrfactor._linalg.entries.LARGEST_EAGER", 0)
-    monkeypatch.setattr("xrfactor._linalg.entries._BLOCK_SIDE", 12)
+    monkeypatch.setattr("xrfactor._covariance.entries.LARGEST_EAGER", 0)
+    monkeypatch.setattr("xrfactor._covariance.entries._BLOCK_SIDE", 12)
     for expected, lazy in zip(eager, (model.precision(), model.covariance()), strict=True):
         for key in [(), (2, 3), ([1, 1, 0],), (None, 1, ..., slice(1, 5, 2)), (1, 2, 3, 4)]:
             assert_allclose(lazy.data[key], expected.values[key], atol=1e-12)

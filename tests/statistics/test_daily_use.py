@@ -185,8 +185,8 @@ def test_sampled_variances_of_local_noise(monkeypatch):
     covariance = model._state.estimate.covariance
     exact = np.diag(naive.square(model.covariance()))
     assert_allclose(covariance.variances(), exact)
-    monkeypatch.setattr("xrfactor._linalg.vecchia._MOST_EXACT_CELLS", 0)
-    monkeypatch.setattr("xrfactor._linalg.vecchia._VARIANCE_SAMPLES", 900)
+    monkeypatch.setattr("xrfactor._covariance.vecchia._MOST_EXACT_CELLS", 0)
+    monkeypatch.setattr("xrfactor._covariance.vecchia._VARIANCE_SAMPLES", 900)
     assert_allclose(covariance.variances(), exact, rtol=0.1)
 
 

@@ -79,7 +79,7 @@ KINDS = ["plain", "holes", "blank weekends", "members", "gaps", "everything"]
 @pytest.mark.parametrize("chunks", [None, {"time": 13}, {"lat": 1}])
 @pytest.mark.slow
 def test_the_last_pass_sums_consecutive_steps(kind, chunks, solver, small_tiles, monkeypatch):
-    monkeypatch.setattr("xrfactor._linalg.moments.BLOCK_SIZE", 64)
+    monkeypatch.setattr("xrfactor._passes.blocks.BLOCK_SIZE", 64)
     data, options = awkward(kind)
     stored = data.isel(time=np.random.default_rng(0).permutation(data.sizes["time"]))
     model = (stored.chunk(chunks) if chunks else stored).factor.fit(

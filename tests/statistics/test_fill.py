@@ -79,7 +79,7 @@ def test_the_errors_of_very_many_gaps_are_sampled(air, monkeypatch):
     model, given = air[:100].factor.fit(3, noise="local"), with_gaps(air[100], 0.5)
     given[:12] = np.nan
     exact = model.fill_error(given)
-    monkeypatch.setattr("xrfactor._linalg.vecchia.MOST_EXACT_GAPS", 0)
+    monkeypatch.setattr("xrfactor._covariance.vecchia.MOST_EXACT_GAPS", 0)
     ratio = (model.fill_error(given) / exact).where(exact > 0)
     assert 0 < abs(ratio - 1).mean() < 0.03
     assert abs(ratio - 1).max() < 0.2

@@ -56,7 +56,7 @@ def assert_same_axes(model, data, expected, atol=1e-6):
 @pytest.mark.parametrize(("method", "lags"), [("autocov", [1, 2]), ("pca", [])])
 def test_it_is_the_iterated_partial_trace(chunks, method, lags, solver, small_tiles, monkeypatch):
     monkeypatch.setattr(
-        "xrfactor._linalg.axes.SMALL_DATA", 0 if chunks or solver == "gram" else 2**20
+        "xrfactor._linalg.solvers.per_axis.SMALL_DATA", 0 if chunks or solver == "gram" else 2**20
     )
     data = cube(60, (5, 7), (2, 3), noise=0.3)[0]
     model = (data.chunk(chunks) if chunks else data).factor.fit(

@@ -20,9 +20,10 @@ from xrfactor._labels.regressors import When
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import stamps_along
 from xrfactor._labels.values import warn_if_packed
-from xrfactor._linalg.rows import Rows
-from xrfactor._linalg.rowwise import expand_rows, least_squares
+from xrfactor._linalg.regression import least_squares
 from xrfactor._passes import chunks
+from xrfactor._passes.rows import Rows
+from xrfactor._passes.rowwise import expand_rows
 from xrfactor._passes.source import Source
 from xrfactor._passes.tiling import MERGED_TILE
 

@@ -8,6 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._common import Array
+from xrfactor._evaluation.backtest import Scores, backtest, window_plan
+from xrfactor._evaluation.windows import BENCHMARKS, Experiment
 from xrfactor._labels.coords import coords_within, described, labelled, units_power, without_ranges
 from xrfactor._labels.options import MOST_STEPS, integer, one_of
 from xrfactor._labels.problem import Problem, refuse_refined_axes
@@ -15,9 +17,7 @@ from xrfactor._labels.state import counting
 from xrfactor._passes.cache import cached
 from xrfactor._passes.progress import Progress
 from xrfactor._statistics import checks
-from xrfactor._statistics.forecast.backtest import Scores, backtest, window_plan
 from xrfactor._statistics.forecast.dynamics import DynamicsSettings
-from xrfactor._statistics.forecast.windows import BENCHMARKS, Experiment
 from xrfactor._statistics.settings import METHODS
 
 

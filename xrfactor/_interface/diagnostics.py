@@ -6,11 +6,11 @@ from typing import Any
 import xarray as xr
 
 from xrfactor._common import Array
+from xrfactor._covariance.autocovariance import lagged_covariances
 from xrfactor._labels.coords import described, units_power, units_product
 from xrfactor._labels.ingest import read_input
 from xrfactor._labels.options import MOST_SAMPLES, integer, parse_lags
 from xrfactor._labels.state import counting
-from xrfactor._linalg.autocovariance import lagged_covariances
 from xrfactor._linalg.moments import Scaling, moments_and_gram
 from xrfactor._linalg.panel import Panel
 from xrfactor._statistics import checks

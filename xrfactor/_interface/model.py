@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeAlias, TypeVar
 import numpy as np
 import xarray as xr
 
+from xrfactor._covariance.entries import CellMatrix
 from xrfactor._interface import applying, display
 from xrfactor._interface.forecasting import Forecast, Request, make_forecast
 from xrfactor._interface.plots.model import ModelPlots
@@ -16,7 +17,6 @@ from xrfactor._interface.signatures import options_of
 from xrfactor._labels.coords import described, units_product
 from xrfactor._labels.options import parse_rotation
 from xrfactor._labels.state import State, counting
-from xrfactor._linalg.entries import CellMatrix
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
 from xrfactor._statistics.rotation import rotate

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xrfactor._evaluation.bootstrap import bootstrap, default_block_length
 from xrfactor._labels.coords import labelled
 from xrfactor._labels.options import MOST_SAMPLES, integer, parse_level
 from xrfactor._labels.state import State, counting
 from xrfactor._passes.source import Source
-from xrfactor._statistics.bootstrap import bootstrap, default_block_length
 
 
 def bootstrap_intervals(

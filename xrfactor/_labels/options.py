@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xrfactor._linalg.plan import SOLVERS
+from xrfactor._linalg.solvers.plan import SOLVERS
 from xrfactor._statistics.estimate import Rotation
 from xrfactor._statistics.forecast.dynamics import CRITERIA, DYNAMICS, DynamicsSettings
 from xrfactor._statistics.settings import METHODS, MISSING, RANK_RULES, Settings

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.moments import column_blocks, small_blocks
 from xrfactor._linalg.pairs import Lag
+from xrfactor._passes.blocks import column_blocks, small_blocks
 
 _SHORTEST_RUN = 512  # cells in a block of whole columns
 

@@ -1,6 +1,5 @@
 """The first pass: mask, mean and spread of every cell, and if asked the Gram matrix too."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -8,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._passes.blocks import LONG_RUN, column_blocks, refuse_infinities, small_blocks
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
 
 SINGLE_PRECISION_SIZE = 2**22  # smaller data is multiplied in float64, which costs little
-BLOCK_SIZE = 2**19  # elements that stay in cache between centring and multiplying
-LONG_RUN = 4096  # numpy subtracts twice as fast along this many adjacent elements
 _SAFE_IN_SINGLE = (1e-10, 1e10)  # spreads whose products neither underflow nor overflow
 _SAFE_IN_DOUBLE = (1e-60, 1e60)
 _LONGEST_SINGLE_SUM = 2**14
@@ -100,31 +98,6 @@ def safe_dtype(dtype: Any, spread: Array) -> Any:
     low, high = _SAFE_IN_SINGLE
     unsafe = ((spread > 0) & (spread < low)) | (spread > high)
     return np.dtype(np.float64) if unsafe.any() else dtype
-
-
-def column_blocks(matrix: Array, at_least: int = 256) -> Iterator[slice]:
-    count = max(1, matrix.shape[1] // max(at_least, BLOCK_SIZE // len(matrix)))
-    width = -(-matrix.shape[1] // count)
-    return (slice(start, start + width) for start in range(0, matrix.shape[1], width))
-
-
-def small_blocks(matrix: Array) -> Iterator[tuple[slice, slice]]:
-    """Rows and cells of blocks that fit in the processor's cache, cut along long runs of memory."""
-    by_rows = abs(matrix.strides[1]) <= abs(matrix.strides[0])
-    across, along = matrix.shape if by_rows else matrix.shape[::-1]
-    run = -(-along // max(1, along // max(LONG_RUN, BLOCK_SIZE // across)))
-    n_runs = max(1, BLOCK_SIZE // run)
-    height, width = (n_runs, run) if by_rows else (run, n_runs)
-    for start in range(0, matrix.shape[1], width):
-        for first in range(0, len(matrix), height):
-            yield slice(first, first + height), slice(start, start + width)
-
-
-def refuse_infinities(values: Array) -> None:
-    if np.isinf(values).any():
-        raise ValueError(
-            "The data contains infinite values. Mask them with data.where(np.isfinite(data))."
-        )
 
 
 def _describe(block: Array, dtype: Any, weights: Array | None) -> tuple[Array, Array, Array]:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.moments import Moments, column_blocks, small_blocks
+from xrfactor._linalg.moments import Moments
+from xrfactor._passes.blocks import column_blocks, small_blocks
+from xrfactor._passes.rowwise import RowSums
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
 
@@ -77,3 +79,16 @@ def regress_cells(
     mean, variance = centre + solution[:, 0], np.maximum(squares - explained, 0)
     rounding = _CANCELLATION * squares + source.epsilons**2 * (mean**2 + squares) / 4
     return CellFits(mean, solution[:, 1:], variance, variance <= rounding)
+
+
+_SINGULAR = 1e-10
+
+
+def least_squares(sums: RowSums, inner: Array) -> Array:
+    """Coefficients on a basis of unit vectors; of least norm where the cells do not fix them."""
+    out = np.linalg.solve(inner, sums.cross.T).T
+    for row, lost in sums.lost.items():
+        squares, axes = np.linalg.eigh(inner - lost)
+        keep = squares > _SINGULAR
+        out[row] = axes[:, keep] @ (sums.cross[row] @ axes[:, keep] / squares[keep])
+    return out

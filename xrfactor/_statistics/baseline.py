@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array, warn
-from xrfactor._linalg.moments import Moments, Scaling, cell_moments, small_blocks, working_dtype
+from xrfactor._linalg.moments import Moments, Scaling, cell_moments, working_dtype
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.regression import CellFits, regress_cells
+from xrfactor._passes.blocks import small_blocks
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
 from xrfactor._statistics.checks import without_gaps

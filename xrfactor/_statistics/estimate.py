@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.gaussian import Covariance
+from xrfactor._covariance.protocol import Covariance
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._linalg.rowwise import Design
+from xrfactor._passes.rowwise import Design
 from xrfactor._statistics.baseline import Regression
+from xrfactor._statistics.estimator import PerAxis
 from xrfactor._statistics.forecast.dynamics import factor_covariance
 from xrfactor._statistics.forecast.memory import Learner, Memory
 from xrfactor._statistics.forecast.start import Origin, Projector, Start, origin_of
-from xrfactor._statistics.modes import PerAxis
 from xrfactor._statistics.residuals import Correlations
 
 _ASSUMED_OVERLAP = 0.1  # between residuals, in models saved without it; on the cautious side

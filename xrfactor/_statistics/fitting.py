@@ -8,13 +8,13 @@ from functools import partial
 import numpy as np
 
 from xrfactor._common import Array, warn
-from xrfactor._linalg.costs import Workload
-from xrfactor._linalg.iterative import OverBudget
 from xrfactor._linalg.moments import Moments, Scaling, cell_moments
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.plan import Plan, plan, plan_by_pilot, read_once
-from xrfactor._linalg.solver import Solver
+from xrfactor._linalg.solvers.costs import Workload
+from xrfactor._linalg.solvers.iterative import OverBudget
+from xrfactor._linalg.solvers.plan import Plan, plan, plan_by_pilot, read_once
+from xrfactor._linalg.solvers.protocol import Solver
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
 from xrfactor._statistics.baseline import (
@@ -26,6 +26,7 @@ from xrfactor._statistics.baseline import (
     remove_baseline,
 )
 from xrfactor._statistics.estimate import Estimate
+from xrfactor._statistics.estimator import with_counts
 from xrfactor._statistics.forecast.learning import (
     complete_start,
     learner,
@@ -34,7 +35,6 @@ from xrfactor._statistics.forecast.learning import (
 )
 from xrfactor._statistics.gaps.factor_analysis import MOST_ROUNDS
 from xrfactor._statistics.gaps.imputation import Imputation
-from xrfactor._statistics.modes import with_counts
 from xrfactor._statistics.noise.correlated import n_directions
 from xrfactor._statistics.noise.models import NoiseFit, choose_noise, fit_noise
 from xrfactor._statistics.rank import DEFAULT_MAX_FACTORS

@@ -9,10 +9,10 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._linalg.moments import Scaling
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._linalg.plan import Plan
-from xrfactor._linalg.solver import Expansion, Solver
+from xrfactor._linalg.solvers.plan import Plan
+from xrfactor._linalg.solvers.protocol import Expansion, Solver
+from xrfactor._statistics.estimator import Directions, find_modes
 from xrfactor._statistics.gaps.imputation import Imputation, impute
-from xrfactor._statistics.modes import Directions, find_modes
 from xrfactor._statistics.noise.validation import Spreads, spreads
 from xrfactor._statistics.rank import RankError
 from xrfactor._statistics.residuals import Residuals, patterns, residuals

@@ -8,7 +8,7 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.solver import Expansion
+from xrfactor._linalg.solvers.protocol import Expansion
 from xrfactor._statistics.gaps.imputation import Imputation
 
 LEAST_NOISE = 1e-9  # of a cell's variance; keeps the covariance invertible

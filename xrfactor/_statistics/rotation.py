@@ -6,7 +6,7 @@ import numpy as np
 
 from xrfactor._common import Array, warn
 from xrfactor._statistics.estimate import Estimate, Rotation
-from xrfactor._statistics.modes import signs
+from xrfactor._statistics.estimator import signs
 
 _MOST_ITERATIONS, _USUAL_ITERATIONS = 5000, 1000
 _COLLAPSED = 1e6

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from xrfactor._common import Array, warn
-from xrfactor._linalg.axes import (
+from xrfactor._linalg.pairs import Pairs
+from xrfactor._linalg.panel import Panel
+from xrfactor._linalg.solvers.per_axis import (
     MOST_SWEEPS,
     Axes,
     Cube,
@@ -15,9 +17,7 @@ from xrfactor._linalg.axes import (
     settle,
     spectrum_of_maps,
 )
-from xrfactor._linalg.pairs import Pairs
-from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.solver import Rule
+from xrfactor._linalg.solvers.protocol import Rule
 from xrfactor._passes.memory import require_memory
 from xrfactor._statistics.rank import RankError, ratio_rule
 from xrfactor._statistics.settings import Settings

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._covariance.vecchia import Vecchia
 from xrfactor._labels.state import State
-from xrfactor._linalg.vecchia import Vecchia
 
 # These stand for the input's own dimensions. The members' is left out where there is none.
 MEMBER = "<member>"

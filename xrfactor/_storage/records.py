@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from xrfactor._covariance.lowrank import LowRank
+from xrfactor._covariance.vecchia import Vecchia
 from xrfactor._labels.grid import Grid
 from xrfactor._labels.regressors import Baseline
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._labels.time.cycle import Cycle
 from xrfactor._labels.weights import Weights
-from xrfactor._linalg.lowrank import LowRank
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._linalg.vecchia import Vecchia
 from xrfactor._statistics.baseline import Regression
 from xrfactor._statistics.estimate import Estimate, Rotation
+from xrfactor._statistics.estimator import PerAxis
 from xrfactor._statistics.forecast.memory import Memory
 from xrfactor._statistics.forecast.start import Start
-from xrfactor._statistics.modes import PerAxis
 from xrfactor._statistics.residuals import Correlations
 from xrfactor._statistics.settings import Settings
 from xrfactor._storage import manifest as keys

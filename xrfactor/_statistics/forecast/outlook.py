@@ -6,7 +6,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.gaussian import Covariance
+from xrfactor._covariance.protocol import Covariance
 from xrfactor._statistics.forecast.memory import scaled_inverse
 
 _NOTHING_LEFT = 1e-12  # of a cell's variance

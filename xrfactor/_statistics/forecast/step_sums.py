@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.moments import column_blocks
 from xrfactor._linalg.pairs import Lag
+from xrfactor._passes.blocks import column_blocks
 from xrfactor._passes.chunks import as_slice
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from xrfactor._common import Array
-from xrfactor._linalg.moments import BLOCK_SIZE, Moments, cell_moments
+from xrfactor._linalg.moments import Moments, cell_moments
 from xrfactor._linalg.panel import Panel
+from xrfactor._passes.blocks import BLOCK_SIZE
 from xrfactor._passes.gather import load_cells
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep

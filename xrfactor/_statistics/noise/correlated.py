@@ -8,9 +8,9 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from xrfactor._common import Array
-from xrfactor._linalg.lowrank import LowRank
+from xrfactor._covariance.lowrank import LowRank
 from xrfactor._linalg.pairs import Pairs, stretches
-from xrfactor._linalg.solver import Rule, Solver
+from xrfactor._linalg.solvers.protocol import Rule, Solver
 from xrfactor._statistics.noise import validation
 
 _ELEMENTS = 2**25  # of the cells x directions matrix

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.lowrank import LowRank
+from xrfactor._covariance.lowrank import LowRank
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.solver import Expansion
+from xrfactor._linalg.solvers.protocol import Expansion
 from xrfactor._statistics.noise.groups import choose_groups, in_groups
 from xrfactor._statistics.residuals import LEAST_NOISE, Residuals
 

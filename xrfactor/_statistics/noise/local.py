@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._covariance.vecchia import Vecchia
 from xrfactor._linalg.pairs import stretches
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.solver import project_out
-from xrfactor._linalg.vecchia import Vecchia
+from xrfactor._linalg.solvers.protocol import project_out
 from xrfactor._passes.gather import Job, load_cells, run_jobs
 from xrfactor._statistics.noise import validation
 from xrfactor._statistics.noise.neighbours import (

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.gaussian import Covariance
+from xrfactor._covariance.protocol import Covariance
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._linalg.rows import Rows
+from xrfactor._passes.rows import Rows
 from xrfactor._passes.source import Source, normalised
 from xrfactor._statistics.noise.correlated import correlated_covariance
 from xrfactor._statistics.noise.diagonal import estimate_noise, factor_covariance

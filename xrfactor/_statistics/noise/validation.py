@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.moments import small_blocks
 from xrfactor._linalg.pairs import stretches
 from xrfactor._linalg.panel import Panel
+from xrfactor._passes.blocks import small_blocks
 from xrfactor._passes.sweep import Sweep
 
 FOLDS = 5

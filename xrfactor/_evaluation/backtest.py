@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from xrfactor._common import Array, warn
-from xrfactor._linalg.pairs import Timeline
-from xrfactor._linalg.plan import Plan, plan
-from xrfactor._passes.memory import require_memory
-from xrfactor._passes.progress import Progress
-from xrfactor._passes.source import Source
-from xrfactor._statistics.fitting import workload
-from xrfactor._statistics.forecast.windows import (
+from xrfactor._evaluation.windows import (
     BENCHMARKS,
     Experiment,
     Prediction,
     Window,
     predict,
 )
+from xrfactor._linalg.pairs import Timeline
+from xrfactor._linalg.solvers.plan import Plan, plan
+from xrfactor._passes.memory import require_memory
+from xrfactor._passes.progress import Progress
+from xrfactor._passes.source import Source
+from xrfactor._statistics.fitting import workload
 
 N_EIGENVALUES = 11  # as many as the paper shows
 

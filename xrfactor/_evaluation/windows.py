@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.gram import GramSolver
 from xrfactor._linalg.moments import Scaling, cell_moments, recentred
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.plan import Plan
-from xrfactor._linalg.solver import Solver
+from xrfactor._linalg.solvers.gram import GramSolver
+from xrfactor._linalg.solvers.plan import Plan
+from xrfactor._linalg.solvers.protocol import Solver
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
 from xrfactor._statistics.baseline import Regression, Terms, remove_baseline

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from xrfactor._common import Array
-from xrfactor._linalg.entries import CellMatrix, outer_entries
-from xrfactor._linalg.gaussian import Covariance
-from xrfactor._linalg.rows import Rows, by_gap_pattern
-from xrfactor._linalg.rowwise import Design, RowSums
+from xrfactor._covariance.entries import CellMatrix, outer_entries
+from xrfactor._covariance.protocol import Covariance
+from xrfactor._passes.rows import Rows, by_gap_pattern
+from xrfactor._passes.rowwise import Design, RowSums
 
 
 def _plus_diagonal(entries: Array, diagonal: Array, rows: Array, columns: Array) -> Array:

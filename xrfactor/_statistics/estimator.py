@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.axes import Axes, kronecker, reduced_shape
-from xrfactor._linalg.gram import dense_spectrum
 from xrfactor._linalg.pairs import Pairs, Timeline
-from xrfactor._linalg.solver import Expansion, Rule, Solver, Spectrum
+from xrfactor._linalg.solvers.gram import dense_spectrum
+from xrfactor._linalg.solvers.per_axis import Axes, kronecker, reduced_shape
+from xrfactor._linalg.solvers.protocol import Expansion, Rule, Solver, Spectrum
 from xrfactor._statistics.rank import (
     DEFAULT_MAX_FACTORS,
     RankError,

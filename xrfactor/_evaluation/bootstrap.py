@@ -12,19 +12,19 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import stdtrit
 
 from xrfactor._common import Array
-from xrfactor._linalg.axes import Cube, kronecker
 from xrfactor._linalg.moments import Scaling, cell_moments
 from xrfactor._linalg.pairs import Pairs, effective_count
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.plan import plan, read_once
-from xrfactor._linalg.solver import Solver
+from xrfactor._linalg.solvers.per_axis import Cube, kronecker
+from xrfactor._linalg.solvers.plan import plan, read_once
+from xrfactor._linalg.solvers.protocol import Solver
 from xrfactor._passes.memory import require_memory
 from xrfactor._passes.source import Source
 from xrfactor._statistics.baseline import Terms, adjusted
 from xrfactor._statistics.estimate import Estimate
+from xrfactor._statistics.estimator import find_directions, pairs_of, refine, with_counts
 from xrfactor._statistics.fitting import workload
 from xrfactor._statistics.gaps.imputation import impute
-from xrfactor._statistics.modes import find_directions, pairs_of, refine, with_counts
 from xrfactor._statistics.rotation import rotating
 from xrfactor._statistics.settings import Settings
 from xrfactor._statistics.tucker import refit_axes

@@ -7,12 +7,18 @@ from typing import Protocol
 import numpy as np
 
 from xrfactor._common import Array, warn
-from xrfactor._linalg.krylov import KrylovSearch
-from xrfactor._linalg.nystrom import NystromSearch
 from xrfactor._linalg.pairs import Pairs, Timeline
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.pilot import Pilot
-from xrfactor._linalg.solver import TOLERANCE, Expansion, Rule, Spectrum, count_above_round_off
+from xrfactor._linalg.solvers.krylov import KrylovSearch
+from xrfactor._linalg.solvers.nystrom import NystromSearch
+from xrfactor._linalg.solvers.pilot import Pilot
+from xrfactor._linalg.solvers.protocol import (
+    TOLERANCE,
+    Expansion,
+    Rule,
+    Spectrum,
+    count_above_round_off,
+)
 from xrfactor._passes.source import Source
 from xrfactor._passes.tiling import has_cheap_columns
 

@@ -7,7 +7,13 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._linalg.pairs import Lag, Pairs, Timeline
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.solver import Expansion, Rule, Spectrum, direct_spectrum, project_out
+from xrfactor._linalg.solvers.protocol import (
+    Expansion,
+    Rule,
+    Spectrum,
+    direct_spectrum,
+    project_out,
+)
 
 
 def spectrum_of_products(

@@ -6,7 +6,7 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.solver import project_out
+from xrfactor._linalg.solvers.protocol import project_out
 
 BASIS_BYTES = 2**28
 _TINY = float(np.finfo(float).tiny)

@@ -15,9 +15,9 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu, spsolve_triangular
 
 from xrfactor._common import Array
-from xrfactor._linalg.entries import CellMatrix, outer_entries
-from xrfactor._linalg.gaussian import Covariance
-from xrfactor._linalg.rows import Rows, by_gap_pattern
+from xrfactor._covariance.entries import CellMatrix, outer_entries
+from xrfactor._covariance.protocol import Covariance
+from xrfactor._passes.rows import Rows, by_gap_pattern
 
 MOST_EXACT_GAPS = 4000  # in a row; with more, their variances come from samples
 _SAMPLES = 256

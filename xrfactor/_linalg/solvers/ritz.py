@@ -6,7 +6,7 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.pairs import Pairs, gather, spread
-from xrfactor._linalg.subspace import Projection, lengths, orthonormal
+from xrfactor._linalg.solvers.subspace import Projection, lengths, orthonormal
 
 _MOST_STEPS = 10
 _REDUCTION = 0.1  # of the residuals; a pass over the data gains no more

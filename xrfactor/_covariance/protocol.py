@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.entries import CellMatrix
-from xrfactor._linalg.rows import Rows
+from xrfactor._covariance.entries import CellMatrix
+from xrfactor._passes.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)

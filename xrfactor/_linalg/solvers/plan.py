@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg import costs
-from xrfactor._linalg.costs import Workload
-from xrfactor._linalg.covariance import CovarianceSolver
-from xrfactor._linalg.gram import GramSolver
-from xrfactor._linalg.iterative import IterativeSolver, searches_rows
 from xrfactor._linalg.moments import Moments, Scaling, cell_moments, moments_and_gram
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.pilot import Pilot, run_pilot
-from xrfactor._linalg.solver import Solver
+from xrfactor._linalg.solvers import costs
+from xrfactor._linalg.solvers.costs import Workload
+from xrfactor._linalg.solvers.direct import CovarianceSolver
+from xrfactor._linalg.solvers.gram import GramSolver
+from xrfactor._linalg.solvers.iterative import IterativeSolver, searches_rows
+from xrfactor._linalg.solvers.pilot import Pilot, run_pilot
+from xrfactor._linalg.solvers.protocol import Solver
 from xrfactor._passes import scheduler
 from xrfactor._passes.cache import cached
 from xrfactor._passes.edits import with_fill

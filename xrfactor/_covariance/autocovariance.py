@@ -6,7 +6,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from xrfactor._linalg.entries import LARGEST_EAGER, square_chunks
+from xrfactor._covariance.entries import LARGEST_EAGER, square_chunks
 from xrfactor._linalg.moments import Moments
 from xrfactor._linalg.pairs import Lag
 from xrfactor._passes.chunks import as_slice

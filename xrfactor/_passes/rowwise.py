@@ -12,13 +12,12 @@ import numpy as np
 from dask.base import tokenize
 
 from xrfactor._common import Array
-from xrfactor._linalg.moments import column_blocks, refuse_infinities
 from xrfactor._passes import chunks
+from xrfactor._passes.blocks import column_blocks, refuse_infinities
 from xrfactor._passes.source import Source
 
 ROWS_IN_MEMORY = 2**22  # elements of in-memory data handled at once
 _FAN_IN = 8
-_SINGULAR = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,16 +79,6 @@ def _add(parts: Sequence[RowSums]) -> RowSums:
     names = ("cross", "squares", "count", "log_scale")
     cross, squares, count, log_scale = (np.sum([getattr(p, n) for p in parts], 0) for n in names)
     return RowSums(cross, squares, count, log_scale, lost)
-
-
-def least_squares(sums: RowSums, inner: Array) -> Array:
-    """Coefficients on a basis of unit vectors; of least norm where the cells do not fix them."""
-    out = np.linalg.solve(inner, sums.cross.T).T
-    for row, lost in sums.lost.items():
-        squares, axes = np.linalg.eigh(inner - lost)
-        keep = squares > _SINGULAR
-        out[row] = axes[:, keep] @ (sums.cross[row] @ axes[:, keep] / squares[keep])
-    return out
 
 
 Finish = Callable[[RowSums, Array], Array]

@@ -11,9 +11,9 @@ import dask.array as da
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.moments import refuse_infinities
-from xrfactor._linalg.rowwise import ROWS_IN_MEMORY, Design, Finish, expand_rows, reduce_rows
 from xrfactor._passes import chunks, scheduler
+from xrfactor._passes.blocks import refuse_infinities
+from xrfactor._passes.rowwise import ROWS_IN_MEMORY, Design, Finish, expand_rows, reduce_rows
 from xrfactor._passes.source import Source
 
 # From a model and (rows, cells) values in its order, to a result for each row.

@@ -1,0 +1,1 @@
+"""Covariance matrices over the cells, which are used without being formed."""

@@ -1,0 +1,1 @@
+"""Backtests and the bootstrap: many fits, each made as a user's own would be."""

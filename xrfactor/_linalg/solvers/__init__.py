@@ -1,0 +1,1 @@
+"""The eigenanalysis of L by three solvers, and the choice between them."""
