@@ -18,7 +18,8 @@ from xrfactor._labels.coords import described, labelled
 from xrfactor._labels.grid import Grid, make_fields, make_grid
 from xrfactor._labels.options import integer
 from xrfactor._labels.state import counting
-from xrfactor._statistics.processes import Varma, noisy_block, symmetric_root
+from xrfactor._linalg.dense import symmetric_root
+from xrfactor._statistics.processes import Varma, noisy_block
 
 __all__ = ["Simulation", "example_1", "example_2", "factor_model"]
 

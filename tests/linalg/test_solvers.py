@@ -38,8 +38,8 @@ def test_without_a_pilot_auto_gives_up_iterating(monkeypatch):
 
 @pytest.mark.parametrize("restarts", [1, 30])
 def test_lanczos_gives_the_decompositions_answer(monkeypatch, restarts):
-    monkeypatch.setattr("xrfactor._linalg.solvers.protocol._SIZE_PER_LANCZOS_PAIR", 5)
-    monkeypatch.setattr("xrfactor._linalg.solvers.protocol._RESTARTS", restarts)
+    monkeypatch.setattr("xrfactor._linalg.solvers.direct._SIZE_PER_LANCZOS_PAIR", 5)
+    monkeypatch.setattr("xrfactor._linalg.solvers.direct._RESTARTS", restarts)
     data = simulate.factor_model(200, 300).data
     model, y = data.factor.fit((2, 3), solver="gram"), naive.matrix(data)
     assert_allclose(model.loadings.T, naive.loadings(y, [2, 3], range(1, 6)), atol=1e-10)

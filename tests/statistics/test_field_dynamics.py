@@ -9,9 +9,9 @@ from realistic import with_memory
 
 import xrfactor
 from xrfactor import simulate
-from xrfactor._statistics.forecast import transition
-from xrfactor._statistics.forecast.choice import forecaster
-from xrfactor._statistics.forecast.dynamics import DynamicsSettings
+from xrfactor._statistics.forecast.autoregression import DynamicsSettings
+from xrfactor._statistics.forecast.field import radius
+from xrfactor._statistics.forecast.forecaster import forecaster
 
 FIELD = {"dynamics": "field"}
 
@@ -35,9 +35,9 @@ def dense(step):
 @pytest.mark.parametrize("ridge", [0.001, 1.0])
 def test_each_cell_is_a_ridge_regression(monkeypatch, ridge):
     monkeypatch.setattr(
-        "xrfactor._statistics.forecast.memory.Learner._penalties", lambda *_: (ridge, 4)
+        "xrfactor._statistics.forecast.arx.Learner._penalties", lambda *_: (ridge, 4)
     )
-    monkeypatch.setattr("xrfactor._statistics.forecast.memory._PRIOR_JOINS", 1e-12)
+    monkeypatch.setattr("xrfactor._statistics.forecast.arx._PRIOR_JOINS", 1e-12)
     data = with_memory(200, 12)
     model = data.factor.fit(2)
     y, x, expected = (data - model.mean).values, model.factors.values, []
@@ -161,7 +161,7 @@ def test_it_is_stable(kind):
     step = step_of(model)
     exact = np.abs(np.linalg.eigvals(dense(step))).max()
     assert exact < 1
-    assert_allclose(transition.radius(step), exact, atol=2e-3)
+    assert_allclose(radius(step), exact, atol=2e-3)
     assert abs(model.forecast(2000, **FIELD)).max() < 3 * abs(values).max()
 
 

@@ -7,7 +7,7 @@ from statsmodels.tsa.api import SARIMAX, VAR
 from statsmodels.tsa.ar_model import AutoReg, ar_select_order
 
 from xrfactor import simulate
-from xrfactor._statistics.forecast.dynamics import DynamicsSettings, fit_dynamics
+from xrfactor._statistics.forecast.autoregression import DynamicsSettings, fit_dynamics
 
 
 @pytest.fixture(scope="module")

@@ -1,14 +1,18 @@
 """What every noise model's covariance can do."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._covariance.entries import CellMatrix
 from xrfactor._passes.rows import Rows
+
+# Draws (cells, count) values of unit variance.
+NoiseSampler: TypeAlias = Callable[[np.random.Generator, int], Array]
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,11 +17,14 @@ from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
 from xrfactor._statistics.baseline import Regression, Terms, remove_baseline
 from xrfactor._statistics.fitting import assemble, open_solver
-from xrfactor._statistics.forecast.choice import forecaster
-from xrfactor._statistics.forecast.dynamics import DynamicsSettings, fit_dynamics
-from xrfactor._statistics.forecast.factor_outlook import FactorOutlook
-from xrfactor._statistics.forecast.learning import sampled_cells
-from xrfactor._statistics.forecast.start import Origin, Start
+from xrfactor._statistics.forecast.arx import sampled_cells
+from xrfactor._statistics.forecast.autoregression import (
+    DynamicsSettings,
+    FactorOutlook,
+    fit_dynamics,
+)
+from xrfactor._statistics.forecast.forecaster import forecaster
+from xrfactor._statistics.forecast.origin import Origin, Start
 from xrfactor._statistics.noise.models import fit_noise, variances_only
 from xrfactor._statistics.refitting import fit_through_gaps
 from xrfactor._statistics.settings import Geometry, Settings

@@ -17,7 +17,7 @@ from xrfactor._labels.state import counting
 from xrfactor._passes.cache import cached
 from xrfactor._passes.progress import Progress
 from xrfactor._statistics import checks
-from xrfactor._statistics.forecast.dynamics import DynamicsSettings
+from xrfactor._statistics.forecast.autoregression import DynamicsSettings
 from xrfactor._statistics.settings import METHODS
 
 

@@ -18,8 +18,7 @@ from xrfactor._labels.time.finding import time_coordinate
 from xrfactor._labels.time.reading import like_axis
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.memory import require_memory
-from xrfactor._statistics.forecast.choice import Forecaster
-from xrfactor._statistics.forecast.outlook import Outlook, residual_noise
+from xrfactor._statistics.forecast.forecaster import Forecaster, Outlook, residual_noise
 
 BY_LEAD = "steps ahead"
 _CLEARLY_WORSE = 1.1

@@ -13,7 +13,7 @@ from xrfactor._labels.regressors import when_of
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import TimeAxis, read_time_axis
 from xrfactor._passes.blocks import refuse_infinities
-from xrfactor._statistics.forecast.start import RECENT_STEPS, Origin, last_steps, start_from
+from xrfactor._statistics.forecast.origin import RECENT_STEPS, Origin, last_steps, start_from
 
 
 def _with_time_first(state: State, data: Any) -> tuple[Any, tuple[Any, ...]]:

@@ -31,7 +31,7 @@ from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
 from xrfactor._passes.tiling import MERGED_TILE
 from xrfactor._statistics import checks
-from xrfactor._statistics.forecast.learning import sampled_cells
+from xrfactor._statistics.forecast.arx import sampled_cells
 
 LARGEST_LOADED = 2 * MERGED_TILE  # a larger variable that is still on disk is streamed
 _SHORTEST_READ = 2**14  # bytes in a row on disk that make a read efficient

@@ -9,7 +9,7 @@ import numpy as np
 
 from xrfactor._linalg.solvers.plan import SOLVERS
 from xrfactor._statistics.estimate import Rotation
-from xrfactor._statistics.forecast.dynamics import CRITERIA, DYNAMICS, DynamicsSettings
+from xrfactor._statistics.forecast.autoregression import CRITERIA, DYNAMICS, DynamicsSettings
 from xrfactor._statistics.settings import METHODS, MISSING, RANK_RULES, Settings
 
 # Far above real use: they turn a slip of the finger into a refusal.

@@ -16,8 +16,8 @@ from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._labels.weights import Weights
 from xrfactor._statistics.baseline import Terms
 from xrfactor._statistics.estimate import Estimate
-from xrfactor._statistics.forecast.choice import Forecaster, forecaster
-from xrfactor._statistics.forecast.dynamics import DynamicsSettings
+from xrfactor._statistics.forecast.autoregression import DynamicsSettings
+from xrfactor._statistics.forecast.forecaster import Forecaster, forecaster
 from xrfactor._statistics.settings import Settings
 
 

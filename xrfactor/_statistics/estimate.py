@@ -12,9 +12,9 @@ from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.rowwise import Design
 from xrfactor._statistics.baseline import Regression
 from xrfactor._statistics.estimator import PerAxis
-from xrfactor._statistics.forecast.dynamics import factor_covariance
-from xrfactor._statistics.forecast.memory import Learner, Memory
-from xrfactor._statistics.forecast.start import Origin, Projector, Start, origin_of
+from xrfactor._statistics.forecast.arx import Learner, Memory
+from xrfactor._statistics.forecast.autoregression import factor_covariance
+from xrfactor._statistics.forecast.origin import Origin, Projector, Start, origin_of
 from xrfactor._statistics.residuals import Correlations
 
 _ASSUMED_OVERLAP = 0.1  # between residuals, in models saved without it; on the cautious side

@@ -27,12 +27,8 @@ from xrfactor._statistics.baseline import (
 )
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.estimator import with_counts
-from xrfactor._statistics.forecast.learning import (
-    complete_start,
-    learner,
-    ragged_start,
-    sampled_cells,
-)
+from xrfactor._statistics.forecast.arx import learner, sampled_cells
+from xrfactor._statistics.forecast.origin import complete_start, ragged_start
 from xrfactor._statistics.gaps.factor_analysis import MOST_ROUNDS
 from xrfactor._statistics.gaps.imputation import Imputation
 from xrfactor._statistics.noise.correlated import n_directions

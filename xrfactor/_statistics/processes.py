@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from xrfactor._common import Array
+from xrfactor._linalg.dense import symmetric_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +41,6 @@ class Varma:
             states[t] += transition @ state
             state = states[t]
         return states[:, : len(self.ar)]
-
-
-def symmetric_root(covariance: Array) -> Array:
-    values, axes = np.linalg.eigh(covariance)
-    return (axes * np.sqrt(np.maximum(values, 0))) @ axes.T
 
 
 def noisy_block(

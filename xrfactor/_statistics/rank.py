@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 
 from xrfactor._common import Array, warn
+from xrfactor._linalg.dense import project_out
 from xrfactor._linalg.pairs import Pairs, Timeline
 from xrfactor._linalg.solvers.gram import dense_spectrum
-from xrfactor._linalg.solvers.protocol import Rule, Solver, Spectrum, project_out
+from xrfactor._linalg.solvers.protocol import Rule, Solver, Spectrum
 from xrfactor._statistics.settings import Settings
 from xrfactor._statistics.whiteness import whiteness
 

@@ -17,8 +17,8 @@ from xrfactor._linalg.pairs import Timeline
 from xrfactor._statistics.baseline import Regression
 from xrfactor._statistics.estimate import Estimate, Rotation
 from xrfactor._statistics.estimator import PerAxis
-from xrfactor._statistics.forecast.memory import Memory
-from xrfactor._statistics.forecast.start import Start
+from xrfactor._statistics.forecast.arx import Memory
+from xrfactor._statistics.forecast.origin import Start
 from xrfactor._statistics.residuals import Correlations
 from xrfactor._statistics.settings import Settings
 from xrfactor._storage import manifest as keys

@@ -7,11 +7,12 @@ import numpy as np
 
 from xrfactor._linalg.moments import working_dtype
 from xrfactor._linalg.pairs import Timeline
+from xrfactor._linalg.solvers.direct import uses_lanczos
 from xrfactor._linalg.solvers.iterative import n_searched, searches_rows
 from xrfactor._linalg.solvers.krylov import krylov_size
 from xrfactor._linalg.solvers.nystrom import nystrom_size
 from xrfactor._linalg.solvers.pilot import Pilot
-from xrfactor._linalg.solvers.protocol import TOLERANCE, uses_lanczos
+from xrfactor._linalg.solvers.protocol import TOLERANCE
 from xrfactor._passes import scheduler
 from xrfactor._passes.source import Source
 from xrfactor._passes.tiling import column_reads, has_cheap_rows

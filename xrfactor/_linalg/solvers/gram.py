@@ -12,17 +12,12 @@ import numpy as np
 import scipy.linalg
 
 from xrfactor._common import Array
+from xrfactor._linalg.dense import project_out
 from xrfactor._linalg.moments import Scaling, moments_and_gram
 from xrfactor._linalg.pairs import Pairs, Timeline
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.solvers.direct import spectrum_of_products
-from xrfactor._linalg.solvers.protocol import (
-    Expansion,
-    Rule,
-    Spectrum,
-    direct_spectrum,
-    project_out,
-)
+from xrfactor._linalg.solvers.direct import direct_spectrum, spectrum_of_products
+from xrfactor._linalg.solvers.protocol import Expansion, Rule, Spectrum
 from xrfactor._passes.chunks import as_slice
 
 RowWeights = Callable[[Array], Array]

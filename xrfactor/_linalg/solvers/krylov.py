@@ -3,10 +3,10 @@
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._linalg.dense import lengths, orthonormal, project_out
 from xrfactor._linalg.pairs import Pairs, gather, spread
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.solvers.protocol import project_out
-from xrfactor._linalg.solvers.subspace import BASIS_BYTES, lengths, orthonormal
+from xrfactor._linalg.solvers.subspace import BASIS_BYTES
 
 
 def krylov_size(n_cells: int, width: int) -> int:

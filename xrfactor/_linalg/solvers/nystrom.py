@@ -9,12 +9,12 @@ columns gives its share of that product in one read.
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._linalg.dense import lengths, orthonormal
 from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solvers.pilot import Pilot
 from xrfactor._linalg.solvers.protocol import TOLERANCE
-from xrfactor._linalg.solvers.ritz import ritz_pairs
-from xrfactor._linalg.solvers.subspace import BASIS_BYTES, Subspace, lengths, orthonormal
+from xrfactor._linalg.solvers.subspace import BASIS_BYTES, Subspace, ritz_pairs
 
 _SAFETY = 2  # on the estimate of a residual
 _MOST_GAIN = 4  # times the root of the two eigenvalues; a larger one is measuring rounding

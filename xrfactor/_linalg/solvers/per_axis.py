@@ -15,8 +15,9 @@ from xrfactor._common import Array
 from xrfactor._linalg.kernels import centred_block
 from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.panel import Panel
+from xrfactor._linalg.solvers.direct import direct_spectrum, uses_lanczos
 from xrfactor._linalg.solvers.gram import between_rows
-from xrfactor._linalg.solvers.protocol import Rule, Spectrum, direct_spectrum, uses_lanczos
+from xrfactor._linalg.solvers.protocol import Rule, Spectrum
 from xrfactor._passes.blocks import BLOCK_SIZE
 from xrfactor._passes.cache import SMALL_DATA
 from xrfactor._passes.memory import require_memory

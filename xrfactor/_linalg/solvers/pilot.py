@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._linalg.dense import project_out
 from xrfactor._linalg.moments import Scaling, cell_moments, row_roots
 from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.solvers.gram import dense_spectrum
-from xrfactor._linalg.solvers.protocol import Rule, Spectrum, project_out
-from xrfactor._linalg.solvers.ritz import row_weights
-from xrfactor._linalg.solvers.subspace import Projection
+from xrfactor._linalg.solvers.protocol import Rule, Spectrum
+from xrfactor._linalg.solvers.subspace import Projection, row_weights
 from xrfactor._passes.source import Source
 
 _CELLS = 400

@@ -14,9 +14,9 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._covariance.vecchia import Vecchia
+from xrfactor._linalg.dense import project_out
 from xrfactor._linalg.pairs import stretches
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.solvers.protocol import project_out
 from xrfactor._passes.gather import Job, load_cells, run_jobs
 from xrfactor._statistics.noise import validation
 from xrfactor._statistics.noise.neighbours import (
@@ -25,7 +25,7 @@ from xrfactor._statistics.noise.neighbours import (
     reading_order,
     with_neighbours,
 )
-from xrfactor._statistics.noise.regressions import Band, Regressions, regress_band
+from xrfactor._statistics.noise.ridge import Band, Regressions, regress_band
 from xrfactor._statistics.refitting import Fitted
 from xrfactor._statistics.residuals import LEAST_NOISE, regression_slopes
 from xrfactor._statistics.settings import Geometry

@@ -11,14 +11,20 @@ from functools import cached_property, reduce
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.pairs import Lag, Timeline, effective_count, stretches
-from xrfactor._linalg.products import StepProducts
-from xrfactor._statistics.forecast.step_sums import (
+from xrfactor._linalg.dense import scaled_inverse
+from xrfactor._linalg.lag_one import (
     StepSums,
     completed,
     paired_factors,
+    residual_sums,
     residual_sums_of,
 )
+from xrfactor._linalg.pairs import Lag, Timeline, effective_count, stretches
+from xrfactor._linalg.panel import Panel
+from xrfactor._linalg.products import StepProducts
+from xrfactor._passes.gather import load_cells
+from xrfactor._statistics.refitting import Fitted
+from xrfactor._statistics.residuals import regression_slopes
 
 _RIDGES = (np.inf, 10, 3, 1, 0.3, 0.1, 0.03, 0.01, 0.001)  # over each factor's sum of squares
 _POOLINGS = (1, 0.75, 0.5, 0.25, 0)  # and last, every cell as a random walk
@@ -59,13 +65,6 @@ def first_order(inner: Array) -> tuple[Array, Array]:
     r = len(inner) // 2
     change = np.vstack([-scaled_inverse(inner[:r, :r]) @ inner[:r, r:], np.eye(r)])
     return change, change.T @ inner @ change
-
-
-def scaled_inverse(matrix: Array) -> Array:
-    """The pseudo-inverse of products of series, whatever their sizes."""
-    sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1))
-    outer = np.outer(sizes, sizes)
-    return np.linalg.pinv(matrix / outer, 1e-12, hermitian=True) / outer if len(matrix) else matrix
 
 
 def _regressions(
@@ -199,3 +198,52 @@ class Learner:
         return Memory(
             persistence, coupling, response, variance, inflation, self.change_variance, self.overlap
         )
+
+
+_SAMPLED_VALUES, _FEWEST_SAMPLED, _MOST_SAMPLED = 2**18, 16, 128
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def sampled_cells(cells: Array | int, n_rows: int) -> Array:
+    """Some of these cells, or of so many, on which to validate the dynamics."""
+    count = int(np.clip(_SAMPLED_VALUES / n_rows, _FEWEST_SAMPLED, _MOST_SAMPLED))
+    size = cells if isinstance(cells, int) else len(cells)
+    # Multiples of the golden ratio spread evenly, and fall in step with no grid.
+    places = np.unique((np.arange(count) * _GOLDEN % 1 * size).astype(int))
+    places = np.arange(size) if size <= 2 * count else places
+    return places if isinstance(cells, int) else cells[places]
+
+
+def _sample(observed: Panel) -> tuple[Array, Array]:
+    """The sampled cells that count and their values; others if nearly all of them are masked."""
+    source, active = observed.source, observed.active
+    cells = sampled_cells(source.n_cells, source.n_rows)
+    if len(cells := cells[active[cells]]) >= min(_FEWEST_SAMPLED / 2, active.sum()):
+        return cells, observed.moments.probed.take(np.searchsorted(source.probes, cells), axis=1)
+    cells = sampled_cells(np.flatnonzero(active), source.n_rows)
+    return cells, load_cells(source, cells)
+
+
+def learner(observed: Panel, fitted: Fitted, timeline: Timeline, noise: Array) -> Learner:
+    panel, products, imputation = fitted.solver.panel, fitted.modes.products, fitted.imputation
+    assert products.steps is not None
+    factors, mean, holed = np.nan_to_num(fitted.factors), panel.moments.mean, None
+    if imputation is not None:
+        cells, slopes = imputation.cells, regression_slopes(fitted.modes)[imputation.cells]
+        centre = mean[cells].astype(panel.dtype)
+        left = residual_sums(imputation.observed, timeline.joins, factors, centre, slopes)
+        holed = cells, completed(left, slopes, noise[cells])
+    sample, values = _sample(observed)
+    return Learner(
+        timeline=timeline,
+        factors=factors,
+        products=products.steps,
+        total=products.cross,
+        scale=panel.scale,
+        noise=noise,
+        varies=observed.moments.varies,
+        n_removed=panel.source.n_removed,
+        sample=sample,
+        sampled=values - mean[sample],
+        holed=holed,
+    )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.solvers.subspace import orthonormal
+from xrfactor._linalg.dense import orthonormal
 from xrfactor._statistics.residuals import LEAST_NOISE
 
 _BATCH_VALUES = 2**19

@@ -1,16 +1,59 @@
 """From a fitted model and the choice of dynamics to an outlook."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from xrfactor._common import Array
+from xrfactor._covariance.protocol import Covariance, NoiseSampler
+from xrfactor._linalg.dense import scaled_inverse
 from xrfactor._statistics.estimate import Estimate
-from xrfactor._statistics.forecast.dynamics import Dynamics, DynamicsSettings, fit_dynamics
-from xrfactor._statistics.forecast.factor_outlook import FactorOutlook
-from xrfactor._statistics.forecast.field_outlook import FieldOutlook
-from xrfactor._statistics.forecast.outlook import Outlook
-from xrfactor._statistics.forecast.start import Origin
-from xrfactor._statistics.forecast.transition import Transition, fit_transition
+from xrfactor._statistics.forecast.autoregression import (
+    Dynamics,
+    DynamicsSettings,
+    FactorOutlook,
+    fit_dynamics,
+)
+from xrfactor._statistics.forecast.field import FieldOutlook, Transition, fit_transition
+from xrfactor._statistics.forecast.origin import Origin
+
+_NOTHING_LEFT = 1e-12  # of a cell's variance
+
+
+class Outlook(Protocol):
+    """The steps after an origin, or their running sums. Arrays are (members, steps, ...)."""
+
+    def factors(self) -> Array:
+        """The factors' means."""
+
+    def factor_variances(self) -> Array:
+        """The variances of their errors."""
+
+    def anomalies(self) -> Array:
+        """The cells' means, less the baseline."""
+
+    def variances(self) -> Array:
+        """The variances of their errors."""
+
+    def paths(self, noise: NoiseSampler, rng: np.random.Generator, count: int) -> Array:
+        """(count, members, steps, cells) draws, with those means and variances."""
+
+
+def residual_noise(covariance: Covariance, weights: Array) -> NoiseSampler:
+    """Noise that is correlated as the model's cells are, once the factors are known."""
+    cross, whole = covariance.times(weights), np.nan_to_num(covariance.variances())
+    slopes = cross @ scaled_inverse(weights.T @ cross)
+    left = whole - (slopes * cross).sum(1)
+    is_empty = left <= _NOTHING_LEFT * whole
+    spread = np.sqrt(np.where(is_empty, 1, left))[:, None]
+
+    def draw(rng: np.random.Generator, count: int) -> Array:
+        values = covariance.sample(rng, count)
+        values = (values - slopes @ (weights.T @ values)) / spread
+        values[is_empty] = rng.standard_normal((is_empty.sum(), count))
+        return values
+
+    return draw
 
 
 class Forecaster(NamedTuple):

@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._linalg.dense import scaled_inverse
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._statistics.forecast.memory import scaled_inverse
+from xrfactor._linalg.panel import Panel
+from xrfactor._statistics.refitting import Fitted
 
 RECENT_STEPS = 32
 _MOST_DOUBLINGS = 4
@@ -104,3 +106,24 @@ def start_from(model: Projector, anomalies: Array) -> Start:
     for i, steps in enumerate(kept):
         ages[i, : len(steps)], maps[i, : len(steps)] = n_steps - 1 - steps, anomalies[i, steps]
     return Start(factors, errors if errors.any() else None, maps, ages)
+
+
+def complete_start(fitted: Fitted, timeline: Timeline) -> Start:
+    """Without gaps, each member's last map is all that is needed, and the last pass brought it."""
+    panel, steps, rows = fitted.solver.panel, fitted.modes.products.steps, timeline.last_rows
+    assert steps is not None
+    mean = panel.moments.mean
+    maps = steps.picked[:, np.searchsorted(steps.picks, rows)].T + (mean.astype(panel.dtype) - mean)
+    ages = np.where(timeline.present.any(1), -(rows + 1) % len(timeline.ticks), -1)
+    return Start(maps=np.where(panel.moments.valid, maps, np.nan)[:, None], ages=ages[:, None])
+
+
+def ragged_start(observed: Panel, timeline: Timeline, model: Projector, mean: Array) -> Start:
+    """With gaps, the last steps are read as new data would be."""
+    n_members, n_steps = timeline.present.shape
+
+    def load(count: int) -> Array:
+        values = observed.source.steps(n_steps - count, n_steps).load()
+        return values.reshape(n_members, count, -1) - mean
+
+    return start_from(model, last_steps(load, n_steps))
