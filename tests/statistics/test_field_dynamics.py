@@ -22,12 +22,12 @@ def step_of(model, order="bic"):
 
 def dense(step):
     """The transition of the map and the older factors, as one matrix."""
-    (p, r), depth = step.coupling.shape, len(step.longer)
+    (p, r), depth = step.factor_slopes.shape, len(step.higher_lags)
     matrix = np.eye(p + (depth - 1) * r, k=-r)
     matrix[:p] = np.hstack(
-        [np.diag(step.persistence), *(step.patterns @ h for h in step.longer[1:])]
+        [np.diag(step.persistence), *(step.patterns @ h for h in step.higher_lags[1:])]
     )
-    matrix[:p, :p] += (step.coupling + step.patterns @ step.longer[0]) @ step.weights.T
+    matrix[:p, :p] += (step.factor_slopes + step.patterns @ step.higher_lags[0]) @ step.weights.T
     matrix[p : p + r, :p] = step.weights.T[: len(matrix) - p]
     return matrix
 
@@ -35,7 +35,7 @@ def dense(step):
 @pytest.mark.parametrize("ridge", [0.001, 1.0])
 def test_each_cell_is_a_ridge_regression(monkeypatch, ridge):
     monkeypatch.setattr(
-        "xrfactor._statistics.forecast.arx.Learner._penalties", lambda *_: (ridge, 4)
+        "xrfactor._statistics.forecast.arx.ArxEstimator._penalties", lambda *_: (ridge, 4)
     )
     monkeypatch.setattr("xrfactor._statistics.forecast.arx._PRIOR_JOINS", 1e-12)
     data = with_memory(200, 12)
@@ -90,7 +90,7 @@ def test_the_last_pass_sums_consecutive_steps(kind, chunks, solver, small_tiles,
     rows = np.flatnonzero(np.isfinite(x[:, 0]))
     joined = (np.diff(rows) == 1) | (kind == "blank weekends")
     later, earlier = rows[1:][joined], rows[:-1][joined]
-    both, sums = np.c_[x[earlier], x[later]], estimate.memory._sums
+    both, sums = np.c_[x[earlier], x[later]], estimate.arx._sums
     own = [y[later] ** 2, y[earlier] ** 2, y[later] * y[earlier]]
     assert_allclose(sums.own, np.sum(own, 1).T, atol=1e-6)
     assert_allclose(sums.cross, np.stack([y[later].T @ both, y[earlier].T @ both], 1), atol=1e-6)
@@ -122,7 +122,7 @@ def test_leads_iterate_the_transition(cumulative):
     data = simulate.example_2(400, 12).data + with_memory(400, 12, ar=()).values
     model = data.factor.fit(3)
     step, y = step_of(model, 3), (data - model.mean).values
-    assert len(step.longer) == 3
+    assert len(step.higher_lags) == 3
     matrix = dense(step)
     state = np.concatenate([y[-1], *(y[-k] @ step.weights for k in (2, 3))])
     powers = np.array([np.linalg.matrix_power(matrix, k)[:12] for k in range(6)])

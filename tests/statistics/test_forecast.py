@@ -7,7 +7,7 @@ from statsmodels.tsa.api import SARIMAX, VAR
 from statsmodels.tsa.ar_model import AutoReg, ar_select_order
 
 from xrfactor import simulate
-from xrfactor._statistics.forecast.autoregression import DynamicsSettings, fit_dynamics
+from xrfactor._statistics.forecast.autoregression import DynamicsSettings, fit_autoregression
 
 
 @pytest.fixture(scope="module")
@@ -17,7 +17,7 @@ def model():
 
 def dynamics_of(model, *settings):
     estimate = model._state.estimate
-    return fit_dynamics(estimate.factors, estimate.timeline, DynamicsSettings(*settings))
+    return fit_autoregression(estimate.factors, estimate.timeline, DynamicsSettings(*settings))
 
 
 @pytest.mark.parametrize("order", [1, 3, "aic", "bic", "hqic"])

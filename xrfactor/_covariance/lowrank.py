@@ -12,7 +12,7 @@ from xrfactor._common import Array
 from xrfactor._covariance.entries import CellMatrix, outer_entries
 from xrfactor._covariance.protocol import Covariance
 from xrfactor._passes.rows import Rows, by_gap_pattern
-from xrfactor._passes.rowwise import Design, RowSums
+from xrfactor._passes.rowwise import RowRegression, RowSums
 
 
 def _plus_diagonal(entries: Array, diagonal: Array, rows: Array, columns: Array) -> Array:
@@ -81,7 +81,7 @@ class LowRank(Covariance):
         return scale, self.root * scale[:, None]
 
     def _reduce(self, rows: Rows, mean: Array) -> Any:
-        return rows.reduce(Design(mean, *self._whitening), _gaussian, 2 + self.root.shape[1])
+        return rows.reduce(RowRegression(mean, *self._whitening), _gaussian, 2 + self.root.shape[1])
 
     def score(self, rows: Rows, mean: Array) -> Any:
         return self._reduce(rows, mean)[..., :2]

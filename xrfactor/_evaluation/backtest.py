@@ -103,7 +103,7 @@ def _windows(
     experiment: Experiment,
 ) -> Iterator[tuple[Window, Array]]:
     """Each window of a batch, and the values at its targets."""
-    window, scaling, terms = experiment.window, experiment.scaling, experiment.terms
+    window, scaling, design_matrix = experiment.window, experiment.scaling, experiment.design_matrix
     start, stop = origins[0] - window + 1, targets.max() + 1
     block = source.steps(start, stop).load().reshape(len(timeline.present), stop - start, -1)
     has_models = bool(set(experiment.methods) - set(BENCHMARKS))
@@ -116,9 +116,12 @@ def _windows(
     for origin, own in zip(origins, targets, strict=True):
         steps, own = slice(origin - window + 1, origin + 1), np.maximum(own, origin)
         inner, known, ahead = slice(steps.start - start, steps.stop - start), None, None
-        if terms is not None:
-            values = terms.values.reshape(*timeline.present.shape, -1)
-            known, ahead = terms._replace(values=np.vstack(list(values[:, steps]))), values[:, own]
+        if design_matrix is not None:
+            values = design_matrix.values.reshape(*timeline.present.shape, -1)
+            known, ahead = (
+                design_matrix._replace(values=np.vstack(list(values[:, steps]))),
+                values[:, own],
+            )
         rows = numbers[:, inner].ravel()
         part = None if gram is None else gram[np.ix_(rows, rows)]
         yield (

@@ -13,14 +13,14 @@ from scipy.special import stdtrit
 
 from xrfactor._common import Array
 from xrfactor._linalg.moments import Scaling, cell_moments
-from xrfactor._linalg.pairs import Pairs, effective_count
+from xrfactor._linalg.pairs import Pairs, effective_sample_size
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solvers.per_axis import Cube, kronecker
 from xrfactor._linalg.solvers.plan import plan, read_once
 from xrfactor._linalg.solvers.protocol import Solver
 from xrfactor._passes.memory import require_memory
 from xrfactor._passes.source import Source
-from xrfactor._statistics.baseline import Terms, adjusted
+from xrfactor._statistics.baseline import DesignMatrix, adjusted
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.estimator import find_directions, pairs_of, refine, with_counts
 from xrfactor._statistics.fitting import workload
@@ -42,8 +42,8 @@ class Intervals(NamedTuple):
 def default_block_length(estimate: Estimate, longest_lag: int) -> int:
     """The best length for the mean of an AR(1) as persistent as the most persistent factor."""
     timeline = estimate.timeline
-    lag, n = timeline.lag(1), round(effective_count(timeline.row_weights))
-    factors = estimate.factors * timeline.roots[:, None]
+    lag, n = timeline.lag(1), round(effective_sample_size(timeline.row_weights))
+    factors = estimate.factors * timeline.root_weights[:, None]
     products = lag.weight @ (factors[lag.later] * factors[lag.earlier])
     rho = min(float(np.abs(products / estimate.factor_variance).max(initial=0)), 0.99)
     length = math.ceil((1.5 * n) ** (1 / 3) * (2 * rho / (1 - rho**2)) ** (2 / 3))
@@ -67,13 +67,15 @@ class _Sample(NamedTuple):
 
 
 def _gives_loadings(settings: Settings) -> bool:
-    return bool(settings.axes) or settings.method == "refined"
+    return bool(settings.axis_ranks) or settings.method == "refined"
 
 
 def _sample(solver: Solver, pairs: Pairs, estimate: Estimate, settings: Settings) -> _Sample:
     if estimate.per_axis is not None:
-        axes = refit_axes(Cube(solver.panel, settings.shape), pairs, estimate.per_axis.axes)
-        vectors = kronecker(settings.shape, axes)
+        axes = refit_axes(
+            Cube(solver.panel, settings.grid_shape), pairs, estimate.per_axis.loadings
+        )
+        vectors = kronecker(settings.grid_shape, axes)
         values = np.ones(vectors.shape[1])
     else:
         directions = find_directions(solver, estimate.timeline, pairs, settings)
@@ -116,7 +118,7 @@ def _resample(
 def bootstrap(
     source: Source,
     estimate: Estimate,
-    terms: Terms | None,
+    design_matrix: DesignMatrix | None,
     settings: Settings,
     n_samples: int,
     block_length: int,
@@ -133,7 +135,7 @@ def bootstrap(
     )
     settings = with_counts(settings, estimate.counts, estimate.per_axis)
     with read_once(settings.solver, source, workload(source, settings)) as source:
-        source = adjusted(source, estimate.regression, terms, timeline)
+        source = adjusted(source, estimate.regression, design_matrix, timeline)
         loadings, samples, original = _resample(
             source, estimate, settings, n_samples, block_length, seed
         )
@@ -148,7 +150,7 @@ def bootstrap(
         departures += (sample - estimate.loadings) ** 2
         values.append(own_values[matched])
     # A spread that rests on few blocks is itself uncertain, hence Student's t.
-    freedom = max(1.5 * (effective_count(timeline.row_weights) / block_length - 1), 1)
+    freedom = max(1.5 * (effective_sample_size(timeline.row_weights) / block_length - 1), 1)
     bounds = stdtrit(freedom, (1 + level) / 2) * np.array([-1, 1])
     log_spread = np.sqrt(np.mean(np.log(np.array(values) / original) ** 2, axis=0))
     return Intervals(

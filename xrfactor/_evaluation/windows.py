@@ -15,13 +15,13 @@ from xrfactor._linalg.solvers.plan import Plan
 from xrfactor._linalg.solvers.protocol import Solver
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
-from xrfactor._statistics.baseline import Regression, Terms, remove_baseline
+from xrfactor._statistics.baseline import DesignMatrix, Regression, remove_baseline
 from xrfactor._statistics.fitting import assemble, open_solver
 from xrfactor._statistics.forecast.arx import sampled_cells
 from xrfactor._statistics.forecast.autoregression import (
     DynamicsSettings,
-    FactorOutlook,
-    fit_dynamics,
+    FactorPredictive,
+    fit_autoregression,
 )
 from xrfactor._statistics.forecast.forecaster import forecaster
 from xrfactor._statistics.forecast.origin import Origin, Start
@@ -43,11 +43,11 @@ class Experiment:
     scaling: Scaling
     dynamics: DynamicsSettings
     geometry: Geometry
-    terms: Terms | None
+    design_matrix: DesignMatrix | None
 
     @property
     def is_plain(self) -> bool:
-        return self.terms is None and not self.settings.weighs_steps
+        return self.design_matrix is None and not self.settings.weighs_steps
 
 
 class Window(NamedTuple):
@@ -56,7 +56,7 @@ class Window(NamedTuple):
     values: Array  # (members, steps, cells)
     timeline: Timeline
     gram: Array | None
-    terms: Terms | None
+    design_matrix: DesignMatrix | None
     targets: Array | None  # (members, horizons, terms)
 
 
@@ -71,10 +71,10 @@ class Prediction(NamedTuple):
 
 def _damped(anomalies: Array, timeline: Timeline, horizons: Array) -> Array:
     """An AR(1) in each cell, from its last value."""
-    rows, joins = anomalies.reshape(-1, anomalies.shape[2]), timeline.joins
-    products = rows[joins.later] * rows[joins.earlier]
-    above = joins.weight @ np.nan_to_num(products)
-    below = joins.weight @ np.where(np.isnan(products), 0, rows[joins.earlier] ** 2)
+    rows, lag_one_pairs = anomalies.reshape(-1, anomalies.shape[2]), timeline.lag_one_pairs
+    products = rows[lag_one_pairs.later] * rows[lag_one_pairs.earlier]
+    above = lag_one_pairs.weight @ np.nan_to_num(products)
+    below = lag_one_pairs.weight @ np.where(np.isnan(products), 0, rows[lag_one_pairs.earlier] ** 2)
     slopes = np.clip(above / np.where(below > 0, below, 1), -1, 1)
     last = anomalies.shape[1] - 1 - np.isfinite(anomalies)[:, ::-1].argmax(1)[:, None]
     ahead = timeline.ticks[-1] - timeline.ticks[last] + horizons[:, None]
@@ -87,7 +87,7 @@ def _solver(source: Source, chosen: Plan, gram: Array | None, experiment: Experi
         if not moments.gaps.any():
             panel = Panel(source, moments, moments.scale(experiment.scaling))
             checks.check_variation(panel)
-            return GramSolver(panel, recentred(gram, panel.roots))
+            return GramSolver(panel, recentred(gram, panel.root_weights))
     return open_solver(chosen, source, experiment.scaling, experiment.settings.missing)
 
 
@@ -101,8 +101,8 @@ def _by_model(
 ) -> Prediction:
     """With the mean, but without the rest of the baseline."""
     settings, observed = replace(experiment.settings, method=method), solver.panel
-    n_removed, steps = observed.source.n_removed, max(experiment.horizons)
-    checks.check_shape(timeline, int(observed.active.sum()), settings, n_removed)
+    n_regressors, steps = observed.source.n_regressors, max(experiment.horizons)
+    checks.check_shape(timeline, int(observed.active.sum()), settings, n_regressors)
     in_full = experiment.dynamics.kind == "field" or bool(observed.moments.gaps.any())
     fitted = fit_through_gaps(solver, chosen, timeline, settings, by_step=in_full)
     if in_full:
@@ -111,18 +111,21 @@ def _by_model(
         )
         estimate = assemble(observed, fitted, noise, timeline, regression, chosen.solver)
         model = forecaster(estimate, experiment.dynamics)
-        outlook, is_explosive = model.outlook(estimate.origin, steps), bool(model.explosive_root)
+        predictive, is_explosive = (
+            model.predictive(estimate.origin, steps),
+            bool(model.explosive_root),
+        )
     else:  # the factors are enough, which is a few times faster
-        dynamics = fit_dynamics(fitted.factors, timeline, experiment.dynamics, n_removed)
+        dynamics = fit_autoregression(fitted.factors, timeline, experiment.dynamics, n_regressors)
         origin, is_explosive = Origin(timeline, fitted.factors, Start()), dynamics.is_explosive
-        outlook = FactorOutlook(dynamics, origin, fitted.patterns, np.zeros(1), steps)
+        predictive = FactorPredictive(dynamics, origin, fitted.patterns, np.zeros(1), steps)
     troubles = ["had explosive factor dynamics"] * is_explosive
     if fitted.imputation:
         troubles.append("had missing values, which were filled from their own fit")
         troubles += ["had filled values that did not converge"] * (not fitted.imputation.converged)
     moments = fitted.solver.panel.moments
     mean = np.where(moments.valid, moments.mean, np.nan)
-    values = mean + outlook.anomalies()[:, np.subtract(experiment.horizons, 1)]
+    values = mean + predictive.anomalies()[:, np.subtract(experiment.horizons, 1)]
     return Prediction(values, fitted.factors.shape[1], fitted.directions.spectrum, troubles)
 
 
@@ -139,7 +142,7 @@ def predict(window: Window, chosen: Plan, experiment: Experiment) -> list[Predic
     if set(methods) - set(found) and not experiment.is_plain:
         checks.check_values(raw := cell_moments(source))
         source, regression, timeline = remove_baseline(
-            source, raw, experiment.scaling, timeline, window.terms, experiment.settings
+            source, raw, experiment.scaling, timeline, window.design_matrix, experiment.settings
         )
     if regression is not None and window.targets is not None:
         offset = regression.at(window.targets)

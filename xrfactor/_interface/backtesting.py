@@ -101,8 +101,8 @@ def run_backtest(
         problem.scaling,
         dynamics,
         problem.geometry,
-        problem.terms,
+        problem.design_matrix,
     )
-    for method in experiment.methods if problem.settings.axes else ():
+    for method in experiment.methods if problem.settings.axis_ranks else ():
         refuse_refined_axes(method)
     return _labelled(problem, experiment, _scores(problem, experiment), by_horizon)

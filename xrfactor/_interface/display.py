@@ -9,7 +9,7 @@ from xrfactor._labels.coords import label_text
 from xrfactor._labels.grid import Field
 from xrfactor._labels.state import State
 from xrfactor._labels.time.finding import time_coordinate
-from xrfactor._linalg.pairs import effective_count
+from xrfactor._linalg.pairs import effective_sample_size
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.settings import noise_name
 
@@ -64,7 +64,7 @@ def _baseline_facts(state: State) -> dict[str, str]:
     if settings.weighs_steps:
         parts = [f"half-life {settings.halflife:g}"] if settings.halflife else []
         parts += ["robust"] * settings.robust
-        parts += [f"worth {effective_count(timeline.row_weights):,.0f} equal ones"]
+        parts += [f"worth {effective_sample_size(timeline.row_weights):,.0f} equal ones"]
         facts["steps"] = ", ".join(parts)
     return facts
 
@@ -79,7 +79,7 @@ def _span(state: State) -> str:
 def _axis_facts(state: State) -> dict[str, str]:
     if (per_axis := state.estimate.per_axis) is None:
         return {}
-    counts = zip(state.grid.fields[0].dims, per_axis.pairs.max(0) + 1, strict=True)
+    counts = zip(state.grid.fields[0].dims, per_axis.mode_numbers.max(0) + 1, strict=True)
     return {"axes": " x ".join(f"{count} along {dim}" for dim, count in counts)}
 
 
@@ -118,9 +118,11 @@ def _facts(state: State) -> dict[str, str]:
 def _table(state: State) -> list[list[str]]:
     estimate, origin = state.estimate, {}
     if estimate.per_axis is not None and not estimate.rotated:
-        origin = {"curves": [" x ".join(map(str, each + 1)) for each in estimate.per_axis.pairs]}
+        origin = {
+            "curves": [" x ".join(map(str, each + 1)) for each in estimate.per_axis.mode_numbers]
+        }
     elif not estimate.rotated:
-        origin = {"step": list(map(str, estimate.steps))}
+        origin = {"step": list(map(str, estimate.stages))}
     columns = {
         "mode": [str(i + 1) for i in range(state.n_factors)],
         **origin,

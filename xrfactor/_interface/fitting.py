@@ -118,7 +118,7 @@ def fit(
         inputs.time.timeline,
         settings,
         problem.geometry,
-        problem.terms,
+        problem.design_matrix,
         inputs.inspect,
     )
     state = State(

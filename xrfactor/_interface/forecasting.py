@@ -18,7 +18,7 @@ from xrfactor._labels.time.finding import time_coordinate
 from xrfactor._labels.time.reading import like_axis
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.memory import require_memory
-from xrfactor._statistics.forecast.forecaster import Forecaster, Outlook, residual_noise
+from xrfactor._statistics.forecast.forecaster import Forecaster, Predictive, residual_noise
 
 BY_LEAD = "steps ahead"
 _CLEARLY_WORSE = 1.1
@@ -40,12 +40,12 @@ class Request(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """An outlook, ready to be labelled."""
+    """A predictive distribution, ready to be labelled."""
 
     state: State
     request: Request
     forecaster: Forecaster
-    outlook: Outlook
+    predictive: Predictive
     time: TimeAxis  # that it starts from
     coords: xr.Dataset
 
@@ -84,17 +84,17 @@ class Forecast:
 
     def factors(self) -> xr.DataArray:
         return self.state.label_factors(
-            self._shaped(self.outlook.factors()), self.time.dims, self.coords
+            self._shaped(self.predictive.factors()), self.time.dims, self.coords
         )
 
     def factor_errors(self) -> xr.DataArray:
-        return self.factors().copy(data=np.sqrt(self._shaped(self.outlook.factor_variances())))
+        return self.factors().copy(data=np.sqrt(self._shaped(self.predictive.factor_variances())))
 
     def field(self) -> Any:
-        return self._label(self._baseline() + self.outlook.anomalies(), "forecast", "forecast")
+        return self._label(self._baseline() + self.predictive.anomalies(), "forecast", "forecast")
 
     def error(self) -> Any:
-        error = np.sqrt(self.outlook.variances())
+        error = np.sqrt(self.predictive.variances())
         return self._label(error, "forecast_error", "standard error of the forecast")
 
     def paths(self, n_paths: Any, seed: Any) -> Any:
@@ -105,7 +105,7 @@ class Forecast:
         require_memory(
             8.0 * 3 * size, f"Simulating {size:,.0f} values", "Ask for fewer paths or steps."
         )
-        values = self.outlook.paths(
+        values = self.predictive.paths(
             residual_noise(estimate.covariance, estimate.factor_weights), rng, n_paths
         )
         values += baseline  # NaN on masked cells
@@ -183,4 +183,6 @@ def make_forecast(state: State, request: Request) -> Forecast:
     if request.data is not None:
         time, origin = read_recent(state, request.data, request.regressors, chosen.order, steps)
     coords = _future_coords(state, time, origin.timeline, steps, times)
-    return Forecast(state, request, chosen, chosen.outlook(origin, steps, cumulative), time, coords)
+    return Forecast(
+        state, request, chosen, chosen.predictive(origin, steps, cumulative), time, coords
+    )

@@ -28,7 +28,7 @@ def bootstrap_intervals(
     intervals = bootstrap(
         source,
         estimate,
-        state.terms,
+        state.design_matrix,
         settings,
         n_samples,
         block_length,

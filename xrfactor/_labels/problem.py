@@ -11,10 +11,10 @@ from xrfactor._labels.geometry import geometry
 from xrfactor._labels.grid import Grid
 from xrfactor._labels.ingest import Input, read_input
 from xrfactor._labels.options import integer_or_one_of, parse_settings
-from xrfactor._labels.regressors import Baseline, read_baseline
+from xrfactor._labels.regressors import Baseline, parse_baseline
 from xrfactor._labels.weights import Weights, cell_groups, describe_weights
 from xrfactor._linalg.moments import Scaling
-from xrfactor._statistics.baseline import Terms
+from xrfactor._statistics.baseline import DesignMatrix
 from xrfactor._statistics.settings import NOISE_MODELS, Geometry, Settings
 
 
@@ -30,8 +30,8 @@ class Problem:
     weights: Weights | None
 
     @property
-    def terms(self) -> Terms | None:
-        return self.baseline.terms(self.inputs.time) if self.baseline else None
+    def design_matrix(self) -> DesignMatrix | None:
+        return self.baseline.design_matrix(self.inputs.time) if self.baseline else None
 
     @property
     def geometry(self) -> Geometry:
@@ -68,7 +68,7 @@ def _with_axes(settings: Settings, asked: Mapping[Any, Any], grid: Grid) -> Sett
         1 if isinstance(each, str) else each or size
         for each, size in zip(axes, field.shape, strict=True)
     )
-    return replace(settings, n_factors=(least,), axes=axes, shape=field.shape)
+    return replace(settings, n_factors=(least,), axis_ranks=axes, grid_shape=field.shape)
 
 
 def refuse_refined_axes(method: str) -> None:
@@ -91,7 +91,7 @@ def pose(data: Any, **options: Any) -> Problem:
     else:
         noise = integer_or_one_of("noise", noise, 1, NOISE_MODELS, "a DataArray of labels, ")
     inputs, scaling = inputs.scaled(*given("weights", "standardize"))
-    baseline = read_baseline(inputs.time, *given("trend", "seasonal", "regressors"))
+    baseline = parse_baseline(inputs.time, *given("trend", "seasonal", "regressors"))
     return Problem(
         inputs,
         replace(settings, noise=noise),

@@ -31,11 +31,12 @@ _USUAL = {name: names[0] for names in _SYNONYMS for name in names}
 def _powers(units: str) -> dict[str, int]:
     """The same for "m s-1", "m/s" and "meter / second"."""
     text = re.sub(r"(deg(?:rees?)?)[ _]+", r"\1", units.lower())
-    terms = re.findall(
+    design_matrix = re.findall(
         r"(/?)\s*([^\s\d*^/.()-]+|[\d.]+(?:e-?\d+)?)\s*(?:\^|\*\*)?\s*(-?\d+)?", text
     )
     return {
-        _USUAL.get(name, name): int(power or 1) * (-1 if over else 1) for over, name, power in terms
+        _USUAL.get(name, name): int(power or 1) * (-1 if over else 1)
+        for over, name, power in design_matrix
     }
 
 

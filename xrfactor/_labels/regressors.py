@@ -17,7 +17,7 @@ from xrfactor._labels.time.axis import TimeAxis, stamps_along
 from xrfactor._labels.time.cycle import Cycle, read_cycle
 from xrfactor._labels.time.finding import find_time_dim
 from xrfactor._labels.time.stamps import Stamps
-from xrfactor._statistics.baseline import Terms
+from xrfactor._statistics.baseline import DesignMatrix
 
 _HIGHEST_DEGREE = 12
 _UNNAMED = "regressor"
@@ -115,12 +115,14 @@ class Baseline:
         is_numbered = not ours and all(isinstance(each, int | float) for each in self.regressors)
         return list(self.regressors) if is_numbered else [*ours, *map(str, self.regressors)]
 
-    def terms(self, time: TimeAxis) -> Terms:
+    def design_matrix(self, time: TimeAxis) -> DesignMatrix:
         """At the fit's own rows."""
         values = self._joined(time, when_of(time), self.values)
         values = np.broadcast_to(values, (np.prod(time.shape[:-1], dtype=int), *values.shape[1:]))
         names = list(map(str, self.names))
-        return Terms(values.reshape(-1, len(names)), names, self.trend, len(self.cycle.seasons))
+        return DesignMatrix(
+            values.reshape(-1, len(names)), names, self.trend, len(self.cycle.seasons)
+        )
 
     def at(self, time: TimeAxis, when: When, regressors: Any) -> Array:
         """(members or 1, steps, terms). The fit's own values serve where `regressors` has none."""
@@ -197,7 +199,7 @@ def _require_values(values: Array, name: Any, when: When) -> None:
     )
 
 
-def read_baseline(time: TimeAxis, trend: Any, seasonal: Any, regressors: Any) -> Baseline | None:
+def parse_baseline(time: TimeAxis, trend: Any, seasonal: Any, regressors: Any) -> Baseline | None:
     """None if only the mean is removed."""
     degree = int(trend) if isinstance(trend, bool) else integer("trend", trend, 0)
     if degree > _HIGHEST_DEGREE:

@@ -14,7 +14,7 @@ from xrfactor._labels.grid import Grid
 from xrfactor._labels.regressors import Baseline, When
 from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._labels.weights import Weights
-from xrfactor._statistics.baseline import Terms
+from xrfactor._statistics.baseline import DesignMatrix
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.forecast.autoregression import DynamicsSettings
 from xrfactor._statistics.forecast.forecaster import Forecaster, forecaster
@@ -40,8 +40,8 @@ class State:
     weights: Weights | None = None
 
     @property
-    def terms(self) -> Terms | None:
-        return self.baseline.terms(self.time) if self.baseline else None
+    def design_matrix(self) -> DesignMatrix | None:
+        return self.baseline.design_matrix(self.time) if self.baseline else None
 
     @cached_property
     def _forecasters(self) -> dict[DynamicsSettings, Forecaster]:
@@ -75,9 +75,9 @@ class State:
         coords = counting(self.mode, np.arange(1, self.n_factors + 1), "mode")
         if self.estimate.rotated:
             return coords  # rotation mixes the steps
-        labels = {"step": (self.estimate.steps, "step of the procedure that found the mode")}
+        labels = {"step": (self.estimate.stages, "step of the procedure that found the mode")}
         if (per_axis := self.estimate.per_axis) is not None:
-            for dim, numbers in zip(self.grid.fields[0].dims, per_axis.pairs.T, strict=True):
+            for dim, numbers in zip(self.grid.fields[0].dims, per_axis.mode_numbers.T, strict=True):
                 labels[f"{dim}_mode"] = numbers + 1, f"mode of the loadings along {dim}"
         return coords.assign_coords(
             {
@@ -94,7 +94,9 @@ class State:
             raise ValueError(f"dim must be one of the axes {list(field.dims)}, not {dim!r}.")
         axis = field.dims.index(dim)
         values = (
-            per_axis.axes[axis].T.copy() if axis in per_axis.axes else np.eye(field.shape[axis])
+            per_axis.loadings[axis].T.copy()
+            if axis in per_axis.loadings
+            else np.eye(field.shape[axis])
         )
         coords = [
             counting(self.mode, np.arange(1, len(values) + 1), "mode"),

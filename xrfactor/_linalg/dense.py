@@ -5,11 +5,11 @@ import numpy as np
 from xrfactor._common import Array
 
 
-def project_out(vectors: Array, without: Array | None) -> Array:
-    """`vectors` less their parts along the orthonormal columns of `without`."""
-    if without is None or without.shape[1] == 0:
+def project_out(vectors: Array, deflation: Array | None) -> Array:
+    """`vectors` less their parts along the orthonormal columns of `deflation`."""
+    if deflation is None or deflation.shape[1] == 0:
         return vectors
-    return vectors - without @ (without.T @ vectors)
+    return vectors - deflation @ (deflation.T @ vectors)
 
 
 def lengths(vectors: Array) -> Array:

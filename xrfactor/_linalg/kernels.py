@@ -17,15 +17,15 @@ _SHORTEST_RUN = 512  # cells in a block of whole columns
 Mix = Callable[[Array, Sequence[Lag]], Array]
 
 
-def centred_block(block: Array, mean: Array, holed: Array, out: Array | None = None) -> Array:
+def centred_block(block: Array, mean: Array, has_gaps: Array, out: Array | None = None) -> Array:
     block = np.subtract(block, mean, out=out, dtype=mean.dtype)
-    if holed.any():
+    if has_gaps.any():
         np.copyto(block, 0, where=np.isnan(block))
     return block
 
 
 def centred_blocks(
-    matrix: Array, mean: Array, holed: Array
+    matrix: Array, mean: Array, has_gaps: Array
 ) -> Iterator[tuple[slice, slice, Array]]:
     """The `small_blocks`, centred.
 
@@ -36,20 +36,20 @@ def centred_blocks(
     for rows, cells in spans:
         block = matrix[rows, cells]
         out = buffer[: len(block), : block.shape[1]]
-        yield rows, cells, centred_block(block, mean[cells], holed[cells], out)
+        yield rows, cells, centred_block(block, mean[cells], has_gaps[cells], out)
 
 
-def times(matrix: Array, mean: Array, holed: Array, vectors: Array) -> list[Array]:
+def times(matrix: Array, mean: Array, has_gaps: Array, vectors: Array) -> list[Array]:
     series = np.zeros((len(matrix), vectors.shape[1]))
-    for rows, cells, block in centred_blocks(matrix, mean, holed):
+    for rows, cells, block in centred_blocks(matrix, mean, has_gaps):
         series[rows] += block @ vectors[cells]
     return [series]
 
 
-def transposed_times(matrix: Array, mean: Array, holed: Array, series: Array) -> list[Array]:
+def transposed_times(matrix: Array, mean: Array, has_gaps: Array, series: Array) -> list[Array]:
     series = series.astype(mean.dtype, copy=False)
     out = np.empty((series.shape[1], matrix.shape[1]), mean.dtype)
-    for rows, cells, block in centred_blocks(matrix, mean, holed):
+    for rows, cells, block in centred_blocks(matrix, mean, has_gaps):
         if rows.start == 0:
             np.matmul(series[rows].T, block, out=out[:, cells])
         else:
@@ -58,7 +58,7 @@ def transposed_times(matrix: Array, mean: Array, holed: Array, series: Array) ->
 
 
 def gram_times(
-    matrix: Array, mean: Array, holed: Array, gain: Array, weights: Array
+    matrix: Array, mean: Array, has_gaps: Array, gain: Array, weights: Array
 ) -> list[Array]:
     """For strips of whole columns: each block goes there and back while it is in cache."""
     weights = np.ascontiguousarray(weights.T, mean.dtype)
@@ -67,7 +67,7 @@ def gram_times(
     buffer = np.empty_like(matrix[:, blocks[0]], mean.dtype)
     for cells in blocks:
         block = matrix[:, cells]
-        block = centred_block(block, mean[cells], holed[cells], buffer[:, : block.shape[1]])
+        block = centred_block(block, mean[cells], has_gaps[cells], buffer[:, : block.shape[1]])
         maps = weights @ block
         maps *= gain[cells]
         out += np.matmul(maps, block.T, out=part)
@@ -95,28 +95,28 @@ def _strip_pairs(n_before: int, reach: Array, weight: Array) -> list[Lag]:
 def there_and_back(
     matrix: Array,
     mean: Array,
-    holed: Array,
+    has_gaps: Array,
     vectors: Array,
     mix: Mix,
     before: Array | None = None,
     **pairs: Array,
 ) -> list[Array]:
     parts, n_before = ([matrix], 0) if before is None else ([before, matrix], len(before))
-    series = np.vstack([times(part, mean, holed, vectors)[0] for part in parts])
+    series = np.vstack([times(part, mean, has_gaps, vectors)[0] for part in parts])
     weights = mix(series, _strip_pairs(n_before, **pairs))
-    (maps,) = transposed_times(matrix, mean, holed, weights[n_before:])
+    (maps,) = transposed_times(matrix, mean, has_gaps, weights[n_before:])
     if before is not None and weights[:n_before].any():
-        maps += transposed_times(before, mean, holed, weights[:n_before])[0]
+        maps += transposed_times(before, mean, has_gaps, weights[:n_before])[0]
     return [series[n_before:], maps]
 
 
 def lagged_products(
-    matrix: Array, mean: Array, holed: Array, before: Array | None = None, **pairs: Array
+    matrix: Array, mean: Array, has_gaps: Array, before: Array | None = None, **pairs: Array
 ) -> list[Array]:
     before = matrix[:0] if before is None else before
     centred = np.empty((len(before) + len(matrix), len(mean)), mean.dtype)
-    centred_block(before, mean, holed, centred[: len(before)])
-    centred_block(matrix, mean, holed, centred[len(before) :])
+    centred_block(before, mean, has_gaps, centred[: len(before)])
+    centred_block(matrix, mean, has_gaps, centred[len(before) :])
     return [np.stack([lag.product(centred) for lag in _strip_pairs(len(before), **pairs)])]
 
 

@@ -15,7 +15,7 @@ SINGLE_PRECISION_SIZE = 2**22  # smaller data is multiplied in float64, which co
 _SAFE_IN_SINGLE = (1e-10, 1e10)  # spreads whose products neither underflow nor overflow
 _SAFE_IN_DOUBLE = (1e-60, 1e60)
 _LONGEST_SINGLE_SUM = 2**14
-_SUMS, _EXTREMES = ("count", "mass", "mean", "squares"), ("lowest", "highest")
+_SUMS, _EXTREMES = ("count", "weight_sum", "mean", "squares"), ("lowest", "highest")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Moments:
     """Statistics of the observed values. Cells that have none get zeros, and NaN extremes."""
 
     count: Array
-    mass: Array  # the count by the rows' weights, which the mean and squares also use
+    weight_sum: Array  # the count by the rows' weights, which the mean and squares also use
     mean: Array
     squares: Array  # about the mean
     lowest: Array
@@ -56,7 +56,7 @@ class Moments:
         """For each cell, the values it lacks apart from blank rows."""
         return np.where(self.valid, self.present.sum() - self.count, 0).astype(int)
 
-    def without(self, cells: Array) -> "Moments":
+    def masked(self, cells: Array) -> "Moments":
         """The moments as if these cells were always missing."""
         sums = {name: np.where(cells, 0, getattr(self, name)) for name in _SUMS}
         extremes = {name: np.where(cells, np.nan, getattr(self, name)) for name in _EXTREMES}
@@ -72,16 +72,16 @@ class Moments:
 
     @property
     def variance(self) -> Array:
-        return self.squares / np.where(self.mass > 0, self.mass, 1)
+        return self.squares / np.where(self.weight_sum > 0, self.weight_sum, 1)
 
     def scale(self, scaling: Scaling) -> Array:
-        return _scale(self.mass, self.squares, self.varies, scaling)
+        return _scale(self.weight_sum, self.squares, self.varies, scaling)
 
 
-def _scale(mass: Array, squares: Array, varies: Array, scaling: Scaling) -> Array:
+def _scale(weight_sum: Array, squares: Array, varies: Array, scaling: Scaling) -> Array:
     scale = np.where(varies, scaling.multiplier, 0.0)
     if scaling.standardize:
-        scale[varies] /= np.sqrt(squares[varies] / mass[varies])
+        scale[varies] /= np.sqrt(squares[varies] / weight_sum[varies])
     return scale
 
 
@@ -107,7 +107,7 @@ def _describe(block: Array, dtype: Any, weights: Array | None) -> tuple[Array, A
     """
     n_rows, n_cells = block.shape
     stats = np.empty((n_cells, 6))
-    count, mass, mean, squares, lowest, highest = stats.T
+    count, weight_sum, mean, squares, lowest, highest = stats.T
     lowest[:], highest[:] = np.fmin.reduce(block), np.fmax.reduce(block)
     refuse_infinities(stats[:, 4:])
     largest = np.fmax.reduce(np.abs(stats[:, 4:]), axis=None)
@@ -125,15 +125,15 @@ def _describe(block: Array, dtype: Any, weights: Array | None) -> tuple[Array, A
         return weights.astype(accumulator) @ values
 
     total, row_count, gaps = summed(block), np.full(n_rows, n_cells), None
-    count[:], mass[:] = n_rows, n_rows if weights is None else weights.sum()
+    count[:], weight_sum[:] = n_rows, n_rows if weights is None else weights.sum()
     if np.isnan(total).any():
         gaps = np.isnan(block)
         count -= gaps.sum(0, dtype=np.int32)
-        mass[:] = count if weights is None else weights @ ~gaps
+        weight_sum[:] = count if weights is None else weights @ ~gaps
         row_count -= gaps.sum(1, dtype=np.int32)
         if np.isnan(total[count > 0]).any():
             total = summed(np.where(gaps, 0, block))
-    divisor = np.where(mass > 0, mass, 1)
+    divisor = np.where(weight_sum > 0, weight_sum, 1)
     rough = np.where(highest > lowest, total / divisor, np.nan_to_num(lowest)).astype(dtype)
     centred = np.subtract(block, rough, dtype=dtype)
     if gaps is not None:
@@ -142,18 +142,20 @@ def _describe(block: Array, dtype: Any, weights: Array | None) -> tuple[Array, A
     if weights is not None:
         centred *= np.sqrt(weights).astype(dtype)[:, None]
     mean[:] = rough + rest
-    squares[:] = np.einsum("ij,ij->j", centred, centred, dtype=accumulator) - mass * rest**2
+    squares[:] = np.einsum("ij,ij->j", centred, centred, dtype=accumulator) - weight_sum * rest**2
     return centred, stats, row_count
 
 
 def _merge(left: Array, right: Array) -> Array:
     """The statistics of two stretches of rows as one (Chan, Golub and LeVeque)."""
-    count, mass = (left[:, :2] + right[:, :2]).T
-    share = right[:, 1] / np.where(mass > 0, mass, 1)
+    count, weight_sum = (left[:, :2] + right[:, :2]).T
+    share = right[:, 1] / np.where(weight_sum > 0, weight_sum, 1)
     shift = right[:, 2] - left[:, 2]
     squares = left[:, 3] + right[:, 3] + shift**2 * left[:, 1] * share
     lowest, highest = np.fmin(left[:, 4], right[:, 4]), np.fmax(left[:, 5], right[:, 5])
-    return np.stack([count, mass, left[:, 2] + shift * share, squares, lowest, highest], axis=1)
+    return np.stack(
+        [count, weight_sum, left[:, 2] + shift * share, squares, lowest, highest], axis=1
+    )
 
 
 def _moments_kernel(matrix: Array, dtype: Any, weights: Array | None = None) -> list[Array]:
@@ -174,9 +176,9 @@ def _gram_kernel(
     for cells in column_blocks(matrix, LONG_RUN):
         centred, stats[cells], counts = _describe(matrix[:, cells], dtype, weights)
         row_count += counts
-        _, mass, _, squares, lowest, highest = stats[cells].T
+        _, weight_sum, _, squares, lowest, highest = stats[cells].T
         varies = highest > lowest
-        scale = _scale(mass, squares, varies, Scaling(multiplier[cells], standardize))
+        scale = _scale(weight_sum, squares, varies, Scaling(multiplier[cells], standardize))
         if (scale[varies] != 1).any():
             centred = centred.astype(safe_dtype(centred.dtype, scale), copy=False)
             centred *= scale.astype(centred.dtype)
@@ -209,13 +211,15 @@ def _first_pass(sweep: Sweep, source: Source) -> Sweep:
 
 
 def _as_moments(probed: Array, row_count: Array, stats: Array) -> Moments:
-    count, mass, mean, squares, lowest, highest = np.ascontiguousarray(stats.T)
+    count, weight_sum, mean, squares, lowest, highest = np.ascontiguousarray(stats.T)
     if 0 < np.nan_to_num(highest - lowest).max() < _SAFE_IN_DOUBLE[0]:
         raise ValueError(
             f"The data varies by less than {_SAFE_IN_DOUBLE[0]:g}, whose fourth power "
             "underflows. Change the units."
         )
-    return Moments(count, mass, mean, np.maximum(squares, 0), lowest, highest, row_count, probed)
+    return Moments(
+        count, weight_sum, mean, np.maximum(squares, 0), lowest, highest, row_count, probed
+    )
 
 
 def cell_moments(source: Source) -> Moments:
@@ -244,10 +248,10 @@ def moments_and_gram(source: Source, scaling: Scaling) -> tuple[Moments, Array]:
     moments, stored = _as_moments(*sums), source.stored_order
     if (np.diff(stored) != 1).any():
         gram = gram[np.ix_(stored, stored)]
-    return moments, recentred(gram, row_roots(source, moments))
+    return moments, recentred(gram, root_row_weights(source, moments))
 
 
-def row_roots(source: Source, moments: Moments) -> Array:
+def root_row_weights(source: Source, moments: Moments) -> Array:
     """What each centred row is multiplied by: the root of its weight."""
     return moments.present.astype(float) if source.weights is None else np.sqrt(source.weights)
 

@@ -65,7 +65,7 @@ class Pairs:
 class Timeline:
     """Where the rows lie in time. Rows run through the sorted steps, member after member.
 
-    With `weights`, its pairs are for rows that were multiplied by the `roots`.
+    With `weights`, its pairs are for rows that were multiplied by the `root_weights`.
     """
 
     ticks: Array  # (steps,) integers; consecutive steps differ by one
@@ -81,7 +81,7 @@ class Timeline:
         return self.present.ravel().astype(float) if self.weights is None else self.weights
 
     @cached_property
-    def roots(self) -> Array:
+    def root_weights(self) -> Array:
         return np.sqrt(self.row_weights)
 
     @cached_property
@@ -104,18 +104,18 @@ class Timeline:
             earlier = np.flatnonzero(when[k:] - when[: max(len(when) - k, 0)] == k)
             later = earlier + k
         later, earlier = rows[later], rows[earlier]
-        total = self.roots[later] @ self.roots[earlier]
+        total = self.root_weights[later] @ self.root_weights[earlier]
         return Lag(later, earlier, np.full(len(later), 1 / (total or 1)))
 
     @cached_property
-    def joins(self) -> Lag:
+    def lag_one_pairs(self) -> Lag:
         """The pairs of consecutive steps. Each counts as its lighter row does."""
         lag = self.lag(1)
         least = np.minimum(self.row_weights[lag.later], self.row_weights[lag.earlier])
         return Lag(lag.later, lag.earlier, normalised(least))
 
     @cached_property
-    def history(self) -> Array:
+    def n_preceding(self) -> Array:
         """For each present row, how many steps run up to it without a hole."""
         member, step = np.nonzero(self.present)
         position = np.arange(len(step))
@@ -138,12 +138,12 @@ class Timeline:
         return part.weighted(self.weights.reshape(self.present.shape)[:, steps].ravel())
 
 
-def effective_count(weights: Array) -> float:
+def effective_sample_size(weights: Array) -> float:
     """How many equal values would give as exact a mean (Kish)."""
     return float(weights.sum() ** 2 / (weights @ weights or 1))
 
 
-def stretches(weights: Array, count: int) -> list[slice]:
+def time_blocks(weights: Array, count: int) -> list[slice]:
     """Up to `count` runs of about equal weight, for weights that are 1 on average."""
     middles, total = np.cumsum(weights) - weights / 2, weights.sum()
     marks = np.linspace(0, total, count + 1).round()
@@ -151,7 +151,7 @@ def stretches(weights: Array, count: int) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
-def spread(series: Array, lags: Sequence[Lag]) -> Array:
+def to_earlier_rows(series: Array, lags: Sequence[Lag]) -> Array:
     """W such that Y.T @ W holds S(k).T @ V for each lag side by side, given series = Y @ V."""
     out = np.zeros((len(series), len(lags), series.shape[1]))
     for k, lag in enumerate(lags):
@@ -160,7 +160,7 @@ def spread(series: Array, lags: Sequence[Lag]) -> Array:
     return out.reshape(len(series), -1)
 
 
-def gather(series: Array, lags: Sequence[Lag]) -> Array:
+def to_later_rows(series: Array, lags: Sequence[Lag]) -> Array:
     """W such that Y.T @ W is the sum of S(k) @ U[k], given series = Y @ U, side by side."""
     series = series.reshape(len(series), len(lags), -1)
     out = np.zeros((len(series), series.shape[2]))

@@ -12,8 +12,8 @@ import numpy as np
 
 from xrfactor._common import Array, Index
 from xrfactor._linalg import kernels
-from xrfactor._linalg.moments import Moments, row_roots, safe_dtype, working_dtype
-from xrfactor._linalg.pairs import Lag, Timeline, effective_count
+from xrfactor._linalg.moments import Moments, root_row_weights, safe_dtype, working_dtype
+from xrfactor._linalg.pairs import Lag, Timeline, effective_sample_size
 from xrfactor._linalg.products import LastPass, Products
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
@@ -46,37 +46,41 @@ class Panel:
         return int(self.moments.present.sum())
 
     @cached_property
-    def roots(self) -> Array:
-        return row_roots(self.source, self.moments)
+    def root_weights(self) -> Array:
+        return root_row_weights(self.source, self.moments)
 
     @cached_property
     def weights(self) -> Array:
-        return self.roots**2
+        return self.root_weights**2
 
     @property
     def design(self) -> Array:
         """What Y is orthogonal to, in its present rows: the mean's series, then those removed."""
-        removed = self.source.removed[0] if self.source.removed else np.empty((len(self.roots), 0))
-        return (np.c_[np.ones(len(removed)), removed] * self.roots[:, None])[self.moments.present]
+        removed = (
+            self.source.removed[0] if self.source.removed else np.empty((len(self.root_weights), 0))
+        )
+        return (np.c_[np.ones(len(removed)), removed] * self.root_weights[:, None])[
+            self.moments.present
+        ]
 
     @cached_property
     def efficiency(self) -> float:
         """What a row is worth, as unequal weights waste some."""
-        return effective_count(self.weights) / self.n_present
+        return effective_sample_size(self.weights) / self.n_present
 
     @property
     def n_effective(self) -> int:
         """How many plain rows would say as much."""
-        return round(self.n_present * self.efficiency) - self.source.n_removed
+        return round(self.n_present * self.efficiency) - self.source.n_regressors
 
-    def spent(self, n_factors: int = 0) -> float:
+    def dof_used(self, n_factors: int = 0) -> float:
         """The rows' worth that the mean, what is removed and these factors take from each cell."""
-        return (1 + self.source.n_removed + n_factors) / self.efficiency
+        return (1 + self.source.n_regressors + n_factors) / self.efficiency
 
     @property
     def unbiasing(self) -> float:
         """What makes a variance as large as if only a plain mean had been subtracted."""
-        return (self.n_present - 1) / (self.n_present - self.spent())
+        return (self.n_present - 1) / (self.n_present - self.dof_used())
 
     @cached_property
     def total_variance(self) -> float:
@@ -106,8 +110,8 @@ class Panel:
 
     @cached_property
     def centring(self) -> dict[str, Array]:
-        holed = self.moments.count < self.source.n_rows
-        return {"mean": self.moments.mean.astype(self.dtype), "holed": holed}
+        has_gaps = self.moments.count < self.source.n_rows
+        return {"mean": self.moments.mean.astype(self.dtype), "has_gaps": has_gaps}
 
     def _with_vectors(self, vectors: Array) -> tuple[dict[str, Array], float]:
         norm = _norm(vectors) * _norm(self.scale)
@@ -117,16 +121,18 @@ class Panel:
 
     def centre(self, series: Array) -> Array:
         """Series of Y have mean zero; this removes what a float32 mean leaves behind."""
-        roots = self.roots[:, None]
-        return np.where(roots > 0, series - roots * (self.roots @ series / self.n_present), 0.0)
+        roots = self.root_weights[:, None]
+        return np.where(
+            roots > 0, series - roots * (self.root_weights @ series / self.n_present), 0.0
+        )
 
     def _weighted(self, series: Array) -> Array:
         """From series of the centred data to those of Y."""
-        return self.centre(series * self.roots[:, None])
+        return self.centre(series * self.root_weights[:, None])
 
     def unweighted(self, series: Array) -> Array:
         """The reverse. Rounding grows in rows of little weight."""
-        return series / np.where(self.roots > 0, self.roots, 1)[:, None]
+        return series / np.where(self.root_weights > 0, self.root_weights, 1)[:, None]
 
     def unweighted_times(self, vectors: Array) -> Array:
         """Y @ vectors, but for the rows' weights."""
@@ -139,14 +145,14 @@ class Panel:
 
     def transposed_times(self, series: Array) -> Array:
         """Y.T @ series."""
-        series = self.centre(series) * self.roots[:, None]
+        series = self.centre(series) * self.root_weights[:, None]
         norm = _norm(series)
         sweep = Sweep(kernels.transposed_times, ["cell"], {"series": series / norm}, self.centring)
         return sweep.over(self.source)[0] * (self.scale * norm)[:, None]
 
     def gram_times(self, weights: Array) -> Array:
         """Y @ Y.T @ weights, in one pass over strips of whole columns."""
-        weights = self.centre(weights) * self.roots[:, None]
+        weights = self.centre(weights) * self.root_weights[:, None]
         norms = np.abs(weights).max(0, initial=np.finfo(float).tiny)
         by_row = {"weights": np.asfortranarray(weights / norms, self.dtype)}
         by_cell = {**self.centring, "gain": self.scale**2 / self.total_variance}
@@ -157,7 +163,7 @@ class Panel:
         self, vectors: Array, lags: Sequence[Lag], mix: kernels.Mix
     ) -> tuple[Array, Array]:
         """X = Y @ vectors and Y.T @ mix(X, lags); one pass where strips of rows are cheap."""
-        by_row = kernels.pairs_by_row(lags, self.roots)
+        by_row = kernels.pairs_by_row(lags, self.root_weights)
         overlap = int(by_row["reach"].max())
         if not has_cheap_rows(self.source, overlap):
             series = self.times(vectors)
@@ -169,7 +175,7 @@ class Panel:
 
     def lagged_products(self, lags: Sequence[Lag]) -> Array:
         """S(k) for each lag, in the data's units: (lags, cells, cells)."""
-        by_row = kernels.pairs_by_row(lags, self.roots)
+        by_row = kernels.pairs_by_row(lags, self.root_weights)
         sweep = Sweep(kernels.lagged_products, ["total"], by_row, self.centring)
         return sweep.over(self.source, "rows", int(by_row["reach"].max()))[0]
 
@@ -181,7 +187,7 @@ class Panel:
         With `steps`, also what the dynamics need.
         """
         row_weights = factors[:, :0] if row_weights is None else self.centre(row_weights)
-        factors, row_weights = self.unweighted(factors), row_weights * self.roots[:, None]
+        factors, row_weights = self.unweighted(factors), row_weights * self.root_weights[:, None]
         norm, weight_norm = _norm(factors), _norm(row_weights)
         last = LastPass(self.source, self.fold_weights, factors.shape[1], steps)
         out, maps = last.given(self.centring, factors / norm, row_weights / weight_norm)

@@ -18,7 +18,7 @@ from xrfactor._passes.tiling import Cut, cut_for_pairs
 
 @dataclass(frozen=True, eq=False)
 class StepProducts:
-    """Sums over the timeline's `joins`. They are only put in order if a forecast asks for them."""
+    """Sums over the lag-1 pairs. They are only put in order if a forecast asks for them."""
 
     own: Array  # (cells, 3): the later value squared, the earlier one squared, and their product
     crossed: Array  # (cells, 2 or 4 times factors): see `_with_steps`
@@ -31,13 +31,13 @@ class StepProducts:
 
         `total` is each cell's product with the factors over all rows.
         """
-        (p, r), joins = total.shape, timeline.joins
+        (p, r), lag_one_pairs = total.shape, timeline.lag_one_pairs
         parts = (
             [each @ self.change for each in np.hsplit(self.crossed, self.crossed.shape[1] // r)]
             if r
             else [total] * 4
         )
-        for rows in (joins.later, joins.earlier) if len(parts) == 2 else ():
+        for rows in (lag_one_pairs.later, lag_one_pairs.earlier) if len(parts) == 2 else ():
             alone = ~np.isin(self.picks, rows) & timeline.present.ravel()[self.picks]
             parts.append(total - self.picked[:, alone] @ factors[self.picks[alone]])
         return np.hstack([parts[i] for i in (0, 2, 3, 1)]).reshape(p, 2, 2 * r)
@@ -50,7 +50,7 @@ class Products(NamedTuple):
     squares: Array  # (cells, 2)
     steps: StepProducts | None = None
 
-    def turned(self, change: Array) -> "Products":
+    def rotated(self, change: Array) -> "Products":
         """For the factors @ change."""
         cross = (self.cross.reshape(2 * len(self.cross), -1) @ change).reshape(self.cross.shape)
         steps = self.steps and replace(self.steps, change=self.steps.change @ change)
@@ -60,25 +60,30 @@ class Products(NamedTuple):
 def _sums(
     matrix: Array,
     mean: Array,
-    holed: Array,
+    has_gaps: Array,
     series: Array,
     weights: Array,
-    joins: Array | None,
+    lag_one_pairs: Array | None,
     n_spare: int = 0,
 ) -> Array:
     """By cell: products with the series, weighted squares, and products with the row before."""
     series, weights = series.astype(mean.dtype), weights.astype(mean.dtype)
     split, end = series.shape[1], series.shape[1] + weights.shape[1]
-    out, last = np.zeros((end + (joins is not None) + n_spare, matrix.shape[1]), mean.dtype), mean
-    for rows, cells, block in centred_blocks(matrix, mean, holed) if len(matrix) else ():
+    out, last = (
+        np.zeros((end + (lag_one_pairs is not None) + n_spare, matrix.shape[1]), mean.dtype),
+        mean,
+    )
+    for rows, cells, block in centred_blocks(matrix, mean, has_gaps) if len(matrix) else ():
         out[:split, cells] += series[rows].T @ block
-        if joins is not None:
-            if (joins[rows][1:] == 1).all():
+        if lag_one_pairs is not None:
+            if (lag_one_pairs[rows][1:] == 1).all():
                 out[end, cells] += np.einsum("ij,ij->j", block[1:], block[:-1])
             else:
-                out[end, cells] += joins[rows][1:].astype(mean.dtype) @ (block[1:] * block[:-1])
+                out[end, cells] += lag_one_pairs[rows][1:].astype(mean.dtype) @ (
+                    block[1:] * block[:-1]
+                )
             if rows.start:
-                out[end, cells] += joins[rows.start] * block[0] * last
+                out[end, cells] += lag_one_pairs[rows.start] * block[0] * last
             last = block[-1].copy()
         out[split:end, cells] += weights[rows].T @ np.square(block, out=block)
     return out
@@ -89,11 +94,11 @@ def _by_fold(folds: Array, factors: Array) -> Array:
 
 
 def _plain(
-    matrix: Array, mean: Array, holed: Array, folds: Array, factors: Array, row_weights: Array
+    matrix: Array, mean: Array, has_gaps: Array, folds: Array, factors: Array, row_weights: Array
 ) -> list[Array]:
     return [
         _sums(
-            matrix, mean, holed, np.hstack([row_weights, _by_fold(folds, factors)]), folds, None
+            matrix, mean, has_gaps, np.hstack([row_weights, _by_fold(folds, factors)]), folds, None
         ).T
     ]
 
@@ -111,7 +116,7 @@ def _with_steps(
     has_few_ends: bool,
     matrix: Array,
     mean: Array,
-    holed: Array,
+    has_gaps: Array,
     links: Array,
     before: Array | None = None,
     **by_row: Array,
@@ -132,21 +137,21 @@ def _with_steps(
     later[:-1] = x[1:]
     series = [row_weights, _by_fold(folds, x), into * earlier, out_of * later]
     stacked = np.hstack(series if has_few_ends else [*series, into * x, out_of * x])
-    out = _sums(matrix, mean, holed, stacked, np.hstack([folds, joined]), into[:, 0], n_picks)
+    out = _sums(matrix, mean, has_gaps, stacked, np.hstack([folds, joined]), into[:, 0], n_picks)
     first_pick = len(out) - n_picks
-    out[first_pick + slots[slots >= 0]] = centred_block(matrix[slots >= 0], mean, holed)
+    out[first_pick + slots[slots >= 0]] = centred_block(matrix[slots >= 0], mean, has_gaps)
     if previous is not None:
-        (previous,) = centred_block(previous, mean, holed)
+        (previous,) = centred_block(previous, mean, has_gaps)
         start = row_weights.shape[1] + 3 * x.shape[1]
         out[start : start + x.shape[1]] += np.outer(into[0] * x[0], previous)
-        out[first_pick - 1] += into[0] * previous * centred_block(matrix[0], mean, holed)
+        out[first_pick - 1] += into[0] * previous * centred_block(matrix[0], mean, has_gaps)
     return [out.T]
 
 
 def _projecting(
     kernel: partial[list[Array]], matrix: Array, vectors: Array, **operands: Array
 ) -> list[Array]:
-    centring = operands["mean"], operands["holed"], vectors
+    centring = operands["mean"], operands["has_gaps"], vectors
     (factors,) = times(matrix, *centring)
     if "links" in operands:
         known = np.vstack([times(operands["before"], *centring)[0], factors])
@@ -170,7 +175,7 @@ class LastPass:
         """The rows to bring along, and whether they are all that lack a join."""
         assert self.steps is not None
         steps, is_inner = self.steps, np.zeros((2, self.source.n_rows), bool)
-        is_inner[0, steps.joins.later] = is_inner[1, steps.joins.earlier] = True
+        is_inner[0, steps.lag_one_pairs.later] = is_inner[1, steps.lag_one_pairs.earlier] = True
         ends = np.union1d(np.flatnonzero(steps.present.ravel() & ~is_inner.all(0)), steps.last_rows)
         has_few_ends = (
             steps.weights is None and len(ends) <= len(steps.present) + 2 * self.n_factors
@@ -181,11 +186,18 @@ class LastPass:
     def _by_row(self) -> dict[str, Array]:
         if self.steps is None:
             return {"folds": self.folds}
-        joins, present, picks = self.steps.joins, self.steps.present.ravel(), self._picks[0]
+        lag_one_pairs, present, picks = (
+            self.steps.lag_one_pairs,
+            self.steps.present.ravel(),
+            self._picks[0],
+        )
         links, joined = np.zeros((len(present), 3), np.int32), np.zeros((len(present), 2))
         links[:, 0], links[:, 2] = np.where(present, np.cumsum(present), -1), -1
-        links[joins.later, 1], links[picks, 2] = joins.later - joins.earlier, np.arange(len(picks))
-        joined[joins.later, 0] = joined[joins.earlier, 1] = joins.weight
+        links[lag_one_pairs.later, 1], links[picks, 2] = (
+            lag_one_pairs.later - lag_one_pairs.earlier,
+            np.arange(len(picks)),
+        )
+        joined[lag_one_pairs.later, 0] = joined[lag_one_pairs.earlier, 1] = lag_one_pairs.weight
         return {"folds": self.folds, "links": links, "joined": joined}
 
     @property

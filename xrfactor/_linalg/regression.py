@@ -45,17 +45,19 @@ def _solved(
     explained = (out[:, :-1] ** 2).sum(1)
     for cells in column_blocks(matrix):
         seen = ~np.isnan(matrix[:, cells]) & (share > 0)[:, None]
-        holed = np.flatnonzero((seen.sum(0) < np.count_nonzero(share)) & seen.any(0))
-        seen, holed = seen[:, holed].T.astype(float), holed + cells.start
+        has_gaps = np.flatnonzero((seen.sum(0) < np.count_nonzero(share)) & seen.any(0))
+        seen, has_gaps = seen[:, has_gaps].T.astype(float), has_gaps + cells.start
         inner = np.stack([seen @ (series * columns[:, [i]]) for i in range(size)], axis=1)
-        mass = inner[:, 0, 0]
-        means, mean = inner[:, 0, 1:] / mass[:, None], out[holed, 0] / mass
+        weight_sum = inner[:, 0, 0]
+        means, mean = inner[:, 0, 1:] / weight_sum[:, None], out[has_gaps, 0] / weight_sum
         values, axes = np.linalg.eigh(inner[:, 1:, 1:] - inner[:, 1:, :1] * means[:, None])
-        cross = out[holed, 1:-1] - inner[:, 0, 1:] * mean[:, None]
+        cross = out[has_gaps, 1:-1] - inner[:, 0, 1:] * mean[:, None]
         along = np.einsum("ijk,ij->ik", axes, cross) / np.where(values > least, values, np.inf)
         slopes = np.einsum("ijk,ik->ij", axes, along)
-        explained[holed] = mean**2 + (slopes * cross).sum(1) / mass
-        out[holed] = np.c_[mean - (slopes * means).sum(1), slopes, out[holed, -1] / mass]
+        explained[has_gaps] = mean**2 + (slopes * cross).sum(1) / weight_sum
+        out[has_gaps] = np.c_[
+            mean - (slopes * means).sum(1), slopes, out[has_gaps, -1] / weight_sum
+        ]
     return [np.column_stack([out, explained])]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._passes import chunks, scheduler
 from xrfactor._passes.blocks import refuse_infinities
-from xrfactor._passes.rowwise import ROWS_IN_MEMORY, Design, Finish, expand_rows, reduce_rows
+from xrfactor._passes.rowwise import ROWS_IN_MEMORY, Finish, RowRegression, expand_rows, reduce_rows
 from xrfactor._passes.source import Source
 
 # From a model and (rows, cells) values in its order, to a result for each row.
@@ -48,7 +48,7 @@ class Rows:
     def flat_cells(self) -> Array:
         return np.concatenate([np.ravel(each) for each in self.cells])
 
-    def reduce(self, design: Design, finish: Finish, width: int) -> Any:
+    def reduce(self, design: RowRegression, finish: Finish, width: int) -> Any:
         return reduce_rows(self.source, design[self.flat_cells], finish, width)
 
     def expand(self, coefficients: Any, maps: Array) -> list[Any]:

@@ -21,15 +21,15 @@ _FAN_IN = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class RowRegression:
     """The model's side: z = (data - mean) * scale is regressed on `basis`."""
 
     mean: Array
     scale: Array  # zero on cells to ignore
     basis: Array
 
-    def __getitem__(self, cells: Any) -> "Design":
-        return Design(self.mean[cells], self.scale[cells], self.basis[cells])
+    def __getitem__(self, cells: Any) -> "RowRegression":
+        return RowRegression(self.mean[cells], self.scale[cells], self.basis[cells])
 
 
 @dataclass(eq=False)
@@ -43,7 +43,7 @@ class RowSums:
     lost: dict[int, Array]  # for rows with gaps: the part of basis.T @ basis that they lack
 
 
-def _row_sums(block: Any, n_rows: int, design: Design) -> RowSums:
+def _row_sums(block: Any, n_rows: int, design: RowRegression) -> RowSums:
     matrix = np.asarray(block).reshape(n_rows, -1)
     used = design.scale != 0
     log_scale = np.log(np.where(used, design.scale, 1))
@@ -91,7 +91,7 @@ def _finish(finish: Finish, shape: tuple[int, ...], inner: Array, parts: list[Ro
     return out.reshape(*shape, out.shape[1])
 
 
-def reduce_rows(source: Source, design: Design, finish: Finish, width: int) -> Any:
+def reduce_rows(source: Source, design: RowRegression, finish: Finish, width: int) -> Any:
     """`finish` of every row's sums, shaped (*lead, width). Rows with no values are NaN."""
     inner = design.basis.T @ design.basis
     shape, n_lead = source.row_of.shape, source.n_lead
@@ -112,7 +112,7 @@ def reduce_rows(source: Source, design: Design, finish: Finish, width: int) -> A
 
 
 def _lazy_reduce_rows(
-    source: Source, design: Design, finish: Finish, width: int, inner: Array
+    source: Source, design: RowRegression, finish: Finish, width: int, inner: Array
 ) -> da.Array:
     lead = source.arrays[0].chunks[: source.n_lead]
     shapes = [tuple(s.stop - s.start for s in box) for box in chunks.boxes(lead)]

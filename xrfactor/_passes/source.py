@@ -89,7 +89,7 @@ class Source:
         return less_removed(matrix, self.removed[0][self.row_of.ravel()], self.removed[1])
 
     @property
-    def n_removed(self) -> int:
+    def n_regressors(self) -> int:
         """The coefficients that each cell has spent on what is removed."""
         return self.removed[0].shape[1] if self.removed else 0
 

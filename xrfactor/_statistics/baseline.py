@@ -25,7 +25,7 @@ _TOO_MANY_OUTLIERS = 0.25
 _TINY = 1e-150
 
 
-class Terms(NamedTuple):
+class DesignMatrix(NamedTuple):
     """The regressors at each row: the trend's powers, the seasons' indicators, and the rest."""
 
     values: Array  # (rows, terms); each column of the trend holds time itself
@@ -87,15 +87,15 @@ def _refuse_collinear(unit: Array, triangle: Array, names: Sequence[str]) -> Non
 class _Basis:
     """Terms made orthonormal, and orthogonal to the constant, under the rows' weights."""
 
-    def __init__(self, terms: Terms, weights: Array) -> None:
-        share, degree = weights / weights.sum(), terms.degree
-        self.origin = float(share @ terms.values[:, 0]) if degree else 0.0
-        columns = _with_powers(terms.values, self.origin, degree)
+    def __init__(self, design_matrix: DesignMatrix, weights: Array) -> None:
+        share, degree = weights / weights.sum(), design_matrix.degree
+        self.origin = float(share @ design_matrix.values[:, 0]) if degree else 0.0
+        columns = _with_powers(design_matrix.values, self.origin, degree)
         self.centre = share @ columns
-        self._seasons = np.arange(degree, degree + terms.n_seasons)
+        self._seasons = np.arange(degree, degree + design_matrix.n_seasons)
         seen = self._seasons[self.centre[self._seasons] > 0]
         self._free = np.setdiff1d(
-            np.arange(len(terms.names)), np.setdiff1d(self._seasons, seen[1:])
+            np.arange(len(design_matrix.names)), np.setdiff1d(self._seasons, seen[1:])
         )
         if np.count_nonzero(weights) < len(self._free) + 2:
             raise ValueError(
@@ -108,7 +108,7 @@ class _Basis:
         spread[spread <= 1e-12 * np.abs(self.centre[self._free])] = np.inf
         unit = centred / spread * np.sqrt(share)[:, None]
         triangle = np.asarray(np.linalg.qr(unit, "r"))
-        _refuse_collinear(unit, triangle, [terms.names[i] for i in self._free])
+        _refuse_collinear(unit, triangle, [design_matrix.names[i] for i in self._free])
         self._change = np.linalg.inv(triangle) / spread[:, None]
         self.columns = centred @ self._change
 
@@ -121,9 +121,9 @@ class _Basis:
         return out
 
 
-def check_terms(terms: Terms) -> None:
+def check_design(design_matrix: DesignMatrix) -> None:
     """What can be refused before the data is read."""
-    _Basis(terms, np.ones(len(terms.values)))
+    _Basis(design_matrix, np.ones(len(design_matrix.values)))
 
 
 def decay(timeline: Timeline, halflife: float | None) -> Array:
@@ -167,38 +167,42 @@ def remove_baseline(
     raw: Moments,
     scaling: Scaling,
     timeline: Timeline,
-    terms: Terms | None,
+    design_matrix: DesignMatrix | None,
     settings: Settings,
 ) -> tuple[Source, Regression | None, Timeline]:
     """The source less its regression, and with the steps' weights, as is the timeline."""
     if settings.missing != "impute":
         raw, scaling = without_gaps(raw, scaling, settings.missing)
-    used = terms or Terms(np.empty((source.n_rows, 0)), (), 0, 0)
-    by_age, trust, centre = decay(timeline, settings.halflife), np.ones(source.n_rows), raw.mean
+    used = design_matrix or DesignMatrix(np.empty((source.n_rows, 0)), (), 0, 0)
+    by_age, robust_weights, centre = (
+        decay(timeline, settings.halflife),
+        np.ones(source.n_rows),
+        raw.mean,
+    )
     fit = partial(regress_cells, source, raw)
     for _ in range(_MOST_ROUNDS if settings.robust else 0):
-        basis = _Basis(used, by_age * trust)
-        fits = fit(centre, basis.columns, by_age * trust)
+        basis = _Basis(used, by_age * robust_weights)
+        fits = fit(centre, basis.columns, by_age * robust_weights)
         unit = np.where(fits.is_flat, np.inf, fits.variance if scaling.standardize else 1)
-        before, centre = trust, fits.mean
-        trust = _trust(source, basis, fits, scaling.multiplier**2 / unit, by_age)
-        if np.abs(np.log(trust / before)).max() < _SETTLED:
+        before, centre = robust_weights, fits.mean
+        robust_weights = _trust(source, basis, fits, scaling.multiplier**2 / unit, by_age)
+        if np.abs(np.log(robust_weights / before)).max() < _SETTLED:
             break
-    if (share := (trust < 1) @ by_age / by_age.sum()) > _TOO_MANY_OUTLIERS:
+    if (share := (robust_weights < 1) @ by_age / by_age.sum()) > _TOO_MANY_OUTLIERS:
         warn(
             f"robust=True scaled down {share:.0%} of the time steps, so the covariance is "
             "understated. Where most steps hardly move, leave it off and mask the bad values."
         )
     if settings.weighs_steps:
-        timeline = timeline.weighted(by_age * trust)
-    if terms is None:
+        timeline = timeline.weighted(by_age * robust_weights)
+    if design_matrix is None:
         return adjusted(source, None, None, timeline), None, timeline
-    basis = _Basis(terms, by_age * trust)
-    fits = fit(centre, basis.columns, by_age * trust)
+    basis = _Basis(design_matrix, by_age * robust_weights)
+    fits = fit(centre, basis.columns, by_age * robust_weights)
     slopes, n_free = basis.slopes(fits.coefficients), basis.columns.shape[1]
     flat = np.where(fits.is_flat & raw.valid, fits.mean, np.nan)
-    regression = Regression(slopes, basis.centre, basis.origin, terms.degree, n_free, flat)
-    return adjusted(source, regression, terms, timeline), regression, timeline
+    regression = Regression(slopes, basis.centre, basis.origin, design_matrix.degree, n_free, flat)
+    return adjusted(source, regression, design_matrix, timeline), regression, timeline
 
 
 def fitted_again(source: Source, timeline: Timeline) -> Source:
@@ -206,16 +210,19 @@ def fitted_again(source: Source, timeline: Timeline) -> Source:
     if source.removed is None:
         return source
     (rows, cells), raw = source.removed, cell_moments(source)
-    basis = _Basis(Terms(rows, ["term"] * rows.shape[1], 0, 0), timeline.row_weights)
+    basis = _Basis(DesignMatrix(rows, ["term"] * rows.shape[1], 0, 0), timeline.row_weights)
     fits = regress_cells(source, raw, raw.mean, basis.columns, timeline.row_weights)
     change = np.pad(basis.slopes(fits.coefficients), ((0, 0), (0, 1)))
     return replace(source, removed=(rows, cells + change))
 
 
 def adjusted(
-    source: Source, regression: Regression | None, terms: Terms | None, timeline: Timeline
+    source: Source,
+    regression: Regression | None,
+    design_matrix: DesignMatrix | None,
+    timeline: Timeline,
 ) -> Source:
     """The source as the factor model sees it."""
-    if regression is not None and terms is not None and regression.n_free:
-        source = regression.removed_from(source, terms.values)
+    if regression is not None and design_matrix is not None and regression.n_free:
+        source = regression.removed_from(source, design_matrix.values)
     return replace(source, weights=timeline.weights)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from xrfactor._linalg.moments import Moments, Scaling
-from xrfactor._linalg.pairs import Timeline, effective_count
+from xrfactor._linalg.pairs import Timeline, effective_sample_size
 from xrfactor._linalg.panel import Panel
 from xrfactor._statistics.settings import Settings
 
@@ -23,7 +23,9 @@ def check_pairs(timeline: Timeline, lags: Sequence[int]) -> None:
         )
 
 
-def check_shape(timeline: Timeline, n_cells: int, settings: Settings, n_removed: int = 0) -> None:
+def check_shape(
+    timeline: Timeline, n_cells: int, settings: Settings, n_regressors: int = 0
+) -> None:
     """What can be told from the numbers of steps and cells."""
     n_rows = int(timeline.present.sum())
     if n_rows < 2:
@@ -36,11 +38,13 @@ def check_shape(timeline: Timeline, n_cells: int, settings: Settings, n_removed:
             f"n_factors asks for {asked} factors, more than the data's rank: {n_rows} time steps "
             f"of {n_cells} usable cells hold at most {min(n_rows - 1, n_cells)}. Ask for fewer."
         )
-    worth = effective_count(timeline.row_weights)
-    if (n_removed or timeline.weights is not None) and worth < 1 + n_removed + max(asked, 1):
-        counted = f"{worth:.3g} by their weights" if worth < n_rows else n_rows
+    n_effective = effective_sample_size(timeline.row_weights)
+    if (n_regressors or timeline.weights is not None) and n_effective < 1 + n_regressors + max(
+        asked, 1
+    ):
+        counted = f"{n_effective:.3g} by their weights" if n_effective < n_rows else n_rows
         raise ValueError(
-            f"The mean, {n_removed} regressors and {max(asked, 1)} factors need as many time "
+            f"The mean, {n_regressors} regressors and {max(asked, 1)} factors need as many time "
             f"steps, and have {counted}. Ask for fewer, or use a longer series or halflife."
         )
 
@@ -60,12 +64,12 @@ def refuse_gaps(moments: Moments) -> None:
 
 def without_gaps(known: Moments, scaling: Scaling, missing: str) -> tuple[Moments, Scaling]:
     """Refuse the gaps, or drop their cells."""
-    holed = known.gaps > 0
+    has_gaps = known.gaps > 0
     if missing == "raise":
         refuse_gaps(known)
-    if holed[known.valid].all():
+    if has_gaps[known.valid].all():
         raise ValueError('Every cell has gaps, so missing="drop" leaves none. Use "impute".')
-    return known.without(holed), replace(scaling, multiplier=scaling.multiplier * ~holed)
+    return known.masked(has_gaps), replace(scaling, multiplier=scaling.multiplier * ~has_gaps)
 
 
 def check_variation(panel: Panel) -> None:

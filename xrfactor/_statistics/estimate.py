@@ -9,10 +9,10 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._covariance.protocol import Covariance
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._passes.rowwise import Design
+from xrfactor._passes.rowwise import RowRegression
 from xrfactor._statistics.baseline import Regression
 from xrfactor._statistics.estimator import PerAxis
-from xrfactor._statistics.forecast.arx import Learner, Memory
+from xrfactor._statistics.forecast.arx import Arx, ArxEstimator
 from xrfactor._statistics.forecast.autoregression import factor_covariance
 from xrfactor._statistics.forecast.origin import Origin, Projector, Start, origin_of
 from xrfactor._statistics.residuals import Correlations
@@ -55,9 +55,9 @@ class Estimate:
     residual: float
     n_filled: int
     rotated: Rotation | None = None
-    rotation: Array | None = None  # from the factors that `memory` knows to these
+    rotation: Array | None = None  # from the factors that `arx` knows to these
     start: Start = field(default_factory=Start)
-    memory: Learner | Memory | None = None
+    arx: ArxEstimator | Arx | None = None
     residual_correlations: Correlations | None = None
     regression: Regression | None = None
     per_axis: PerAxis | None = None
@@ -82,7 +82,7 @@ class Estimate:
         return self.factor_variance / self.total_variance
 
     @property
-    def steps(self) -> Array:
+    def stages(self) -> Array:
         """The step, from 1, that found each mode."""
         return np.repeat(np.arange(1, len(self.counts) + 1), self.counts)
 
@@ -95,8 +95,8 @@ class Estimate:
         return np.clip(1 - growth, 0, 1)
 
     @property
-    def projection(self) -> Design:
-        return Design(self.mean, self.scale, self.loadings)
+    def projection(self) -> RowRegression:
+        return RowRegression(self.mean, self.scale, self.loadings)
 
     @property
     def factor_weights(self) -> Array:
@@ -134,9 +134,14 @@ class Estimate:
     @property
     def projector(self) -> Projector:
         covariance = factor_covariance(self.factors, self.timeline)
-        overlap = _ASSUMED_OVERLAP if self.memory is None else self.memory.overlap
+        squared_correlation = _ASSUMED_OVERLAP if self.arx is None else self.arx.squared_correlation
         return Projector(
-            self.factor_weights, self.patterns, self.noise_variance, self.valid, covariance, overlap
+            self.factor_weights,
+            self.patterns,
+            self.noise_variance,
+            self.valid,
+            covariance,
+            squared_correlation,
         )
 
     @property

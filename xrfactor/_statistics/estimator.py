@@ -9,7 +9,7 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._linalg.pairs import Pairs, Timeline
 from xrfactor._linalg.solvers.gram import dense_spectrum
-from xrfactor._linalg.solvers.per_axis import Axes, kronecker, reduced_shape
+from xrfactor._linalg.solvers.per_axis import AxisLoadings, kronecker, reduced_shape
 from xrfactor._linalg.solvers.protocol import Expansion, Rule, Solver, Spectrum
 from xrfactor._statistics.rank import (
     DEFAULT_MAX_FACTORS,
@@ -31,8 +31,8 @@ _LEAST_FREEDOM = 0.1  # floor of 1 - |a|**2 in the refined estimator's noise lev
 class PerAxis(NamedTuple):
     """The loadings of each axis, and which of their modes make each of the model's."""
 
-    axes: Axes
-    pairs: Array  # (modes, axes), from 0
+    loadings: AxisLoadings
+    mode_numbers: Array  # (modes, axes), from 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +118,9 @@ def refine(solver: Solver, pairs: Pairs, pilot: Directions) -> Array:
 
 
 def _turned(modes: Expansion, change: Array) -> Expansion:
-    return Expansion(modes.loadings @ change, modes.factors @ change, modes.products.turned(change))
+    return Expansion(
+        modes.loadings @ change, modes.factors @ change, modes.products.rotated(change)
+    )
 
 
 def _modes_per_axis(
@@ -130,11 +132,11 @@ def _modes_per_axis(
     axes = {
         k: each * signs(each) for k, each in fit_axes(solver.panel, pairs, maps, settings).items()
     }
-    loadings = kronecker(settings.shape, axes)
+    loadings = kronecker(settings.grid_shape, axes)
     modes = Expansion(loadings, *solver.panel.project(loadings, steps))
     order = np.argsort(-(modes.factors**2).sum(0), kind="stable")
     per_axis = PerAxis(
-        axes, np.column_stack(np.unravel_index(order, reduced_shape(settings.shape, axes)))
+        axes, np.column_stack(np.unravel_index(order, reduced_shape(settings.grid_shape, axes)))
     )
     directions = Directions(vectors, (len(order),), values, values, 0.0, per_axis)
     return directions, _turned(modes, np.eye(len(order))[:, order])
@@ -148,7 +150,7 @@ def find_modes(
     With `by_step`, their products include those of consecutive steps.
     """
     pairs, steps = pairs_of(timeline, settings), timeline if by_step else None
-    if settings.axes:
+    if settings.axis_ranks:
         return _modes_per_axis(solver, pairs, settings, steps)
     directions = find_directions(solver, timeline, pairs, settings)
     if settings.method == "refined" and any(directions.counts):
@@ -163,6 +165,6 @@ def find_modes(
 
 def with_counts(settings: Settings, counts: Sequence[int], per_axis: PerAxis | None) -> Settings:
     """The same settings with each step's number of factors fixed, and each axis's."""
-    found = per_axis.axes if per_axis else {}
-    axes = tuple(found[k].shape[1] if k in found else None for k in range(len(settings.axes)))
-    return replace(settings, n_factors=tuple(int(count) for count in counts), axes=axes)
+    found = per_axis.loadings if per_axis else {}
+    axes = tuple(found[k].shape[1] if k in found else None for k in range(len(settings.axis_ranks)))
+    return replace(settings, n_factors=tuple(int(count) for count in counts), axis_ranks=axes)

@@ -18,16 +18,16 @@ from xrfactor._linalg.solvers.protocol import Solver
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
 from xrfactor._statistics.baseline import (
+    DesignMatrix,
     Regression,
-    Terms,
-    check_terms,
+    check_design,
     decay,
     fitted_again,
     remove_baseline,
 )
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.estimator import with_counts
-from xrfactor._statistics.forecast.arx import learner, sampled_cells
+from xrfactor._statistics.forecast.arx import arx_estimator, sampled_cells
 from xrfactor._statistics.forecast.origin import complete_start, ragged_start
 from xrfactor._statistics.gaps.factor_analysis import MOST_ROUNDS
 from xrfactor._statistics.gaps.imputation import Imputation
@@ -50,7 +50,7 @@ Inspect = Callable[[Source, Moments], None]
 def workload(source: Source, settings: Settings) -> Workload:
     bound = (settings.max_factors or DEFAULT_MAX_FACTORS) + 1
     widths = [step if isinstance(step, int) else bound for step in settings.n_factors]
-    if settings.axes:
+    if settings.axis_ranks:
         widths = [STARTING_MODES]
     elif any(isinstance(step, float) for step in settings.n_factors):
         widths.append(min(settings.max_factors or _MANY_MODES, _MANY_MODES))
@@ -58,7 +58,7 @@ def workload(source: Source, settings: Settings) -> Workload:
         widths.append(n_directions(source.n_rows, source.n_cells))
     lags = () if settings.method == "pca" else settings.lags
     by_ratio = set(settings.n_factors) == {"ratio"} and not (
-        settings.may_be_correlated or settings.axes
+        settings.may_be_correlated or settings.axis_ranks
     )
     return Workload(lags, max(widths), len(settings.n_factors), None if by_ratio else max(widths))
 
@@ -99,23 +99,25 @@ def estimate(
     clock: Clock,
     settings: Settings,
     geometry: Geometry,
-    terms: Terms | None,
+    design_matrix: DesignMatrix | None,
     inspect: Inspect,
 ) -> Estimate:
     timeline, regression = clock(np.ones(source.n_rows, bool)), None
     if settings.halflife:
         timeline = timeline.weighted(decay(timeline, settings.halflife))
-    checks.check_shape(timeline, source.n_cells, settings, terms.n_free if terms else 0)
-    if terms:
-        check_terms(terms)
-    work, is_plain = workload(source, settings), terms is None and not settings.weighs_steps
+    checks.check_shape(
+        timeline, source.n_cells, settings, design_matrix.n_free if design_matrix else 0
+    )
+    if design_matrix:
+        check_design(design_matrix)
+    work, is_plain = workload(source, settings), design_matrix is None and not settings.weighs_steps
     with read_once(settings.solver, source, work) as source:
         probes = np.union1d(geometry.adjacent, sampled_cells(source.n_cells, source.n_rows))
         source = replace(source, probes=probes)
         if not is_plain:
             inspect(source, raw := cell_moments(source))
             source, regression, timeline = remove_baseline(
-                source, raw, scaling, clock(raw.present), terms, settings
+                source, raw, scaling, clock(raw.present), design_matrix, settings
             )
         chosen = plan_by_pilot(settings.solver, source, work, scaling, settings.seed)
         with chosen.threads(source):
@@ -124,7 +126,9 @@ def estimate(
             )
             observed = solver.panel.moments
             timeline = clock(observed.present) if is_plain else timeline
-            checks.check_shape(timeline, int(solver.panel.active.sum()), settings, source.n_removed)
+            checks.check_shape(
+                timeline, int(solver.panel.active.sum()), settings, source.n_regressors
+            )
             with suppress(OverBudget):
                 return _estimate(solver, chosen, timeline, settings, geometry, regression)
         chosen = chosen.without_budget()
@@ -134,7 +138,7 @@ def estimate(
 
 def _refit(scale: Array, settings: Settings, source: Source, timeline: Timeline) -> Fitted:
     """The same modes from a stretch of the record."""
-    checks.check_shape(timeline, int((scale != 0).sum()), settings, source.n_removed)
+    checks.check_shape(timeline, int((scale != 0).sum()), settings, source.n_regressors)
     chosen = plan(settings.solver, source, workload(source, settings), settings.seed)
     chosen = chosen.without_budget()
     solver = open_solver(chosen, fitted_again(source, timeline), Scaling(scale), "impute")
@@ -186,7 +190,7 @@ def assemble(
     """The parts as one model. The fit must have gathered its steps' products."""
     panel, seen = fitted.solver.panel, observed.moments
     # Filled values have no noise, which would inflate the factors' shares of the variance.
-    unseen = float((fitted.unseen * panel.scale**2).sum())
+    imputation_variance = float((fitted.imputation_variance * panel.scale**2).sum())
     found = Estimate(
         mean=np.where(seen.valid, panel.moments.mean, np.nan),
         scale=panel.scale,
@@ -195,7 +199,7 @@ def assemble(
         factors=fitted.factors,
         counts=fitted.directions.counts,
         eigenvalues=fitted.directions.spectrum,
-        total_variance=panel.total_variance + unseen,
+        total_variance=panel.total_variance + imputation_variance,
         noise_variance=noise.variance,
         noise_groups=noise.groups,
         noise=noise.name,
@@ -208,7 +212,7 @@ def assemble(
         regression=regression,
         per_axis=fitted.directions.per_axis,
         standard_cross=fitted.standard_cross,
-        memory=learner(observed, fitted, timeline, noise.variance),
+        arx=arx_estimator(observed, fitted, timeline, noise.variance),
     )
     if found.n_filled:
         start = ragged_start(observed, timeline, found.projector, found.mean)

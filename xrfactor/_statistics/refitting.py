@@ -13,7 +13,7 @@ from xrfactor._linalg.solvers.plan import Plan
 from xrfactor._linalg.solvers.protocol import Expansion, Solver
 from xrfactor._statistics.estimator import Directions, find_modes
 from xrfactor._statistics.gaps.imputation import Imputation, impute
-from xrfactor._statistics.noise.validation import Spreads, spreads
+from xrfactor._statistics.noise.validation import FoldVariances, fold_variances
 from xrfactor._statistics.rank import RankError
 from xrfactor._statistics.residuals import Residuals, patterns, residuals
 from xrfactor._statistics.settings import Settings
@@ -48,22 +48,22 @@ class Fitted:
         return np.where(panel.moments.present[:, None], factors, np.nan)
 
     @property
-    def unseen(self) -> Array | float:
+    def imputation_variance(self) -> Array | float:
         """Each cell's variance that filled values lack."""
-        return 0.0 if self.imputation is None else self.imputation.unseen
+        return 0.0 if self.imputation is None else self.imputation.imputation_variance
 
     @property
     def standard_cross(self) -> Array:
         """(cells, modes): the covariance of each cell, over its spread, with each factor."""
         panel, cross = self.solver.panel, self.modes.products.cross
         spread = np.where(
-            panel.moments.varies, np.sqrt(panel.moments.variance + self.unseen), np.inf
+            panel.moments.varies, np.sqrt(panel.moments.variance + self.imputation_variance), np.inf
         )
         return (cross[:, 0] + cross[:, 1]) / (spread * panel.n_present)[:, None]
 
     @cached_property
-    def spreads(self) -> Spreads:
-        return spreads(self.solver.panel)
+    def fold_variances(self) -> FoldVariances:
+        return fold_variances(self.solver.panel)
 
 
 def _in_enough_precision(
@@ -71,7 +71,9 @@ def _in_enough_precision(
 ) -> Fitted:
     """Start again in float64 if a mode is too faint for float32 products."""
     panel = solver.panel
-    if panel.dtype == np.float32 and not settings.axes:  # some products of curves are always faint
+    if (
+        panel.dtype == np.float32 and not settings.axis_ranks
+    ):  # some products of curves are always faint
         with suppress(RankError):
             fitted = Fitted(solver, *find_modes(solver, timeline, settings, by_step))
             faintest = (fitted.modes.factors**2).sum(0).min(initial=np.inf) / panel.n_present
@@ -91,7 +93,9 @@ def fit_through_gaps(
     elif imputation is not None:
         solver = plan.open(imputation.filled, Scaling(solver.panel.scale))
     if imputation is not None:  # a share of the variance counts the noise that filled values lack
-        whole = 1 + imputation.unseen @ solver.panel.scale**2 / solver.panel.total_variance
+        whole = (
+            1 + imputation.imputation_variance @ solver.panel.scale**2 / solver.panel.total_variance
+        )
         steps = (
             float(each * whole) if isinstance(each, float) else each for each in settings.n_factors
         )

@@ -76,8 +76,8 @@ def residuals(panel: Panel, modes: Expansion, imputation: Imputation | None = No
         )
         if panel.source.weights is not None:
             # A record that ended long ago has no weight left, and must not look riskless.
-            lacking = np.maximum(panel.spent(modes.factors.shape[1] + 2) - count.sum(1), 0) / 2
-            sums += (lacking * (imputation.noise + imputation.doubt))[:, None, None]
+            lacking = np.maximum(panel.dof_used(modes.factors.shape[1] + 2) - count.sum(1), 0) / 2
+            sums += (lacking * (imputation.noise + imputation.parameter_variance))[:, None, None]
             count += (lacking * (imputation.noise > 0))[:, None]
     return Residuals(np.maximum(sums[:, 0].sum(1), 0), np.maximum(sums[:, 1], 0), count)
 

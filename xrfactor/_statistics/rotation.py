@@ -85,7 +85,7 @@ def _changed(estimate: Estimate, change: Array, how: Rotation | None) -> Estimat
         patterns=estimate.patterns @ change,
         factors=estimate.factors @ turn,
         standard_cross=None if cross is None else cross @ turn,
-        start=estimate.start.turned(turn),
+        start=estimate.start.rotated(turn),
         rotation=turn if estimate.rotation is None else estimate.rotation @ turn,
         rotated=how,
     )

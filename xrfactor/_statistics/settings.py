@@ -26,8 +26,10 @@ class Settings:
     seed: int = 0
     halflife: float | None = None
     robust: bool = False
-    axes: tuple[int | str | None, ...] = ()  # for loadings per axis: each one's modes, or None
-    shape: tuple[int, ...] = ()  # of those axes
+    axis_ranks: tuple[
+        int | str | None, ...
+    ] = ()  # for loadings per axis: each one's modes, or None
+    grid_shape: tuple[int, ...] = ()  # of those axes
 
     @property
     def n_asked(self) -> int:

@@ -10,7 +10,7 @@ from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solvers.per_axis import (
     MOST_SWEEPS,
-    Axes,
+    AxisLoadings,
     Cube,
     axis_spectrum,
     reduced_shape,
@@ -39,10 +39,12 @@ def _require_full_grid(panel: Panel, shape: tuple[int, ...]) -> list[Any]:
     return kept
 
 
-def _start(cube: Cube, pairs: Pairs, maps: Array, lengths: list[int], settings: Settings) -> Axes:
+def _start(
+    cube: Cube, pairs: Pairs, maps: Array, lengths: list[int], settings: Settings
+) -> AxisLoadings:
     """From the flat model's modes. Rules decide on the axes' exact spectra, beside spare modes."""
-    shape = settings.shape
-    asked = {k: each for k, each in enumerate(settings.axes) if each is not None}
+    shape = settings.grid_shape
+    asked = {k: each for k, each in enumerate(settings.axis_ranks) if each is not None}
     counts = {k: each if isinstance(each, int) else _GENEROUS for k, each in asked.items()}
     axes = {
         k: spectrum_of_maps(maps, shape, k, Rule.fixed(count)).vectors
@@ -59,7 +61,7 @@ def _start(cube: Cube, pairs: Pairs, maps: Array, lengths: list[int], settings: 
     return {k: np.linalg.qr(each)[0][:, : counts[k]] for k, each in padded.items()}
 
 
-def refit_axes(cube: Cube, pairs: Pairs, start: Axes) -> Axes:
+def refit_axes(cube: Cube, pairs: Pairs, start: AxisLoadings) -> AxisLoadings:
     axes, change = settle(cube, pairs, start)
     for k, each in axes.items():
         if each.shape[1] < start[k].shape[1]:
@@ -75,12 +77,12 @@ def refit_axes(cube: Cube, pairs: Pairs, start: Axes) -> Axes:
     return axes
 
 
-def fit_axes(panel: Panel, pairs: Pairs, maps: Array, settings: Settings) -> Axes:
+def fit_axes(panel: Panel, pairs: Pairs, maps: Array, settings: Settings) -> AxisLoadings:
     """`maps` are the flat model's loadings times the roots of their eigenvalues."""
-    kept, cube = _require_full_grid(panel, settings.shape), Cube(panel, settings.shape)
+    kept, cube = _require_full_grid(panel, settings.grid_shape), Cube(panel, settings.grid_shape)
     start = _start(cube, pairs, maps, [int(each.sum()) for each in kept], settings)
     sizes = [start[k].shape[1] if k in start else int(each.sum()) for k, each in enumerate(kept)]
-    if reduced_shape(settings.shape, start) != sizes:
+    if reduced_shape(settings.grid_shape, start) != sizes:
         raise ValueError(
             "An axis that n_factors leaves out has slices that are masked, constant or weightless. "
             "Drop them, or name that axis too."

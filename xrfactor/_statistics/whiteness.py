@@ -33,7 +33,7 @@ def _u_centred(gram: Array, present: Array) -> Array:
     return gram
 
 
-def stretches(n_members: int, n_steps: int) -> list[slice]:
+def _test_blocks(n_members: int, n_steps: int) -> list[slice]:
     count = min(-(-n_members * n_steps // _STRETCH_ROWS), max(1, n_steps // 32))
     edges = np.linspace(0, n_steps, count + 1).round().astype(int).tolist()
     return [slice(edges[i], edges[i + 1]) for i in range(count)]
@@ -54,7 +54,7 @@ def whiteness(
     require_memory(8.0 * 5 * n_rows * n_flips, f"A test with {n_flips:,} flips", "Use fewer flips.")
     rng = np.random.default_rng(seed)
     draws, n_used = np.zeros(1 + n_flips), 0
-    for steps in stretches(*timeline.present.shape):
+    for steps in _test_blocks(*timeline.present.shape):
         window = timeline.window(steps)
         lagged = [lag for lag in window.pairs(lags).lagged if len(lag) > 1]
         if window.present.sum() < _FEWEST_STEPS or not lagged:

@@ -125,7 +125,7 @@ def table(n_axes: int) -> list[StoredArray]:
             "whether the time step has data", "1"),
         row("factor_covariances", "estimate.standard_cross", modes, BY_CELL,
             "standardized cell times factor", None),
-        row("axis_modes", "per_axis.pairs", ("mode", "axis"), SAME,
+        row("axis_modes", "per_axis.mode_numbers", ("mode", "axis"), SAME,
             "each axis's mode, from 0", "1"),
         *(row(f"axis_loadings_{k}", f"axis_loadings.{k}", (f"mode_of_axis_{k}", k), TRANSPOSED,
               "loadings along an axis", "1") for k in range(n_axes)),
@@ -161,7 +161,7 @@ def table(n_axes: int) -> list[StoredArray]:
             "from fitted to rotated factors", "1"),
         row("persistence", "arx.persistence", cells, BY_CELL,
             "slope on the cell's last value", 0),
-        row("coupling", "arx.coupling", modes, BY_CELL,
+        row("coupling", "arx.factor_slopes", modes, BY_CELL,
             "slope on the last factors", _pattern_power),
         row("response", "arx.response", modes, BY_CELL,
             "slope on the factors' shocks", _pattern_power),
@@ -174,7 +174,7 @@ def table(n_axes: int) -> list[StoredArray]:
 def _records(state: State) -> dict[str, Any]:
     """The records that the table names; None for those that this model lacks."""
     estimate = state.estimate
-    by_axis = estimate.per_axis.axes if estimate.per_axis else {}
+    by_axis = estimate.per_axis.loadings if estimate.per_axis else {}
     axes = range(len(state.grid.fields[0].dims))
     return {
         "estimate": estimate,
@@ -186,7 +186,7 @@ def _records(state: State) -> dict[str, Any]:
         "regression": estimate.regression,
         "baseline": state.baseline if state.baseline and state.baseline.regressors else None,
         "start": estimate.start,
-        "arx": estimate.memory and estimate.memory.solved,
+        "arx": estimate.arx and estimate.arx.solved,
     }
 
 

@@ -41,8 +41,8 @@ SETTINGS_KEYS = {
     "seed": "seed",
     "halflife": "halflife",
     "robust": "robust",
-    "axes": "axes",
-    "shape": "shape",
+    "axes": "axis_ranks",
+    "shape": "grid_shape",
 }
 FIT_KEYS = {
     "counts": "counts",
@@ -57,7 +57,7 @@ FIT_KEYS = {
 ARX_KEYS = {
     "inflation": "inflation",
     "change_variance": "change_variance",
-    "overlap": "overlap",
+    "overlap": "squared_correlation",
 }
 CYCLE_KEYS = {
     "months": "months",
@@ -115,8 +115,8 @@ def manifest_of(state: State, arrays: dict[str, Any], coords: dict[str, Any]) ->
     if correlations := _tuple_entry(estimate.residual_correlations, CORRELATIONS_ORDER):
         # JSON has no NaN.
         manifest["residual_correlations"] = tuple(None if np.isnan(x) else x for x in correlations)
-    if estimate.memory is not None:
-        entry = _entry(estimate.memory.solved, ARX_KEYS)
+    if estimate.arx is not None:
+        entry = _entry(estimate.arx.solved, ARX_KEYS)
         manifest["memory"] = {key: float(value) for key, value in entry.items()}
     if state.baseline is not None:
         manifest["baseline"] = {

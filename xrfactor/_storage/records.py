@@ -17,7 +17,7 @@ from xrfactor._linalg.pairs import Timeline
 from xrfactor._statistics.baseline import Regression
 from xrfactor._statistics.estimate import Estimate, Rotation
 from xrfactor._statistics.estimator import PerAxis
-from xrfactor._statistics.forecast.arx import Memory
+from xrfactor._statistics.forecast.arx import Arx
 from xrfactor._statistics.forecast.origin import Start
 from xrfactor._statistics.residuals import Correlations
 from xrfactor._statistics.settings import Settings
@@ -58,10 +58,10 @@ def _per_axis(arrays: Arrays) -> PerAxis | None:
     return PerAxis(loadings, **arrays["per_axis"])
 
 
-def _arx(manifest: Manifest, arrays: Arrays) -> Memory | None:
+def _arx(manifest: Manifest, arrays: Arrays) -> Arx | None:
     if (entry := manifest.get("memory")) is None:
         return None
-    return Memory(**attributes(entry, keys.ARX_KEYS), **arrays["arx"])
+    return Arx(**attributes(entry, keys.ARX_KEYS), **arrays["arx"])
 
 
 def _residual_correlations(manifest: Manifest) -> Correlations | None:
@@ -79,7 +79,7 @@ def _estimate(manifest: Manifest, arrays: Arrays, time: TimeAxis) -> Estimate:
         covariance=covariance_type(**arrays["covariance"], **arrays["vecchia"]),
         timeline=Timeline(bridge_holes=time.pairing == "calendar", **arrays["timeline"]),
         start=Start(**arrays["start"]),
-        memory=_arx(manifest, arrays),
+        arx=_arx(manifest, arrays),
         residual_correlations=_residual_correlations(manifest),
         regression=_regression(manifest, arrays),
         per_axis=_per_axis(arrays),

@@ -15,7 +15,7 @@ from xrfactor._interface.plots.drawing import (
     selected,
     squeezed,
 )
-from xrfactor._interface.plots.outlook import draw_outlook, last_steps_of
+from xrfactor._interface.plots.forecast import draw_forecast, last_steps_of
 from xrfactor._interface.plots.panels import draw_panel, draw_panels
 from xrfactor._labels.coords import described, units_product
 from xrfactor._labels.options import parse_level
@@ -98,7 +98,7 @@ class ModelPlots:
             return draw_lines(state.axis_loadings(dim), dim, axes_or_current(ax), **style)
         if ax is not None:
             raise ValueError("One Axes holds the curves of one axis. Name it as dim.")
-        dims = [state.grid.fields[0].dims[k] for k in state.estimate.per_axis.axes]
+        dims = [state.grid.fields[0].dims[k] for k in state.estimate.per_axis.loadings]
         figure = pyplot().figure(figsize=(4.5 * len(dims), 3.2), layout="constrained")
         for each, own in zip(dims, np.ravel(figure.subplots(1, len(dims))), strict=True):
             self.axis_loadings(each, ax=own, **kwargs)
@@ -246,7 +246,7 @@ class ModelPlots:
         for i in range(past.sizes[mode]):
             label = ("fitted" if data is None else "observed") if is_cell else f"mode {i + 1}"
             before, after, spread = (each.isel({mode: i}) for each in (past, future, error))
-            lines += draw_outlook(before, after, width * spread, label, ax)
+            lines += draw_forecast(before, after, width * spread, label, ax)
         names = self._name(variable) if is_cell else []
         ax.set_title(
             ", ".join([f"forecast with {level:.0%} interval", *names, *caption(future, sel)])

@@ -72,10 +72,10 @@ def direct_spectrum(
 
 
 def spectrum_of_products(
-    products: list[Array], rule: Rule, without: Array | None, round_off: float
+    products: list[Array], rule: Rule, deflation: Array | None, round_off: float
 ) -> Spectrum:
     """Eigenanalysis given S(0) followed by the S(k)."""
-    same, *lagged = (project_out(project_out(each, without).T, without).T for each in products)
+    same, *lagged = (project_out(project_out(each, deflation).T, deflation).T for each in products)
     matrix = np.sum([each @ each.T for each in lagged], axis=0) if lagged else same
     return direct_spectrum([matrix], rule, lambda v: ((same @ v) * v).sum(0), round_off)
 
@@ -87,14 +87,14 @@ class CovarianceSolver:
         self.panel = panel
         self._known = known or {}  # unscaled products, so later steps and scales need no pass
 
-    def eigen(self, pairs: Pairs, rule: Rule, without: Array | None = None) -> Spectrum:
+    def eigen(self, pairs: Pairs, rule: Rule, deflation: Array | None = None) -> Spectrum:
         lags = [pairs.same, *pairs.lagged]
         if any(lag not in self._known for lag in lags):
             self._known = dict(zip(lags, self.panel.lagged_products(lags), strict=True))
         active = self.panel.active
         scale = np.outer(self.panel.scale[active], self.panel.scale[active])
         products = [self._known[lag][np.ix_(active, active)] * scale for lag in lags]
-        return spectrum_of_products(products, rule, without, self.panel.round_off)
+        return spectrum_of_products(products, rule, deflation, self.panel.round_off)
 
     def loadings(self, vectors: Array) -> Array:
         loadings = np.zeros((len(self.panel.scale), vectors.shape[1]))

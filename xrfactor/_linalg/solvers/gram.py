@@ -30,7 +30,7 @@ def _square(index: Array) -> tuple[slice, slice] | tuple[Array, ...]:
     return (span, span) if isinstance(span, slice) else np.ix_(index, index)
 
 
-def between_rows(gram: Array, pairs: Pairs) -> Array:
+def lag_weight_matrix(gram: Array, pairs: Pairs) -> Array:
     """M such that L = Y.T @ M @ Y."""
     middle, spare = np.zeros_like(gram), np.empty_like(gram)
     for lag in pairs.lagged:
@@ -45,7 +45,7 @@ def dense_spectrum(
     data: Array,
     pairs: Pairs,
     rule: Rule,
-    without: Array | None = None,
+    deflation: Array | None = None,
     round_off: float = 0.0,
     gram: Array | None = None,
     tolerance: float = 0.0,
@@ -54,12 +54,12 @@ def dense_spectrum(
 
     Its `gram` matrix spares a product, if it is at hand.
     """
-    if without is not None and without.size:
-        data, gram = project_out(data.T, without).T, None
+    if deflation is not None and deflation.size:
+        data, gram = project_out(data.T, deflation).T, None
     if not pairs.lagged or 2 * data.shape[1] < len(data):
         products = [lag.product(data) for lag in (pairs.same, *pairs.lagged)]
         return spectrum_of_products(products, rule, None, round_off)
-    middle = between_rows(data @ data.T if gram is None else gram, pairs)
+    middle = lag_weight_matrix(data @ data.T if gram is None else gram, pairs)
 
     def variances(vectors: Array) -> Array:
         return pairs.variances(data @ vectors)
@@ -112,10 +112,12 @@ class GramSolver:
     def _row_weights(self, vectors: Array) -> Array:
         return self._basis[1](vectors)
 
-    def eigen(self, pairs: Pairs, rule: Rule, without: Array | None = None) -> Spectrum:
+    def eigen(self, pairs: Pairs, rule: Rule, deflation: Array | None = None) -> Spectrum:
         # The eigenvectors need be no more exact than G is.
         round_off, tolerance = self.panel.round_off, float(np.finfo(self.panel.dtype).eps) / 100
-        return dense_spectrum(self._basis[0], pairs, rule, without, round_off, self.gram, tolerance)
+        return dense_spectrum(
+            self._basis[0], pairs, rule, deflation, round_off, self.gram, tolerance
+        )
 
     def series(self, vectors: Array) -> Array:
         return self.panel.centre(self._basis[0] @ vectors)

@@ -121,13 +121,13 @@ class IterativeSolver:
     def _by_rows(self) -> bool:
         return searches_rows(self.panel.source)
 
-    def eigen(self, pairs: Pairs, rule: Rule, without: Array | None = None) -> Spectrum:
+    def eigen(self, pairs: Pairs, rule: Rule, deflation: Array | None = None) -> Spectrum:
         panel, source = self.panel, self.panel.source
         n_active = int(panel.active.sum())
-        if rule.needs == 0 or (without is not None and without.shape[1] == n_active):
+        if rule.needs == 0 or (deflation is not None and deflation.shape[1] == n_active):
             size = 2 * source.n_rows if self._by_rows else source.n_cells
             return Spectrum(np.empty(0), np.empty((size, 0)))
-        task = panel, pairs, min(n_searched(source, rule.needs), n_active), without, self.seed
+        task = panel, pairs, min(n_searched(source, rule.needs), n_active), deflation, self.seed
         search = NystromSearch(*task, self.pilot) if self._by_rows else KrylovSearch(*task)
         return _converge(search, panel, pairs, rule, self.budget)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.dense import lengths, orthonormal, project_out
-from xrfactor._linalg.pairs import Pairs, gather, spread
+from xrfactor._linalg.pairs import Pairs, to_earlier_rows, to_later_rows
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solvers.subspace import BASIS_BYTES
 
@@ -25,11 +25,11 @@ class KrylovSearch:
     _residuals: Array
 
     def __init__(
-        self, panel: Panel, pairs: Pairs, width: int, without: Array | None, seed: int
+        self, panel: Panel, pairs: Pairs, width: int, deflation: Array | None, seed: int
     ) -> None:
-        self._panel, self._pairs, self._width, self._without = panel, pairs, width, without
+        self._panel, self._pairs, self._width, self._without = panel, pairs, width, deflation
         start = np.random.default_rng(seed).standard_normal((len(panel.scale), width))
-        self._restart(orthonormal(start * panel.active[:, None], without))
+        self._restart(orthonormal(start * panel.active[:, None], deflation))
 
     def refine(self, pending: Array) -> None:
         block = orthonormal(self._residuals[:, pending], self._without, self._basis)
@@ -59,11 +59,11 @@ class KrylovSearch:
 
     def _add(self, block: Array) -> None:
         panel, pairs = self._panel, self._pairs
-        series, images = panel.there_and_back(block, pairs.lagged or [pairs.same], spread)
+        series, images = panel.there_and_back(block, pairs.lagged or [pairs.same], to_earlier_rows)
         if pairs.lagged:
-            images = panel.there_and_back(project_out(images, self._without), pairs.lagged, gather)[
-                1
-            ]
+            images = panel.there_and_back(
+                project_out(images, self._without), pairs.lagged, to_later_rows
+            )[1]
         self._basis = np.hstack([self._basis, block])
         self._images = np.hstack([self._images, project_out(images, self._without)])
         self._series = np.hstack([self._series, series])

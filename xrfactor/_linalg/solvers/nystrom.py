@@ -43,22 +43,22 @@ class NystromSearch:
         panel: Panel,
         pairs: Pairs,
         width: int,
-        without: Array | None,
+        deflation: Array | None,
         seed: int,
         pilot: Pilot | None,
     ) -> None:
         self._panel, self._pairs, self._width = panel, pairs, width
         n_rows = panel.source.n_rows
-        without = np.empty((2 * n_rows, 0)) if without is None else without
+        deflation = np.empty((2 * n_rows, 0)) if deflation is None else deflation
         self._block_size = width * (len(pairs.lagged) + 1)
         self._capacity = nystrom_size(n_rows, self._block_size)
-        self._space = Subspace(panel, (without[:n_rows], without[n_rows:]), self._capacity)
+        self._space = Subspace(panel, (deflation[:n_rows], deflation[n_rows:]), self._capacity)
         self._coordinates = np.empty((0, 0))  # of the modes, on the subspace's weights
         self._history: list[Array] = []  # those of recent modes and of their S(k).T a
         self._gain, self._shares = np.full(width, np.inf), np.ones(width)
         block = np.random.default_rng(seed).standard_normal((n_rows, self._block_size))
         if pilot is not None:
-            guess = pilot.without(without[n_rows:]).weights(pairs, width)
+            guess = pilot.deflated(deflation[n_rows:]).weights(pairs, width)
             block *= _JITTER / lengths(block)
             block[:, : guess.shape[1]] += guess / np.maximum(lengths(guess), _TINY)
         self._space.extend(orthonormal(self._panel.centre(block)))

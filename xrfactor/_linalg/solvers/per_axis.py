@@ -16,7 +16,7 @@ from xrfactor._linalg.kernels import centred_block
 from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solvers.direct import direct_spectrum, uses_lanczos
-from xrfactor._linalg.solvers.gram import between_rows
+from xrfactor._linalg.solvers.gram import lag_weight_matrix
 from xrfactor._linalg.solvers.protocol import Rule, Spectrum
 from xrfactor._passes.blocks import BLOCK_SIZE
 from xrfactor._passes.cache import SMALL_DATA
@@ -24,18 +24,18 @@ from xrfactor._passes.memory import require_memory
 from xrfactor._passes.sweep import Sweep
 
 # The (length, modes) orthonormal loadings of each axis that is reduced, by its number.
-Axes = Mapping[int, Array]
+AxisLoadings = Mapping[int, Array]
 
 MOST_SWEEPS = 300
 _TOLERANCE = {"float32": 1e-4, "float64": 3e-7}  # of a sweep's change
 _NEAR, _REMEMBERED = 0.05, 8  # the change below which sweeps are extrapolated, and from how many
 
 
-def kronecker(shape: Sequence[int], axes: Axes) -> Array:
+def kronecker(shape: Sequence[int], axes: AxisLoadings) -> Array:
     return reduce(np.kron, (axes[k] if k in axes else np.eye(size) for k, size in enumerate(shape)))
 
 
-def reduced_shape(shape: Sequence[int], axes: Axes) -> list[int]:
+def reduced_shape(shape: Sequence[int], axes: AxisLoadings) -> list[int]:
     return [axes[k].shape[1] if k in axes else size for k, size in enumerate(shape)]
 
 
@@ -48,7 +48,7 @@ def _contracted(block: Array, axis: int, loadings: Array) -> Array:
     )
 
 
-def _reduce_block(block: Array, axes: Axes) -> Array:
+def _reduce_block(block: Array, axes: AxisLoadings) -> Array:
     for k, each in axes.items():
         block = _contracted(block, k + 1, each.astype(block.dtype))
     return block
@@ -56,12 +56,12 @@ def _reduce_block(block: Array, axes: Axes) -> Array:
 
 def _reduce_tile(
     shape: Sequence[int],
-    axes: Axes,
+    axes: AxisLoadings,
     matrix: Array,
     number: Array,
     gain: Array,
     mean: Array,
-    holed: Array,
+    has_gaps: Array,
 ) -> list[Array]:
     """A tile's cells are a box of the grid."""
     box = [slice(first, last + 1) for first, last in np.unravel_index(number[[0, -1]], shape)]
@@ -69,7 +69,7 @@ def _reduce_tile(
     out = np.zeros((len(matrix), *reduced_shape(shape, axes)), mean.dtype)
     own, height = {k: each[box[k]] for k, each in axes.items()}, max(1, BLOCK_SIZE // len(gain))
     for start in range(0, len(matrix), height):
-        block = centred_block(matrix[start : start + height], mean, holed)
+        block = centred_block(matrix[start : start + height], mean, has_gaps)
         block *= gain
         block = block.reshape(-1, *(span.stop - span.start for span in box))
         out[start : start + height, *place] = _reduce_block(block, own)
@@ -83,13 +83,13 @@ class Cube:
     panel: Panel
     shape: Sequence[int]
 
-    def _by_pass(self, axes: Axes) -> Array:
+    def _by_pass(self, axes: AxisLoadings) -> Array:
         panel, source = self.panel, self.panel.source
         gain = (panel.scale / panel.total_variance**0.5).astype(panel.dtype)
         by_cell = {"number": np.arange(len(gain)), "gain": gain} | panel.centring
         sweep = Sweep(partial(_reduce_tile, self.shape, axes), ["row"], by_cell=by_cell)
         (out,) = sweep.over(source, "any" if source.is_lazy else "rows")
-        out *= panel.roots.reshape(-1, *[1] * len(self.shape))
+        out *= panel.root_weights.reshape(-1, *[1] * len(self.shape))
         return out.astype(panel.dtype, copy=False)
 
     @cached_property
@@ -98,7 +98,7 @@ class Cube:
         source = self.panel.source
         return self._by_pass({}) if 8 * source.n_rows * source.n_cells <= SMALL_DATA else None
 
-    def reduced(self, axes: Axes) -> Array:
+    def reduced(self, axes: AxisLoadings) -> Array:
         """With each axis that has loadings replaced by its modes."""
         n, size = self.panel.source.n_rows, math.prod(reduced_shape(self.shape, axes))
         if self._whole is not None:
@@ -123,7 +123,7 @@ def _leading(left: Array, right: Array, rule: Rule) -> Spectrum:
     return direct_spectrum(factors, rule, lambda vectors: np.ones(vectors.shape[1]), 0.0)
 
 
-def axis_spectrum(cube: Cube, pairs: Pairs, axes: Axes, axis: int, rule: Rule) -> Spectrum:
+def axis_spectrum(cube: Cube, pairs: Pairs, axes: AxisLoadings, axis: int, rule: Rule) -> Spectrum:
     """Of one axis's matrix, with the others on their loadings."""
     data = cube.reduced({k: each for k, each in axes.items() if k != axis})
     rows = data.reshape(len(data), -1)
@@ -135,7 +135,7 @@ def axis_spectrum(cube: Cube, pairs: Pairs, axes: Axes, axis: int, rule: Rule) -
             -1, *data.shape[1:]
         )
     else:
-        left, right = data, (between_rows(rows @ rows.T, pairs) @ rows).reshape(data.shape)
+        left, right = data, (lag_weight_matrix(rows @ rows.T, pairs) @ rows).reshape(data.shape)
     return _leading(_along(left, axis), _along(right, axis), rule)
 
 
@@ -161,7 +161,7 @@ def _extrapolated(starts: list[Array], ends: list[Array]) -> Array:
     return (results[-1] - mix @ np.diff(results, axis=0)).reshape(ends[-1].shape)
 
 
-def settle(cube: Cube, pairs: Pairs, start: Axes) -> tuple[dict[int, Array], float]:
+def settle(cube: Cube, pairs: Pairs, start: AxisLoadings) -> tuple[dict[int, Array], float]:
     """The loadings, with as many modes as the `start` has or the rank allows.
 
     Also the last sweep's change, which is 0 if they settled.

@@ -6,7 +6,7 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.dense import project_out
-from xrfactor._linalg.moments import Scaling, cell_moments, row_roots
+from xrfactor._linalg.moments import Scaling, cell_moments, root_row_weights
 from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.solvers.gram import dense_spectrum
 from xrfactor._linalg.solvers.protocol import Rule, Spectrum
@@ -32,7 +32,7 @@ class Pilot:
     def spectrum(self, pairs: Pairs, count: int) -> Spectrum:
         return dense_spectrum(self.series, pairs, Rule.fixed(count))
 
-    def without(self, factors: Array) -> "Pilot":
+    def deflated(self, factors: Array) -> "Pilot":
         return Pilot(project_out(self.series, np.linalg.qr(factors)[0]))
 
     def weights(self, pairs: Pairs, count: int) -> Array:
@@ -55,7 +55,7 @@ def run_pilot(source: Source, scaling: Scaling) -> Pilot | None:
         return None  # the first pass will judge the values, by all the cells
     scale = moments.scale(Scaling(scaling.multiplier[cells], scaling.standardize))
     values -= moments.mean
-    values *= scale * row_roots(source, moments)[:, None]
+    values *= scale * root_row_weights(source, moments)[:, None]
     np.copyto(values, 0, where=np.isnan(values))
     if not (largest := np.abs(values).max()):
         return None

@@ -83,7 +83,7 @@ class Plan:
             return self.open(filled, Scaling(panel.scale), moments)
         before = np.nan_to_num(before - panel.moments.mean[cells]) * panel.scale[cells]
         after = np.nan_to_num(after - moments.mean[cells]) * panel.scale[cells]
-        roots = panel.roots[:, None]
+        roots = panel.root_weights[:, None]
         gram = solver.gram + (np.c_[after, before] * roots) @ (np.c_[after, -before] * roots).T
         return GramSolver(Panel(filled, moments, panel.scale), gram)
 

@@ -50,8 +50,8 @@ class Solver(Protocol):
     def panel(self) -> Panel:
         """The data that it works on."""
 
-    def eigen(self, pairs: Pairs, rule: Rule, without: Array | None = None) -> Spectrum:
-        """The leading eigenpairs once the directions `without` are projected out of Y."""
+    def eigen(self, pairs: Pairs, rule: Rule, deflation: Array | None = None) -> Spectrum:
+        """The leading eigenpairs once the directions `deflation` are projected out of Y."""
 
     def series(self, vectors: Array) -> Array:
         """Y @ eigenvectors."""

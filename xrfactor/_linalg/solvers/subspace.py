@@ -6,7 +6,7 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.dense import lengths, orthonormal
-from xrfactor._linalg.pairs import Pairs, gather, spread
+from xrfactor._linalg.pairs import Pairs, to_earlier_rows, to_later_rows
 from xrfactor._linalg.panel import Panel
 
 BASIS_BYTES = 2**28
@@ -108,10 +108,10 @@ class Ritz(NamedTuple):
 
 def row_weights(data: Projection, pairs: Pairs, vectors: Array) -> Array:
     """(rows, terms, modes): W such that Y.T @ W holds L @ vectors, then each S(k).T @ vectors."""
-    weights = spread(data.times(vectors), pairs.lagged or [pairs.same])
+    weights = to_earlier_rows(data.times(vectors), pairs.lagged or [pairs.same])
     if pairs.lagged:
         weights = np.hstack(
-            [gather(data.times(data.transposed_times(weights)), pairs.lagged), weights]
+            [to_later_rows(data.times(data.transposed_times(weights)), pairs.lagged), weights]
         )
     return weights.reshape(len(weights), len(pairs.lagged) + 1, -1)
 

@@ -13,13 +13,13 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._linalg.dense import scaled_inverse
 from xrfactor._linalg.lag_one import (
-    StepSums,
+    LagOneSums,
     completed,
     paired_factors,
     residual_sums,
     residual_sums_of,
 )
-from xrfactor._linalg.pairs import Lag, Timeline, effective_count, stretches
+from xrfactor._linalg.pairs import Lag, Timeline, effective_sample_size, time_blocks
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.products import StepProducts
 from xrfactor._passes.gather import load_cells
@@ -36,25 +36,25 @@ _LEAST_VARIANCE = 1e-3  # of the innovation's
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
+class Arx:
     """The fitted regressions, and what else forecasts need to know of the residuals."""
 
     persistence: Array
-    coupling: Array  # (cells, modes)
+    factor_slopes: Array  # (cells, modes)
     response: Array  # the innovation's regression on that of the factors' own first-order fit
     variance: Array  # of the rest of the innovation
     inflation: float  # of variances, for the coefficients that were fitted
     change_variance: float  # of the scaled data from step to step: the error of persistence
-    overlap: float  # the residuals' mean squared correlation between cells
+    squared_correlation: float  # the residuals' mean squared correlation between cells
 
     @property
-    def solved(self) -> "Memory":
+    def solved(self) -> "Arx":
         return self
 
 
 def largest_root(timeline: Timeline) -> float:
     """A record cannot tell a root nearer to 1 from this one."""
-    return 1 - 0.5 / max(effective_count(timeline.joins.weight), 1)
+    return 1 - 0.5 / max(effective_sample_size(timeline.lag_one_pairs.weight), 1)
 
 
 def first_order(inner: Array) -> tuple[Array, Array]:
@@ -68,7 +68,7 @@ def first_order(inner: Array) -> tuple[Array, Array]:
 
 
 def _regressions(
-    sums: StepSums, gain: Array, ridge: float, worth: float, limit: float
+    sums: LagOneSums, gain: Array, ridge: float, n_effective: float, limit: float
 ) -> tuple[Array, Array, Array]:
     """Persistence (poolings, cells), and (u, v) such that the coupling is u - persistence * v."""
     r = len(sums.inner) // 2
@@ -81,23 +81,25 @@ def _regressions(
     below = np.maximum(sums.own[:, 1] - (v * earlier).sum(1), 0)
     pooled = (gain @ above) / (gain @ below or 1)
     own = np.divide(above, below, out=np.full(len(below), pooled), where=below > 0)
-    pooling = np.maximum(_POOLINGS, min(_PRIOR_JOINS / worth, 1))[:, None]
-    doubt, evidence = pooling * sums.mass, (1 - pooling) * sums.seen
-    slopes = np.clip((doubt * pooled + evidence * own) / (doubt + evidence), -1, 1)
-    slopes += (1 + 3 * slopes) / worth  # Kendall's bias
+    pooling = np.maximum(_POOLINGS, min(_PRIOR_JOINS / n_effective, 1))[:, None]
+    parameter_variance, evidence = pooling * sums.weight_sum, (1 - pooling) * sums.seen
+    slopes = np.clip(
+        (parameter_variance * pooled + evidence * own) / (parameter_variance + evidence), -1, 1
+    )
+    slopes += (1 + 3 * slopes) / n_effective  # Kendall's bias
     return np.clip(np.vstack([slopes, np.ones(len(own))]), -limit, limit), u, v
 
 
-def _squared_errors(sums: StepSums, persistence: Array, coupling: Array) -> Array:
+def _squared_errors(sums: LagOneSums, persistence: Array, factor_slopes: Array) -> Array:
     r = len(sums.inner) // 2
     cross = sums.cross[:, 0, :r] - persistence[..., None] * sums.cross[:, 1, :r]
     own = sums.own[:, 0] - 2 * persistence * sums.own[:, 2] + persistence**2 * sums.own[:, 1]
-    return own + (coupling * (coupling @ sums.inner[:r, :r] - 2 * cross)).sum(-1)
+    return own + (factor_slopes * (factor_slopes @ sums.inner[:r, :r] - 2 * cross)).sum(-1)
 
 
 @dataclass(frozen=True, eq=False)
-class Learner:
-    """What a fit gathered for `Memory`. The regressions wait until they are needed."""
+class ArxEstimator:
+    """What a fit gathered for `Arx`. The regressions wait until they are needed."""
 
     timeline: Timeline
     factors: Array  # zero in blank rows
@@ -106,97 +108,113 @@ class Learner:
     scale: Array
     noise: Array
     varies: Array
-    n_removed: int
+    n_regressors: int
     sample: Array  # of the cells
     sampled: Array  # (rows, sample): centred, with their gaps
-    holed: tuple[Array, StepSums] | None  # cells with gaps, and their sums
+    has_gaps: tuple[Array, LagOneSums] | None  # cells with gaps, and their sums
 
     @cached_property
-    def _sums(self) -> StepSums:
-        joins = self.timeline.joins
-        mass, inner = float(joins.weight.sum()), paired_factors(self.factors, joins)[1]
+    def _sums(self) -> LagOneSums:
+        lag_one_pairs = self.timeline.lag_one_pairs
+        weight_sum, inner = (
+            float(lag_one_pairs.weight.sum()),
+            paired_factors(self.factors, lag_one_pairs)[1],
+        )
         cross = self.products.cross(self.timeline, self.factors, self.total.sum(1))
-        sums = StepSums(self.products.own.copy(), cross, np.full(len(cross), mass), inner, mass)
-        if self.holed is not None:
-            cells, seen = self.holed
+        sums = LagOneSums(
+            self.products.own.copy(), cross, np.full(len(cross), weight_sum), inner, weight_sum
+        )
+        if self.has_gaps is not None:
+            cells, seen = self.has_gaps
             sums.own[cells], sums.cross[cells], sums.seen[cells] = seen[:3]
         return sums
 
     @cached_property
     def change_variance(self) -> float:
-        own = self.products.own if self.holed is None else self._sums.own
-        return float(self.scale**2 @ own @ [1, 1, -2]) / max(len(self.timeline.joins), 1)
+        own = self.products.own if self.has_gaps is None else self._sums.own
+        return float(self.scale**2 @ own @ [1, 1, -2]) / max(len(self.timeline.lag_one_pairs), 1)
 
     @cached_property
     def _residuals(self) -> tuple[Array, Array]:
         """The sample's slopes on the factors, and what they leave."""
-        weighted = self.factors * self.timeline.roots[:, None]
+        weighted = self.factors * self.timeline.root_weights[:, None]
         slopes = self.total[self.sample].sum(1) @ scaled_inverse(weighted.T @ weighted)
         return slopes, self.sampled - self.factors @ slopes.T
 
     @cached_property
-    def overlap(self) -> float:
-        left = np.nan_to_num(self._residuals[1]) * self.timeline.roots[:, None]
+    def squared_correlation(self) -> float:
+        left = np.nan_to_num(self._residuals[1]) * self.timeline.root_weights[:, None]
         left /= np.maximum(np.linalg.norm(left, axis=0), np.finfo(float).tiny)
         squares = (left.T @ left)[np.triu_indices(left.shape[1], 1)] ** 2
-        chance = 1 / effective_count(self.timeline.row_weights)
+        chance = 1 / effective_sample_size(self.timeline.row_weights)
         return max(float(squares.mean()) - chance, 0) if len(squares) else 0.0
 
-    def _trials(self) -> Iterator[tuple[StepSums, StepSums, float]]:
+    def _trials(self) -> Iterator[tuple[LagOneSums, LagOneSums, float]]:
         """The sample's sums before a stretch and in it, and the worth of the joins before it."""
-        joins, (slopes, left) = self.timeline.joins, self._residuals
-        order = np.argsort(joins.later % len(self.timeline.ticks), kind="stable")
-        folds = [order[span] for span in stretches(joins.weight[order], _FOLDS)]
+        lag_one_pairs, (slopes, left) = self.timeline.lag_one_pairs, self._residuals
+        order = np.argsort(lag_one_pairs.later % len(self.timeline.ticks), kind="stable")
+        folds = [order[span] for span in time_blocks(lag_one_pairs.weight[order], _FOLDS)]
         parts = [
             residual_sums_of(
-                left, Lag(joins.later[i], joins.earlier[i], joins.weight[i]), self.factors
+                left,
+                Lag(lag_one_pairs.later[i], lag_one_pairs.earlier[i], lag_one_pairs.weight[i]),
+                self.factors,
             )
             for i in folds
         ]
         for k in range(max(len(folds) // 2, 1), len(folds)):
             past, held = (
                 completed(each, slopes, self.noise[self.sample])
-                for each in (reduce(StepSums.plus, parts[:k]), parts[k])
+                for each in (reduce(LagOneSums.plus, parts[:k]), parts[k])
             )
-            yield past, held, effective_count(joins.weight[np.concatenate(folds[:k])])
+            yield past, held, effective_sample_size(lag_one_pairs.weight[np.concatenate(folds[:k])])
 
-    def _penalties(self, worth: float, limit: float) -> tuple[float, int]:
+    def _penalties(self, n_effective: float, limit: float) -> tuple[float, int]:
         gain, losses = self.scale[self.sample] ** 2, np.zeros((len(_RIDGES), len(_POOLINGS) + 1))
         for past, held, known in self._trials():
             for i, ridge in enumerate(_RIDGES):
                 persistence, u, v = _regressions(past, gain, ridge, known, limit)
                 errors = _squared_errors(held, persistence, u - persistence[..., None] * v)
-                losses[i] += errors @ (gain * held.seen / held.mass)
+                losses[i] += errors @ (gain * held.seen / held.weight_sum)
         # Slopes on levels that wander are often spurious, so there they must gain more.
         if losses[0, -1] < losses[0, :-1].min() * _NEARLY:
             losses[1:] *= _CLEAR_GAIN
         best, pooling = divmod(int(np.argmin(losses)), losses.shape[1])
         # With more cells than steps, the loadings were fitted to the held-out steps as well.
-        is_wide = np.count_nonzero(self.scale) > worth
-        least = is_wide * (_JOINS_PER_FACTOR * self.factors.shape[1] / worth) ** 4
+        is_wide = np.count_nonzero(self.scale) > n_effective
+        least = is_wide * (_JOINS_PER_FACTOR * self.factors.shape[1] / n_effective) ** 4
         return max(_RIDGES[best], least), pooling
 
     @cached_property
-    def solved(self) -> Memory:
+    def solved(self) -> Arx:
         sums, r = self._sums, self.factors.shape[1]
-        if not sums.mass:
+        if not sums.weight_sum:
             none = np.zeros((len(self.scale), r))
-            return Memory(0 * self.noise, none, none, self.noise, 1.0, 0.0, self.overlap)
-        worth, limit = effective_count(self.timeline.joins.weight), largest_root(self.timeline)
-        ridge, pooling = self._penalties(worth, limit)
-        persistence, u, v = _regressions(sums, self.scale**2, ridge, worth, limit)
+            return Arx(0 * self.noise, none, none, self.noise, 1.0, 0.0, self.squared_correlation)
+        n_effective, limit = (
+            effective_sample_size(self.timeline.lag_one_pairs.weight),
+            largest_root(self.timeline),
+        )
+        ridge, pooling = self._penalties(n_effective, limit)
+        persistence, u, v = _regressions(sums, self.scale**2, ridge, n_effective, limit)
         persistence = persistence[pooling] * self.varies
-        coupling = (u - persistence[:, None] * v) * self.varies[:, None]
+        factor_slopes = (u - persistence[:, None] * v) * self.varies[:, None]
         change, shocks = first_order(sums.inner)
         cross = (sums.cross[:, 0] - persistence[:, None] * sums.cross[:, 1]) @ change
         response = cross @ scaled_inverse(shocks) * self.varies[:, None]
-        squares = np.maximum(_squared_errors(sums, persistence, coupling), 0)
+        squares = np.maximum(_squared_errors(sums, persistence, factor_slopes), 0)
         rest = np.maximum(squares - (response * cross).sum(1), _LEAST_VARIANCE * squares)
-        spent = 1 + self.n_removed + r / (1 + ridge)
-        inflation = (worth + spent) / max(worth - spent, 1)
-        variance = np.where(self.varies, rest / sums.mass * inflation, self.noise)
-        return Memory(
-            persistence, coupling, response, variance, inflation, self.change_variance, self.overlap
+        dof_used = 1 + self.n_regressors + r / (1 + ridge)
+        inflation = (n_effective + dof_used) / max(n_effective - dof_used, 1)
+        variance = np.where(self.varies, rest / sums.weight_sum * inflation, self.noise)
+        return Arx(
+            persistence,
+            factor_slopes,
+            response,
+            variance,
+            inflation,
+            self.change_variance,
+            self.squared_correlation,
         )
 
 
@@ -224,17 +242,19 @@ def _sample(observed: Panel) -> tuple[Array, Array]:
     return cells, load_cells(source, cells)
 
 
-def learner(observed: Panel, fitted: Fitted, timeline: Timeline, noise: Array) -> Learner:
+def arx_estimator(
+    observed: Panel, fitted: Fitted, timeline: Timeline, noise: Array
+) -> ArxEstimator:
     panel, products, imputation = fitted.solver.panel, fitted.modes.products, fitted.imputation
     assert products.steps is not None
-    factors, mean, holed = np.nan_to_num(fitted.factors), panel.moments.mean, None
+    factors, mean, has_gaps = np.nan_to_num(fitted.factors), panel.moments.mean, None
     if imputation is not None:
         cells, slopes = imputation.cells, regression_slopes(fitted.modes)[imputation.cells]
         centre = mean[cells].astype(panel.dtype)
-        left = residual_sums(imputation.observed, timeline.joins, factors, centre, slopes)
-        holed = cells, completed(left, slopes, noise[cells])
+        left = residual_sums(imputation.observed, timeline.lag_one_pairs, factors, centre, slopes)
+        has_gaps = cells, completed(left, slopes, noise[cells])
     sample, values = _sample(observed)
-    return Learner(
+    return ArxEstimator(
         timeline=timeline,
         factors=factors,
         products=products.steps,
@@ -242,8 +262,8 @@ def learner(observed: Panel, fitted: Fitted, timeline: Timeline, noise: Array) -
         scale=panel.scale,
         noise=noise,
         varies=observed.moments.varies,
-        n_removed=panel.source.n_removed,
+        n_regressors=panel.source.n_regressors,
         sample=sample,
         sampled=values - mean[sample],
-        holed=holed,
+        has_gaps=has_gaps,
     )

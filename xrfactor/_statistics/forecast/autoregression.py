@@ -11,7 +11,7 @@ from scipy.linalg import eigh
 from xrfactor._common import Array
 from xrfactor._covariance.protocol import NoiseSampler
 from xrfactor._linalg.dense import root_of
-from xrfactor._linalg.pairs import Timeline, effective_count
+from xrfactor._linalg.pairs import Timeline, effective_sample_size
 from xrfactor._passes.memory import require_memory
 from xrfactor._statistics.forecast.origin import Origin
 
@@ -32,7 +32,7 @@ class DynamicsSettings:
 
 
 @dataclass(frozen=True, eq=False)
-class Dynamics:
+class Autoregression:
     """x[t] = sum over k of coefficients[k - 1] @ x[t - k], plus an innovation."""
 
     coefficients: Array  # (order, modes, modes)
@@ -57,7 +57,7 @@ class Dynamics:
 
 
 def factor_covariance(factors: Array, timeline: Timeline) -> Array:
-    series = np.nan_to_num(factors) * timeline.roots[:, None]
+    series = np.nan_to_num(factors) * timeline.root_weights[:, None]
     return series.T @ series / timeline.present.sum()
 
 
@@ -78,8 +78,8 @@ def within_limit(name: str, order: int) -> int:
     return order
 
 
-def require_rows(order: int, history: Array, n_coefficients: int) -> None:
-    if (n_rows := int((history >= min(order, len(history))).sum())) <= n_coefficients:
+def require_rows(order: int, n_preceding: Array, n_coefficients: int) -> None:
+    if (n_rows := int((n_preceding >= min(order, len(n_preceding))).sum())) <= n_coefficients:
         raise ValueError(
             f"order={order} needs more than {n_coefficients} time steps that each follow {order} "
             f"others without a hole, and there are {n_rows}. Lower the order."
@@ -87,9 +87,11 @@ def require_rows(order: int, history: Array, n_coefficients: int) -> None:
     within_limit("order", order)
 
 
-def largest_order(history: Array, width: int, max_order: int | None) -> int:
+def largest_order(n_preceding: Array, width: int, max_order: int | None) -> int:
     """The largest order that leaves enough rows to compare the candidates on."""
-    at_least = np.cumsum(np.bincount(history)[::-1])[::-1]  # the rows that follow so many others
+    at_least = np.cumsum(np.bincount(n_preceding)[::-1])[
+        ::-1
+    ]  # the rows that follow so many others
     for order in range(
         min(DEFAULT_MAX_ORDER if max_order is None else max_order, len(at_least) - 1), 0, -1
     ):
@@ -104,19 +106,21 @@ def largest_order(history: Array, width: int, max_order: int | None) -> int:
 
 def coefficient_cost(criterion: str, roots: Array) -> float:
     """What a criterion adds to the log of the error variance for each coefficient."""
-    n = max(effective_count(roots[:, 0] ** 2), 2)
+    n = max(effective_sample_size(roots[:, 0] ** 2), 2)
     return {"aic": 2, "bic": math.log(n), "hqic": 2 * math.log(math.log(n))}[criterion] / n
 
 
-def _choose_order(series: Array, history: Array, weights: Array, settings: DynamicsSettings) -> int:
+def _choose_order(
+    series: Array, n_preceding: Array, weights: Array, settings: DynamicsSettings
+) -> int:
     if isinstance(settings.order, int):
-        require_rows(settings.order, history, settings.order * series.shape[1])
+        require_rows(settings.order, n_preceding, settings.order * series.shape[1])
         return settings.order
     width = series.shape[1]
-    largest = largest_order(history, width, settings.max_order)
+    largest = largest_order(n_preceding, width, settings.max_order)
     if largest == 0:
         return 0
-    rows = np.flatnonzero(history >= largest)
+    rows = np.flatnonzero(n_preceding >= largest)
     # The nested regressions' residuals are the trailing rows of one triangular factor.
     roots = regression_roots(weights, rows, largest)
     stacked = np.hstack([lagged(series, rows, largest), series[rows]]) * roots
@@ -128,40 +132,48 @@ def _choose_order(series: Array, history: Array, weights: Array, settings: Dynam
     return int(np.argmin(scores))
 
 
-def fit_dynamics(
-    factors: Array, timeline: Timeline, settings: DynamicsSettings, n_removed: int = 0
-) -> Dynamics:
+def fit_autoregression(
+    factors: Array, timeline: Timeline, settings: DynamicsSettings, n_regressors: int = 0
+) -> Autoregression:
     """Least squares on the rows whose lags cross no hole. Factors are centred: no intercept."""
     present = timeline.present.ravel()
-    series, weights, history = factors[present], timeline.row_weights[present], timeline.history
+    series, weights, n_preceding = (
+        factors[present],
+        timeline.row_weights[present],
+        timeline.n_preceding,
+    )
     r = series.shape[1]
     covariance = factor_covariance(factors, timeline)
     spread = np.sqrt(covariance.diagonal())
     series = series / spread
     blocks = [slice(0, r)] if settings.kind == "var" and r else [slice(i, i + 1) for i in range(r)]
-    orders = [_choose_order(series[:, block], history, weights, settings) for block in blocks]
+    orders = [_choose_order(series[:, block], n_preceding, weights, settings) for block in blocks]
     size = max(orders, default=0) * r
     require_memory(8.0 * 8 * size**2, f"A state of {size:,} values", "Lower the order.")
     coefficients = np.zeros((max(orders, default=0), r, r))
     errors = np.zeros_like(series)
     for block, order in zip(blocks, orders, strict=True):
-        own, rows = series[:, block], np.flatnonzero(history >= order)
+        own, rows = series[:, block], np.flatnonzero(n_preceding >= order)
         width = own.shape[1]
         roots = regression_roots(weights, rows, order)
         design, target = lagged(own, rows, order) * roots, own[rows] * roots
         solution = np.linalg.lstsq(design, target, rcond=None)[0]
         coefficients[:order, block, block] = solution.reshape(order, width, width).swapaxes(1, 2)
-        spent = (order * width + n_removed) * len(rows) / effective_count(roots[:, 0] ** 2)
-        errors[rows, block] = (target - design @ solution) / math.sqrt(max(len(rows) - spent, 1))
+        dof_used = (
+            (order * width + n_regressors) * len(rows) / effective_sample_size(roots[:, 0] ** 2)
+        )
+        errors[rows, block] = (target - design @ solution) / math.sqrt(max(len(rows) - dof_used, 1))
     innovation = errors.T @ errors * np.outer(spread, spread)
-    return Dynamics(coefficients * spread[:, None] / spread, innovation, covariance)
+    return Autoregression(coefficients * spread[:, None] / spread, innovation, covariance)
 
 
 _ALL_UNKNOWN = 0.99
 _LONG_HOLE = 1000  # steps, over which unstable dynamics would overflow
 
 
-def _advance(dynamics: Dynamics, state: Array, error: Array, steps: int) -> tuple[Array, Array]:
+def _advance(
+    dynamics: Autoregression, state: Array, error: Array, steps: int
+) -> tuple[Array, Array]:
     """By doubling, so that a hole of centuries takes no time."""
     if steps > _LONG_HOLE and dynamics.radius >= 1:
         return _unknown(dynamics)
@@ -176,7 +188,7 @@ def _advance(dynamics: Dynamics, state: Array, error: Array, steps: int) -> tupl
     return state, error
 
 
-def _unknown(dynamics: Dynamics) -> tuple[Array, Array]:
+def _unknown(dynamics: Autoregression) -> tuple[Array, Array]:
     variances = np.tile(dynamics.covariance.diagonal(), max(len(dynamics.coefficients), 1))
     return 0 * variances, np.diag(variances)
 
@@ -196,10 +208,10 @@ def _evidence(values: Array, error: Array | None, covariance: Array) -> tuple[Ar
 
 
 def _final_state(
-    dynamics: Dynamics,
+    dynamics: Autoregression,
     series: Array,
     ticks: Array,
-    history: Array,
+    n_preceding: Array,
     end: int,
     uncertain: dict[int, Array],
 ) -> tuple[Array, Array]:
@@ -208,7 +220,9 @@ def _final_state(
     A Kalman filter carries them over holes, and over the ticks whose factors are `uncertain`.
     """
     r, depth = len(dynamics.innovation), max(len(dynamics.coefficients), 1)
-    complete = np.flatnonzero((history >= depth - 1) & (ticks < min(uncertain, default=end + 1)))
+    complete = np.flatnonzero(
+        (n_preceding >= depth - 1) & (ticks < min(uncertain, default=end + 1))
+    )
     if len(complete):
         last = complete[-1]
         state, error = series[last - np.arange(depth)].ravel(), np.zeros((depth * r, depth * r))
@@ -225,7 +239,7 @@ def _final_state(
     return _advance(dynamics, state, error, end - now)
 
 
-def final_states(dynamics: Dynamics, origin: Origin) -> Iterator[tuple[Array, Array]]:
+def final_states(dynamics: Autoregression, origin: Origin) -> Iterator[tuple[Array, Array]]:
     """For each member, the state at the last step and its error covariance."""
     timeline, errors = origin.timeline, origin.start.errors
     member, step = np.nonzero(timeline.present)
@@ -236,18 +250,18 @@ def final_states(dynamics: Dynamics, origin: Origin) -> Iterator[tuple[Array, Ar
         )
         uncertain = {int(tick): each for tick, each in last_first if each.any()}
         own = member == i
-        ticks, history = timeline.ticks[step[own]], timeline.history[own]
+        ticks, n_preceding = timeline.ticks[step[own]], timeline.n_preceding[own]
         if series.shape[1]:
-            yield _final_state(dynamics, series[own], ticks, history, end, uncertain)
+            yield _final_state(dynamics, series[own], ticks, n_preceding, end, uncertain)
         else:
             yield np.empty(0), np.empty((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
-class FactorOutlook:
-    """An `Outlook` from the factors alone."""
+class FactorPredictive:
+    """An `Predictive` from the factors alone."""
 
-    dynamics: Dynamics
+    dynamics: Autoregression
     origin: Origin
     patterns: Array
     noise_variance: Array  # of what the factors leave

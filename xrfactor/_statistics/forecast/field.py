@@ -1,4 +1,4 @@
-"""The field's step: each cell's `Memory`, and the factors' longer one. It is kept stable."""
+"""The field's step: each cell's `Arx`, and the factors' longer one. It is kept stable."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -12,8 +12,8 @@ from xrfactor._common import Array
 from xrfactor._covariance.protocol import NoiseSampler
 from xrfactor._linalg.dense import root_of
 from xrfactor._linalg.lag_one import paired_factors
-from xrfactor._linalg.pairs import Timeline, effective_count, stretches
-from xrfactor._statistics.forecast.arx import Memory, first_order, largest_root
+from xrfactor._linalg.pairs import Timeline, effective_sample_size, time_blocks
+from xrfactor._statistics.forecast.arx import Arx, first_order, largest_root
 from xrfactor._statistics.forecast.autoregression import (
     DynamicsSettings,
     coefficient_cost,
@@ -35,8 +35,8 @@ class Transition:
     """y[t + 1] = persistence * y[t] + coupling @ x[t] + patterns @ (what older x add) + shocks."""
 
     persistence: Array
-    coupling: Array
-    longer: Array  # (order, modes, modes): from x[t], x[t - 1], ... to what they add
+    factor_slopes: Array
+    higher_lags: Array  # (order, modes, modes): from x[t], x[t - 1], ... to what they add
     patterns: Array
     weights: Array  # x = weights.T @ y
     shocks: Array  # (cells, modes): the root of the innovations' common part
@@ -49,12 +49,12 @@ class Transition:
         `past` is (order - 1, modes, k), newest first, and NaN where a step is unknown.
         """
         factors = np.concatenate([(self.weights.T @ maps)[None], past])
-        added = np.nan_to_num(np.einsum("lij,ljk->ik", self.longer, factors))
-        maps = self.persistence[:, None] * maps + self.coupling @ factors[0]
+        added = np.nan_to_num(np.einsum("lij,ljk->ik", self.higher_lags, factors))
+        maps = self.persistence[:, None] * maps + self.factor_slopes @ factors[0]
         return (maps + self.patterns @ added if len(past) else maps), factors[:-1]
 
     def no_past(self, count: int) -> Array:
-        return np.zeros((len(self.longer) - 1, self.weights.shape[1], count))
+        return np.zeros((len(self.higher_lags) - 1, self.weights.shape[1], count))
 
 
 def _least_squares(design: Array, target: Array) -> Array:
@@ -64,7 +64,7 @@ def _least_squares(design: Array, target: Array) -> Array:
 def _held_out_share(design: Array, target: Array, r: int, weights: Array) -> float:
     """How much of what the columns after the first r add holds on steps that come later."""
     above = below = 0.0
-    for held in stretches(weights, _FOLDS)[_FIRST_HELD:]:
+    for held in time_blocks(weights, _FOLDS)[_FIRST_HELD:]:
         known = slice(held.start)
         short, long = (
             x[held] @ _least_squares(x[known], target[known]) for x in (design[:, :r], design)
@@ -76,23 +76,23 @@ def _held_out_share(design: Array, target: Array, r: int, weights: Array) -> flo
 
 def _longer_memory(factors: Array, timeline: Timeline, settings: DynamicsSettings) -> Array:
     """What each factor's own older values add to its regression on all the last factors."""
-    present, history, r = timeline.present.ravel(), timeline.history, factors.shape[1]
+    present, n_preceding, r = timeline.present.ravel(), timeline.n_preceding, factors.shape[1]
     spread = np.sqrt(np.mean(factors[present] ** 2, axis=0))
     series, weights = factors[present] / spread, timeline.row_weights[present]
     top = (
         settings.order
         if isinstance(settings.order, int)
-        else largest_order(history, 1, settings.max_order)
+        else largest_order(n_preceding, 1, settings.max_order)
     )
     if isinstance(settings.order, int) and top > 1:
-        require_rows(top, history, r + top)
-    rows = np.flatnonzero(history >= top)
+        require_rows(top, n_preceding, r + top)
+    rows = np.flatnonzero(n_preceding >= top)
     if not isinstance(settings.order, int):
         top = min(top, (len(rows) // 2 - r) // 3)
     if top < 2:
         return np.zeros((1, r, r))
     rows = rows[np.argsort(np.nonzero(timeline.present)[1][rows], kind="stable")]
-    roots, longer = regression_roots(weights, rows, top), np.zeros((top, r, r))
+    roots, higher_lags = regression_roots(weights, rows, top), np.zeros((top, r, r))
     for i in range(r):
         design = np.hstack([series[rows - 1], lagged(series[:, [i]], rows, top)[:, 1:]]) * roots
         target, order = series[rows, i] * roots[:, 0], top
@@ -107,9 +107,9 @@ def _longer_memory(factors: Array, timeline: Timeline, settings: DynamicsSetting
             slopes = _least_squares(design, target)
             slopes[:r] -= _least_squares(design[:, :r], target)
             slopes *= _held_out_share(design, target, r, roots[:, 0] ** 2)
-            longer[0, i], longer[1:order, i, i] = slopes[:r], slopes[r:]
-    depth = np.flatnonzero(longer.any((1, 2))).max(initial=0) + 1
-    return longer[:depth] * spread[:, None] / spread
+            higher_lags[0, i], higher_lags[1:order, i, i] = slopes[:r], slopes[r:]
+    depth = np.flatnonzero(higher_lags.any((1, 2))).max(initial=0) + 1
+    return higher_lags[:depth] * spread[:, None] / spread
 
 
 def _small_system(step: Transition) -> tuple[Array, Array, Array]:
@@ -117,7 +117,7 @@ def _small_system(step: Transition) -> tuple[Array, Array, Array]:
 
     Cells are shared between nearby levels of persistence so that their long-run gain is exact.
     """
-    (p, r), inputs = step.weights.shape, np.hstack([step.coupling, step.patterns])
+    (p, r), inputs = step.weights.shape, np.hstack([step.factor_slopes, step.patterns])
     count = max(_STATES // r, _FEWEST_NODES)
     if p <= count * r:
         return step.persistence, inputs, step.weights
@@ -132,14 +132,16 @@ def _small_system(step: Transition) -> tuple[Array, Array, Array]:
 
 def radius(step: Transition) -> float:
     """The largest root. It is exact for a few cells, and close for many."""
-    depth, r = step.longer.shape[:2]
+    depth, r = step.higher_lags.shape[:2]
     if not r:
         return float(np.abs(step.persistence).max())
     persistence, inputs, outputs = _small_system(step)
     size, direct, added = len(persistence), inputs[:, :r], inputs[:, r:]
     matrix = np.eye(size + (depth - 1) * r, k=-r)
-    matrix[:size] = np.hstack([np.diag(persistence), *(added @ each for each in step.longer[1:])])
-    matrix[:size, :size] += (direct + added @ step.longer[0]) @ outputs.T
+    matrix[:size] = np.hstack(
+        [np.diag(persistence), *(added @ each for each in step.higher_lags[1:])]
+    )
+    matrix[:size, :size] += (direct + added @ step.higher_lags[0]) @ outputs.T
     if depth > 1:
         matrix[size : size + r, :size] = outputs.T
     return float(np.abs(np.linalg.eigvals(matrix)).max())
@@ -148,47 +150,53 @@ def radius(step: Transition) -> float:
 def _stable(step: Transition, limit: float) -> Transition:
     """With no root beyond the limit. A small excess is damped; a large one loses its cause."""
     for of_longer, of_coupling in _RETREAT:
-        longer = step.longer * of_longer if of_longer else 0 * step.longer[:1]
-        trial = replace(step, longer=longer, coupling=step.coupling * of_coupling)
+        higher_lags = step.higher_lags * of_longer if of_longer else 0 * step.higher_lags[:1]
+        trial = replace(
+            step, higher_lags=higher_lags, factor_slopes=step.factor_slopes * of_coupling
+        )
         if (largest := radius(trial)) <= 1 + _SMALL_EXCESS * (1 - limit):
             break
     damping = limit / max(largest, limit)  # scales every root
-    longer = trial.longer * damping ** np.arange(1, len(longer) + 1)[:, None, None]
+    higher_lags = trial.higher_lags * damping ** np.arange(1, len(higher_lags) + 1)[:, None, None]
     return replace(
         trial,
         persistence=damping * trial.persistence,
-        coupling=damping * trial.coupling,
-        longer=longer,
+        factor_slopes=damping * trial.factor_slopes,
+        higher_lags=higher_lags,
     )
 
 
 def fit_transition(
-    memory: Memory,
+    arx: Arx,
     factors: Array,
     timeline: Timeline,
     patterns: Array,
     weights: Array,
     settings: DynamicsSettings,
 ) -> Transition:
-    """The factors, patterns and weights are those that `memory` was fitted with."""
-    joins, longer = timeline.joins, _longer_memory(factors, timeline, settings)
-    both, inner = paired_factors(factors, joins)
+    """The factors, patterns and weights are those that `arx` was fitted with."""
+    lag_one_pairs, higher_lags = timeline.lag_one_pairs, _longer_memory(factors, timeline, settings)
+    both, inner = paired_factors(factors, lag_one_pairs)
     innovations = both @ first_order(inner)[0]
-    rows = np.searchsorted(np.flatnonzero(timeline.present), joins.later)
-    known = timeline.history[rows] >= len(longer)
-    past = lagged(factors[timeline.present.ravel()], rows[known], len(longer))
-    innovations[known] -= past @ np.hstack(list(longer)).T
-    covariance = (innovations.T * joins.weight) @ innovations / len(joins) * memory.inflation
-    shocks = memory.response @ root_of(covariance)
-    lasting = 2 / effective_count(joins.weight)  # from the mean, and from the persistence
+    rows = np.searchsorted(np.flatnonzero(timeline.present), lag_one_pairs.later)
+    known = timeline.n_preceding[rows] >= len(higher_lags)
+    past = lagged(factors[timeline.present.ravel()], rows[known], len(higher_lags))
+    innovations[known] -= past @ np.hstack(list(higher_lags)).T
+    covariance = (
+        (innovations.T * lag_one_pairs.weight) @ innovations / len(lag_one_pairs) * arx.inflation
+    )
+    shocks = arx.response @ root_of(covariance)
+    lasting = 2 / effective_sample_size(
+        lag_one_pairs.weight
+    )  # from the mean, and from the persistence
     step = Transition(
-        memory.persistence,
-        memory.coupling,
-        longer,
+        arx.persistence,
+        arx.factor_slopes,
+        higher_lags,
         patterns,
         weights,
         shocks,
-        memory.variance,
+        arx.variance,
         lasting,
     )
     return _stable(step, largest_root(timeline))
@@ -197,7 +205,7 @@ def fit_transition(
 _LONGEST_HOLE = 1000  # steps; what came before a longer one is forgotten
 
 
-class _Belief(NamedTuple):
+class _FilterState(NamedTuple):
     """A map with errors of covariance root @ root.T + diag(variance), and its earlier factors."""
 
     mean: Array  # (cells, 1)
@@ -207,7 +215,7 @@ class _Belief(NamedTuple):
     wait: int = 0  # blank steps between it and the origin
 
 
-def _predicted(step: Transition, belief: _Belief) -> _Belief:
+def _predicted(step: Transition, belief: _FilterState) -> _FilterState:
     carried = step.advance(belief.root, step.no_past(belief.root.shape[1]))[0]
     root = np.hstack([carried, step.shocks])
     variance = step.persistence**2 * belief.variance + step.variance
@@ -217,26 +225,28 @@ def _predicted(step: Transition, belief: _Belief) -> _Belief:
         )
         root = root @ np.linalg.eigh(unit.T @ unit)[1]
         root, variance = root[:, -rank:], variance + (root[:, :-rank] ** 2).sum(1)
-    return _Belief(*step.advance(belief.mean, belief.past), root, variance)
+    return _FilterState(*step.advance(belief.mean, belief.past), root, variance)
 
 
-def _observed(model: Projector, belief: _Belief, values: Array) -> _Belief:
+def _observed(model: Projector, belief: _FilterState, values: Array) -> _FilterState:
     """Observed cells are exact. They tell of the others through the errors' common part."""
     gaps = np.isnan(values) & model.valid
     mean = np.where(gaps, belief.mean[:, 0], np.nan_to_num(values))
     if not gaps.any():
-        return _Belief(mean[:, None], belief.past, belief.root[:, :0], 0 * belief.variance)
+        return _FilterState(mean[:, None], belief.past, belief.root[:, :0], 0 * belief.variance)
     seen = np.isfinite(values) & (belief.variance > 0)
-    weighted = belief.root[seen].T / (belief.variance[seen] * model.redundancy(gaps))
+    weighted = belief.root[seen].T / (belief.variance[seen] * model.design_effect(gaps))
     covariance = np.linalg.inv(np.eye(len(weighted)) + weighted @ belief.root[seen])
     root = belief.root * gaps[:, None]
     mean += root @ (covariance @ (weighted @ (values - belief.mean[:, 0])[seen]))
-    return _Belief(mean[:, None], belief.past, root @ root_of(covariance), belief.variance * gaps)
+    return _FilterState(
+        mean[:, None], belief.past, root @ root_of(covariance), belief.variance * gaps
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class FieldOutlook:
-    """An `Outlook` by the field's `Transition`."""
+class FieldPredictive:
+    """An `Predictive` by the field's `Transition`."""
 
     step: Transition
     origin: Origin
@@ -245,19 +255,19 @@ class FieldOutlook:
     steps: int
     cumulative: bool = False
 
-    def _belief(self, member: int) -> _Belief:
+    def _belief(self, member: int) -> _FilterState:
         """At the last step: a filter through the last maps, from the climate."""
         (timeline, factors, start), model = self.origin, self.model
         assert start.maps is not None and start.ages is not None
         n_steps, past = len(timeline.ticks), np.nan * self.step.no_past(1)
         root, variance = model.patterns @ root_of(model.covariance), model.noise * model.valid
-        climate = belief = _Belief(np.zeros((len(root), 1)), past, root, variance)
+        climate = belief = _FilterState(np.zeros((len(root), 1)), past, root, variance)
         used = start.ages[member] >= 0
         steps, maps = n_steps - 1 - start.ages[member, used], start.maps[member, used]
         if not len(steps):
             return climate
         row = np.count_nonzero(timeline.present.ravel()[: member * n_steps + steps[0]])
-        if timeline.history[row] >= len(past):
+        if timeline.n_preceding[row] >= len(past):
             earlier = factors[timeline.present.ravel()][row - 1 - np.arange(len(past))]
             belief = belief._replace(past=(earlier @ self.unrotate)[..., None])
         holes = np.diff(np.append(timeline.ticks[steps], timeline.ticks[-1]))
@@ -271,7 +281,7 @@ class FieldOutlook:
         return belief._replace(wait=wait)
 
     @cached_property
-    def _beliefs(self) -> list[_Belief]:
+    def _beliefs(self) -> list[_FilterState]:
         return [self._belief(i) for i in range(len(self.origin.timeline.present))]
 
     @cached_property

@@ -9,18 +9,18 @@ from xrfactor._covariance.protocol import Covariance, NoiseSampler
 from xrfactor._linalg.dense import scaled_inverse
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.forecast.autoregression import (
-    Dynamics,
+    Autoregression,
     DynamicsSettings,
-    FactorOutlook,
-    fit_dynamics,
+    FactorPredictive,
+    fit_autoregression,
 )
-from xrfactor._statistics.forecast.field import FieldOutlook, Transition, fit_transition
+from xrfactor._statistics.forecast.field import FieldPredictive, Transition, fit_transition
 from xrfactor._statistics.forecast.origin import Origin
 
 _NOTHING_LEFT = 1e-12  # of a cell's variance
 
 
-class Outlook(Protocol):
+class Predictive(Protocol):
     """The steps after an origin, or their running sums. Arrays are (members, steps, ...)."""
 
     def factors(self) -> Array:
@@ -60,52 +60,60 @@ class Forecaster(NamedTuple):
     """A model with its dynamics."""
 
     estimate: Estimate
-    dynamics: Dynamics | Transition
+    dynamics: Autoregression | Transition
 
-    def outlook(self, origin: Origin, steps: int, cumulative: bool = False) -> Outlook:
+    def predictive(self, origin: Origin, steps: int, cumulative: bool = False) -> Predictive:
         estimate, dynamics = self
         if isinstance(dynamics, Transition):
-            return FieldOutlook(
+            return FieldPredictive(
                 dynamics, origin, estimate.projector, estimate.unrotate, steps, cumulative
             )
-        return FactorOutlook(
+        return FactorPredictive(
             dynamics, origin, estimate.patterns, estimate.left_variance, steps, cumulative
         )
 
     @property
     def order(self) -> int:
         dynamics = self.dynamics
-        return len(dynamics.longer if isinstance(dynamics, Transition) else dynamics.coefficients)
+        return len(
+            dynamics.higher_lags if isinstance(dynamics, Transition) else dynamics.coefficients
+        )
 
     @property
     def explosive_root(self) -> float | None:
         dynamics = self.dynamics
-        return dynamics.radius if isinstance(dynamics, Dynamics) and dynamics.is_explosive else None
+        return (
+            dynamics.radius
+            if isinstance(dynamics, Autoregression) and dynamics.is_explosive
+            else None
+        )
 
     @property
     def over_persistence(self) -> float:
         """The one-step error in sample, over that of repeating the last step; 0 if unknown."""
         estimate, dynamics = self
-        if isinstance(dynamics, Transition) or estimate.memory is None:
+        if isinstance(dynamics, Transition) or estimate.arx is None:
             return 0.0
         scaled = estimate.patterns * estimate.scale[:, None]
         left = max(estimate.total_variance - ((scaled @ dynamics.covariance) * scaled).sum(), 0)
         error = left + ((scaled @ dynamics.innovation) * scaled).sum()
-        changes = estimate.memory.change_variance
+        changes = estimate.arx.change_variance
         return float(np.sqrt(error / changes)) if changes > 0 else 0.0
 
 
 def forecaster(estimate: Estimate, settings: DynamicsSettings) -> Forecaster:
     timeline = estimate.timeline
     if settings.kind != "field":
-        n_removed = estimate.regression.n_free if estimate.regression else 0
-        return Forecaster(estimate, fit_dynamics(estimate.factors, timeline, settings, n_removed))
-    if estimate.memory is None:
+        n_regressors = estimate.regression.n_free if estimate.regression else 0
+        return Forecaster(
+            estimate, fit_autoregression(estimate.factors, timeline, settings, n_regressors)
+        )
+    if estimate.arx is None:
         raise ValueError(
             'This model was saved by an earlier release, without what dynamics="field" needs. '
             "Fit it again."
         )
-    if not len(timeline.joins):
+    if not len(timeline.lag_one_pairs):
         raise ValueError(
             'dynamics="field" needs consecutive time steps, and holes lie between them all. Fit '
             'with pairing="position".'
@@ -113,5 +121,5 @@ def forecaster(estimate: Estimate, settings: DynamicsSettings) -> Forecaster:
     back = estimate.unrotate
     factors, weights = np.nan_to_num(estimate.factors) @ back, estimate.factor_weights @ back
     patterns = estimate.patterns @ np.linalg.inv(back).T
-    step = fit_transition(estimate.memory.solved, factors, timeline, patterns, weights, settings)
+    step = fit_transition(estimate.arx.solved, factors, timeline, patterns, weights, settings)
     return Forecaster(estimate, step)

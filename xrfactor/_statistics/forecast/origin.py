@@ -24,11 +24,11 @@ class Projector(NamedTuple):
     noise: Array
     valid: Array
     covariance: Array  # of the factors
-    overlap: float  # the residuals' mean squared correlation between cells
+    squared_correlation: float  # the residuals' mean squared correlation between cells
 
-    def redundancy(self, gaps: Array) -> float:
+    def design_effect(self, gaps: Array) -> float:
         """How many values are worth one, if the gaps or the other cells lie in one patch."""
-        patch = 1 + self.overlap * (self.valid.sum() - 1)
+        patch = 1 + self.squared_correlation * (self.valid.sum() - 1)
         return float(max(min(patch, gaps.sum(), (self.valid & ~gaps).sum()), 1))
 
 
@@ -41,7 +41,7 @@ class Start:
     maps: Array | None = None  # (members, k, cells): anomalies from the last complete one on
     ages: Array | None = None  # (members, k): their places before the last step; -1 if unused
 
-    def turned(self, change: Array) -> "Start":
+    def rotated(self, change: Array) -> "Start":
         """For the factors @ change."""
         factors = None if self.factors is None else self.factors @ change
         errors = None if self.errors is None else change.T @ self.errors @ change
@@ -84,7 +84,7 @@ def _through_gaps(model: Projector, seen: Array, gaps: Array, whole: Array) -> t
     kept = np.eye(len(lost)) - lost
     noise = kept @ in_gaps @ kept.T + lost @ (whole - in_gaps) @ lost.T
     cross = model.covariance @ kept.T
-    gain = cross @ scaled_inverse(kept @ cross + model.redundancy(gaps) * noise)
+    gain = cross @ scaled_inverse(kept @ cross + model.design_effect(gaps) * noise)
     error = model.covariance - gain @ cross.T
     return gain @ seen, (error + error.T) / 2
 

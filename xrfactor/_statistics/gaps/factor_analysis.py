@@ -31,11 +31,11 @@ class Prior(NamedTuple):
 
     variances: Array  # of the mean, and of the loading on each factor
     noise: float
-    redundancy: float  # how many values are worth one, as their noise is correlated
+    design_effect: float  # how many values are worth one, as their noise is correlated
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
+class FactorPosterior:
     """The posterior of (1, x[t]) in each row. Blank rows are zero."""
 
     means: Array
@@ -46,19 +46,21 @@ class Scores:
         return packed(self.covariances + self.means[:, :, None] * self.means[:, None])
 
 
-class Cells(NamedTuple):
+class CellPosterior(NamedTuple):
     """The posterior of each cell's coefficients, and its noise variance."""
 
     means: Array
     covariances: Array
     noise: Array
-    doubt: Array  # the variance that the coefficients' error adds, summed over the cell's gaps
+    parameter_variance: (
+        Array  # the variance that the coefficients' error adds, summed over the cell's gaps
+    )
 
 
 class Analysis(NamedTuple):
     """The rows' scores, and the prior under which any cell can be regressed on them."""
 
-    scores: Scores
+    scores: FactorPosterior
     prior: Prior
     converged: bool
 
@@ -88,9 +90,9 @@ def _traces(left: Array, right: Array) -> Array:
 
 def regress(
     z: Array, gaps: Array, means: Array, moments: Array, prior: Prior, noise: Array
-) -> Cells:
+) -> CellPosterior:
     """Each cell on the scores, given a guess of its noise. `z` is zero in the gaps."""
-    size, noise = means.shape[1], noise * prior.redundancy
+    size, noise = means.shape[1], noise * prior.design_effect
     lacking = _over_gaps(gaps, moments, size)
     precision = _unpacked(moments.sum(0), size) - lacking
     count = precision[:, 0, 0].copy()
@@ -105,31 +107,35 @@ def regress(
     from_prior = (coefficients**2 + np.einsum("ijj->ij", covariances)) @ (1 / prior.variances)
     expected = np.einsum("ij,ij->j", z, z) - (coefficients * cross).sum(1)
     expected += noise * (size - from_prior)
-    squares += np.maximum(expected - squares, 0) / prior.redundancy
+    squares += np.maximum(expected - squares, 0) / prior.design_effect
     noise = (squares + _PRIOR_VALUES * prior.noise) / (count + _PRIOR_VALUES)
-    doubt = _traces(covariances, lacking)
-    return Cells(coefficients, covariances, np.maximum(noise, _LEAST_NOISE), doubt)
+    parameter_variance = _traces(covariances, lacking)
+    return CellPosterior(
+        coefficients, covariances, np.maximum(noise, _LEAST_NOISE), parameter_variance
+    )
 
 
-def _score(z: Array, gaps: Array, cells: Cells, noise: Array) -> tuple[Scores, Array, float]:
+def _score(
+    z: Array, gaps: Array, cells: CellPosterior, noise: Array
+) -> tuple[FactorPosterior, Array, float]:
     """The scores, the cells' mean moments, and the scores' variance in the gaps over the noise."""
-    size, holed = cells.means.shape[1], gaps.any(1)
+    size, has_gaps = cells.means.shape[1], gaps.any(1)
     moments = packed(cells.covariances + cells.means[:, :, None] * cells.means[:, None])
     weighted = moments / noise[:, None]
-    lacking = _over_gaps(gaps[holed].T, weighted, size)
+    lacking = _over_gaps(gaps[has_gaps].T, weighted, size)
     # The first of these serves every row that has no gap.
     seen = _unpacked(weighted.sum(0), size) - np.concatenate([np.zeros((1, size, size)), lacking])
     covariances = np.zeros_like(seen)
     covariances[:, 1:, 1:] = np.linalg.inv(seen[:, 1:, 1:] + np.eye(size - 1))
-    variance, own = _traces(covariances[1:], lacking).sum(), np.cumsum(holed) * holed
+    variance, own = _traces(covariances[1:], lacking).sum(), np.cumsum(has_gaps) * has_gaps
     covariances = covariances[own]
     cross = z @ (cells.means / noise[:, None]) - seen[own, 0]
     means = np.einsum("ijk,ik->ij", covariances, cross)
     means[:, 0] = 1
-    return Scores(means, covariances), _unpacked(moments.mean(0), size), float(variance)
+    return FactorPosterior(means, covariances), _unpacked(moments.mean(0), size), float(variance)
 
 
-def _standardized(scores: Scores, loading_moments: Array) -> tuple[Scores, Array]:
+def _standardized(scores: FactorPosterior, loading_moments: Array) -> tuple[FactorPosterior, Array]:
     """The same model with white scores and uncorrelated loadings, and the loadings' variances.
 
     Plain rounds would take thousands of steps along these directions.
@@ -140,7 +146,7 @@ def _standardized(scores: Scores, loading_moments: Array) -> tuple[Scores, Array
     change = np.eye(len(root) + 1)
     change[1:, 1:] = np.linalg.solve(root.T, axes)
     means = np.column_stack([scores.means[:, 0], x]) @ change
-    return Scores(means, change.T @ scores.covariances @ change), variances
+    return FactorPosterior(means, change.T @ scores.covariances @ change), variances
 
 
 def _leading(z: Array, count: int) -> tuple[Array, Array]:
@@ -152,19 +158,19 @@ def _leading(z: Array, count: int) -> tuple[Array, Array]:
     return basis @ axes[:, :count], lengths[:count]
 
 
-def _start(z: Array, n_factors: int) -> tuple[Scores, Prior]:
+def _start(z: Array, n_factors: int) -> tuple[FactorPosterior, Prior]:
     """The principal components, with the mean in each gap."""
     n, (axes, lengths) = len(z), _leading(z, n_factors)
     variances = lengths**2 / z.size
     means = np.column_stack([np.ones(n), axes * np.sqrt(n)])
     noise = max(float(np.mean(z**2)) - variances.sum(), variances[-1], _LEAST_NOISE)
     covariances = np.zeros((n, n_factors + 1, n_factors + 1))
-    return Scores(means, covariances), _prior(variances, noise, 1.0)
+    return FactorPosterior(means, covariances), _prior(variances, noise, 1.0)
 
 
-def _prior(variances: Array, noise: float, redundancy: float) -> Prior:
+def _prior(variances: Array, noise: float, design_effect: float) -> Prior:
     # A record's mean is off by about its own spread at most.
-    return Prior(np.append(1.0, np.maximum(variances, _LEAST_NOISE**2)), noise, redundancy)
+    return Prior(np.append(1.0, np.maximum(variances, _LEAST_NOISE**2)), noise, design_effect)
 
 
 def _redundancy(filled: Array, n_sure: int, seen: float) -> float:
@@ -177,19 +183,21 @@ def analyse(z: Array, gaps: Array, n_factors: int, tolerance: float) -> Analysis
     """Until a round moves the gaps' means by `tolerance` of their variance. No row is blank."""
     scores, prior = _start(z, min(n_factors, *z.shape))
     noise, before, of_scores = np.full(z.shape[1], prior.noise), None, 0.0
-    redundancy, n_sure = 1.0, n_factors - min(_MARGINAL_FACTORS, n_factors // 4)
+    design_effect, n_sure = 1.0, n_factors - min(_MARGINAL_FACTORS, n_factors // 4)
     for rounds in range(MOST_ROUNDS):
         cells = regress(z, gaps, scores.means, scores.moments, prior, noise)
         noise, field = cells.noise, scores.means @ cells.means.T
         if before is not None:
             moved = (field - before) * gaps
-            variance = gaps.sum() + (cells.doubt / noise).sum() + of_scores * redundancy
+            variance = (
+                gaps.sum() + (cells.parameter_variance / noise).sum() + of_scores * design_effect
+            )
             if np.einsum("ij,ij->j", moved, moved) @ (1 / noise) <= tolerance * variance:
                 return Analysis(scores, prior, True)
         if rounds < _TEMPERING_ROUNDS:
             filled = np.where(gaps, field, z) / np.sqrt(noise)
-            redundancy = _redundancy(filled, n_sure, 1 - gaps.mean())
-        scores, loading_moments, of_scores = _score(z, gaps, cells, noise * redundancy)
+            design_effect = _redundancy(filled, n_sure, 1 - gaps.mean())
+        scores, loading_moments, of_scores = _score(z, gaps, cells, noise * design_effect)
         scores, variances = _standardized(scores, loading_moments)
-        prior, before = _prior(variances, float(np.exp(np.log(noise).mean())), redundancy), field
+        prior, before = _prior(variances, float(np.exp(np.log(noise).mean())), design_effect), field
     return Analysis(scores, prior, False)

@@ -13,7 +13,7 @@ from xrfactor._passes.blocks import BLOCK_SIZE
 from xrfactor._passes.gather import load_cells
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
-from xrfactor._statistics.gaps.factor_analysis import Prior, Scores, analyse, regress
+from xrfactor._statistics.gaps.factor_analysis import FactorPosterior, Prior, analyse, regress
 from xrfactor._statistics.settings import Settings
 
 _FEWEST_FACTORS = 20
@@ -32,8 +32,10 @@ class Imputation:
     cells: Array  # all that have gaps, and perhaps others
     observed: Source  # those cells, with their gaps
     noise: Array  # of every cell; this and the rest are in the data's units
-    doubt: Array  # the variance from the error of a cell's mean and loadings, over all rows
-    unseen: Array  # that and the noise: the variance that the filled record lacks
+    parameter_variance: (
+        Array  # the variance from the error of a cell's mean and loadings, over all rows
+    )
+    imputation_variance: Array  # that and the noise: the variance that the filled record lacks
     converged: bool
 
     @property
@@ -99,7 +101,7 @@ def _regressions(
             z, gaps = _standardized(matrix[:, cells], mean[cells], spread[cells])
             guess = out[cells, 0]
             found = regress(z, gaps & present, means, moments, prior, guess)
-            out[cells] = np.column_stack([found.noise, found.doubt, found.means])
+            out[cells] = np.column_stack([found.noise, found.parameter_variance, found.means])
             cells = cells[np.abs(np.log(found.noise / guess)) > 0.5]
     return [out]
 
@@ -113,15 +115,15 @@ def _in_all_rows(values: Array, present: Array) -> Array:
 def impute(panel: Panel, settings: Settings) -> Imputation | None:
     """None if no cell that varies has a gap."""
     source, moments, present = panel.source, panel.moments, panel.moments.present
-    holed = moments.gaps > 0
-    if not (holed & moments.varies).any():
+    has_gaps = moments.gaps > 0
+    if not (has_gaps & moments.varies).any():
         return None
-    lacking = np.maximum(panel.n_present - moments.mass, 0) * holed  # the gaps' weight
+    lacking = np.maximum(panel.n_present - moments.weight_sum, 0) * has_gaps  # the gaps' weight
     if source.weights is not None:  # old steps tell how the cells move together as well as new ones
-        moments = cell_moments(replace(source, weights=None)).without(~moments.valid)
+        moments = cell_moments(replace(source, weights=None)).masked(~moments.valid)
         panel = replace(panel, moments=moments)
-    is_local = holed.mean() <= _FEW_CELLS and holed.sum() * source.n_rows <= _FEW_VALUES
-    cells, spread = np.flatnonzero(holed | (not is_local)), _spreads(panel)
+    is_local = has_gaps.mean() <= _FEW_CELLS and has_gaps.sum() * source.n_rows <= _FEW_VALUES
+    cells, spread = np.flatnonzero(has_gaps | (not is_local)), _spreads(panel)
     sample = _sample(moments, panel.active, _SAMPLED_VALUES / (2 if is_local else 1))
     loaded = np.union1d(sample, cells) if is_local else sample
     values = load_cells(source, loaded)
@@ -132,14 +134,16 @@ def impute(panel: Panel, settings: Settings) -> Imputation | None:
 
     values = values[present][:, np.isin(loaded, sample)]
     z, gaps = _standardized(values, moments.mean[sample], spread[sample])
-    asked = min(settings.n_asked, _FEWEST_FACTORS) if settings.axes else settings.n_asked
+    asked = min(settings.n_asked, _FEWEST_FACTORS) if settings.axis_ranks else settings.n_asked
     n_factors = max(asked + _SPARE_FACTORS, _FEWEST_FACTORS)
     # The fewer the gaps, the less their values matter.
     tolerance = min(_TOLERANCE * z.size / max(gaps.sum(), 1), _LOOSEST)
     scores, prior, converged = analyse(z, gaps, n_factors, tolerance)
-    scores = Scores(_in_all_rows(scores.means, present), _in_all_rows(scores.covariances, present))
+    scores = FactorPosterior(
+        _in_all_rows(scores.means, present), _in_all_rows(scores.covariances, present)
+    )
 
-    by_cell = {"mean": moments.mean, "spread": spread, "wanted": holed & moments.varies}
+    by_cell = {"mean": moments.mean, "spread": spread, "wanted": has_gaps & moments.varies}
     sweep = Sweep(
         partial(_regressions, prior),
         ["cell"],
@@ -148,18 +152,21 @@ def impute(panel: Panel, settings: Settings) -> Imputation | None:
     )
     found = np.zeros((source.n_cells, 2 + scores.means.shape[1]))
     (found[cells],) = sweep.over(observed, "columns")
-    noise, doubt = found[:, 0] * spread**2, found[:, 1] * spread**2 / panel.n_present
-    doubt *= lacking / np.maximum(moments.gaps, 1)
+    noise, parameter_variance = found[:, 0] * spread**2, found[:, 1] * spread**2 / panel.n_present
+    parameter_variance *= lacking / np.maximum(moments.gaps, 1)
     maps = found[:, 2:] * spread[:, None]
-    maps[:, 0] = np.where(holed, maps[:, 0] + moments.mean, 0)
-    fill = np.where(present[:, None], scores.means, np.nan), np.where(holed[:, None], maps, np.nan)
-    unseen = doubt + noise * lacking / panel.n_present
+    maps[:, 0] = np.where(has_gaps, maps[:, 0] + moments.mean, 0)
+    fill = (
+        np.where(present[:, None], scores.means, np.nan),
+        np.where(has_gaps[:, None], maps, np.nan),
+    )
+    imputation_variance = parameter_variance + noise * lacking / panel.n_present
     return Imputation(
         replace(source, fill=fill, probes=source.probes[:0]),
         cells,
         observed,
         noise,
-        doubt,
-        unseen,
+        parameter_variance,
+        imputation_variance,
         converged,
     )

@@ -9,7 +9,7 @@ from scipy.optimize import isotonic_regression
 
 from xrfactor._common import Array
 from xrfactor._covariance.lowrank import LowRank
-from xrfactor._linalg.pairs import Pairs, stretches
+from xrfactor._linalg.pairs import Pairs, time_blocks
 from xrfactor._linalg.solvers.protocol import Rule, Solver
 from xrfactor._statistics.noise import validation
 
@@ -28,7 +28,7 @@ def n_directions(n_rows: int, n_cells: int) -> int:
 
 def _splits(weights: Array) -> list[tuple[Array, Array]]:
     """Rows to fit on, and rows to score. The last are also scored from their past alone."""
-    rows, folds = np.arange(len(weights)), stretches(weights, _FOLDS)
+    rows, folds = np.arange(len(weights)), time_blocks(weights, _FOLDS)
     blocked = [(np.delete(rows, fold), rows[fold]) for fold in folds]
     return blocked + [(rows[: fold.start], rows[fold]) for fold in folds[-_FORWARD:] if fold.start]
 
@@ -65,12 +65,12 @@ def _validated(series: Array, design: Array, rest: float, p: int) -> tuple[Array
 
 
 def correlated_covariance(
-    solver: Solver, pairs: Pairs, spreads: validation.Spreads, noise: Array
+    solver: Solver, pairs: Pairs, fold_variances: validation.FoldVariances, noise: Array
 ) -> LowRank:
     """Cells outside the fit keep their `noise`."""
     active = solver.panel.active
     unit, p = np.ones(len(active)), int(active.sum())
-    floor = validation.variance_floor(solver.panel, spreads)
+    floor = validation.variance_floor(solver.panel, fold_variances)
     unit[active] = np.sqrt(solver.panel.moments.squares / solver.panel.n_present + floor)[active]
     solver = solver.rescaled(active / unit)
     panel = solver.panel
@@ -81,6 +81,6 @@ def correlated_covariance(
     elsewhere = max(elsewhere, _LEAST_VARIANCE * panel.total_variance / p)
     kept = along > elsewhere
     # New steps add the error of what was removed.
-    unit *= np.sqrt(1 + panel.source.n_removed / panel.efficiency / panel.n_present)
+    unit *= np.sqrt(1 + panel.source.n_regressors / panel.efficiency / panel.n_present)
     root = solver.loadings(vectors[:, kept] * np.sqrt(along[kept] - elsewhere))
     return LowRank(np.where(active, elsewhere * unit**2, noise), root * unit[:, None])

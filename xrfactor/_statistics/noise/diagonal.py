@@ -59,7 +59,7 @@ def estimate_noise(
     """Pool residual sums of squares within groups, counting the degrees of freedom."""
     active, moments = panel.active, panel.moments
     freedom = np.maximum(1 - (modes.loadings**2).sum(1), _LEAST_FREEDOM)
-    n_fitted = panel.spent(modes.loadings.shape[1])
+    n_fitted = panel.dof_used(modes.loadings.shape[1])
     groups = _group_cells(model, panel, left, freedom, n_fitted)
     freedom = freedom * np.maximum(left.n_values.sum(1) - n_fitted, 1)
     squares = np.maximum(left.projected, LEAST_NOISE * moments.squares * freedom / panel.n_present)
@@ -78,7 +78,7 @@ def estimate_noise(
     return Noise(variance, numbered)
 
 
-def factor_covariance(panel: Panel, modes: Expansion, maps: Array, noise: Array) -> LowRank:
+def diagonal_noise_covariance(panel: Panel, modes: Expansion, maps: Array, noise: Array) -> LowRank:
     """A (A.T S(0) A - A.T noise A) A.T + noise, the bracket clipped to be non-negative."""
     leaked = (modes.loadings.T * (noise * panel.scale**2)) @ modes.loadings
     total = modes.factors.T @ modes.factors / panel.n_present * panel.unbiasing

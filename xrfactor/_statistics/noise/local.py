@@ -15,7 +15,7 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._covariance.vecchia import Vecchia
 from xrfactor._linalg.dense import project_out
-from xrfactor._linalg.pairs import stretches
+from xrfactor._linalg.pairs import time_blocks
 from xrfactor._linalg.panel import Panel
 from xrfactor._passes.gather import Job, load_cells, run_jobs
 from xrfactor._statistics.noise import validation
@@ -55,7 +55,7 @@ class _Residuals:
 
     @property
     def folds(self) -> list[slice]:
-        return stretches(self.panel.weights[self.panel.moments.present], validation.FOLDS)
+        return time_blocks(self.panel.weights[self.panel.moments.present], validation.FOLDS)
 
     @property
     def band_size(self) -> int:
@@ -86,7 +86,7 @@ class _Residuals:
         """Positions at which correlated cells are close. The last fold has no part in them."""
         panel, series = self.panel, self.series
         rows = np.flatnonzero(panel.moments.present)
-        known, roots = slice(self.folds[-1].start), panel.roots[rows, None]
+        known, roots = slice(self.folds[-1].start), panel.root_weights[rows, None]
         sample = np.sort(cells[: np.clip(_BAND_VALUES // len(rows), 64, _FEW_CELLS // 2)])
         values = load_cells(panel.source, sample)[rows] - series @ self.slopes[sample].T
         values, series = np.nan_to_num(values * roots)[known], (series * roots)[known]
@@ -110,7 +110,7 @@ class _Choice(NamedTuple):
     neighbours: Array
     penalty: float
     last_loss: float  # on the last fold
-    judges: slice  # the folds that had no part in the choice of neighbours
+    validation_folds: slice  # the folds that had no part in the choice of neighbours
 
 
 def _loss(found: Regressions, folds: slice) -> float:
@@ -118,7 +118,9 @@ def _loss(found: Regressions, folds: slice) -> float:
     return float(counts @ np.log(np.where(counts > 0, errors, 1) / np.where(counts > 0, counts, 1)))
 
 
-def _try(residuals: _Residuals, ordered: Array, positions: Array, judges: slice) -> _Choice:
+def _try(
+    residuals: _Residuals, ordered: Array, positions: Array, validation_folds: slice
+) -> _Choice:
     """Find the neighbours, and the best penalty on a sample of the cells."""
     places = nearest_earlier(positions)
     neighbours = np.full((len(residuals.unit), places.shape[1]), -1, np.int32)
@@ -126,13 +128,13 @@ def _try(residuals: _Residuals, ordered: Array, positions: Array, judges: slice)
     sample = np.sort(ordered[:: max(1, len(ordered) // _TRIAL_CELLS)])
     targets = list(bands(sample, neighbours, residuals.band_size))
     found = residuals.regress(targets, neighbours, _PENALTIES)
-    best = int(np.argmin([_loss(each, judges) for each in found]))
+    best = int(np.argmin([_loss(each, validation_folds) for each in found]))
     last_loss = _loss(found[best], slice(-1, None))
-    return _Choice(positions, neighbours, _PENALTIES[best], last_loss, judges)
+    return _Choice(positions, neighbours, _PENALTIES[best], last_loss, validation_folds)
 
 
 def _variances(
-    found: Regressions, elsewhere: Array, near: Array, variable: Array, judges: slice
+    found: Regressions, elsewhere: Array, near: Array, variable: Array, validation_folds: slice
 ) -> Array:
     """A sum of the cell's own error, its neighbours', its variable's, and its whole variance.
 
@@ -151,7 +153,9 @@ def _variances(
         lambda sums: np.minimum(validation.without_each(sums, found.counts), elsewhere)
     )
     weights = validation.likeliest_weights(
-        held_out[:, judges], found.errors[:, judges], found.counts[:, judges]
+        held_out[:, validation_folds],
+        found.errors[:, validation_folds],
+        found.counts[:, validation_folds],
     )
     variances = guesses(lambda sums: sums.sum(1) / found.counts.sum(1)) @ weights
     return variances + validation.untested_risk(variances, variable)
@@ -163,9 +167,9 @@ def local_covariance(fitted: Fitted, noise: Array, geometry: Geometry, seed: int
     n, (p, r) = panel.n_present, modes.loadings.shape
     ordered = np.random.default_rng(seed).permutation(np.flatnonzero(panel.active))
     variable = panel.source.array_of_cell
-    spreads, unit = fitted.spreads, np.ones(p)
+    fold_variances, unit = fitted.fold_variances, np.ones(p)
     scaled_noise = validation.by_variable((noise * panel.scale**2)[ordered], variable[ordered])
-    floor = validation.variance_floor(panel, spreads)[ordered]
+    floor = validation.variance_floor(panel, fold_variances)[ordered]
     unit[ordered] = np.sqrt(np.maximum(scaled_noise / panel.scale[ordered] ** 2, floor))
     slopes = regression_slopes(modes) * panel.moments.varies[:, None]
     residuals = _Residuals(fitted, np.column_stack([panel.moments.mean, slopes]), unit)
@@ -174,20 +178,24 @@ def local_covariance(fitted: Fitted, noise: Array, geometry: Geometry, seed: int
     choices = [_try(residuals, ordered, positions, slice(None))]
     if not geometry.is_on_sphere and (len(ordered) <= _FEW_CELLS or geometry.is_a_list):
         choices.append(_try(residuals, ordered, residuals.likeness(ordered), slice(-1, None)))
-    positions, neighbours, penalty, _, judges = min(choices, key=lambda each: each.last_loss)
+    positions, neighbours, penalty, _, validation_folds = min(
+        choices, key=lambda each: each.last_loss
+    )
     targets = reading_order(ordered, positions, neighbours, residuals.band_size)
     (found,) = residuals.regress(targets, neighbours, [penalty])
-    judges = slice(None) if n >= len(ordered) else judges  # a long record hardly fools the choice
+    validation_folds = (
+        slice(None) if n >= len(ordered) else validation_folds
+    )  # a long record hardly fools the choice
 
     cells, place = np.concatenate(targets), np.zeros(p, int)
     place[cells] = np.arange(len(cells))
     near = np.c_[cells, neighbours[cells, :4]]
     near = place[np.where(near < 0, cells[:, None], near)]
     # Residuals lack the variance that the mean and slopes took, and new steps add their error.
-    inflation = (n + panel.spent(r)) / max(n - (r + 1) / panel.efficiency, 1)
+    inflation = (n + panel.dof_used(r)) / max(n - (r + 1) / panel.efficiency, 1)
     diagonal, coefficients = noise.copy(), np.zeros(neighbours.shape)
-    elsewhere = spreads.elsewhere[cells] / unit[cells, None] ** 2 * panel.unbiasing
-    variances = _variances(found, elsewhere, near, variable[cells], judges)
+    elsewhere = fold_variances.elsewhere[cells] / unit[cells, None] ** 2 * panel.unbiasing
+    variances = _variances(found, elsewhere, near, variable[cells], validation_folds)
     least = LEAST_NOISE * panel.moments.squares[cells] / n
     diagonal[cells] = np.maximum(variances * unit[cells] ** 2 * inflation, least)
     coefficients[cells] = found.coefficients * unit[cells, None] / unit[neighbours[cells]]

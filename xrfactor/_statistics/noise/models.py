@@ -12,7 +12,7 @@ from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.rows import Rows
 from xrfactor._passes.source import Source, normalised
 from xrfactor._statistics.noise.correlated import correlated_covariance
-from xrfactor._statistics.noise.diagonal import estimate_noise, factor_covariance
+from xrfactor._statistics.noise.diagonal import diagonal_noise_covariance, estimate_noise
 from xrfactor._statistics.noise.local import local_covariance
 from xrfactor._statistics.refitting import Fitted
 from xrfactor._statistics.settings import Geometry, noise_name
@@ -46,15 +46,19 @@ def fit_noise(
     covariance: Covariance
     if name == "correlated":
         covariance = correlated_covariance(
-            fitted.solver, timeline.pairs(()), fitted.spreads, noise.variance
+            fitted.solver, timeline.pairs(()), fitted.fold_variances, noise.variance
         )
     elif name == "local":
         covariance = local_covariance(fitted, noise.variance, geometry, seed)
     else:
-        covariance = factor_covariance(panel, modes, fitted.patterns, noise.variance)
+        covariance = diagonal_noise_covariance(panel, modes, fitted.patterns, noise.variance)
     if imputation is not None:
         # Only the correlated model takes its noise from filled values, which have none.
-        unknown = imputation.unseen if name == "correlated" else imputation.doubt
+        unknown = (
+            imputation.imputation_variance
+            if name == "correlated"
+            else imputation.parameter_variance
+        )
         covariance = replace(covariance, diagonal=covariance.diagonal + unknown)
     return NoiseFit(name, *noise, covariance)
 

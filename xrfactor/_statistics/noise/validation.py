@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.pairs import stretches
+from xrfactor._linalg.pairs import time_blocks
 from xrfactor._linalg.panel import Panel
 from xrfactor._passes.blocks import small_blocks
 from xrfactor._passes.sweep import Sweep
@@ -16,7 +16,7 @@ _ROUNDS = 100
 _MOST_CELLS = 2**14
 
 
-class Spreads(NamedTuple):
+class FoldVariances(NamedTuple):
     """By (cell, fold), about the mean of the other folds, so that nothing leaks between them."""
 
     elsewhere: Array  # the variance in the other folds
@@ -35,10 +35,10 @@ def _fold_sums(matrix: Array, folds: Array, mean: Array) -> list[Array]:
     return [out.T]
 
 
-def spreads(panel: Panel) -> Spreads:
+def fold_variances(panel: Panel) -> FoldVariances:
     """Of the observed values, in one pass."""
     rows = np.flatnonzero(panel.moments.present)
-    spans = stretches(panel.weights[rows], FOLDS)
+    spans = time_blocks(panel.weights[rows], FOLDS)
     folds = np.zeros((panel.source.n_rows, len(spans)))
     for i, span in enumerate(spans):
         folds[rows[span], i] = panel.weights[rows[span]]
@@ -46,7 +46,9 @@ def spreads(panel: Panel) -> Spreads:
     counts, sums, squares = np.moveaxis(sweep.over(replace(panel.source, fill=None))[0], -1, 0)
     mean = without_each(sums, counts)
     elsewhere = np.maximum(without_each(squares, counts) - mean**2, 0)
-    return Spreads(elsewhere, np.maximum(squares - 2 * mean * sums + counts * mean**2, 0), counts)
+    return FoldVariances(
+        elsewhere, np.maximum(squares - 2 * mean * sums + counts * mean**2, 0), counts
+    )
 
 
 def by_variable(values: Array, variable: Array, average: Any = np.mean) -> Array:
@@ -86,7 +88,7 @@ def untested_risk(variances: Array, variable: Array) -> Array:
     return by_variable(variances, variable, np.median) / (FOLDS * len(variances))
 
 
-def variance_floor(panel: Panel, found: Spreads) -> Array:
+def variance_floor(panel: Panel, found: FoldVariances) -> Array:
     """What to add to each cell's variance if calm cells do not stay calm, as with sea ice."""
     active, floor = panel.active, np.zeros(len(panel.active))
     elsewhere, squares, counts = (each[active] for each in found)

@@ -34,7 +34,7 @@ def _on_one_axis(
     )
 
 
-def draw_outlook(
+def draw_forecast(
     past: xr.DataArray, future: xr.DataArray, margin: xr.DataArray, label: str, ax: Any
 ) -> Any:
     """Of one series. Returns the two lines."""
