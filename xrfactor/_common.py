@@ -16,7 +16,9 @@ _PACKAGE = str(Path(__file__).parent) + os.sep
 
 def warn(message: str) -> None:
     """Issue a UserWarning that points at the user's line, however deep we are."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, UserWarning, stacklevel=level)

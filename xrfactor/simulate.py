@@ -99,7 +99,8 @@ def _simulate(
 ) -> Simulation:
     if df is not None and not df > 2:
         raise ValueError(f"noise_df must be above 2 for the noise to have a variance, not {df!r}.")
-    factors, dims = process.sample(integer("n_times", n_times, 1), rng), ("time", *coords.sizes)
+    factors = process.sample(integer("n_times", n_times, 1), rng)
+    dims = ("time", *coords.sizes)
     maps = patterns.reshape(len(patterns), *spread.shape)
     options = (mean, df, np.dtype(dtype), int(rng.integers(2**63)))
     if chunks is None:
@@ -187,10 +188,13 @@ def factor_model(
     seed : int
         Seeds everything.
     """
-    coords, rng = _coordinates(grid), np.random.default_rng(seed)
-    shape, matrix = tuple(coords.sizes.values()), np.atleast_1d(np.asarray(ar, float))
+    coords = _coordinates(grid)
+    rng = np.random.default_rng(seed)
+    shape = tuple(coords.sizes.values())
+    matrix = np.atleast_1d(np.asarray(ar, float))
     matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
-    r, p = len(matrix), math.prod(shape)
+    r = len(matrix)
+    p = math.prod(shape)
     if matrix.shape != (r, r) or r > p or np.abs(np.linalg.eigvals(matrix)).max(initial=0) >= 1:
         raise ValueError(
             "ar must be coefficients between -1 and 1, or a square matrix with its eigenvalues "
@@ -225,7 +229,8 @@ def example_2(
 
     `strengths` and `noise_df` are as in `factor_model`; the paper's figure has ``noise_df=5``.
     """
-    coords, rng = _coordinates(integer("n_cells", n_cells, 6)), np.random.default_rng(seed)
+    coords = _coordinates(integer("n_cells", n_cells, 6))
+    rng = np.random.default_rng(seed)
     patterns = rng.uniform(-2, 2, (3, n_cells)) * _weakening(strengths, 3, n_cells)
     patterns[:, n_cells // 2 :] = 0
     mixing = np.array([[1, 0, 0], [0, 1, 0], [0, 0.8, 1]])  # the third follows the second at once

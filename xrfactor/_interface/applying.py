@@ -68,7 +68,8 @@ class Matched:
 
         def make(field: Field) -> xr.DataArray:
             i = grid.fields.index(field)
-            array, dims = self.arrays[i], (*self.lead, *field.dims)
+            array = self.arrays[i]
+            dims = (*self.lead, *field.dims)
             attrs = without_ranges(array.attrs)
             if name is not None:
                 is_other = units_differ(field.units, units_in(array.attrs))
@@ -180,7 +181,8 @@ def transform(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) ->
 def reconstruct(
     state: State, data: xr.DataArray | xr.Dataset, regressors: Any, residual: bool
 ) -> Any:
-    matched, estimate = anomalies(state, data, regressors), state.estimate
+    matched = anomalies(state, data, regressors)
+    estimate = state.estimate
     rows = matched.rows
     parts = zip(
         rows.source.arrays,
@@ -202,7 +204,8 @@ def apply_precision(state: State, field: xr.DataArray | xr.Dataset) -> Any:
 
 
 def fill(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Any:
-    matched, estimate = anomalies(state, data, regressors), state.estimate
+    matched = anomalies(state, data, regressors)
+    estimate = state.estimate
     expected = matched.restored(estimate.covariance.expect(matched.rows, estimate.mean))
     parts = zip(matched.values, expected, strict=True)
     return matched.like_data([np.where(np.isnan(seen), each, seen) for seen, each in parts], None)
@@ -218,7 +221,8 @@ def fill_error(state: State, data: xr.DataArray | xr.Dataset) -> Any:
 
 def _chosen_modes(state: State, factors: xr.DataArray) -> tuple[xr.DataArray, Array]:
     """The factors with a dimension of modes, and the positions of those modes."""
-    mode, r = state.mode, state.n_factors
+    mode = state.mode
+    r = state.n_factors
     if mode not in factors.coords:
         if factors.sizes.get(mode) != r:
             raise ValueError(
@@ -245,7 +249,8 @@ def inverse_transform(
     lead = [dim for dim in factors.dims if dim != state.mode]
     (series,) = bare_arrays([factors], lead, [[state.mode]])
     coords = coords_within(factors, lead).drop_vars(state.grid.name("step"), errors="ignore")
-    estimate, design = state.estimate, design_along(state, factors, lead, regressors)
+    estimate = state.estimate
+    design = design_along(state, factors, lead, regressors)
     maps = estimate.patterns.T[modes]
     if design is not None:
         series = np.concatenate([series, design], axis=-1)

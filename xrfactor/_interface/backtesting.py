@@ -29,7 +29,8 @@ def _each_once(name: str, listed: list[Any]) -> tuple[Any, ...]:
 
 def _scores(problem: Problem, experiment: Experiment) -> Scores:
     inputs = problem.inputs
-    time, progress = inputs.time, inputs.source.progress
+    time = inputs.time
+    progress = inputs.source.progress
     source = replace(inputs.source, progress=Progress())
     chosen = window_plan(source, source.n_rows // time.shape[-1], experiment)
     with (
@@ -44,7 +45,8 @@ def _scores(problem: Problem, experiment: Experiment) -> Scores:
 def _labelled(
     problem: Problem, experiment: Experiment, scores: Scores, by_horizon: bool
 ) -> xr.Dataset:
-    grid, time = problem.inputs.grid, problem.inputs.time
+    grid = problem.inputs.grid
+    time = problem.inputs.time
     times = coords_within(time.coords, [time.dim]).isel(
         {time.dim: scores.targets}, missing_dims="ignore"
     )

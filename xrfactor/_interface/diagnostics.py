@@ -26,7 +26,8 @@ def autocovariance(
 ) -> xr.DataArray:
     lags = parse_lags(lags, least=0)
     inputs = read_input(data, **time)
-    grid, first = inputs.grid, inputs.grid.field(variable)
+    grid = inputs.grid
+    first = inputs.grid.field(variable)
     second = first if variable_2 is None else grid.field(variable_2)
     source = inputs.source.ready_for_passes()
     moments = inputs.first_pass(source)

@@ -51,7 +51,9 @@ def _residual_facts(state: State) -> dict[str, str]:
 
 
 def _baseline_facts(state: State) -> dict[str, str]:
-    baseline, settings, timeline = state.baseline, state.settings, state.estimate.timeline
+    baseline = state.baseline
+    settings = state.settings
+    timeline = state.estimate.timeline
     facts = {}
     if baseline is not None:
         cycle = baseline.cycle
@@ -84,7 +86,9 @@ def _axis_facts(state: State) -> dict[str, str]:
 
 
 def _facts(state: State) -> dict[str, str]:
-    estimate, settings, time = state.estimate, state.settings, state.time
+    estimate = state.estimate
+    settings = state.settings
+    time = state.time
     sizes = ", ".join(f"{dim}: {size}" for dim, size in zip(time.dims, time.shape, strict=True))
     constant = int((estimate.valid & (estimate.scale == 0)).sum())
     n_groups = len(np.unique(estimate.noise_groups[estimate.noise_groups > 0]))
@@ -116,7 +120,8 @@ def _facts(state: State) -> dict[str, str]:
 
 
 def _table(state: State) -> list[list[str]]:
-    estimate, origin = state.estimate, {}
+    estimate = state.estimate
+    origin = {}
     if estimate.per_axis is not None and not estimate.rotated:
         origin = {
             "curves": [" x ".join(map(str, each + 1)) for each in estimate.per_axis.mode_numbers]

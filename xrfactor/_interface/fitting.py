@@ -111,7 +111,9 @@ def fit(
     FactorModel
     """
     problem = pose(**locals())
-    inputs, settings, scaling = problem.inputs, problem.settings, problem.scaling
+    inputs = problem.inputs
+    settings = problem.settings
+    scaling = problem.scaling
     fitted = estimate(
         inputs.source,
         scaling,

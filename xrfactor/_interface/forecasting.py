@@ -61,14 +61,16 @@ class Forecast:
                 f"In sample, these dynamics have {ratio:.2g} times the error of repeating the last "
                 'step, as they drop each cell\'s own memory. Pass dynamics="field".'
             )
-        masked, dims = self.state.masked(self._shaped(values)), self.time.dims
+        masked = self.state.masked(self._shaped(values))
+        dims = self.time.dims
         return self.state.grid.label(
             masked, name, self._name(long_name), 1, dims, [self.coords], as_input=True
         )
 
     def _baseline(self) -> Array:
         """The mean, trend, cycle and regressors' part, (members or 1, steps, cells)."""
-        state, time = self.state, self.time
+        state = self.state
+        time = self.time
         has_labels = self.coords[time.dim].attrs.get("long_name") != BY_LEAD
         stamps = (
             stamps_along(self.coords, time.dim, time.pairing)
@@ -100,7 +102,9 @@ class Forecast:
     def paths(self, n_paths: Any, seed: Any) -> Any:
         n_paths = integer("n_paths", n_paths, 1)
         rng = np.random.default_rng(integer("seed", seed, 0))
-        state, estimate, baseline = self.state, self.state.estimate, self._baseline()
+        state = self.state
+        estimate = self.state.estimate
+        baseline = self._baseline()
         size = n_paths * np.prod(self.time.shape[:-1]) * np.prod(baseline.shape[1:], dtype=float)
         require_memory(
             8.0 * 3 * size, f"Simulating {size:,.0f} values", "Ask for fewer paths or steps."
@@ -120,12 +124,14 @@ class Forecast:
 def _future_coords(
     state: State, time: TimeAxis, timeline: Timeline, steps: int, times: Any
 ) -> xr.Dataset:
-    leads, name = np.arange(1, steps + 1), time_coordinate(time.coords, time.dim)
+    leads = np.arange(1, steps + 1)
+    name = time_coordinate(time.coords, time.dim)
     own = {} if name is None else time.coords[name].attrs
     attrs = {key: own[key] for key in _TRUE_OF_ANY_TIME if key in own}
     labels = time.future(timeline, steps) if times is None else times
     if labels is None:
-        labels, attrs = leads, {"long_name": BY_LEAD}
+        labels = leads
+        attrs = {"long_name": BY_LEAD}
         if name is not None:
             warn(
                 f"The time axis {time.dim!r} has no step to continue, so the forecast is labelled "
@@ -151,7 +157,8 @@ def _parse_times(state: State, steps: Any, times: Any) -> tuple[int, Any]:
     if times is None:
         return steps, None
     if not isinstance(times, pd.Index):
-        times, stamps = np.atleast_1d(times), state.time.stamps
+        times = np.atleast_1d(times)
+        stamps = state.time.stamps
         if (
             stamps is not None
             and stamps.is_date
@@ -177,7 +184,9 @@ def make_forecast(state: State, request: Request) -> Forecast:
             f"The factor dynamics are explosive (largest root {root:.4g}), so forecasts "
             "grow without bound. Difference or detrend the data, or lower the order."
         )
-    time, origin, (p, r) = state.time, state.estimate.origin, state.estimate.loadings.shape
+    time = state.time
+    origin = state.estimate.origin
+    p, r = state.estimate.loadings.shape
     n_bytes = 8.0 * steps * len(origin.timeline.present) * (4 * p + r * r)
     require_memory(n_bytes, f"A forecast of {steps:,} steps of {p:,} cells", "Ask for fewer steps.")
     if request.data is not None:

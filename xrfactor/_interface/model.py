@@ -91,7 +91,8 @@ class FactorModel(Generic[Data]):
     @property
     def factors(self) -> xr.DataArray:
         """``(time, mode)``, or ``(member, time, mode)``; sorted by time, NaN at blank steps."""
-        state, time = self._state, self._state.time
+        state = self._state
+        time = self._state.time
         values = state.estimate.factors.reshape(*time.shape, self.n_factors).copy()
         return state.label_factors(values, time.dims, time.coords)
 
@@ -102,14 +103,16 @@ class FactorModel(Generic[Data]):
         The direct solvers give at least 21 where the rank allows; the iterative solver gives
         those that converged.
         """
-        state, values = self._state, self._state.estimate.eigenvalues
+        state = self._state
+        values = self._state.estimate.eigenvalues
         coords = counting(state.grid.name("component"), np.arange(1, len(values) + 1), "component")
         return state.series(values, coords, "eigenvalues", state.eigenvalue_attrs)
 
     @property
     def explained_variance_ratio(self) -> xr.DataArray:
         """Each factor's share of the weighted, standardized variance, ``(mode)``."""
-        state, shares = self._state, self._state.estimate.shares
+        state = self._state
+        shares = self._state.estimate.shares
         attrs = described("share of variance", "1")
         return state.series(shares, state.mode_coords, "explained_variance_ratio", attrs)
 
@@ -122,7 +125,8 @@ class FactorModel(Generic[Data]):
         variance to a typical cell as the noise does. Modes that differ by 0.3 or more call for
         a second step.
         """
-        state, attrs = self._state, described("strength index", "1")
+        state = self._state
+        attrs = described("strength index", "1")
         return state.series(state.estimate.strength, state.mode_coords, "strength", attrs)
 
     @property
@@ -151,7 +155,8 @@ class FactorModel(Generic[Data]):
     @property
     def n_pairs(self) -> xr.DataArray:
         """The number of pairs of time steps at each lag, ``(lag)``."""
-        state, lags = self._state, self._state.settings.lags
+        state = self._state
+        lags = self._state.settings.lags
         counts = np.array([len(state.estimate.timeline.lag(k)) for k in lags])
         coords = counting(state.grid.name("lag"), lags, "lag in time steps")
         return state.series(counts, coords, "n_pairs", described("pairs of time steps", "1"))

@@ -10,8 +10,11 @@ from xrfactor._labels.coords import label_text
 from xrfactor._labels.state import State
 from xrfactor._linalg.pairs import effective_sample_size
 
-_SHARE_OF_VALUES, _SHARE_OF_STEPS = 1e-3, 1 / 20  # a Gaussian mode holds a third of each
-_ONE_EVENT, _LONG_RECORD = 3.5, 40  # steps
+# A Gaussian mode holds a third of each.
+_SHARE_OF_VALUES = 1e-3
+_SHARE_OF_STEPS = 1 / 20
+_ONE_EVENT = 3.5  # steps
+_LONG_RECORD = 40  # steps
 _SHOWN = 3
 
 
@@ -38,16 +41,16 @@ def _largest(squares: Array) -> list[int]:
 
 
 def warn_of_outliers(state: State) -> None:
-    estimate, time = state.estimate, state.time
-    weights, p = estimate.timeline.row_weights, np.count_nonzero(estimate.scale)
+    estimate = state.estimate
+    time = state.time
+    weights = estimate.timeline.row_weights
+    p = np.count_nonzero(estimate.scale)
     n = effective_sample_size(weights)
     for mode in range(state.n_factors):
         by_row = weights * np.nan_to_num(estimate.factors[:, mode]) ** 2
         by_cell = estimate.loadings[:, mode] ** 2
-        n_steps, n_cells = (
-            effective_sample_size(by_row / by_row.max()),
-            effective_sample_size(by_cell),
-        )
+        n_steps = effective_sample_size(by_row / by_row.max())
+        n_cells = effective_sample_size(by_cell)
         is_few = n_steps < _SHARE_OF_STEPS * n and n_steps * n_cells < _SHARE_OF_VALUES * n * p
         if is_few or (n_steps < _ONE_EVENT and n >= _LONG_RECORD):
             steps = "; ".join(

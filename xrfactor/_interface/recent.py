@@ -30,7 +30,9 @@ def read_recent(
     state: State, data: xr.DataArray | xr.Dataset, regressors: Any, order: int, n_ahead: int
 ) -> tuple[TimeAxis, Origin]:
     data, dims = _with_time_first(state, data)
-    matched, estimate, fitted = match(state, data), state.estimate, state.time
+    matched = match(state, data)
+    estimate = state.estimate
+    fitted = state.time
     if others := [dim for dim in matched.lead if dim not in dims]:
         raise ValueError(
             f"data has the dimensions {others}, which the fitted data did not. Select one label "
@@ -40,7 +42,8 @@ def read_recent(
         raise ValueError(f"data is empty: {dict(data.sizes)}. Check the selection.")
     member_dim = dims[0] if len(dims) > 1 else None
     time, row_of = read_time_axis(matched.arrays[0], fitted.dim, member_dim, fitted.pairing)
-    source, n_steps = replace(matched.rows.source, row_of=row_of).ready_for_passes(), time.shape[-1]
+    source = replace(matched.rows.source, row_of=row_of).ready_for_passes()
+    n_steps = time.shape[-1]
 
     def load(count: int) -> Array:
         stored = source.steps(n_steps - count, n_steps).load()

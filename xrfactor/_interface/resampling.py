@@ -15,8 +15,11 @@ from xrfactor._passes.source import Source
 def bootstrap_intervals(
     state: State, source: Source, n_samples: Any, level: Any, block_length: Any, seed: Any
 ) -> xr.Dataset:
-    estimate, settings, grid = state.estimate, state.settings, state.grid
-    n_samples, level = integer("n_samples", n_samples, 2, MOST_SAMPLES), parse_level(level)
+    estimate = state.estimate
+    settings = state.settings
+    grid = state.grid
+    n_samples = integer("n_samples", n_samples, 2, MOST_SAMPLES)
+    level = parse_level(level)
     if block_length is None:
         longest_lag = 0 if settings.method == "pca" else max(settings.lags)
         block_length = default_block_length(estimate, longest_lag)
@@ -45,6 +48,7 @@ def bootstrap_intervals(
     else:
         result = loadings.to_dataset(name=grid.name("loadings"))
     if not (estimate.rotated or estimate.per_axis):
-        name, attrs = grid.name("eigenvalues"), state.eigenvalue_attrs
+        name = grid.name("eigenvalues")
+        attrs = state.eigenvalue_attrs
         result[name] = labelled(intervals.eigenvalues, dims, coords, name, attrs).variable
     return result.assign_attrs(level=level, n_samples=n_samples, block_length=int(block_length))

@@ -43,7 +43,8 @@ LONGITUDE = Angle(
     ("grid_longitude", "rlon"),
 )
 _ROUNDING = 1e-4
-POLE, POLE_IN_RADIANS = 90 + _ROUNDING, np.pi / 2 + _ROUNDING  # the largest latitudes
+POLE = 90 + _ROUNDING  # the largest latitude
+POLE_IN_RADIANS = np.pi / 2 + _ROUNDING
 
 
 def units_of(variable: xr.Variable) -> str:
@@ -66,7 +67,8 @@ def counts_rows(variable: xr.Variable) -> bool:
 
 def _clues(name: Hashable, variable: xr.Variable, angle: Angle) -> tuple[bool, ...]:
     """Whether it is rotated, then the clues from the surest on."""
-    standard, name = str(variable.attrs.get("standard_name")), str(name).lower()
+    standard = str(variable.attrs.get("standard_name"))
+    name = str(name).lower()
     is_rotated = standard in angle.rotated or name in angle.rotated
     return (
         is_rotated,
@@ -119,5 +121,6 @@ def find_angles(coords: xr.Dataset, rotated: bool = True) -> tuple[Any, Any]:
 
 def on_sphere(latitude: Any, longitude: Any) -> Any:
     """Unit vectors, along a new last axis."""
-    north, east = np.deg2rad(latitude), np.deg2rad(longitude)
+    north = np.deg2rad(latitude)
+    east = np.deg2rad(longitude)
     return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)

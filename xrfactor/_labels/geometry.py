@@ -13,7 +13,8 @@ from xrfactor._labels.grid import Field, Grid
 from xrfactor._statistics.settings import Geometry
 
 _Angles: TypeAlias = tuple[Any, Any] | None  # a variable's latitude and longitude, if it has them
-_PROBED_VALUES, _PAIRS = 2**17, (8, 64)
+_PROBED_VALUES = 2**17
+_PAIRS = (8, 64)
 _FAR = 1e6  # steps between variables that share no geometry
 
 
@@ -47,9 +48,11 @@ def _spacing(points: Array) -> float:
 def _positions(placed: list[tuple[Field, _Angles]]) -> Array:
     """In steps of the grid. The next level, or the next variable, is one step away."""
     p = placed[-1][0].columns.stop
-    sphere, is_placed = np.zeros((p, 3)), np.zeros(p, bool)
+    sphere = np.zeros((p, 3))
+    is_placed = np.zeros(p, bool)
     axes: dict[Hashable, Array] = {}
-    variable, families = np.zeros(p), []
+    variable = np.zeros(p)
+    families = []
     for number, (field, angles) in enumerate(placed):
         dims = set(field.dims)
         if angles:
@@ -68,8 +71,10 @@ def _positions(placed: list[tuple[Field, _Angles]]) -> Array:
 
 
 def _adjacent(field: Field, angles: _Angles, count: int) -> Array:
-    rng, shape = np.random.default_rng(0), np.array(field.shape, int)
-    size, long = int(shape.prod()), np.flatnonzero(shape > 1)
+    rng = np.random.default_rng(0)
+    shape = np.array(field.shape, int)
+    size = int(shape.prod())
+    long = np.flatnonzero(shape > 1)
     if not len(long):
         return np.empty((0, 2), int)
     first = rng.choice(size, min(count, size), replace=False)
@@ -78,7 +83,8 @@ def _adjacent(field: Field, angles: _Angles, count: int) -> Array:
         found = KDTree(points, balanced_tree=False).query(points[first], 2)[1]
         second = np.where(found[:, 1] == first, found[:, 0], found[:, 1])
     else:
-        index, step = np.array(np.unravel_index(first, field.shape)), np.arange(len(first))
+        index = np.array(np.unravel_index(first, field.shape))
+        step = np.arange(len(first))
         axis = long[step % len(long)]
         index[axis, step] += np.where(index[axis, step] + 1 < shape[axis], 1, -1)
         second = np.ravel_multi_index(tuple(index), field.shape)

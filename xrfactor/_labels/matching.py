@@ -63,7 +63,8 @@ def positions(ours: pd.Index, theirs: pd.Index, name: Hashable, what: str) -> Ar
             "same order. Make them unique, or reorder."
         )
     positions = _find(ours, theirs)
-    lacking, extra = ours[~np.isin(np.arange(len(ours)), positions)], theirs[positions < 0]
+    lacking = ours[~np.isin(np.arange(len(ours)), positions)]
+    extra = theirs[positions < 0]
     if len(lacking) or len(extra) or len(positions) != len(ours):
         parts = [f"missing {_some(lacking)}"] * bool(len(lacking))
         parts += [f"unknown {_some(extra)}"] * bool(len(extra))

@@ -13,7 +13,10 @@ from xrfactor._statistics.forecast.autoregression import CRITERIA, DYNAMICS, Dyn
 from xrfactor._statistics.settings import METHODS, MISSING, RANK_RULES, Settings
 
 # Far above real use: they turn a slip of the finger into a refusal.
-MOST_LAGS, LONGEST_LAG, MOST_STEPS, MOST_SAMPLES = 10**4, 10**9, 10**5, 10**5
+MOST_LAGS = 10**4
+LONGEST_LAG = 10**9
+MOST_STEPS = 10**5
+MOST_SAMPLES = 10**5
 
 
 def is_integer(value: Any) -> bool:
@@ -89,7 +92,8 @@ def _parse_step(step: Any) -> int | float | str:
 
 def parse_settings(options: Mapping[str, Any]) -> Settings:
     """From the arguments of a fit, but for its noise and its axes."""
-    n_factors, max_factors = options["n_factors"], options["max_factors"]
+    n_factors = options["n_factors"]
+    max_factors = options["max_factors"]
     steps = tuple(n_factors) if isinstance(n_factors, tuple | list) else (n_factors,)
     if not steps:
         raise ValueError("n_factors is empty. Give one number or rule for each step.")

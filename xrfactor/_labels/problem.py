@@ -39,7 +39,8 @@ class Problem:
 
 
 def _with_axes(settings: Settings, asked: Mapping[Any, Any], grid: Grid) -> Settings:
-    (field, *others), cure = grid.fields, "Pass one number as n_factors"
+    field, *others = grid.fields
+    cure = "Pass one number as n_factors"
     if others:
         raise ValueError(
             f"Loadings per axis need one variable, and there are {len(grid.fields)}. {cure}, or "
@@ -82,7 +83,9 @@ def pose(data: Any, **options: Any) -> Problem:
     def given(*names: str) -> list[Any]:
         return [options[name] for name in names]
 
-    settings, noise, labels = parse_settings(options), options["noise"], None
+    settings = parse_settings(options)
+    noise = options["noise"]
+    labels = None
     inputs = read_input(data, *given("dim", "member_dim", "pairing", "progress", "cache"))
     if isinstance(options["n_factors"], Mapping):
         settings = _with_axes(settings, options["n_factors"], inputs.grid)

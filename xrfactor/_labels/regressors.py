@@ -45,7 +45,8 @@ def _as_series(regressors: Any, time: TimeAxis) -> tuple[dict[Any, xr.DataArray]
             f"regressors must be a DataArray or Dataset along {time.dim!r}, not "
             f"{type(regressors).__name__}. Wrap it in xr.DataArray, or use pandas' .to_xarray()."
         )
-    dim, regressors = time.dim, without_quantities(regressors)
+    dim = time.dim
+    regressors = without_quantities(regressors)
     if dim not in regressors.dims:
         regressors = regressors.expand_dims(dim) if dim in regressors.coords else regressors
         dim = dim if dim in regressors.dims else find_time_dim(regressors, None, None)
@@ -173,7 +174,8 @@ class Baseline:
         )
 
     def _remembered(self, i: int, time: TimeAxis, when: When) -> Array:
-        values, members = self.values[..., i], when_of(time).members
+        values = self.values[..., i]
+        members = when_of(time).members
         if len(values) > 1 and members is not None and when.members is not None:
             found = members.get_indexer(when.members)
             values = np.where(found[:, None] < 0, np.nan, values[found])

@@ -55,7 +55,8 @@ class State:
 
     def design_at(self, when: When, regressors: Any) -> Array:
         """The centred terms, (members or 1, steps, terms)."""
-        baseline, regression = self.baseline, self.estimate.regression
+        baseline = self.baseline
+        regression = self.estimate.regression
         if regressors is not None and not (baseline and baseline.regressors):
             raise ValueError("The model was fitted without regressors. Leave them out, or refit.")
         if baseline is None or regression is None:
@@ -87,7 +88,8 @@ class State:
         )
 
     def axis_loadings(self, dim: Hashable) -> xr.DataArray:
-        field, per_axis = self.grid.fields[0], self.estimate.per_axis
+        field = self.grid.fields[0]
+        per_axis = self.estimate.per_axis
         if per_axis is None:
             raise ValueError("The model has no loadings per axis. Fit it with a dict as n_factors.")
         if dim not in field.dims:
@@ -151,7 +153,8 @@ class State:
         return labelled(values, (*dims, self.mode), [self.mode_coords, coords], "factors", attrs)
 
     def coefficients(self) -> Any:
-        names, slopes = self.baseline.names if self.baseline else [], self.estimate.slopes.T
+        names = self.baseline.names if self.baseline else []
+        slopes = self.estimate.slopes.T
         dim = self.grid.name("regressor")
         coords = counting(dim, names, "regressor")
         long_name = "change for one unit of the regressor"

@@ -63,7 +63,8 @@ def _packing(attrs: Any) -> tuple[float, float]:
 
 
 def declared(array: xr.DataArray) -> Declared:
-    attrs, (scale, offset) = array.attrs, _packing(array.encoding)
+    attrs = array.attrs
+    scale, offset = _packing(array.encoding)
     stored = np.dtype(
         array.encoding.get("dtype", array.dtype) if array.dtype.kind == "f" else array.dtype
     )
@@ -120,7 +121,8 @@ def _is_fill(value: float, seen: Array, n_cells: int, about: Declared) -> bool:
 
 def _complaint(lowest: Array, highest: Array, probed: Array, about: Declared) -> str | None:
     probed = probed[np.isfinite(probed)]
-    seen, (low, high) = np.concatenate([lowest, highest, probed]), about.valid
+    seen = np.concatenate([lowest, highest, probed])
+    low, high = about.valid
     for extremes, value in ((lowest, lowest.min()), (highest, highest.max())):
         if _is_fill(value, seen, int((extremes == value).sum()), about):
             return (
@@ -143,7 +145,8 @@ def _complaint(lowest: Array, highest: Array, probed: Array, about: Declared) ->
 
 def warn_of_undecoded(field: Field, about: Declared, source: Source, moments: Moments) -> bool:
     """Such values show among the cells' extremes."""
-    own, valid = field.columns, moments.valid[field.columns]
+    own = field.columns
+    valid = moments.valid[field.columns]
     if not valid.any():
         return False
     probes = slice(*np.searchsorted(source.probes, [own.start, own.stop]))

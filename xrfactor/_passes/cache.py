@@ -68,7 +68,8 @@ def _read(source: Source, arrays: list[da.Array]) -> tuple[Array, ...]:
 
 def _layout(source: Source, array: da.Array, cut: Cut) -> tuple[Chunks, Chunks]:
     """The lead and space chunks of a copy. No block of space straddles two merged chunks."""
-    whole, n_bytes = chunks.whole(source.row_of.shape), tiling.tile_bytes(source)
+    whole = chunks.whole(source.row_of.shape)
+    n_bytes = tiling.tile_bytes(source)
     space = tiling.merged_chunks(source, array)[source.n_lead :]
     if cut == "columns":
         return whole, chunks.split(space, math.ceil(n_bytes / array.itemsize / source.n_rows))
@@ -84,7 +85,8 @@ def _on_disk(source: Source, cut: Cut, cleanup: ExitStack) -> list[da.Array]:
     if source.n_bytes > disk_room(folder):
         raise _NoRoom(f"{folder} cannot spare {format_bytes(source.n_bytes)}. {cure}")
     with ExitStack() as files:
-        writes, copies = [], []
+        writes = []
+        copies = []
         try:
             for array in source.arrays:
                 lead, space = _layout(source, array, cut)
@@ -126,7 +128,8 @@ def _on_cluster(source: Source, cut: Cut, client: Any, cleanup: ExitStack) -> li
             "memory, or a local directory with more room."
         )
     roomy = all(memory >= _MEMORY_FOR_P2P for _, memory, _ in rooms)
-    copies, method = [], "p2p" if roomy and not fits_in_memory else "tasks"
+    copies = []
+    method = "p2p" if roomy and not fits_in_memory else "tasks"
     for array in source.arrays:
         lead, space = _layout(source, array, cut)
         array = array.rechunk(lead + space, method=method)

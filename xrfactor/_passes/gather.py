@@ -49,7 +49,9 @@ def _in_row_order(
 
 def run_jobs(source: Source, jobs: Iterable[Job]) -> Iterator[Array]:
     """Each job's result. A few run at a time, which bounds the memory whatever the chunks."""
-    order, pending, passes = source.stored_order, iter(jobs), 0 if source.is_copy else 1
+    order = source.stored_order
+    pending = iter(jobs)
+    passes = 0 if source.is_copy else 1
 
     def work(job: Job) -> Callable[[Any], Array]:
         removed = source.removed and (source.removed[0], source.removed[1][job.cells])

@@ -17,9 +17,11 @@ def _cgroup_files() -> Iterator[Path]:
     for line in _OWN_CGROUPS.read_text().splitlines():
         _, controllers, group = line.split(":", 2)
         if not controllers:
-            root, names = _CGROUP_ROOT, ["memory.max", "memory.high"]
+            root = _CGROUP_ROOT
+            names = ["memory.max", "memory.high"]
         elif "memory" in controllers.split(","):
-            root, names = _CGROUP_ROOT / "memory", ["memory.limit_in_bytes"]
+            root = _CGROUP_ROOT / "memory"
+            names = ["memory.limit_in_bytes"]
         else:
             continue
         own = Path(group.lstrip("/"))

@@ -22,7 +22,8 @@ Kernel = Callable[[Any, Array], Array]
 
 def by_gap_pattern(matrix: Array, diagonal: Array) -> Iterator[tuple[Array, Array]]:
     """The rows that lack the same cells, and those cells. NaNs in `diagonal` are masked."""
-    gaps, alike = np.isnan(matrix) & np.isfinite(diagonal), defaultdict(list)
+    gaps = np.isnan(matrix) & np.isfinite(diagonal)
+    alike = defaultdict(list)
     for row, pattern in enumerate(np.packbits(gaps, axis=1)):
         alike[pattern.tobytes()].append(row)
     return ((np.array(rows), np.flatnonzero(gaps[rows[0]])) for rows in alike.values())
@@ -64,7 +65,8 @@ class Rows:
 
     def map(self, kernel: Kernel, model: Any) -> list[Any]:
         """The kernel's number for each value, laid out like the data."""
-        source, results = self.source, []
+        source = self.source
+        results = []
         flat = self._apply(partial(_on_whole_rows, kernel, True), model, source.n_cells)
         for array, offset, width in zip(source.arrays, source.offsets, source.widths, strict=True):
             part = flat[..., offset : offset + width].reshape(array.shape)
@@ -72,7 +74,8 @@ class Rows:
         return results
 
     def _apply(self, work: Callable[..., Array], model: Any, width: int) -> Any:
-        source, shape = self.source, self.source.row_of.shape
+        source = self.source
+        shape = self.source.row_of.shape
         height = ROWS_IN_MEMORY / source.n_cells
         if not source.n_rows:
             return np.empty((*shape, width))

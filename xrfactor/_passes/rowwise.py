@@ -94,7 +94,8 @@ def _finish(finish: Finish, shape: tuple[int, ...], inner: Array, parts: list[Ro
 def reduce_rows(source: Source, design: RowRegression, finish: Finish, width: int) -> Any:
     """`finish` of every row's sums, shaped (*lead, width). Rows with no values are NaN."""
     inner = design.basis.T @ design.basis
-    shape, n_lead = source.row_of.shape, source.n_lead
+    shape = source.row_of.shape
+    n_lead = source.n_lead
     if source.is_lazy:
         return _lazy_reduce_rows(source, design, finish, width, inner)
     out = np.empty((*shape, width))

@@ -57,7 +57,9 @@ class Scratch:
     """
 
     def __init__(self, lead: tuple[int, ...], space: Chunks, dtype: Any) -> None:
-        self._lead, self._space, self._dtype = lead, space, np.dtype(dtype)
+        self._lead = lead
+        self._space = space
+        self._dtype = np.dtype(dtype)
         self._edges = [np.cumsum([0, *sizes]) for sizes in space]
         widths = [math.prod(sizes) for sizes in itertools.product(*space)]
         self._first_cell = np.cumsum([0, *widths[:-1]]).reshape([len(sizes) for sizes in space])
@@ -93,7 +95,8 @@ class Scratch:
                         raise OSError(errno.EIO, "The scratch file was cut short")
             return block
 
-        blocks, name = lead + self._space, scheduler.new_name("kept")
+        blocks = lead + self._space
+        name = scheduler.new_name("kept")
         meta = np.empty((0,) * len(blocks), self._dtype)
         return da.map_blocks(read, chunks=blocks, meta=meta, dtype=self._dtype, name=name)
 
@@ -116,8 +119,10 @@ class Scratch:
 
     def _runs(self, values: Array, location: Any, strip: Any) -> Iterator[tuple[int, memoryview]]:
         """Each member's stretch of time in one strip: where it lies in the file, and its bytes."""
-        n_lead, n_rows = len(self._lead), math.prod(self._lead)
-        corner, width = [start for start, _ in location[:n_lead]], math.prod(values.shape[n_lead:])
+        n_lead = len(self._lead)
+        n_rows = math.prod(self._lead)
+        corner = [start for start, _ in location[:n_lead]]
+        width = math.prod(values.shape[n_lead:])
         for member in np.ndindex(values.shape[: n_lead - 1]):
             row = int(np.ravel_multi_index(tuple(np.add(corner, (*member, 0))), self._lead))
             position = int(self._first_cell[tuple(strip)]) * n_rows + row * width

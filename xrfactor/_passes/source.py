@@ -66,9 +66,11 @@ class Source:
 
     def thinned(self, n_cells: int) -> tuple["Source", Array]:
         """About `n_cells` cells, evenly spaced along every axis, and their numbers."""
-        arrays, cells = [], []
+        arrays = []
+        cells = []
         for array, numbers in zip(self.arrays, self.cell_numbers, strict=True):
-            shape, sparseness = numbers.shape, self.n_cells / n_cells
+            shape = numbers.shape
+            sparseness = self.n_cells / n_cells
             box = [slice(None)] * len(shape)
             for done, axis in enumerate(np.argsort(shape)):
                 step = int(np.clip(round(sparseness ** (1 / (len(shape) - done))), 1, shape[axis]))

@@ -29,7 +29,8 @@ def _broadcast_summaries(graph: HighLevelGraph, output: str) -> list[str]:
     """Layers that are made from something much larger and then spread over something larger."""
     size = {name: _layer_bytes(layer) for name, layer in graph.layers.items()}
     found: list[str] = []
-    pending, seen = [output], {output}
+    pending = [output]
+    seen = {output}
     while pending:
         name = pending.pop()
         inputs = sorted(graph.dependencies[name])
@@ -69,7 +70,8 @@ def pin_summaries(array: da.Array) -> da.Array:
     names = _broadcast_summaries(graph, array.name)
     if not names:
         return array
-    layers, dependencies = dict(graph.layers), dict(graph.dependencies)
+    layers = dict(graph.layers)
+    dependencies = dict(graph.dependencies)
     blocks = [
         (name, Delayed(key, graph, layer=name))
         for name in names
@@ -80,6 +82,7 @@ def pin_summaries(array: da.Array) -> da.Array:
     for (name, _), block in zip(blocks, persisted, strict=True):
         values[name].update(block.__dask_graph__())
     for name in names:
-        layers[name], dependencies[name] = MaterializedLayer(values[name]), set()
+        layers[name] = MaterializedLayer(values[name])
+        dependencies[name] = set()
     pinned = HighLevelGraph(layers, dependencies).cull_layers([array.name])
     return da.Array(pinned, array.name, array.chunks, dtype=array.dtype)

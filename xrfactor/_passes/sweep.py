@@ -76,7 +76,8 @@ class Sweep:
                 advance()
 
     def _on_box(self, slab: Slab, number: int, box: Box) -> Sequence[Array]:
-        rows, cells = _index(slab, box, "row"), _index(slab, box, "cell")
+        rows = _index(slab, box, "row")
+        cells = _index(slab, box, "cell")
         operands = {name: array[rows] for name, array in self.by_row.items()}
         operands |= {name: array[cells] for name, array in self.by_cell.items()}
         if slab.before:
@@ -106,7 +107,8 @@ class Sweep:
 
     def _blockwise(self, slab: Slab) -> da.Array:
         """An array whose blocks are the kernel's results."""
-        lead, space = _summed_axes(slab, "cell"), _summed_axes(slab, "row")
+        lead = _summed_axes(slab, "cell")
+        space = _summed_axes(slab, "row")
         operands: dict[str, tuple[Any, tuple[int, ...], Chunks]] = {}
         for group, numbers, axes in (
             (self.by_row, slab.rows, lead),
@@ -137,7 +139,8 @@ class Sweep:
 
 
 def _on_edited(kernel: Any, name: str, edit: Any, matrix: Array, **rest: Any) -> Any:
-    rows, cells = rest.pop(f"{name}_rows"), rest.pop(f"{name}_cells")
+    rows = rest.pop(f"{name}_rows")
+    cells = rest.pop(f"{name}_cells")
     if "before" in rest:
         rest["before"] = edit(rest["before"], rest.pop(f"{name}_before"), cells)
     return kernel(edit(matrix, rows, cells), **rest)
@@ -171,7 +174,8 @@ def _on_blocks(kernel: Any, n_lead: int, n_axes: dict[str, int], tile: Any, *blo
 
 
 def _summed_axes(slab: Slab, kind: Kind) -> tuple[int, ...]:
-    axes, n_lead = tuple(range(len(slab.blocks))), slab.rows.ndim
+    axes = tuple(range(len(slab.blocks)))
+    n_lead = slab.rows.ndim
     return {"row": axes[n_lead:], "cell": axes[:n_lead], "total": axes}[kind]
 
 
@@ -216,7 +220,8 @@ class _Sum:
     """One of a kernel's results, as it builds up over the whole matrix."""
 
     def __init__(self, kind: Kind, merge: Merge, source: Source) -> None:
-        self._kind, self._merge = kind, merge
+        self._kind = kind
+        self._merge = merge
         self._started = np.zeros({"row": source.n_rows, "cell": source.n_cells}.get(kind, 1), bool)
         self.value: Any = None
 

@@ -18,7 +18,8 @@ MiB = 2**20
 SMALLEST_TILE = 2 * MiB  # in memory; below this, threads cost more than they save
 MERGED_TILE = 32 * MiB  # smaller dask chunks are joined up to this
 LARGEST_STRIP = 256 * MiB
-SMALLEST_BAND, LARGEST_BAND = 32 * MiB, 1024 * MiB
+SMALLEST_BAND = 32 * MiB
+LARGEST_BAND = 1024 * MiB
 MOST_LOCAL_THREADS = 8
 TALLEST_COLUMN = 2**15  # a strip of more rows is too narrow to multiply well
 
@@ -106,7 +107,8 @@ def tile_bytes(source: Source) -> float:
 
 def merged_chunks(source: Source, array: da.Array) -> Chunks:
     """The array's chunks with small ones joined, along time first."""
-    size, space = tile_bytes(source) / array.itemsize, _space(source, array)
+    size = tile_bytes(source) / array.itemsize
+    space = _space(source, array)
     lead = chunks.merge(_lead(source, array), size / chunks.largest(space))
     return lead + chunks.merge(space, size / chunks.largest(lead))
 
@@ -135,7 +137,8 @@ class _StoredRows:
     stored: Array
 
     def __getitem__(self, box: chunks.Box) -> Array:
-        stored, shape = self.stored[box[0]], self.source.row_of.shape
+        stored = self.stored[box[0]]
+        shape = self.source.row_of.shape
         index = (as_slice(stored),) if len(shape) == 1 else np.unravel_index(stored, shape)
         parts = [array[index].reshape(len(stored), -1) for array in self.source.arrays]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
@@ -167,7 +170,8 @@ def _rows(source: Source, overlap: int) -> Slab:
         matrix = matrix[as_slice(stored)].rechunk(matrix.chunks, method="tasks")
     else:
         (heights,) = chunks.split(((source.n_rows,),), math.ceil(height))
-    rows, cells = source.row_of.ravel()[stored], np.arange(source.n_cells)
+    rows = source.row_of.ravel()[stored]
+    cells = np.arange(source.n_cells)
     array: Any = matrix if source.is_lazy else _StoredRows(source, stored)
     slab = Slab(array, (heights, cells.shape), rows, cells)
     if not overlap:
@@ -202,7 +206,8 @@ def _band_bytes(source: Source) -> float:
 
 def _streams_columns(source: Source, array: da.Array) -> bool:
     widest = max(1, _columns_in(source, array, _band_bytes(source) / 4))
-    lead, space = _lead(source, array), _space(source, array)
+    lead = _lead(source, array)
+    space = _space(source, array)
     return chunks.count(lead) == 1 or chunks.largest(space) <= widest
 
 
@@ -218,7 +223,8 @@ def _joined(source: Source, slab: Slab) -> Slab:
 
 def _bands(source: Source, slab: Slab) -> list[Slab]:
     """Chunks in time are turned into columns a band of cells at a time, to bound what is held."""
-    bands, array = [], slab.array
+    bands = []
+    array = slab.array
     height = tile_bytes(source) * source.n_rows / array.nbytes
     for box in chunks.boxes(_band_chunks(source, array)):
         band = array[(..., *box)]

@@ -67,7 +67,8 @@ def _require_readable(path: Path) -> None:
 
 def write(dataset: xr.Dataset, target: str | os.PathLike[str]) -> None:
     requested = Path(target).expanduser()
-    path, is_zarr = requested.resolve(), requested.suffix == ".zarr"
+    path = requested.resolve()
+    is_zarr = requested.suffix == ".zarr"
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
     if is_zarr:
@@ -103,7 +104,8 @@ def _looks_like_ours(path: Path) -> bool:
 
 
 def read(source: str | os.PathLike[str], known_as: Any = None) -> xr.Dataset:
-    path, source = Path(source).expanduser().resolve(), known_as or source
+    path = Path(source).expanduser().resolve()
+    source = known_as or source
     if not path.exists() and set_aside(path).exists():
         path = set_aside(path)  # a save was killed between its two renames
     if not path.exists():

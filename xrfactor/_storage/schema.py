@@ -21,7 +21,8 @@ from xrfactor._storage.records import state_from
 
 FORMAT_VERSION = 2
 VERSION_KEY = "xrfactor_format_version"
-_MANIFEST_KEY, _CHECKSUM_KEY = "xrfactor_manifest", "xrfactor_checksum"
+_MANIFEST_KEY = "xrfactor_manifest"
+_CHECKSUM_KEY = "xrfactor_checksum"
 
 
 def _checksum(
@@ -41,7 +42,10 @@ class _Writer:
     """Gathers a model's variables under names that a file accepts."""
 
     def __init__(self, state: State, rows: Iterable[StoredArray]) -> None:
-        grid, time, self._state, self._name = state.grid, state.time, state, Namer()
+        grid = state.grid
+        time = state.time
+        self._state = state
+        self._name = Namer()
         used = dict.fromkeys(dim for field in grid.fields for dim in field.layout)
         self._theirs = {dim: self._name(dim) for dim in used}
         self._ours: dict[str | int, str] = {TIME: self._theirs[time.dim]}
@@ -51,7 +55,8 @@ class _Writer:
         for dim in (dim for row in rows for dim in row.dims):
             if dim not in (*self._ours, MEMBER, CELLS):
                 self._ours[dim] = self._name(grid.name(str(dim)))
-        mode, n_components = self._ours["mode"], len(state.estimate.eigenvalues)
+        mode = self._ours["mode"]
+        n_components = len(state.estimate.eigenvalues)
         self.coords: dict[str, Any] = {self._ours["component"]: np.arange(1, n_components + 1)}
         for name, each in state.mode_coords.variables.items():
             stored_as = mode if name == state.mode else self._name(name, is_listed=True)
@@ -95,7 +100,9 @@ class _Writer:
 
 
 def to_dataset(state: State) -> xr.Dataset:
-    grid, time, stored = state.grid, state.time, dict(arrays_of(state))
+    grid = state.grid
+    time = state.time
+    stored = dict(arrays_of(state))
     writer = _Writer(state, stored)
     # Scalar coordinates belong to both the grid and the time axis, and are stored once.
     sources = dict.fromkeys(time.coords.variables, time.coords)
@@ -103,7 +110,8 @@ def to_dataset(state: State) -> xr.Dataset:
     notes = dict(writer.add_coordinate(group, name) for name, group in sources.items())
     arrays = {row.key: writer.add_array(row, values) for row, values in stored.items()}
     text = json.dumps(tagged_json.encode(manifest_of(state, arrays, notes)))
-    dataset, checked = xr.Dataset(writer.variables, writer.coords), writer.variables.values()
+    dataset = xr.Dataset(writer.variables, writer.coords)
+    checked = writer.variables.values()
     labels = [(sources[each["name"]].variables[each["name"]], each) for each in notes.values()]
     return dataset.assign_attrs(
         {
@@ -131,7 +139,8 @@ def _values(row: StoredArray, parts: list[Array], fields: tuple[Field, ...]) -> 
 def _read(dataset: xr.Dataset) -> State:
     text = dataset.attrs[_MANIFEST_KEY]
     manifest = migrated(tagged_json.decode(json.loads(text)))
-    arrays, notes = manifest["arrays"], manifest["coords"]
+    arrays = manifest["arrays"]
+    notes = manifest["coords"]
     coords = stored_coords.restore(
         [(dataset.variables[each], note) for each, note in notes.items()]
     )

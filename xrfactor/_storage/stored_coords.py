@@ -47,7 +47,8 @@ def store(
     coords: xr.Dataset, name: Hashable, dims: list[str]
 ) -> tuple[xr.Variable, dict[str, Any]]:
     """The variable to write for one coordinate, and its notes."""
-    variable, index = coords.variables[name], _pandas_index(coords, name)
+    variable = coords.variables[name]
+    index = _pandas_index(coords, name)
     notes: dict[str, Any] = {
         "name": name,
         "dims": list(variable.dims),

@@ -79,7 +79,8 @@ def plot_backtest(
         raise ValueError(
             "plot_backtest needs what data.factor.backtest returns: rmse(method, time)."
         )
-    rmse, by = result["rmse"], one_of("by", by, ("time", "lead", "cell"))
+    rmse = result["rmse"]
+    by = one_of("by", by, ("time", "lead", "cell"))
     method, *leads, time = rmse.dims
     if by == "lead":
         lead = leads[0] if leads else "horizon"

@@ -22,7 +22,8 @@ def _on_one_axis(
     past: xr.DataArray, ahead: xr.DataArray, dim: Hashable
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """Both by their dates, or by steps from the last where the future has no labels."""
-    (before, ticks), (after, more) = drawable(past, [dim]), drawable(ahead, [dim])
+    before, ticks = drawable(past, [dim])
+    after, more = drawable(ahead, [dim])
     if not (ticks or more) and dim in past.coords and ahead[dim].attrs.get("long_name") != BY_LEAD:
         return before, after
     back = dim, np.arange(1 - past.sizes[dim], 1), {"long_name": BY_LEAD}

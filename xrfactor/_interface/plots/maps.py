@@ -19,7 +19,8 @@ from xrfactor._interface.plots.drawing import (
 from xrfactor._labels.angles import counts_rows, find_angles
 
 _MASKED = "0.75"
-_TYPICAL, _BEYOND = 0.95, 2  # the colours end at this multiple of this quantile, or sooner
+_TYPICAL = 0.95
+_BEYOND = 2  # the colours end at this multiple of the typical quantile, or sooner
 _OWN_SCALE = {"vmin", "vmax", "norm", "levels", "center", "robust"}
 _LARGEST_JUMP = 90  # degrees between neighbours of a mesh that can be drawn as one
 _MOST_SLICES = 4
@@ -112,7 +113,8 @@ class Sheet:
 
     def _points(self, style: dict[str, Any]) -> dict[str, Any]:
         """matplotlib's options for xarray's."""
-        values, style = self.array.values, {"plotnonfinite": True, "linewidths": 0} | style
+        values = self.array.values
+        style = {"plotnonfinite": True, "linewidths": 0} | style
         count = np.prod([self.array.sizes[dim] for dim in self.dims])
         largest = np.nanpercentile(np.abs(values), 98 if style.pop("robust", False) else 100)
         style.pop("center", None)
@@ -131,7 +133,8 @@ class Sheet:
     def _bar(self, mappable: Any, options: dict[str, Any]) -> dict[str, Any]:
         low, high = mappable.get_clim()
         is_cut = bool(self.array.min() < low), bool(self.array.max() > high)
-        label, units = self.array.attrs.get("long_name", ""), self.array.attrs.get("units")
+        label = self.array.attrs.get("long_name", "")
+        units = self.array.attrs.get("units")
         extend = ("neither", "min", "max", "both")[is_cut[0] + 2 * is_cut[1]]
         return {"label": f"{label} [{units}]" if units else label, "extend": extend} | options
 
@@ -151,7 +154,8 @@ class Sheet:
             mappable = self.array.plot.pcolormesh(x=self.x, y=self.y, ax=ax, **style)
             self._finish(mappable.axes)
             return mappable
-        wants_bar, bar = style.pop("add_colorbar", True), style.pop("cbar_kwargs", {})
+        wants_bar = style.pop("add_colorbar", True)
+        bar = style.pop("cbar_kwargs", {})
         parts = xr.broadcast(self.array[self.x], self.array[self.y], self.array)
         x, y, values = (each.transpose(*self.dims).values for each in parts)
         mappable = ax.scatter(x, y, c=values, **self._points(style))
@@ -174,7 +178,8 @@ class Sheet:
         for name in ("col_wrap", "aspect", "size", "figsize", "sharex", "sharey", "subplot_kws"):
             layout |= {name: kwargs.pop(name)} if name in kwargs else {}
         # The colour bar comes last, once the layout has made room for any text labels.
-        wants_bar, bar = kwargs.pop("add_colorbar", True), kwargs.pop("cbar_kwargs", {})
+        wants_bar = kwargs.pop("add_colorbar", True)
+        bar = kwargs.pop("cbar_kwargs", {})
         style = self._style(kwargs, "projection" in layout.get("subplot_kws", {}))
         if self.as_points:
             facets: Any = FacetGrid(self.array.to_dataset(name=_VALUES), col=col, **layout)
@@ -224,7 +229,8 @@ def _on_globe(
 
 def sheet_of(array: xr.DataArray, dims: Sequence[Hashable], kwargs: dict[str, Any]) -> Sheet | None:
     """None if the array is a line. An ``x`` and ``y`` of the user's own are taken from `kwargs`."""
-    x, y = kwargs.pop("x", None), kwargs.pop("y", None)
+    x = kwargs.pop("x", None)
+    y = kwargs.pop("y", None)
     if x is None and y is None and (angles := _angles(array, dims)):
         return _on_globe(array, dims, *angles)
     if len(dims) < 2:

@@ -37,7 +37,8 @@ class ModelPlots:
     """
 
     def __init__(self, model: Any, state: State) -> None:
-        self._model, self._state = model, state
+        self._model = model
+        self._state = state
 
     def _one(self, result: Any, variable: Hashable | None, sel: Selection) -> xr.DataArray:
         name = self._state.grid.field(variable).name
@@ -46,7 +47,8 @@ class ModelPlots:
     @property
     def _factors(self) -> xr.DataArray:
         """Labelled by the stamps that the fit used, which may be another coordinate's."""
-        time, factors = self._state.time, self._model.factors
+        time = self._state.time
+        factors = self._model.factors
         name = time_coordinate(time.coords, time.dim)
         return (
             factors
@@ -87,13 +89,15 @@ class ModelPlots:
         """
         if not self._model.n_factors:
             raise ValueError("The model has no factors, so no loadings to plot. Try plot.scree().")
-        mode, array = self._state.mode, self._one(self._model.loadings, variable, sel)
+        mode = self._state.mode
+        array = self._one(self._model.loadings, variable, sel)
         array = array if mode in array.dims else array.expand_dims(mode)
         return draw_panels(array, mode, list(sel or {}), ax, kwargs, self._name(variable))
 
     def axis_loadings(self, dim: Hashable | None = None, *, ax: Any = None, **kwargs: Any) -> Any:
         """The curves along one axis, as lines, or else a Figure with those of each reduced axis."""
-        state, style = self._state, {"hue": self._state.mode, "marker": "."} | kwargs
+        state = self._state
+        style = {"hue": self._state.mode, "marker": "."} | kwargs
         if dim is not None or state.estimate.per_axis is None:
             return draw_lines(state.axis_loadings(dim), dim, axes_or_current(ax), **style)
         if ax is not None:
@@ -128,7 +132,8 @@ class ModelPlots:
         **kwargs
             As in `loadings`.
         """
-        grid, estimate = self._state.grid, self._state.estimate
+        grid = self._state.grid
+        estimate = self._state.estimate
         cell = self._one(
             grid.label(np.arange(len(estimate.mean)), "cell", "cell", 0), variable, sel
         )
@@ -158,7 +163,9 @@ class ModelPlots:
 
     def factors(self, *, ax: Any = None, **kwargs: Any) -> Any:
         """The factors against time, one colour for each mode. Returns the lines."""
-        ax, time, factors = axes_or_current(ax), self._state.time, self._factors
+        ax = axes_or_current(ax)
+        time = self._state.time
+        factors = self._factors
         members = [factors]
         if time.member_dim is not None:
             members = [factors.isel({time.member_dim: i}) for i in range(time.shape[0])]
@@ -171,10 +178,12 @@ class ModelPlots:
 
     def scree(self, *, ax: Any = None, **kwargs: Any) -> Any:
         """The eigenvalues on a log scale, those that the first step kept filled."""
-        ax, values = axes_or_current(ax), self._model.eigenvalues
+        ax = axes_or_current(ax)
+        values = self._model.eigenvalues
         if not values.size:
             return []
-        dim, style = values.dims[0], {"marker": "o", "markerfacecolor": "white", "yscale": "log"}
+        dim = values.dims[0]
+        style = {"marker": "o", "markerfacecolor": "white", "yscale": "log"}
         lines = draw_lines(values, dim, ax, **(style | kwargs))
         kept = values[: self._state.estimate.counts[0]]
         ax.xaxis.get_major_locator().set_params(integer=True)
@@ -216,8 +225,11 @@ class ModelPlots:
         model = self._model
         state = self._state
         width = NormalDist().inv_cdf((1 + parse_level(level)) / 2)
-        time, mode, sel = state.time, state.mode, dict(sel or {})
-        ahead, count = model._forecast(steps, **options), max(5 * steps, 50)
+        time = state.time
+        mode = state.mode
+        sel = dict(sel or {})
+        ahead = model._forecast(steps, **options)
+        count = max(5 * steps, 50)
         data = without_quantities(options.get("data"))
         known = {"regressors": options.get("regressors")}
         past = model.factors.isel({time.dim: slice(-count, None)})
@@ -242,7 +254,8 @@ class ModelPlots:
             raise ValueError(f"Choose one label of each of {others} with sel=.")
         if options.get("cumulative"):  # levels, from the last
             past = past.copy(data=(past.cumsum([time.dim]) - past.sum([time.dim])).values)
-        ax, lines = axes_or_current(ax), []
+        ax = axes_or_current(ax)
+        lines = []
         for i in range(past.sizes[mode]):
             label = ("fitted" if data is None else "observed") if is_cell else f"mode {i + 1}"
             before, after, spread = (each.isel({mode: i}) for each in (past, future, error))
@@ -264,9 +277,12 @@ class ModelPlots:
         dimension is cut where the mode is strongest, unless `sel` chooses. The arguments are those
         of `loadings`; by default a Dataset shows its first four variables. Returns the Figure.
         """
-        model, state, fields = self._model, self._state, self._state.grid.fields
+        model = self._model
+        state = self._state
+        fields = self._state.grid.fields
         fields = fields[:_IN_SUMMARY] if variable is None else (state.grid.field(variable),)
-        n_rows, n_columns = min(model.n_factors, _IN_SUMMARY), len(fields) + 1
+        n_rows = min(model.n_factors, _IN_SUMMARY)
+        n_columns = len(fields) + 1
         size = kwargs.pop("figsize", (min(6 * n_columns, 18), 2.3 * (n_rows + 1)))
         figure = pyplot().figure(figsize=size, layout="constrained")
         projection = kwargs.pop("subplot_kws", {})

@@ -26,14 +26,17 @@ def draw_panel(
 
     The title also gives the `named` coordinates, of which a selection has left one label.
     """
-    named, array, kwargs = [*named, *array.dims], squeezed(array, ()), dict(kwargs)
+    named = [*named, *array.dims]
+    array = squeezed(array, ())
+    kwargs = dict(kwargs)
     dims = drawn_dims(array, array.dims)
     array = strongest_slice(array, [dim for dim in array.dims if dim not in dims])
     title = _title(array, named, prefix)
     if (sheet := sheet_of(array, dims, kwargs)) is not None:
         ax = (drawn := replace(sheet, limit=limit).draw(ax, kwargs)).axes
     else:
-        line, ax = array if dims else array.expand_dims("cell"), axes_or_current(ax)
+        line = array if dims else array.expand_dims("cell")
+        ax = axes_or_current(ax)
         drawn = draw_lines(line, line.dims[0], ax, **({"marker": "."} | kwargs))
     ax.set_title(title)
     return drawn
@@ -49,12 +52,15 @@ def draw_panels(
 ) -> Any:
     """A map or a line for each label of one dimension. A third dimension of space gives rows."""
     pyplot()
-    named, array, kwargs = [*named, *array.dims], squeezed(array, [each]), dict(kwargs)
+    named = [*named, *array.dims]
+    array = squeezed(array, [each])
+    kwargs = dict(kwargs)
     space = [dim for dim in array.dims if dim != each]
     dims = drawn_dims(array, space)
     row, *others = [dim for dim in space if dim not in dims] or [None]
     if sheet_of(array, dims, dict(kwargs)) is None:
-        style, ax = {"hue": each} if dims else {"marker": "o"}, axes_or_current(ax)
+        style = {"hue": each} if dims else {"marker": "o"}
+        ax = axes_or_current(ax)
         lines = draw_lines(array, dims[0] if dims else each, ax, **(style | kwargs))
         ax.set_title(_title(array, named, prefix))
         return lines

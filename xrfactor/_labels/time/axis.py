@@ -109,12 +109,14 @@ class TimeAxis:
     def are_plainly_not_next(self, labels: xr.Variable, timeline: Timeline) -> bool:
         """Whether these labels are out of order, or nowhere near the steps that follow."""
         try:
-            given, ours = read_stamps(labels, self.dim), self.stamps
+            given = read_stamps(labels, self.dim)
+            ours = self.stamps
         except ValueError:
             return False
         if ours is None or given.kind != ours.kind or len(ours) < 2:
             return False
-        ahead, gaps = np.diff(given.since(ours), prepend=0), np.diff(ours.position)
+        ahead = np.diff(given.since(ours), prepend=0)
+        gaps = np.diff(ours.position)
         ticks = (
             infer_cadence(ours, timeline.present.max(0)).ticks if gaps.min() > 0 else timeline.ticks
         )
@@ -152,7 +154,8 @@ class TimeAxis:
         if self.stamps is None or self.pairing == "position" or self.shape[-1] < 2:
             return
         if self._own_cadence.kind == "irregular":
-            gaps, unit = np.diff(self.stamps.position), " days" * self.stamps.is_date
+            gaps = np.diff(self.stamps.position)
+            unit = " days" * self.stamps.is_date
             warn(
                 f"The time axis {self.dim!r} is irregular, with gaps from {gaps.min():g} to "
                 f"{gaps.max():g}{unit}, so its rows are paired by position. Resample it to a "
@@ -167,13 +170,15 @@ def read_time_axis(
     dims = (dim,) if member_dim is None else (member_dim, dim)
     shape = tuple(obj.sizes[each] for each in dims)
     coords = detached(coords_within(obj, dims))
-    stamps, rank = stamps_along(coords, dim, pairing), np.arange(shape[-1])
+    stamps = stamps_along(coords, dim, pairing)
+    rank = np.arange(shape[-1])
     if stamps is not None and (np.diff(stamps.position) <= 0).any():
         order = np.argsort(stamps.position, kind="stable")
         if (np.diff(stamps.position[order]) == 0).any():
             if pairing != "position":
                 refuse_repeats(stamps, coords[time_coordinate(coords, dim)].variable, dim)
             order = rank if is_clock_change(stamps) else order
-        coords, rank = coords.isel({dim: order}), np.argsort(order)
+        coords = coords.isel({dim: order})
+        rank = np.argsort(order)
     axis = TimeAxis(dim, member_dim, shape, coords, pairing)
     return axis, np.arange(np.prod(shape)).reshape(shape)[..., rank]

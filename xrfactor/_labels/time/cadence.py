@@ -11,7 +11,8 @@ from xrfactor._labels.time.future import next_fixed, next_numbers
 from xrfactor._labels.time.months import month_numbers, next_months, weekday_anchor
 from xrfactor._labels.time.stamps import Stamps
 
-_JITTER, _EXACT = 0.2, 1e-4  # of a step
+_JITTER = 0.2  # of a step
+_EXACT = 1e-4  # of a step
 _LEAST_SINGLE_STEPS = 0.4  # of all gaps; below this the smallest gap is not the axis' step
 _LONGEST_HOLIDAY = 4  # trading days; a longer closure is a hole
 _LONGEST_HOLE = 10**12  # steps; a longer one is as good as endless
@@ -55,7 +56,9 @@ def _monthly(stamps: Stamps) -> Cadence | None:
     gaps = np.diff(stamps.position)
     if gaps.min() < 28 - _MONTH_DAY_SPREAD - 2:
         return None
-    months, day, share = month_numbers(stamps), stamps.part("day"), weekday_anchor(stamps)[1]
+    months = month_numbers(stamps)
+    day = stamps.part("day")
+    share = weekday_anchor(stamps)[1]
     if not (share or np.ptp(day) <= _MONTH_DAY_SPREAD or (months != stamps.months).any()):
         return None
     is_anchored = not np.ptp(day) or (day == stamps.part("days_in_month")).all() or share == 1
@@ -82,7 +85,9 @@ def _in_pattern(stamps: Stamps) -> Cadence | None:
     gaps = np.diff(stamps.position)
     if np.median(gaps) < 2 or _is_exact(gaps):
         return None
-    day, clock, months = stamps.part("day"), stamps.counts % stamps.day, stamps.months
+    day = stamps.part("day")
+    clock = stamps.counts % stamps.day
+    months = stamps.months
     patterns = [  # the months in a period, and each stamp's month and day in it
         (1, 0 * day, np.where(day == stamps.part("days_in_month"), _LAST_DAY, day)),
         (12, 0 * day, stamps.part("day_of_year")),
@@ -125,7 +130,8 @@ def _trading(stamps: Stamps, present: Array) -> Cadence | None:
         return None
     # An axis with blank weekends has blank holidays too; on any other a blank step is a hole.
     counted = present | ~(np.isin(weekday, list(closed)) & ~present).any()
-    weekmask, local = [day not in closed for day in range(7)], stamps.on_local_clock()
+    weekmask = [day not in closed for day in range(7)]
+    local = stamps.on_local_clock()
     days = (local.counts[counted] // local.day).astype("M8[D]")
     steps = np.busday_count(days[:-1], days[1:], weekmask=weekmask)
     if (days[1:] == days[:-1]).any() or np.mean(steps <= 1) < 0.5:

@@ -10,7 +10,8 @@ from xrfactor._labels.time.months import month_numbers
 from xrfactor._labels.time.stamps import Stamps
 
 _HARMONICS = 3
-_MONTH, _SHORTEST_MONTH = 30.44, 27
+_MONTH = 30.44
+_SHORTEST_MONTH = 27
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 

@@ -49,7 +49,8 @@ def _dates(fields: dict[str, Array], seconds: Array, calendar: str) -> Stamps | 
     like: Any = pd.DatetimeIndex(np.zeros(1, "M8[s]"))
     if calendar not in ("standard", "gregorian", "proleptic_gregorian"):
         like = np.array([cftime.datetime(2000, 1, 1, calendar=calendar)])
-    frame, is_yearly = Stamps(like), "day_of_year" in fields
+    frame = Stamps(like)
+    is_yearly = "day_of_year" in fields
     months, which = np.unique(12 * fields["year"] + fields.get("month", 1) - 1, return_inverse=True)
     starts, ends = (frame.month_starts(months + k)[which] for k in (0, 12 if is_yearly else 1))
     days = starts + (fields.get("day_of_year", fields.get("day", 1)) - 1) * frame.day
@@ -86,8 +87,10 @@ def read_digits(numbers: Array, attrs: Any) -> Stamps | None:
     units = str(attrs.get("units", "")).strip().lower()
     if not (np.abs(numbers.astype(float)) < 1e14).all() or units not in (*_DECLARED, *_NO_UNITS):
         return None
-    whole, is_declared = np.floor(numbers.astype(float)).astype(np.int64), units in _DECLARED
-    digits, fractions = _DECLARED.get(units, len(str(whole.max()))), numbers.astype(float) - whole
+    whole = np.floor(numbers.astype(float)).astype(np.int64)
+    is_declared = units in _DECLARED
+    digits = _DECLARED.get(units, len(str(whole.max())))
+    fractions = numbers.astype(float) - whole
     if digits not in _LAYOUTS or (fields := _fields(whole, digits)) is None:
         return None
     is_likely = (

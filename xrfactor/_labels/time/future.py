@@ -31,7 +31,8 @@ def _formulas(first: float, gap: float, step: float, ticks: Array) -> Iterator[A
 
 
 def _next_floats(values: Array, ticks: Array, count: int) -> Array | None:
-    numbers, every = values.astype(float), np.append(ticks, ticks[-1] + np.arange(1, count + 1))
+    numbers = values.astype(float)
+    every = np.append(ticks, ticks[-1] + np.arange(1, count + 1))
     step = (numbers[-1] - numbers[0]) / ticks[-1]
     places = [d for d in range(7) if (numbers.round(d).astype(values.dtype) == values).all()][:1]
     for made in _formulas(numbers[0], (numbers[1] - numbers[0]) / ticks[1], step, every):
@@ -52,7 +53,8 @@ def _next_month_lengths(gaps: Array, count: int) -> Array | None:
 
 
 def next_numbers(stamps: Stamps, ticks: Array, count: int) -> Array | None:
-    values, single = stamps.values, np.diff(ticks) == 1
+    values = stamps.values
+    single = np.diff(ticks) == 1
     if values.dtype.kind == "f" and (exact := _next_floats(values, ticks, count)) is not None:
         return exact
     gaps = np.diff(stamps.position)
@@ -71,7 +73,8 @@ def _session(local: Stamps) -> Array | None:
     """The times of the week, from Thursday, at which there are stamps; None if it never closes."""
     recent = local.counts[local.counts > local.counts[-1] - _SESSION_DAYS * local.day]
     days, clock = np.divmod(recent, local.day)
-    span, step = days[-1] - days[0], np.median(np.diff(recent)) if len(recent) > 1 else 0
+    span = days[-1] - days[0]
+    step = np.median(np.diff(recent)) if len(recent) > 1 else 0
     if span < 1 or not step or local.day % step:
         return None
     times, seen = np.unique(clock, return_counts=True)
@@ -92,7 +95,8 @@ def _session(local: Stamps) -> Array | None:
 
 def next_fixed(stamps: Stamps, ticks: Array, count: int) -> Any:
     """Dates or durations."""
-    single, gaps = np.diff(ticks) == 1, np.diff(stamps.counts)
+    single = np.diff(ticks) == 1
+    gaps = np.diff(stamps.counts)
     step = np.sort(gaps[single])[single.sum() // 2]
     if stamps.is_pandas and step < stamps.day and not single.all():
         local = stamps.on_local_clock()

@@ -20,7 +20,8 @@ Anchor = Callable[[Array, Array], Array]
 def month_numbers(stamps: Stamps) -> Array:
     """Stamps around the turn of the month, as local midnights in UTC, count for the new one."""
     day = stamps.part("day")
-    late, early = day >= 27, day <= 4
+    late = day >= 27
+    early = day <= 4
     return stamps.months + late * (early.any() and bool((late | early).all()))
 
 
@@ -38,7 +39,8 @@ def _on_weekday(
 
 
 def _weekday_anchors(stamps: Stamps) -> Iterator[Anchor]:
-    clock, first = int(np.median(stamps.counts % stamps.day)), int(stamps.part("day").min()) - 1
+    clock = int(np.median(stamps.counts % stamps.day))
+    first = int(stamps.part("day").min()) - 1
     weekday = _WEEKDAYS[np.bincount(stamps.part("day_of_week")).argmax()]
     working = " ".join(_WEEKDAYS[:5])
     rules = [(-1, 0, working), (0, 0, working), (first, 0, working), (-1, 0, weekday)]
@@ -61,10 +63,13 @@ def weekday_anchor(stamps: Stamps) -> tuple[Anchor | None, float]:
 
 def next_months(stamps: Stamps, step: int, count: int) -> Any:
     recent = stamps[-RECENT:]
-    months, day = month_numbers(recent), recent.day
+    months = month_numbers(recent)
+    day = recent.day
     future = months[-1] + step * np.arange(1, count + 1)
-    (starts, ends), (new_starts, new_ends) = _bounds(recent, months), _bounds(recent, future)
-    into, left = recent.counts - starts, ends - recent.counts
+    starts, ends = _bounds(recent, months)
+    new_starts, new_ends = _bounds(recent, future)
+    into = recent.counts - starts
+    left = ends - recent.counts
     if (left <= day).all():
         counts = new_ends - left[-1]
     elif (into == left).all():
@@ -74,6 +79,7 @@ def next_months(stamps: Stamps, step: int, count: int) -> Any:
     else:
         by_month = np.full(12, into[-1])
         by_month[months % 12] = into
-        offsets, lengths = by_month[future % 12], new_ends - new_starts
+        offsets = by_month[future % 12]
+        lengths = new_ends - new_starts
         counts = new_starts + np.where(offsets < lengths, offsets, lengths - day + offsets % day)
     return recent.from_counts(counts)

@@ -47,7 +47,8 @@ def is_age(name: Any, attrs: Any) -> bool:
 
 def _from_numbers(numbers: Array, attrs: Any, name: Any) -> Stamps:
     if " since " in str(attrs.get("units", "")) and np.isfinite(numbers).all():
-        units, calendar = attrs["units"], attrs.get("calendar", "standard")
+        units = attrs["units"]
+        calendar = attrs.get("calendar", "standard")
         # Units such as "months since" have no dates; their numbers serve as they are.
         with suppress(ValueError, OverflowError):
             dates = cftime.num2date(numbers, units, calendar, only_use_cftime_datetimes=False)

@@ -133,7 +133,8 @@ class Stamps:
 
     def year_fraction(self) -> Array:
         """How much of its year has passed at each date."""
-        local, years = self.on_local_clock(), np.unique(self.part("year"), return_inverse=True)
+        local = self.on_local_clock()
+        years = np.unique(self.part("year"), return_inverse=True)
         starts, ends = (local.month_starts(12 * (years[0] + k))[years[1]] for k in (0, 1))
         return (local.counts - starts) / (ends - starts)
 
