@@ -18,6 +18,7 @@ from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solvers.per_axis import Cube, kronecker
 from xrfactor._linalg.solvers.plan import plan, read_once
 from xrfactor._linalg.solvers.protocol import Solver
+from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.memory import require_memory
 from xrfactor._passes.source import Source
 from xrfactor._statistics.baseline import DesignMatrix, adjusted
@@ -90,7 +91,7 @@ def _sample(solver: Solver, pairs: Pairs, estimate: Estimate, settings: Settings
 
 
 def _resample(
-    source: Source,
+    data: Adjusted,
     estimate: Estimate,
     settings: Settings,
     n_samples: int,
@@ -100,11 +101,12 @@ def _resample(
     """Loadings (cells, samples, modes), the samples, and the eigenvalues of the data itself."""
     timeline = estimate.timeline
     if estimate.n_filled:
-        imputation = impute(Panel(source, cell_moments(source), estimate.scale), settings)
-        source = imputation.filled if imputation else source
+        imputation = impute(Panel(data, cell_moments(data), estimate.scale), settings)
+        data = imputation.filled if imputation else data
+    source = data.source
     # A direct solver's first pass serves all the samples.
     chosen = plan(settings.solver, source, workload(source, settings), seed).without_budget()
-    solver = chosen.open(source, Scaling(estimate.scale))
+    solver = chosen.open(data, Scaling(estimate.scale))
     rng, pairs = np.random.default_rng(seed), pairs_of(timeline, settings)
     with chosen.threads(source):
         drawings = (_multiplicity(timeline.present, block_length, rng) for _ in range(n_samples))
@@ -135,9 +137,9 @@ def bootstrap(
     )
     settings = with_counts(settings, estimate.counts, estimate.per_axis)
     with read_once(settings.solver, source, workload(source, settings)) as source:
-        source = adjusted(source, estimate.regression, design_matrix, timeline)
+        data = adjusted(Adjusted(source), estimate.regression, design_matrix, timeline)
         loadings, samples, original = _resample(
-            source, estimate, settings, n_samples, block_length, seed
+            data, estimate, settings, n_samples, block_length, seed
         )
     departures, values = np.zeros((p, r)), []
     for i, (_, own_values, variances) in enumerate(samples):

@@ -13,6 +13,7 @@ from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solvers.gram import GramSolver
 from xrfactor._linalg.solvers.plan import Plan
 from xrfactor._linalg.solvers.protocol import Solver
+from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
 from xrfactor._statistics.baseline import DesignMatrix, Regression, remove_baseline
@@ -81,14 +82,17 @@ def _damped(anomalies: Array, timeline: Timeline, horizons: Array) -> Array:
     return np.nan_to_num(np.take_along_axis(anomalies, last, 1)) * slopes**ahead
 
 
-def _solver(source: Source, chosen: Plan, gram: Array | None, experiment: Experiment) -> Solver:
+def _solver(data: Adjusted, chosen: Plan, gram: Array | None, experiment: Experiment) -> Solver:
+    sampled = sampled_cells(data.n_cells, data.n_rows)
     if gram is not None:
-        moments = cell_moments(source)
+        moments = cell_moments(data, sampled)
         if not moments.gaps.any():
-            panel = Panel(source, moments, moments.scale(experiment.scaling))
+            panel = Panel(data, moments, moments.scale(experiment.scaling))
             checks.check_variation(panel)
             return GramSolver(panel, recentred(gram, panel.root_weights))
-    return open_solver(chosen, source, experiment.scaling, experiment.settings.missing)
+    return open_solver(
+        chosen, data, experiment.scaling, experiment.settings.missing, sampled=sampled
+    )
 
 
 def _by_model(
@@ -101,7 +105,7 @@ def _by_model(
 ) -> Prediction:
     """With the mean, but without the rest of the baseline."""
     settings, observed = replace(experiment.settings, method=method), solver.panel
-    n_regressors, steps = observed.source.n_regressors, max(experiment.horizons)
+    n_regressors, steps = observed.data.n_regressors, max(experiment.horizons)
     checks.check_shape(timeline, int(observed.active.sum()), settings, n_regressors)
     in_full = experiment.dynamics.kind == "field" or bool(observed.moments.gaps.any())
     fitted = fit_through_gaps(solver, chosen, timeline, settings, by_step=in_full)
@@ -133,31 +137,29 @@ def predict(window: Window, chosen: Plan, experiment: Experiment) -> list[Predic
     """Raises a ValueError if the window cannot be fitted."""
     past, timeline, methods = window.values, window.timeline, experiment.methods
     rows = np.arange(timeline.present.size).reshape(timeline.present.shape)
-    source = Source((past,), rows) if len(past) > 1 else Source.of_matrix(past[0])
+    data = Adjusted(Source((past,), rows) if len(past) > 1 else Source.of_matrix(past[0]))
     regression, offset = None, np.zeros(1)
     found = {
         "persistence": Prediction(past[:, -1:]),
         "zero": Prediction(np.zeros_like(past[:, -1:])),
     }
     if set(methods) - set(found) and not experiment.is_plain:
-        checks.check_values(raw := cell_moments(source))
-        source, regression, timeline = remove_baseline(
-            source, raw, experiment.scaling, timeline, window.design_matrix, experiment.settings
+        checks.check_values(raw := cell_moments(data))
+        data, regression, timeline = remove_baseline(
+            data, raw, experiment.scaling, timeline, window.design_matrix, experiment.settings
         )
     if regression is not None and window.targets is not None:
         offset = regression.at(window.targets)
     if {"damped", "climatology"} & set(methods):
-        moments = cell_moments(source)
+        moments = cell_moments(data)
         mean = np.where(moments.valid, moments.mean, np.nan)
         found["climatology"] = Prediction(mean + offset)
         if "damped" in methods:
-            anomalies = source.load().reshape(past.shape) - mean
+            anomalies = data.load().reshape(past.shape) - mean
             ahead = _damped(anomalies, timeline, np.array(experiment.horizons))
             found["damped"] = Prediction(mean + offset + ahead)
     if models := [method for method in methods if method not in BENCHMARKS]:
-        if experiment.dynamics.kind == "field" or np.isnan(past).any():
-            source = replace(source, probes=sampled_cells(source.n_cells, source.n_rows))
-        solver = _solver(source, chosen, window.gram, experiment)
+        solver = _solver(data, chosen, window.gram, experiment)
         for method in models:
             own = _by_model(method, solver, chosen, timeline, regression, experiment)
             found[method] = own._replace(values=own.values + offset)

@@ -13,6 +13,7 @@ from xrfactor._labels.options import MOST_SAMPLES, integer, parse_lags
 from xrfactor._labels.state import counting
 from xrfactor._linalg.moments import Scaling, moments_and_gram
 from xrfactor._linalg.panel import Panel
+from xrfactor._passes.adjusted import Adjusted
 from xrfactor._statistics import checks
 from xrfactor._statistics.whiteness import whiteness
 
@@ -62,13 +63,13 @@ def whiteness_test(
     inputs, scaling = read_input(data, **time).scaled(weights, standardize)
     source = inputs.source.ready_for_passes()
     moments = inputs.first_pass(source)
-    checks.check_variation(Panel(source, moments, moments.scale(scaling)))
+    checks.check_variation(Panel(Adjusted(source), moments, moments.scale(scaling)))
     timeline = inputs.time.timeline(moments.present)
     checks.check_pairs(timeline, lags)
 
     def gram_of(steps: slice) -> Array:
-        stretch = source.steps(steps.start, steps.stop)
-        return moments_and_gram(stretch, Scaling(moments.scale(scaling)))[1]
+        block = Adjusted(source.steps(steps.start, steps.stop))
+        return moments_and_gram(block, Scaling(moments.scale(scaling)))[1]
 
     result = whiteness(gram_of, timeline, lags, seed, n_flips)
     units = "1" if standardize else units_power(inputs.grid.common_units, 4)

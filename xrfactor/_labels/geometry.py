@@ -13,7 +13,7 @@ from xrfactor._labels.grid import Field, Grid
 from xrfactor._statistics.settings import Geometry
 
 _Angles: TypeAlias = tuple[Any, Any] | None  # a variable's latitude and longitude, if it has them
-_PROBED_VALUES = 2**17
+_SAMPLED_VALUES = 2**17
 _PAIRS = (8, 64)
 _FAR = 1e6  # steps between variables that share no geometry
 
@@ -92,7 +92,7 @@ def _adjacent(field: Field, angles: _Angles, count: int) -> Array:
 
 
 def geometry(grid: Grid, n_rows: int) -> Geometry:
-    count = math.ceil(np.clip(_PROBED_VALUES / n_rows, *_PAIRS) / len(grid.fields))
+    count = math.ceil(np.clip(_SAMPLED_VALUES / n_rows, *_PAIRS) / len(grid.fields))
     placed = [(field, _angles(grid, field)) for field in grid.fields]
     return Geometry(
         positions=lambda: _positions(placed),

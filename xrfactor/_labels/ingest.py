@@ -27,6 +27,7 @@ from xrfactor._labels.variables import fields_of, with_positions
 from xrfactor._labels.weights import Unweighable, cell_multipliers
 from xrfactor._linalg.moments import Moments, Scaling, cell_moments
 from xrfactor._passes import chunks, scheduler
+from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
 from xrfactor._passes.tiling import MERGED_TILE
@@ -61,14 +62,14 @@ class Input:
         if self.weightless is not None:
             self.weightless.refuse_on(moments.valid)
         for each, about in zip(self.grid.fields, self.declared, strict=True):
-            if warn_of_undecoded(each, about, source, moments) | warn_of_disjoint_slices(
+            if warn_of_undecoded(each, about, moments) | warn_of_disjoint_slices(
                 each, source, moments
             ):
                 self.complaints.append(each.name)
 
     def first_pass(self, source: Source) -> Moments:
-        source = replace(source, probes=sampled_cells(source.n_cells, source.n_rows))
-        self.inspect(source, moments := cell_moments(source))
+        moments = cell_moments(Adjusted(source), sampled_cells(source.n_cells, source.n_rows))
+        self.inspect(source, moments)
         return moments
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from xrfactor._common import Array, warn
 from xrfactor._labels.grid import Field
 from xrfactor._linalg.moments import Moments, row_sums_of_seen
+from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.source import Source
 
 _FILL_ATTRIBUTES = (
@@ -119,9 +120,9 @@ def _is_fill(value: float, seen: Array, n_cells: int, about: Declared) -> bool:
     return is_apart and bool(np.isclose(value, about.extremes, rtol=1e-6, atol=0).any())
 
 
-def _complaint(lowest: Array, highest: Array, probed: Array, about: Declared) -> str | None:
-    probed = probed[np.isfinite(probed)]
-    seen = np.concatenate([lowest, highest, probed])
+def _complaint(lowest: Array, highest: Array, sampled: Array, about: Declared) -> str | None:
+    sampled = sampled[np.isfinite(sampled)]
+    seen = np.concatenate([lowest, highest, sampled])
     low, high = about.valid
     for extremes, value in ((lowest, lowest.min()), (highest, highest.max())):
         if _is_fill(value, seen, int((extremes == value).sum()), about):
@@ -133,8 +134,8 @@ def _complaint(lowest: Array, highest: Array, probed: Array, about: Declared) ->
         return "is marked _Unsigned, yet has negative values. Decode it with xr.decode_cf."
     slack = 1e-6 * max(abs(each) for each in (low, high, 0) if np.isfinite(each))
     if lowest.min() < low - slack or highest.max() > high + slack:
-        outside = probed[(probed < low) | (probed > high)]
-        if len(outside) <= _STALE * len(probed) or len(np.unique(outside)) < 5:
+        outside = sampled[(sampled < low) | (sampled > high)]
+        if len(outside) <= _STALE * len(sampled) or len(np.unique(outside)) < 5:
             return (
                 f"has values from {lowest.min():g} to {highest.max():g}, outside its valid_range "
                 f"of {low:g} to {high:g}, which xarray does not apply. Mask them with "
@@ -143,16 +144,16 @@ def _complaint(lowest: Array, highest: Array, probed: Array, about: Declared) ->
     return None
 
 
-def warn_of_undecoded(field: Field, about: Declared, source: Source, moments: Moments) -> bool:
+def warn_of_undecoded(field: Field, about: Declared, moments: Moments) -> bool:
     """Such values show among the cells' extremes."""
     own = field.columns
     valid = moments.valid[field.columns]
     if not valid.any():
         return False
-    probes = slice(*np.searchsorted(source.probes, [own.start, own.stop]))
-    probed = moments.probed[:: 1 + source.n_rows // 256, probes]
+    columns = slice(*np.searchsorted(moments.sample.cells, [own.start, own.stop]))
+    sampled = moments.sample.values[:: 1 + len(moments.present) // 256, columns]
     if complaint := _complaint(
-        moments.lowest[own][valid], moments.highest[own][valid], probed, about
+        moments.lowest[own][valid], moments.highest[own][valid], sampled, about
     ):
         warn(f"{_called(field.name)} {complaint}")
     return complaint is not None
@@ -167,7 +168,7 @@ def warn_of_disjoint_slices(field: Field, source: Source, moments: Moments) -> b
             continue
         powers = np.zeros((source.n_cells, 3))
         powers[field.columns] = np.indices(field.shape)[axis].reshape(-1, 1) ** np.arange(3.0)
-        count, total, squares = row_sums_of_seen(source, powers).T
+        count, total, squares = row_sums_of_seen(Adjusted(source), powers).T
         if np.allclose(count * squares, total**2, rtol=1e-14, atol=0):  # one slice in each row
             warn(
                 f"No time step has data in more than one slice of {dim!r}, so they cannot be "

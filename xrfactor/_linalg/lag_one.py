@@ -8,9 +8,9 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.pairs import Lag
+from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.blocks import column_blocks
 from xrfactor._passes.chunks import as_slice
-from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
 
 _FEWEST_JOINS = 3
@@ -61,14 +61,14 @@ def _residual_sums(
 
 
 def residual_sums(
-    source: Source, lag_one_pairs: Lag, factors: Array, mean: Array, slopes: Array
+    data: Adjusted, lag_one_pairs: Lag, factors: Array, mean: Array, slopes: Array
 ) -> LagOneSums:
     """Of what the slopes leave, over the joins that each cell has. They add up over joins."""
-    by_row = {"number": np.arange(source.n_rows), "factors": factors}
+    by_row = {"number": np.arange(data.n_rows), "factors": factors}
     sweep = Sweep(
         partial(_residual_sums, lag_one_pairs), ["cell"], by_row, {"mean": mean, "slopes": slopes}
     )
-    return _unpacked(sweep.over(source, "columns")[0], factors, lag_one_pairs)
+    return _unpacked(sweep.over(data, "columns")[0], factors, lag_one_pairs)
 
 
 def residual_sums_of(left: Array, lag_one_pairs: Lag, factors: Array) -> LagOneSums:

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.blocks import LONG_RUN, column_blocks, refuse_infinities, small_blocks
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
@@ -26,6 +27,19 @@ class Scaling:
     standardize: bool = False
 
 
+NO_CELLS = np.empty(0, int)
+
+
+class SampledColumns(NamedTuple):
+    """A few whole series that the first pass brings along, as reading them later costs a pass."""
+
+    cells: Array  # ascending
+    values: Array  # (rows, cells), with their gaps
+
+    def of(self, cells: Array) -> Array:
+        return self.values.take(np.searchsorted(self.cells, cells), axis=1)
+
+
 @dataclass(frozen=True, eq=False)
 class Moments:
     """Statistics of the observed values. Cells that have none get zeros, and NaN extremes."""
@@ -37,7 +51,7 @@ class Moments:
     lowest: Array
     highest: Array
     row_count: Array
-    probed: Array  # (rows, probes): the values of the source's `probes`
+    sample: SampledColumns
 
     @cached_property
     def valid(self) -> Array:
@@ -58,8 +72,10 @@ class Moments:
 
     def masked(self, cells: Array) -> "Moments":
         """The moments as if these cells were always missing."""
-        sums = {name: np.where(cells, 0, getattr(self, name)) for name in _SUMS}
-        extremes = {name: np.where(cells, np.nan, getattr(self, name)) for name in _EXTREMES}
+        sums: dict[str, Any] = {name: np.where(cells, 0, getattr(self, name)) for name in _SUMS}
+        extremes: dict[str, Any] = {
+            name: np.where(cells, np.nan, getattr(self, name)) for name in _EXTREMES
+        }
         return replace(self, **sums, **extremes)
 
     def updated(self, cells: Array, new: "Moments") -> "Moments":
@@ -87,10 +103,15 @@ def _scale(weight_sum: Array, squares: Array, varies: Array, scaling: Scaling) -
 
 def working_dtype(source: Source) -> Any:
     """float32 for large data of that precision or less; otherwise float64."""
-    if source.double or source.n_rows * source.n_cells <= SINGLE_PRECISION_SIZE:
+    if source.n_rows * source.n_cells <= SINGLE_PRECISION_SIZE:
         return np.dtype(np.float64)
     common = np.result_type(np.float32, *(array.dtype for array in source.arrays))
     return common if common == np.float32 else np.dtype(np.float64)
+
+
+def product_dtype(data: Adjusted) -> Any:
+    """The precision in which passes multiply this data."""
+    return np.dtype(np.float64) if data.double else working_dtype(data.source)
 
 
 def safe_dtype(dtype: Any, spread: Array) -> Any:
@@ -197,20 +218,20 @@ def _probing(kernel: Any, n_probes: int, matrix: Array, slot: Array, **operands:
     return [probed, *kernel(matrix, **operands)]
 
 
-def _first_pass(sweep: Sweep, source: Source) -> Sweep:
+def _first_pass(sweep: Sweep, data: Adjusted, sampled: Array) -> Sweep:
     """The sweep with the source's probes and weights."""
-    slot = np.full(source.n_cells, -1, np.int16)
-    slot[source.probes] = np.arange(len(source.probes))
+    slot = np.full(data.n_cells, -1, np.int16)
+    slot[sampled] = np.arange(len(sampled))
     return replace(
         sweep,
-        kernel=partial(_probing, sweep.kernel, len(source.probes)),
+        kernel=partial(_probing, sweep.kernel, len(sampled)),
         returns=["row", *sweep.returns],
-        by_row={} if source.weights is None else {"weights": source.weights},
+        by_row={} if data.weights is None else {"weights": data.weights},
         by_cell={**sweep.by_cell, "slot": slot},
     )
 
 
-def _as_moments(probed: Array, row_count: Array, stats: Array) -> Moments:
+def _as_moments(sampled: Array, probed: Array, row_count: Array, stats: Array) -> Moments:
     count, weight_sum, mean, squares, lowest, highest = np.ascontiguousarray(stats.T)
     if 0 < np.nan_to_num(highest - lowest).max() < _SAFE_IN_DOUBLE[0]:
         raise ValueError(
@@ -218,14 +239,21 @@ def _as_moments(probed: Array, row_count: Array, stats: Array) -> Moments:
             "underflows. Change the units."
         )
     return Moments(
-        count, weight_sum, mean, np.maximum(squares, 0), lowest, highest, row_count, probed
+        count,
+        weight_sum,
+        mean,
+        np.maximum(squares, 0),
+        lowest,
+        highest,
+        row_count,
+        SampledColumns(sampled, probed),
     )
 
 
-def cell_moments(source: Source) -> Moments:
-    kernel = partial(_moments_kernel, dtype=working_dtype(source))
+def cell_moments(data: Adjusted, sampled: Array = NO_CELLS) -> Moments:
+    kernel = partial(_moments_kernel, dtype=product_dtype(data))
     sweep = Sweep(kernel, ["row", "cell"], merge_cells=_merge)
-    return _as_moments(*_first_pass(sweep, source).over(source))
+    return _as_moments(sampled, *_first_pass(sweep, data, sampled).over(data))
 
 
 def _sums_of_seen(matrix: Array, values: Array) -> list[Array]:
@@ -235,25 +263,27 @@ def _sums_of_seen(matrix: Array, values: Array) -> list[Array]:
     return [out]
 
 
-def row_sums_of_seen(source: Source, values: Array) -> Array:
+def row_sums_of_seen(data: Adjusted, values: Array) -> Array:
     """For each row, the sum of (cells, k) `values` over the cells that it has."""
-    return Sweep(_sums_of_seen, ["row"], by_cell={"values": values}).over(source)[0]
+    return Sweep(_sums_of_seen, ["row"], by_cell={"values": values}).over(data)[0]
 
 
-def moments_and_gram(source: Source, scaling: Scaling) -> tuple[Moments, Array]:
+def moments_and_gram(
+    data: Adjusted, scaling: Scaling, sampled: Array = NO_CELLS
+) -> tuple[Moments, Array]:
     """The moments and G = Y @ Y.T in one pass: a strip of whole columns knows its own means."""
-    kernel = partial(_gram_kernel, dtype=working_dtype(source), standardize=scaling.standardize)
+    kernel = partial(_gram_kernel, dtype=product_dtype(data), standardize=scaling.standardize)
     sweep = Sweep(kernel, ["row", "cell", "total"], by_cell={"multiplier": scaling.multiplier})
-    *sums, gram = _first_pass(sweep, source).over(source, "columns")
-    moments, stored = _as_moments(*sums), source.stored_order
+    *sums, gram = _first_pass(sweep, data, sampled).over(data, "columns")
+    moments, stored = _as_moments(sampled, *sums), data.source.stored_order
     if (np.diff(stored) != 1).any():
         gram = gram[np.ix_(stored, stored)]
-    return moments, recentred(gram, root_row_weights(source, moments))
+    return moments, recentred(gram, root_row_weights(data, moments))
 
 
-def root_row_weights(source: Source, moments: Moments) -> Array:
+def root_row_weights(data: Adjusted, moments: Moments) -> Array:
     """What each centred row is multiplied by: the root of its weight."""
-    return moments.present.astype(float) if source.weights is None else np.sqrt(source.weights)
+    return moments.present.astype(float) if data.weights is None else np.sqrt(data.weights)
 
 
 def recentred(gram: Array, roots: Array) -> Array:

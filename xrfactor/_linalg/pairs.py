@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from xrfactor._common import Array, Index
+from xrfactor._passes.adjusted import normalised
 from xrfactor._passes.chunks import as_slice
-from xrfactor._passes.source import normalised
 
 
 @dataclass(frozen=True, eq=False)

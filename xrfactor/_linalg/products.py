@@ -10,8 +10,8 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._linalg.kernels import centred_block, centred_blocks, times
 from xrfactor._linalg.pairs import Timeline
+from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.chunks import as_slice
-from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
 from xrfactor._passes.tiling import Cut, cut_for_pairs
 
@@ -165,7 +165,7 @@ def _projecting(
 class LastPass:
     """Lays out the pass, and reads its result. Without `steps` it has no `StepProducts`."""
 
-    source: Source
+    data: Adjusted
     folds: Array
     n_factors: int
     steps: Timeline | None
@@ -174,7 +174,7 @@ class LastPass:
     def _picks(self) -> tuple[Array, bool]:
         """The rows to bring along, and whether they are all that lack a join."""
         assert self.steps is not None
-        steps, is_inner = self.steps, np.zeros((2, self.source.n_rows), bool)
+        steps, is_inner = self.steps, np.zeros((2, self.data.n_rows), bool)
         is_inner[0, steps.lag_one_pairs.later] = is_inner[1, steps.lag_one_pairs.earlier] = True
         ends = np.union1d(np.flatnonzero(steps.present.ravel() & ~is_inner.all(0)), steps.last_rows)
         has_few_ends = (
@@ -219,16 +219,14 @@ class LastPass:
         cut: Cut = "any"
         if self.steps is not None:
             by_row["earlier"] = factors[np.arange(len(factors)) - by_row["links"][:, 1]]
-            cut = cut_for_pairs(self.source, self.overlap)
-        (out,) = Sweep(self._kernel, ["cell"], by_row, centring).over(
-            self.source, cut, self.overlap
-        )
+            cut = cut_for_pairs(self.data.source, self.overlap)
+        (out,) = Sweep(self._kernel, ["cell"], by_row, centring).over(self.data, cut, self.overlap)
         return out[:, row_weights.shape[1] :], out[:, : row_weights.shape[1]]
 
     def projecting(self, by_cell: Mapping[str, Array]) -> list[Array]:
         """The factors of the `vectors` and their sums, from strips of whole rows."""
         sweep = Sweep(partial(_projecting, self._kernel), ["row", "cell"], self._by_row, by_cell)
-        return sweep.over(self.source, "rows", self.overlap)
+        return sweep.over(self.data, "rows", self.overlap)
 
     def unpacked(self, out: Array, norm: float) -> Products:
         """`norm` is what the factors were divided by."""

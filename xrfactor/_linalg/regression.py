@@ -7,9 +7,9 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.moments import Moments
+from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.blocks import column_blocks, small_blocks
 from xrfactor._passes.rowwise import RowSums
-from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
 
 _CANCELLATION = 1e-13  # of a cell's variance
@@ -62,7 +62,7 @@ def _solved(
 
 
 def regress_cells(
-    source: Source, raw: Moments, centre: Array, columns: Array, weights: Array
+    data: Adjusted, raw: Moments, centre: Array, columns: Array, weights: Array
 ) -> CellFits:
     """On `columns`, which are centred and orthonormal under the weights. `centre` is near the mean.
 
@@ -72,14 +72,14 @@ def regress_cells(
     if raw.gaps.any():
         kernel = partial(_solved, _LEAST_INFORMATION * float(share @ share))
         sweep = Sweep(kernel, ["cell"], {"columns": columns, "share": share}, {"centre": centre})
-        (out,) = sweep.over(source, "columns")
+        (out,) = sweep.over(data, "columns")
         solution, squares, explained = out[:, :-2], out[:, -2], out[:, -1]
     else:
         by_row = {"series": columns * share[:, None]}
-        (out,) = Sweep(_sums, ["cell"], by_row, {"centre": centre}).over(source)
+        (out,) = Sweep(_sums, ["cell"], by_row, {"centre": centre}).over(data)
         solution, squares, explained = out[:, :-1], out[:, -1], (out[:, :-1] ** 2).sum(1)
     mean, variance = centre + solution[:, 0], np.maximum(squares - explained, 0)
-    rounding = _CANCELLATION * squares + source.epsilons**2 * (mean**2 + squares) / 4
+    rounding = _CANCELLATION * squares + data.source.epsilons**2 * (mean**2 + squares) / 4
     return CellFits(mean, solution[:, 1:], variance, variance <= rounding)
 
 

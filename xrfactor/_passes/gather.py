@@ -10,7 +10,7 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._passes import scheduler
-from xrfactor._passes.edits import less_removed
+from xrfactor._passes.adjusted import Adjusted, FittedBaseline
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import in_threads
 from xrfactor._passes.tiling import local_threads
@@ -40,22 +40,23 @@ def _taken(source: Source, cells: Array) -> Any:
 
 
 def _in_row_order(
-    kernel: Callable[[Array], Array], order: Array, removed: Any, values: Any
+    kernel: Callable[[Array], Array], order: Array, baseline: FittedBaseline | None, values: Any
 ) -> Array:
     values = np.asarray(values).reshape(len(values), -1)
     values = values if (np.diff(order) == 1).all() else values[:, order]
-    return kernel(less_removed(values.T, *removed).T if removed else values)
+    return kernel(baseline.applied_to(values.T).T if baseline else values)
 
 
-def run_jobs(source: Source, jobs: Iterable[Job]) -> Iterator[Array]:
+def run_jobs(data: Adjusted, jobs: Iterable[Job]) -> Iterator[Array]:
     """Each job's result. A few run at a time, which bounds the memory whatever the chunks."""
+    source = data.source
     order = source.stored_order
     pending = iter(jobs)
     passes = 0 if source.is_copy else 1
 
     def work(job: Job) -> Callable[[Any], Array]:
-        removed = source.removed and (source.removed[0], source.removed[1][job.cells])
-        return partial(_in_row_order, job.kernel, order, removed)
+        baseline = data.baseline and data.baseline.part(cells=job.cells)
+        return partial(_in_row_order, job.kernel, order, baseline)
 
     def run(job: Job) -> Array:
         return work(job)(_taken(source, job.cells))
@@ -83,7 +84,7 @@ def run_jobs(source: Source, jobs: Iterable[Job]) -> Iterator[Array]:
             yield from scheduler.compute(results, results, advance)
 
 
-def load_cells(source: Source, cells: Array) -> Array:
+def load_cells(data: Adjusted, cells: Array) -> Array:
     """The (rows, cells) values in float64, with the gaps as they are. `cells` ascend."""
-    (values,) = run_jobs(source, [Job(cells, np.asarray, (len(cells), source.n_rows))])
+    (values,) = run_jobs(data, [Job(cells, np.asarray, (len(cells), data.n_rows))])
     return values.T.astype(float, order="C")

@@ -1,4 +1,4 @@
-"""The data as an n x p matrix that is never formed."""
+"""The stored data, as an n x p matrix that is never formed."""
 
 import itertools
 import math
@@ -12,14 +12,8 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._passes import scheduler
 from xrfactor._passes.chunks import as_slice
-from xrfactor._passes.edits import less_removed
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.summaries import pin_summaries
-
-
-def normalised(weights: Array) -> Array:
-    """Weights whose mean is 1 where they are not 0."""
-    return weights * (np.count_nonzero(weights) / (weights.sum() or 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,19 +23,14 @@ class Source:
     arrays: tuple[Any, ...]
     row_of: Array  # shaped like lead: the matrix row of each stored position
     progress: Progress = field(default_factory=Progress)
-    removed: tuple[Array, Array] | None = None  # by row and by cell: see `less_removed`
-    fill: tuple[Array, Array] | None = None  # gaps then read as fill[0] @ fill[1].T
-    weights: Array | None = None  # of the rows: 0 on blank ones, and 1 on average on the others
-    double: bool = False  # multiply in float64 whatever the data
     cache: bool | None = None  # whether to keep lazy values between passes; None decides
     is_persisted: bool = False  # by the caller
     is_uncompressed: bool = False  # known to come straight from such files
-    probes: Array = field(default_factory=lambda: np.empty(0, int))  # cells whose series are kept
     is_copy: bool = False  # of the caller's data, so that a pass reads no chunk of theirs
 
     @classmethod
-    def of_matrix(cls, matrix: Array, weights: Array | None = None) -> "Source":
-        return cls((matrix,), np.arange(len(matrix)), weights=weights)
+    def of_matrix(cls, matrix: Array) -> "Source":
+        return cls((matrix,), np.arange(len(matrix)))
 
     def ready_for_passes(self) -> "Source":
         """Pay now for what a lazy expression would otherwise repeat on each pass."""
@@ -53,16 +42,13 @@ class Source:
         return replace(self, arrays=pinned)
 
     def steps(self, start: int, stop: int, stride: int = 1) -> "Source":
-        """The stretch of sorted time steps from start to stop, with its gaps."""
+        """The sorted time steps from start to stop."""
         order = np.argsort(self.row_of.reshape(-1, self.row_of.shape[-1])[0])
         index = (slice(None),) * (self.n_lead - 1) + (as_slice(order[start:stop:stride]),)
         arrays = tuple(array[index] for array in self.arrays)
         lead = arrays[0].shape[: self.n_lead]
         rows = np.arange(math.prod(lead)).reshape(lead)
-        kept = np.arange(self.n_rows).reshape(self.row_of.shape)[..., start:stop:stride].ravel()
-        removed = self.removed and (self.removed[0][kept], self.removed[1])
-        weights = None if self.weights is None else normalised(self.weights[kept])
-        return Source(arrays, rows, self.progress, removed, weights=weights, is_copy=self.is_copy)
+        return Source(arrays, rows, self.progress, is_copy=self.is_copy)
 
     def thinned(self, n_cells: int) -> tuple["Source", Array]:
         """About `n_cells` cells, evenly spaced along every axis, and their numbers."""
@@ -78,22 +64,12 @@ class Source:
                 sparseness *= len(range(shape[axis])[box[axis]]) / shape[axis]
             arrays.append(array[(..., *box)])
             cells.append(np.ravel(numbers[tuple(box)]))
-        kept = np.concatenate(cells)
-        removed = self.removed and (self.removed[0], self.removed[1][kept])
-        return Source(tuple(arrays), self.row_of, removed=removed, weights=self.weights), kept
+        return Source(tuple(arrays), self.row_of), np.concatenate(cells)
 
     def load(self) -> Array:
-        """The matrix itself in float64, rows as stored. Only for stretches known to be small."""
+        """The matrix itself in float64, rows as stored. Only for parts known to be small."""
         parts = [part.reshape(self.n_rows, -1) for part in da.compute(*self.arrays)]
-        matrix = np.concatenate(parts, axis=1, dtype=float)
-        if self.removed is None:
-            return matrix
-        return less_removed(matrix, self.removed[0][self.row_of.ravel()], self.removed[1])
-
-    @property
-    def n_regressors(self) -> int:
-        """The coefficients that each cell has spent on what is removed."""
-        return self.removed[0].shape[1] if self.removed else 0
+        return np.concatenate(parts, axis=1, dtype=float)
 
     @property
     def epsilons(self) -> Array:

@@ -13,8 +13,8 @@ import numpy as np
 
 from xrfactor._common import Array, Index
 from xrfactor._passes import chunks, scheduler
+from xrfactor._passes.adjusted import Adjusted, Edit
 from xrfactor._passes.chunks import Box, Chunks, as_slice
-from xrfactor._passes.edits import less_removed, with_fill
 from xrfactor._passes.source import Source
 from xrfactor._passes.threads import blas_threads
 from xrfactor._passes.tiling import Cut, Slab, column_reads, cut_into, local_threads
@@ -24,8 +24,6 @@ Kind: TypeAlias = Literal["row", "cell", "total"]
 Merge: TypeAlias = Callable[[Array, Array], Array]
 # The number of a kernel's result, and its value over one box of a slab.
 Part: TypeAlias = tuple[int, Slab, Box, Array]
-
-_EDITS = {"fill": with_fill, "removed": less_removed}  # by the source's field
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,19 +35,25 @@ class Sweep:
     by_row: Mapping[str, Array] = field(default_factory=dict)
     by_cell: Mapping[str, Array] = field(default_factory=dict)
     merge_cells: Merge = np.add
+    edited_by: Sequence[str] = ()  # those of `by_row` that the rows before a strip need too
 
-    def over(self, source: Source, cut: Cut = "any", overlap: int = 0) -> list[Array]:
+    def over(self, data: Adjusted, cut: Cut = "any", overlap: int = 0) -> list[Array]:
         """With an `overlap`, the kernel also gets that many rows `before` its strip of rows."""
-        # An edit wraps the kernel, so the last one here is the first that a tile meets.
-        for name, edit in _EDITS.items():
-            if (thin := getattr(source, name)) is not None:
-                done: dict[str, Any] = {name: None}
-                return replace(
-                    self,
-                    kernel=partial(_on_edited, self.kernel, name, edit),
-                    by_row={**self.by_row, f"{name}_rows": thin[0]},
-                    by_cell={**self.by_cell, f"{name}_cells": thin[1]},
-                ).over(replace(source, **done), cut, overlap)
+        # Each edit wraps the kernel, so the last to be added is the first that a tile meets.
+        edited = reduce(Sweep._with_edit, reversed(data.edits), self)
+        return edited._over_source(data.source, cut, overlap)
+
+    def _with_edit(self, edit: Edit) -> "Sweep":
+        by_row, *by_cell = _operand_names(type(edit))
+        return replace(
+            self,
+            kernel=partial(_on_edited, self.kernel, type(edit)),
+            by_row={**self.by_row, by_row: edit[0]},
+            by_cell={**self.by_cell, **dict(zip(by_cell, edit[1:], strict=True))},
+            edited_by=[*self.edited_by, by_row],
+        )
+
+    def _over_source(self, source: Source, cut: Cut, overlap: int) -> list[Array]:
         waves = cut_into(source, cut, overlap)
         n_tiles = sum(chunks.count(slab.blocks) for wave in waves for slab in wave)
         reads = column_reads(source) if cut == "columns" else 1
@@ -87,8 +91,7 @@ class Sweep:
         return self.kernel(np.asarray(slab.array[box]).reshape(n_rows, -1), **operands)
 
     def _before(self, before: Slab) -> dict[str, Any]:
-        edits = [name for name in _EDITS if f"{name}_rows" in self.by_row]
-        thin = {f"{name}_before": self.by_row[f"{name}_rows"][before.rows] for name in edits}
+        thin = {f"{name}_before": self.by_row[name][before.rows] for name in self.edited_by}
         return {"before": before.array} | thin
 
     def _with_dask(self, slabs: list[Slab], advance: Any) -> Iterator[Part]:
@@ -138,12 +141,17 @@ class Sweep:
         )
 
 
-def _on_edited(kernel: Any, name: str, edit: Any, matrix: Array, **rest: Any) -> Any:
-    rows = rest.pop(f"{name}_rows")
-    cells = rest.pop(f"{name}_cells")
-    if "before" in rest:
-        rest["before"] = edit(rest["before"], rest.pop(f"{name}_before"), cells)
-    return kernel(edit(matrix, rows, cells), **rest)
+def _operand_names(edit_type: type[Edit]) -> list[str]:
+    return [f"{edit_type.__name__}_{field}" for field in edit_type._fields]
+
+
+def _on_edited(kernel: Any, edit_type: type[Edit], matrix: Array, **operands: Any) -> Any:
+    names = _operand_names(edit_type)
+    by_row, *by_cell = map(operands.pop, names)
+    if "before" in operands:
+        edit = edit_type(operands.pop(f"{names[0]}_before"), *by_cell)
+        operands["before"] = edit.applied_to(operands["before"])
+    return kernel(edit_type(by_row, *by_cell).applied_to(matrix), **operands)
 
 
 def in_threads(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> Iterator[Any]:

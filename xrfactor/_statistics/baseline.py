@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array, warn
-from xrfactor._linalg.moments import Moments, Scaling, cell_moments, working_dtype
+from xrfactor._linalg.moments import Moments, Scaling, cell_moments, product_dtype
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.regression import CellFits, regress_cells
+from xrfactor._passes.adjusted import Adjusted, FittedBaseline
 from xrfactor._passes.blocks import small_blocks
-from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
 from xrfactor._statistics.checks import without_gaps
 from xrfactor._statistics.settings import Settings
@@ -57,12 +57,12 @@ class Regression:
         """The departures from the mean, (..., cells), where the terms have these values."""
         return self.design(values) @ self.slopes.T
 
-    def removed_from(self, source: Source, values: Array) -> Source:
+    def removed_from(self, data: Adjusted, values: Array) -> Adjusted:
         # On orthonormal axes, float32 holds the parts without their cancelling.
         axes, sizes, turn = np.linalg.svd(self.design(values), full_matrices=False)
         cells = self.slopes @ (turn.T * sizes)[:, : self.n_free]
-        rows = axes[:, : self.n_free].astype(working_dtype(source))
-        return replace(source, removed=(rows, np.column_stack([cells, self.flat])))
+        rows = axes[:, : self.n_free].astype(product_dtype(data))
+        return replace(data, baseline=FittedBaseline(rows, cells, self.flat))
 
 
 def _with_powers(values: Array, origin: float, degree: int) -> Array:
@@ -143,14 +143,14 @@ def _row_squares(matrix: Array, series: Array, maps: Array, sizes: Array) -> lis
     return [out]
 
 
-def _trust(source: Source, basis: _Basis, fits: CellFits, gain: Array, by_age: Array) -> Array:
+def _trust(data: Adjusted, basis: _Basis, fits: CellFits, gain: Array, by_age: Array) -> Array:
     """The weights that scale each row down to a few times the median norm, at most."""
-    by_row = {"series": np.column_stack([np.ones(source.n_rows), basis.columns])}
+    by_row = {"series": np.column_stack([np.ones(data.n_rows), basis.columns])}
     by_cell = {
         "maps": np.column_stack([fits.mean, fits.coefficients]),
         "sizes": np.column_stack([gain, gain * fits.variance]),
     }
-    squares, typical = Sweep(_row_squares, ["row"], by_row, by_cell).over(source)[0].T
+    squares, typical = Sweep(_row_squares, ["row"], by_row, by_cell).over(data)[0].T
     squares = squares / np.where(typical > 0, typical, np.inf)
     # Steps that repeat one another, as when nothing was traded, count once.
     order = np.unique(np.log2(np.maximum(squares, _TINY)).round(9), return_index=True)[1]
@@ -163,29 +163,29 @@ def _trust(source: Source, basis: _Basis, fits: CellFits, gain: Array, by_age: A
 
 
 def remove_baseline(
-    source: Source,
+    data: Adjusted,
     raw: Moments,
     scaling: Scaling,
     timeline: Timeline,
     design_matrix: DesignMatrix | None,
     settings: Settings,
-) -> tuple[Source, Regression | None, Timeline]:
+) -> tuple[Adjusted, Regression | None, Timeline]:
     """The source less its regression, and with the steps' weights, as is the timeline."""
     if settings.missing != "impute":
         raw, scaling = without_gaps(raw, scaling, settings.missing)
-    used = design_matrix or DesignMatrix(np.empty((source.n_rows, 0)), (), 0, 0)
+    used = design_matrix or DesignMatrix(np.empty((data.n_rows, 0)), (), 0, 0)
     by_age, robust_weights, centre = (
         decay(timeline, settings.halflife),
-        np.ones(source.n_rows),
+        np.ones(data.n_rows),
         raw.mean,
     )
-    fit = partial(regress_cells, source, raw)
+    fit = partial(regress_cells, data, raw)
     for _ in range(_MOST_ROUNDS if settings.robust else 0):
         basis = _Basis(used, by_age * robust_weights)
         fits = fit(centre, basis.columns, by_age * robust_weights)
         unit = np.where(fits.is_flat, np.inf, fits.variance if scaling.standardize else 1)
         before, centre = robust_weights, fits.mean
-        robust_weights = _trust(source, basis, fits, scaling.multiplier**2 / unit, by_age)
+        robust_weights = _trust(data, basis, fits, scaling.multiplier**2 / unit, by_age)
         if np.abs(np.log(robust_weights / before)).max() < _SETTLED:
             break
     if (share := (robust_weights < 1) @ by_age / by_age.sum()) > _TOO_MANY_OUTLIERS:
@@ -196,33 +196,33 @@ def remove_baseline(
     if settings.weighs_steps:
         timeline = timeline.weighted(by_age * robust_weights)
     if design_matrix is None:
-        return adjusted(source, None, None, timeline), None, timeline
+        return adjusted(data, None, None, timeline), None, timeline
     basis = _Basis(design_matrix, by_age * robust_weights)
     fits = fit(centre, basis.columns, by_age * robust_weights)
     slopes, n_free = basis.slopes(fits.coefficients), basis.columns.shape[1]
     flat = np.where(fits.is_flat & raw.valid, fits.mean, np.nan)
     regression = Regression(slopes, basis.centre, basis.origin, design_matrix.degree, n_free, flat)
-    return adjusted(source, regression, design_matrix, timeline), regression, timeline
+    return adjusted(data, regression, design_matrix, timeline), regression, timeline
 
 
-def fitted_again(source: Source, timeline: Timeline) -> Source:
+def fitted_again(data: Adjusted, timeline: Timeline) -> Adjusted:
     """A stretch of an adjusted source, less its own regression and not the whole record's."""
-    if source.removed is None:
-        return source
-    (rows, cells), raw = source.removed, cell_moments(source)
+    if data.baseline is None:
+        return data
+    (rows, cells, constants), raw = data.baseline, cell_moments(data)
     basis = _Basis(DesignMatrix(rows, ["term"] * rows.shape[1], 0, 0), timeline.row_weights)
-    fits = regress_cells(source, raw, raw.mean, basis.columns, timeline.row_weights)
-    change = np.pad(basis.slopes(fits.coefficients), ((0, 0), (0, 1)))
-    return replace(source, removed=(rows, cells + change))
+    fits = regress_cells(data, raw, raw.mean, basis.columns, timeline.row_weights)
+    change = basis.slopes(fits.coefficients)
+    return replace(data, baseline=FittedBaseline(rows, cells + change, constants))
 
 
 def adjusted(
-    source: Source,
+    data: Adjusted,
     regression: Regression | None,
     design_matrix: DesignMatrix | None,
     timeline: Timeline,
-) -> Source:
+) -> Adjusted:
     """The source as the factor model sees it."""
     if regression is not None and design_matrix is not None and regression.n_free:
-        source = regression.removed_from(source, design_matrix.values)
-    return replace(source, weights=timeline.weights)
+        data = regression.removed_from(data, design_matrix.values)
+    return replace(data, weights=timeline.weights)

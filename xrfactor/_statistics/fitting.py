@@ -8,13 +8,14 @@ from functools import partial
 import numpy as np
 
 from xrfactor._common import Array, warn
-from xrfactor._linalg.moments import Moments, Scaling, cell_moments
+from xrfactor._linalg.moments import NO_CELLS, Moments, Scaling, cell_moments
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solvers.costs import Workload
 from xrfactor._linalg.solvers.iterative import OverBudget
 from xrfactor._linalg.solvers.plan import Plan, plan, plan_by_pilot, read_once
 from xrfactor._linalg.solvers.protocol import Solver
+from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
 from xrfactor._statistics.baseline import (
@@ -47,7 +48,7 @@ Clock = Callable[[Array], Timeline]
 Inspect = Callable[[Source, Moments], None]
 
 
-def workload(source: Source, settings: Settings) -> Workload:
+def workload(data: Source, settings: Settings) -> Workload:
     bound = (settings.max_factors or DEFAULT_MAX_FACTORS) + 1
     widths = [step if isinstance(step, int) else bound for step in settings.n_factors]
     if settings.axis_ranks:
@@ -55,7 +56,7 @@ def workload(source: Source, settings: Settings) -> Workload:
     elif any(isinstance(step, float) for step in settings.n_factors):
         widths.append(min(settings.max_factors or _MANY_MODES, _MANY_MODES))
     if settings.may_be_correlated:
-        widths.append(n_directions(source.n_rows, source.n_cells))
+        widths.append(n_directions(data.n_rows, data.n_cells))
     lags = () if settings.method == "pca" else settings.lags
     by_ratio = set(settings.n_factors) == {"ratio"} and not (
         settings.may_be_correlated or settings.axis_ranks
@@ -64,17 +65,22 @@ def workload(source: Source, settings: Settings) -> Workload:
 
 
 def open_solver(
-    chosen: Plan, source: Source, scaling: Scaling, missing: str, inspect: Inspect | None = None
+    chosen: Plan,
+    data: Adjusted,
+    scaling: Scaling,
+    missing: str,
+    inspect: Inspect | None = None,
+    sampled: Array = NO_CELLS,
 ) -> Solver:
     """The solver after its first pass, with gaps refused or their cells dropped if asked."""
     inspect = inspect or (lambda _, moments: checks.check_values(moments))
     if missing == "impute":
-        solver = chosen.open(source, scaling)
-        inspect(source, solver.panel.moments)
+        solver = chosen.open(data, scaling, sampled=sampled)
+        inspect(data.source, solver.panel.moments)
     else:
-        inspect(source, known := cell_moments(source))
+        inspect(data.source, known := cell_moments(data, sampled))
         known, scaling = checks.without_gaps(known, scaling, missing)
-        solver = chosen.open(source, scaling, known)
+        solver = chosen.open(data, scaling, known)
     checks.check_variation(solver.panel)
     return solver
 
@@ -102,56 +108,60 @@ def estimate(
     design_matrix: DesignMatrix | None,
     inspect: Inspect,
 ) -> Estimate:
-    timeline, regression = clock(np.ones(source.n_rows, bool)), None
+    data = Adjusted(source)
+    timeline, regression = clock(np.ones(data.n_rows, bool)), None
     if settings.halflife:
         timeline = timeline.weighted(decay(timeline, settings.halflife))
     checks.check_shape(
-        timeline, source.n_cells, settings, design_matrix.n_free if design_matrix else 0
+        timeline, data.n_cells, settings, design_matrix.n_free if design_matrix else 0
     )
     if design_matrix:
         check_design(design_matrix)
-    work, is_plain = workload(source, settings), design_matrix is None and not settings.weighs_steps
+    work, is_plain = (
+        workload(data.source, settings),
+        design_matrix is None and not settings.weighs_steps,
+    )
     with read_once(settings.solver, source, work) as source:
-        probes = np.union1d(geometry.adjacent, sampled_cells(source.n_cells, source.n_rows))
-        source = replace(source, probes=probes)
+        probes = np.union1d(geometry.adjacent, sampled_cells(data.n_cells, data.n_rows))
+        data = Adjusted(source)
         if not is_plain:
-            inspect(source, raw := cell_moments(source))
-            source, regression, timeline = remove_baseline(
-                source, raw, scaling, clock(raw.present), design_matrix, settings
+            inspect(data.source, raw := cell_moments(data, probes))
+            data, regression, timeline = remove_baseline(
+                data, raw, scaling, clock(raw.present), design_matrix, settings
             )
-        chosen = plan_by_pilot(settings.solver, source, work, scaling, settings.seed)
+        chosen = plan_by_pilot(settings.solver, data, work, scaling, settings.seed)
         with chosen.threads(source):
             solver = open_solver(
-                chosen, source, scaling, settings.missing, inspect if is_plain else None
+                chosen, data, scaling, settings.missing, inspect if is_plain else None, probes
             )
             observed = solver.panel.moments
             timeline = clock(observed.present) if is_plain else timeline
             checks.check_shape(
-                timeline, int(solver.panel.active.sum()), settings, source.n_regressors
+                timeline, int(solver.panel.active.sum()), settings, data.n_regressors
             )
             with suppress(OverBudget):
                 return _estimate(solver, chosen, timeline, settings, geometry, regression)
         chosen = chosen.without_budget()
-        solver = chosen.open(source, Scaling(solver.panel.scale), observed)
+        solver = chosen.open(data, Scaling(solver.panel.scale), observed)
         return _estimate(solver, chosen, timeline, settings, geometry, regression)
 
 
-def _refit(scale: Array, settings: Settings, source: Source, timeline: Timeline) -> Fitted:
+def _refit(scale: Array, settings: Settings, data: Adjusted, timeline: Timeline) -> Fitted:
     """The same modes from a stretch of the record."""
-    checks.check_shape(timeline, int((scale != 0).sum()), settings, source.n_regressors)
-    chosen = plan(settings.solver, source, workload(source, settings), settings.seed)
+    checks.check_shape(timeline, int((scale != 0).sum()), settings, data.n_regressors)
+    chosen = plan(settings.solver, data.source, workload(data.source, settings), settings.seed)
     chosen = chosen.without_budget()
-    solver = open_solver(chosen, fitted_again(source, timeline), Scaling(scale), "impute")
+    solver = open_solver(chosen, fitted_again(data, timeline), Scaling(scale), "impute")
     return fit_through_gaps(solver, chosen, timeline, settings)
 
 
 def _correlations(observed: Panel, estimate: Estimate, adjacent: Array) -> Correlations:
     cells = np.unique(adjacent)
     mean = np.where(observed.active, estimate.mean, np.nan)[cells]
-    columns = np.searchsorted(observed.source.probes, cells)
+    sampled = observed.moments.sample.of(cells)
 
     def left(rows: Array) -> Array:
-        values = observed.moments.probed[rows][:, columns]
+        values = sampled[rows]
         return values - mean - estimate.factors[rows] @ estimate.patterns[cells].T
 
     return correlations(left, np.searchsorted(cells, adjacent), estimate.timeline)
@@ -165,13 +175,13 @@ def _estimate(
     geometry: Geometry,
     regression: Regression | None,
 ) -> Estimate:
-    source, observed = solver.panel.source, solver.panel
+    data, observed = solver.panel.data, solver.panel
     fitted = fit_through_gaps(solver, chosen, timeline, settings, by_step=True)
     model = settings.noise
     if noise_name(model) == "auto":
         fixed = with_counts(settings, fitted.directions.counts, fitted.directions.per_axis)
         refit = partial(_refit, fitted.solver.panel.scale, fixed)
-        model = choose_noise(source, timeline, refit, geometry, settings.seed)
+        model = choose_noise(data, timeline, refit, geometry, settings.seed)
     noise = fit_noise(model, fitted, timeline, geometry, settings.seed)
     if observed.moments.gaps.any():
         _warn_of_filling(observed.moments, fitted.imputation)
@@ -218,4 +228,4 @@ def assemble(
         start = ragged_start(observed, timeline, found.projector, found.mean)
     else:
         start = complete_start(fitted, timeline)
-    return replace(found, start=start, passes=observed.source.progress.passes)
+    return replace(found, start=start, passes=observed.data.source.progress.passes)

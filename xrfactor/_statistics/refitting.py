@@ -43,7 +43,7 @@ class Fitted:
     def factors(self) -> Array:
         """Without the rows' weights, and NaN in blank rows."""
         panel, factors = self.solver.panel, self.modes.factors
-        if panel.source.weights is not None:
+        if panel.data.weights is not None:
             factors = panel.unweighted_times(self.modes.loadings)
         return np.where(panel.moments.present[:, None], factors, np.nan)
 
@@ -79,7 +79,7 @@ def _in_enough_precision(
             faintest = (fitted.modes.factors**2).sum(0).min(initial=np.inf) / panel.n_present
             if faintest >= _FAINTEST_IN_SINGLE * panel.total_variance:
                 return fitted
-        solver = plan.open(replace(panel.source, double=True), Scaling(panel.scale), panel.moments)
+        solver = plan.open(replace(panel.data, double=True), Scaling(panel.scale), panel.moments)
     return Fitted(solver, *find_modes(solver, timeline, settings, by_step))
 
 

@@ -65,7 +65,7 @@ def residuals(panel: Panel, modes: Expansion, imputation: Imputation | None = No
     slopes = np.stack([patterns(panel, modes), regression_slopes(modes)]).swapaxes(0, 1)
     if imputation is None or imputation.is_local:
         sums, count = _from_products(panel, modes, slopes) or panel.residual_squares(
-            panel.source, slice(None), modes.factors, slopes
+            panel.data, slice(None), modes.factors, slopes
         )
     else:
         sums, count = np.empty((len(slopes), 2, 2)), np.empty((len(slopes), 2))
@@ -74,7 +74,7 @@ def residuals(panel: Panel, modes: Expansion, imputation: Imputation | None = No
         sums[cells], count[cells] = panel.residual_squares(
             imputation.observed, cells, modes.factors, slopes
         )
-        if panel.source.weights is not None:
+        if panel.data.weights is not None:
             # A record that ended long ago has no weight left, and must not look riskless.
             lacking = np.maximum(panel.dof_used(modes.factors.shape[1] + 2) - count.sum(1), 0) / 2
             sums += (lacking * (imputation.noise + imputation.parameter_variance))[:, None, None]

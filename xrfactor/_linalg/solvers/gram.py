@@ -131,5 +131,5 @@ class GramSolver:
         return Expansion(loadings, factors, products)
 
     def rescaled(self, scale: Array) -> "GramSolver":
-        _, gram = moments_and_gram(self.panel.source, Scaling(scale))
+        _, gram = moments_and_gram(self.panel.data, Scaling(scale))
         return GramSolver(replace(self.panel, scale=scale), gram)

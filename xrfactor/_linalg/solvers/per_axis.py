@@ -84,23 +84,23 @@ class Cube:
     shape: Sequence[int]
 
     def _by_pass(self, axes: AxisLoadings) -> Array:
-        panel, source = self.panel, self.panel.source
+        panel, data = self.panel, self.panel.data
         gain = (panel.scale / panel.total_variance**0.5).astype(panel.dtype)
         by_cell = {"number": np.arange(len(gain)), "gain": gain} | panel.centring
         sweep = Sweep(partial(_reduce_tile, self.shape, axes), ["row"], by_cell=by_cell)
-        (out,) = sweep.over(source, "any" if source.is_lazy else "rows")
+        (out,) = sweep.over(data, "any" if data.source.is_lazy else "rows")
         out *= panel.root_weights.reshape(-1, *[1] * len(self.shape))
         return out.astype(panel.dtype, copy=False)
 
     @cached_property
     def _whole(self) -> Array | None:
         """Small data is held: its passes would be mostly overhead."""
-        source = self.panel.source
-        return self._by_pass({}) if 8 * source.n_rows * source.n_cells <= SMALL_DATA else None
+        data = self.panel.data
+        return self._by_pass({}) if 8 * data.n_rows * data.n_cells <= SMALL_DATA else None
 
     def reduced(self, axes: AxisLoadings) -> Array:
         """With each axis that has loadings replaced by its modes."""
-        n, size = self.panel.source.n_rows, math.prod(reduced_shape(self.shape, axes))
+        n, size = self.panel.data.n_rows, math.prod(reduced_shape(self.shape, axes))
         if self._whole is not None:
             return _reduce_block(self._whole, axes)
         require_memory(
@@ -125,17 +125,20 @@ def _leading(left: Array, right: Array, rule: Rule) -> Spectrum:
 
 def axis_spectrum(cube: Cube, pairs: Pairs, axes: AxisLoadings, axis: int, rule: Rule) -> Spectrum:
     """Of one axis's matrix, with the others on their loadings."""
-    data = cube.reduced({k: each for k, each in axes.items() if k != axis})
-    rows = data.reshape(len(data), -1)
+    cube_values = cube.reduced({k: each for k, each in axes.items() if k != axis})
+    rows = cube_values.reshape(len(cube_values), -1)
     if not pairs.lagged:
-        left = data[pairs.same.later]
+        left = cube_values[pairs.same.later]
         right = left * pairs.same.weight.reshape(-1, *[1] * len(cube.shape))
     elif len(pairs.lagged) * rows.shape[1] < 1.5 * len(rows):
         left = right = np.vstack([lag.product(rows).T for lag in pairs.lagged]).reshape(
-            -1, *data.shape[1:]
+            -1, *cube_values.shape[1:]
         )
     else:
-        left, right = data, (lag_weight_matrix(rows @ rows.T, pairs) @ rows).reshape(data.shape)
+        left, right = (
+            cube_values,
+            (lag_weight_matrix(rows @ rows.T, pairs) @ rows).reshape(cube_values.shape),
+        )
     return _leading(_along(left, axis), _along(right, axis), rule)
 
 

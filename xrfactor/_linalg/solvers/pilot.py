@@ -11,7 +11,7 @@ from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.solvers.gram import dense_spectrum
 from xrfactor._linalg.solvers.protocol import Rule, Spectrum
 from xrfactor._linalg.solvers.subspace import Projection, row_weights
-from xrfactor._passes.source import Source
+from xrfactor._passes.adjusted import Adjusted
 
 _CELLS = 400
 _FEWEST_CELLS = 4 * _CELLS  # in the data; on fewer, a pass costs no more than the pilot
@@ -43,19 +43,19 @@ class Pilot:
         )
 
 
-def run_pilot(source: Source, scaling: Scaling) -> Pilot | None:
+def run_pilot(data: Adjusted, scaling: Scaling) -> Pilot | None:
     """None where it would not pay, as when the sample would take a pass over the files."""
-    if not source.is_held or source.n_cells < _FEWEST_CELLS or source.n_rows > _MOST_ROWS:
+    if not data.source.is_held or data.n_cells < _FEWEST_CELLS or data.n_rows > _MOST_ROWS:
         return None
-    thinned, cells = source.thinned(_CELLS)
-    values = thinned.load()[source.stored_order]
+    thinned, cells = data.thinned(_CELLS)
+    values = thinned.load()[data.source.stored_order]
     try:
-        moments = cell_moments(Source.of_matrix(values, source.weights))
+        moments = cell_moments(Adjusted.of_matrix(values, data.weights))
     except ValueError:
         return None  # the first pass will judge the values, by all the cells
     scale = moments.scale(Scaling(scaling.multiplier[cells], scaling.standardize))
     values -= moments.mean
-    values *= scale * root_row_weights(source, moments)[:, None]
+    values *= scale * root_row_weights(data, moments)[:, None]
     np.copyto(values, 0, where=np.isnan(values))
     if not (largest := np.abs(values).max()):
         return None

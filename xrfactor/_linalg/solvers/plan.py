@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.moments import Moments, Scaling, cell_moments, moments_and_gram
+from xrfactor._linalg.moments import NO_CELLS, Moments, Scaling, cell_moments, moments_and_gram
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solvers import costs
 from xrfactor._linalg.solvers.costs import Workload
@@ -17,8 +17,8 @@ from xrfactor._linalg.solvers.iterative import IterativeSolver, searches_rows
 from xrfactor._linalg.solvers.pilot import Pilot, run_pilot
 from xrfactor._linalg.solvers.protocol import Solver
 from xrfactor._passes import scheduler
+from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.cache import cached
-from xrfactor._passes.edits import with_fill
 from xrfactor._passes.memory import machine_memory, require_memory
 from xrfactor._passes.source import Source
 from xrfactor._passes.threads import blas_threads
@@ -59,25 +59,31 @@ class Plan:
             return nullcontext()
         return blas_threads(scheduler.CPU_COUNT // local_threads())
 
-    def open(self, source: Source, scaling: Scaling, known: Moments | None = None) -> Solver:
+    def open(
+        self,
+        data: Adjusted,
+        scaling: Scaling,
+        known: Moments | None = None,
+        sampled: Array = NO_CELLS,
+    ) -> Solver:
         """Make the solver's first pass, unless `known` moments spare it."""
         if self.solver == "gram":
-            moments, gram = moments_and_gram(source, scaling)
+            moments, gram = moments_and_gram(data, scaling, sampled)
             moments = known or moments
-            return GramSolver(Panel(source, moments, moments.scale(scaling)), gram)
-        moments = known or cell_moments(source)
-        panel = Panel(source, moments, moments.scale(scaling))
+            return GramSolver(Panel(data, moments, moments.scale(scaling)), gram)
+        moments = known or cell_moments(data, sampled)
+        panel = Panel(data, moments, moments.scale(scaling))
         if self.solver == "covariance":
             return CovarianceSolver(panel)
         return IterativeSolver(panel, self.seed, self.budget, self.pilot)
 
-    def reopen(self, solver: Solver, filled: Source, cells: Array, observed: Source) -> Solver:
+    def reopen(self, solver: Solver, filled: Adjusted, cells: Array, observed: Adjusted) -> Solver:
         """The solver for the `filled` data, without a pass. `observed` is its `cells` with gaps."""
         assert filled.fill is not None
         panel, before = solver.panel, observed.load()
-        after = with_fill(before, filled.fill[0], filled.fill[1][cells])
+        after = filled.fill.part(cells=cells).applied_to(before)
         moments = panel.moments.updated(
-            cells, cell_moments(Source.of_matrix(after, filled.weights))
+            cells, cell_moments(Adjusted.of_matrix(after, filled.weights))
         )
         if not isinstance(solver, GramSolver):
             return self.open(filled, Scaling(panel.scale), moments)
@@ -137,10 +143,11 @@ def plan(
 
 
 def plan_by_pilot(
-    requested: str, source: Source, work: Workload, scaling: Scaling, seed: int
+    requested: str, data: Adjusted, work: Workload, scaling: Scaling, seed: int
 ) -> Plan:
     """Where iterating may be best, a sample of the cells shows whether it is."""
+    source = data.source
     hopeful = plan(requested, source, work, seed)
     if hopeful.solver != "iterative" or not searches_rows(source):
         return hopeful
-    return plan(requested, source, work, seed, run_pilot(source, scaling))
+    return plan(requested, source, work, seed, run_pilot(data, scaling))

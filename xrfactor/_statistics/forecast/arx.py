@@ -234,12 +234,12 @@ def sampled_cells(cells: Array | int, n_rows: int) -> Array:
 
 def _sample(observed: Panel) -> tuple[Array, Array]:
     """The sampled cells that count and their values; others if nearly all of them are masked."""
-    source, active = observed.source, observed.active
-    cells = sampled_cells(source.n_cells, source.n_rows)
+    data, active = observed.data, observed.active
+    cells = sampled_cells(data.n_cells, data.n_rows)
     if len(cells := cells[active[cells]]) >= min(_FEWEST_SAMPLED / 2, active.sum()):
-        return cells, observed.moments.probed.take(np.searchsorted(source.probes, cells), axis=1)
-    cells = sampled_cells(np.flatnonzero(active), source.n_rows)
-    return cells, load_cells(source, cells)
+        return cells, observed.moments.sample.of(cells)
+    cells = sampled_cells(np.flatnonzero(active), data.n_rows)
+    return cells, load_cells(data, cells)
 
 
 def arx_estimator(
@@ -262,7 +262,7 @@ def arx_estimator(
         scale=panel.scale,
         noise=noise,
         varies=observed.moments.varies,
-        n_regressors=panel.source.n_regressors,
+        n_regressors=panel.data.n_regressors,
         sample=sample,
         sampled=values - mean[sample],
         has_gaps=has_gaps,

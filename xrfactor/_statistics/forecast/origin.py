@@ -123,7 +123,7 @@ def ragged_start(observed: Panel, timeline: Timeline, model: Projector, mean: Ar
     n_members, n_steps = timeline.present.shape
 
     def load(count: int) -> Array:
-        values = observed.source.steps(n_steps - count, n_steps).load()
+        values = observed.data.steps(n_steps - count, n_steps).load()
         return values.reshape(n_members, count, -1) - mean
 
     return start_from(model, last_steps(load, n_steps))

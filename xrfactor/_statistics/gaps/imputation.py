@@ -9,6 +9,7 @@ from scipy.special import digamma, polygamma
 from xrfactor._common import Array
 from xrfactor._linalg.moments import Moments, cell_moments
 from xrfactor._linalg.panel import Panel
+from xrfactor._passes.adjusted import Adjusted, GapFill
 from xrfactor._passes.blocks import BLOCK_SIZE
 from xrfactor._passes.gather import load_cells
 from xrfactor._passes.source import Source
@@ -28,9 +29,9 @@ _NOISE_ROUNDS = 4
 class Imputation:
     """The data with its gaps filled, and what the filled values leave unknown."""
 
-    filled: Source
+    filled: Adjusted
     cells: Array  # all that have gaps, and perhaps others
-    observed: Source  # those cells, with their gaps
+    observed: Adjusted  # those cells, with their gaps
     noise: Array  # of every cell; this and the rest are in the data's units
     parameter_variance: (
         Array  # the variance from the error of a cell's mean and loadings, over all rows
@@ -46,13 +47,13 @@ class Imputation:
 
 def _spreads(panel: Panel) -> Array:
     """Each cell's standard deviation. A short record's leans on those of its variable."""
-    moments, source = panel.moments, panel.source
+    moments, data = panel.moments, panel.data
     half = np.maximum(moments.count - 1, 1) / 2
     variance = np.where(moments.squares > 0, moments.squares / (2 * half), 1)
     halves, which = np.unique(half, return_inverse=True)
     logs = np.log(variance) + (np.log(halves) - digamma(halves))[which]
     sampling = polygamma(1, halves)[which]
-    for offset, width in zip(source.offsets, source.widths, strict=True):
+    for offset, width in zip(data.source.offsets, data.source.widths, strict=True):
         own = slice(offset, offset + width)
         if (active := panel.active[own]).any():
             between = max(logs[own][active].var() - sampling[own][active].mean(), 0)
@@ -114,23 +115,23 @@ def _in_all_rows(values: Array, present: Array) -> Array:
 
 def impute(panel: Panel, settings: Settings) -> Imputation | None:
     """None if no cell that varies has a gap."""
-    source, moments, present = panel.source, panel.moments, panel.moments.present
+    data, moments, present = panel.data, panel.moments, panel.moments.present
     has_gaps = moments.gaps > 0
     if not (has_gaps & moments.varies).any():
         return None
     lacking = np.maximum(panel.n_present - moments.weight_sum, 0) * has_gaps  # the gaps' weight
-    if source.weights is not None:  # old steps tell how the cells move together as well as new ones
-        moments = cell_moments(replace(source, weights=None)).masked(~moments.valid)
+    if data.weights is not None:  # old steps tell how the cells move together as well as new ones
+        moments = cell_moments(replace(data, weights=None)).masked(~moments.valid)
         panel = replace(panel, moments=moments)
-    is_local = has_gaps.mean() <= _FEW_CELLS and has_gaps.sum() * source.n_rows <= _FEW_VALUES
+    is_local = has_gaps.mean() <= _FEW_CELLS and has_gaps.sum() * data.n_rows <= _FEW_VALUES
     cells, spread = np.flatnonzero(has_gaps | (not is_local)), _spreads(panel)
     sample = _sample(moments, panel.active, _SAMPLED_VALUES / (2 if is_local else 1))
     loaded = np.union1d(sample, cells) if is_local else sample
-    values = load_cells(source, loaded)
-    observed = source
+    values = load_cells(data, loaded)
+    observed = data
     if is_local:
-        rows = np.arange(source.n_rows).reshape(source.row_of.shape)
-        observed = Source((values[:, np.isin(loaded, cells)][rows],), rows)
+        rows = np.arange(data.n_rows).reshape(data.source.row_of.shape)
+        observed = Adjusted(Source((values[:, np.isin(loaded, cells)][rows],), rows))
 
     values = values[present][:, np.isin(loaded, sample)]
     z, gaps = _standardized(values, moments.mean[sample], spread[sample])
@@ -150,7 +151,7 @@ def impute(panel: Panel, settings: Settings) -> Imputation | None:
         {"means": scores.means, "moments": scores.moments},
         {name: each[cells] for name, each in by_cell.items()},
     )
-    found = np.zeros((source.n_cells, 2 + scores.means.shape[1]))
+    found = np.zeros((data.n_cells, 2 + scores.means.shape[1]))
     (found[cells],) = sweep.over(observed, "columns")
     noise, parameter_variance = found[:, 0] * spread**2, found[:, 1] * spread**2 / panel.n_present
     parameter_variance *= lacking / np.maximum(moments.gaps, 1)
@@ -162,7 +163,7 @@ def impute(panel: Panel, settings: Settings) -> Imputation | None:
     )
     imputation_variance = parameter_variance + noise * lacking / panel.n_present
     return Imputation(
-        replace(source, fill=fill, probes=source.probes[:0]),
+        replace(data, fill=GapFill(*fill)),
         cells,
         observed,
         noise,

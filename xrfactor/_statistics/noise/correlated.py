@@ -81,6 +81,6 @@ def correlated_covariance(
     elsewhere = max(elsewhere, _LEAST_VARIANCE * panel.total_variance / p)
     kept = along > elsewhere
     # New steps add the error of what was removed.
-    unit *= np.sqrt(1 + panel.source.n_regressors / panel.efficiency / panel.n_present)
+    unit *= np.sqrt(1 + panel.data.n_regressors / panel.efficiency / panel.n_present)
     root = solver.loadings(vectors[:, kept] * np.sqrt(along[kept] - elsewhere))
     return LowRank(np.where(active, elsewhere * unit**2, noise), root * unit[:, None])

@@ -59,27 +59,27 @@ class _Residuals:
 
     @property
     def band_size(self) -> int:
-        return max(_SMALLEST_BAND, _BAND_VALUES // self.panel.source.n_rows)
+        return max(_SMALLEST_BAND, _BAND_VALUES // self.panel.data.n_rows)
 
     def regress(
         self, targets: list[Array], neighbours: Array, penalties: Sequence[float]
     ) -> list[Regressions]:
         """For each penalty, the regressions of the cells of these bands, in their order."""
-        source, present, series = self.panel.source, self.panel.moments.present, self.series
+        data, present, series = self.panel.data, self.panel.moments.present, self.series
         design, folds = self.panel.design, self.folds
         slots, n_folds = neighbours.shape[1], len(folds)
 
         def job(own: Array) -> Job:
             cells, group = with_neighbours(own, neighbours), np.c_[own, neighbours[own]]
             groups = np.where(group < 0, -1, np.searchsorted(cells, group)).astype(np.int32)
-            fill = source.fill and (source.fill[0][present], source.fill[1][cells])
+            fill = data.fill and data.fill.part(present, cells)
             band = Band(
                 present, design, folds, series, self.slopes[cells], fill, self.unit[cells], groups
             )
             shape = len(own), len(penalties) * (slots + 3 * n_folds)
             return Job(cells, partial(regress_band, band, penalties), shape)
 
-        found = np.hsplit(np.vstack(list(run_jobs(source, map(job, targets)))), len(penalties))
+        found = np.hsplit(np.vstack(list(run_jobs(data, map(job, targets)))), len(penalties))
         return [Regressions(*np.hsplit(each, slots + n_folds * np.arange(3))) for each in found]
 
     def likeness(self, cells: Array) -> Array:
@@ -88,7 +88,7 @@ class _Residuals:
         rows = np.flatnonzero(panel.moments.present)
         known, roots = slice(self.folds[-1].start), panel.root_weights[rows, None]
         sample = np.sort(cells[: np.clip(_BAND_VALUES // len(rows), 64, _FEW_CELLS // 2)])
-        values = load_cells(panel.source, sample)[rows] - series @ self.slopes[sample].T
+        values = load_cells(panel.data, sample)[rows] - series @ self.slopes[sample].T
         values, series = np.nan_to_num(values * roots)[known], (series * roots)[known]
         values = project_out(values, np.linalg.qr(series)[0])
         values /= np.maximum(np.linalg.norm(values, axis=0), np.finfo(float).tiny)
@@ -96,7 +96,7 @@ class _Residuals:
         count = 128 if len(cells) <= 2 * _FEW_CELLS else 8
         axes, sizes, _ = np.linalg.svd(values, full_matrices=False)
         axes = (axes * np.sqrt(sizes))[:, :count]  # the faint ones are mostly chance
-        weights = np.zeros((panel.source.n_rows, axes.shape[1]))
+        weights = np.zeros((panel.data.n_rows, axes.shape[1]))
         weights[rows[known]] = axes
         positions = panel.transposed_times(weights)[cells]
         lengths = np.linalg.norm(positions, axis=1, keepdims=True)

@@ -9,8 +9,9 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._covariance.protocol import Covariance
 from xrfactor._linalg.pairs import Timeline
+from xrfactor._passes.adjusted import Adjusted, normalised
 from xrfactor._passes.rows import Rows
-from xrfactor._passes.source import Source, normalised
+from xrfactor._passes.source import Source
 from xrfactor._statistics.noise.correlated import correlated_covariance
 from xrfactor._statistics.noise.diagonal import diagonal_noise_covariance, estimate_noise
 from xrfactor._statistics.noise.local import local_covariance
@@ -63,19 +64,19 @@ def fit_noise(
     return NoiseFit(name, *noise, covariance)
 
 
-def _scored_rows(source: Source, timeline: Timeline, steps: slice) -> tuple[Rows, Array]:
+def _scored_rows(data: Adjusted, timeline: Timeline, steps: slice) -> tuple[Rows, Array]:
     """Evenly spaced steps of a stretch, as many as are cheap to hold, and their weights."""
-    n_rows = max(_SCORED_VALUES // source.n_cells, _FEWEST_SCORED)
+    n_rows = max(_SCORED_VALUES // data.n_cells, _FEWEST_SCORED)
     stride = max(1, timeline.present[:, steps].size // n_rows)
-    matrix = source.steps(steps.start, steps.stop, stride).load()
+    matrix = data.steps(steps.start, steps.stop, stride).load()
     weights = timeline.row_weights.reshape(timeline.present.shape)[:, steps][:, ::stride]
-    return Rows(Source.of_matrix(matrix), [np.arange(source.n_cells)]), weights.ravel()
+    return Rows(Source.of_matrix(matrix), [np.arange(data.n_cells)]), weights.ravel()
 
 
 def choose_noise(
-    source: Source,
+    data: Adjusted,
     timeline: Timeline,
-    refit: Callable[[Source, Timeline], Fitted],
+    refit: Callable[[Adjusted, Timeline], Fitted],
     geometry: Geometry,
     seed: int,
 ) -> str:
@@ -90,14 +91,14 @@ def choose_noise(
     for known, unknown in ((slice(0, late), slice(late, n)), (slice(early, n), slice(0, early))):
         window = timeline.window(known)
         try:
-            fitted = refit(source.steps(known.start, known.stop), window)
+            fitted = refit(data.steps(known.start, known.stop), window)
         except ValueError:  # too short for the factors or the lags, or nothing varies in it
             continue
         panel = fitted.solver.panel
-        removed = (
-            source.removed and panel.source.removed and (source.removed[0], panel.source.removed[1])
-        )
-        rows, weights = _scored_rows(replace(source, removed=removed), timeline, unknown)
+        baseline = data.baseline
+        if baseline and panel.data.baseline:
+            baseline = baseline._replace(slopes=panel.data.baseline.slopes)
+        rows, weights = _scored_rows(replace(data, baseline=baseline), timeline, unknown)
         for i, name in enumerate(_CANDIDATES):
             covariance = fit_noise(name, fitted, window, geometry, seed).covariance
             densities = covariance.masked(panel.active).score(rows, panel.moments.mean)[:, 1]

@@ -39,11 +39,11 @@ def fold_variances(panel: Panel) -> FoldVariances:
     """Of the observed values, in one pass."""
     rows = np.flatnonzero(panel.moments.present)
     spans = time_blocks(panel.weights[rows], FOLDS)
-    folds = np.zeros((panel.source.n_rows, len(spans)))
+    folds = np.zeros((panel.data.n_rows, len(spans)))
     for i, span in enumerate(spans):
         folds[rows[span], i] = panel.weights[rows[span]]
     sweep = Sweep(_fold_sums, ["cell"], {"folds": folds}, {"mean": panel.moments.mean})
-    counts, sums, squares = np.moveaxis(sweep.over(replace(panel.source, fill=None))[0], -1, 0)
+    counts, sums, squares = np.moveaxis(sweep.over(replace(panel.data, fill=None))[0], -1, 0)
     mean = without_each(sums, counts)
     elsewhere = np.maximum(without_each(squares, counts) - mean**2, 0)
     return FoldVariances(
