@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from grids import with_gaps
 from numpy.testing import assert_allclose
 
 
@@ -78,6 +79,20 @@ def test_members(field, gaps):
     result = data.factor.backtest(38, member_dim="run", methods="pca")
     model = data[:, 1:39].factor.fit(1, member_dim="run", method="pca")
     assert_allclose(result.rmse[0, -1], rmse(model.forecast()[:, 0] - data[:, 39]))
+
+
+@pytest.mark.filterwarnings("ignore:Filled", "ignore:.*had missing")
+@pytest.mark.parametrize("dynamics", ["ar", "field"])
+@pytest.mark.parametrize("noise", ["grouped", "auto", "local"])
+def test_a_window_with_gaps_scores_as_its_own_fit(field, noise, dynamics):
+    """Variables in other units are filled apart, and "auto" chooses as a fit does."""
+    holed = with_gaps(field, 0.3)
+    data = xr.Dataset({"u": holed[:, :2], "v": 100 * holed[:, 2:].rename(lat="y")})
+    options = {"noise": noise, "standardize": True}
+    scored = data.factor.backtest(79, 3, methods=["autocov", "pca"], dynamics=dynamics, **options)
+    model = data.isel(time=slice(79)).factor.fit(3, method="pca", **options)
+    errors = model.forecast(dynamics=dynamics) - data
+    assert_allclose(scored.rmse[1], np.sqrt(np.nanmean(np.hstack([errors.u, errors.v]) ** 2)))
 
 
 def test_a_flat_stretch_costs_only_its_own_windows(field):

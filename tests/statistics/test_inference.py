@@ -4,6 +4,7 @@ import naive
 import numpy as np
 import pytest
 import xarray as xr
+from grids import with_gaps
 from numpy.testing import assert_allclose
 from statsmodels.multivariate.factor_rotation import rotate_factors
 
@@ -147,3 +148,13 @@ def test_bootstrap_matches_modes_that_swap():
     data = truth.data + xr.dot(truth.factors, patterns - truth.patterns)
     intervals = data.factor.fit(2).rotate().bootstrap(50).loadings
     assert (intervals[1] - intervals[0]).max() < 0.05
+
+
+@pytest.mark.filterwarnings("ignore:Filled")
+def test_the_bootstrap_fills_gaps_as_the_fit_did():
+    """A rule's many factors must not enlarge the model that fills the gaps."""
+    data = with_gaps(simulate.factor_model(80, 30).data, 0.1)
+    model = data.factor.fit(0.93, method="pca")
+    assert model.n_factors > 10
+    centres = np.sqrt(model.bootstrap(2).eigenvalues.prod("bound"))
+    assert_allclose(centres, model.eigenvalues[: model.n_factors])

@@ -1,4 +1,8 @@
-"""Refit on rolling windows and score each forecast against what came next."""
+"""Refit on rolling windows, and score each forecast against what came next.
+
+With e the forecast less the actual value, `rmse` is sqrt(mean e**2) over a target's cells and
+members, and `cell_rmse` the same over a cell's targets and members. Missing values are left out.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -8,7 +12,6 @@ import numpy as np
 
 from xrfactor._common import Array, warn
 from xrfactor._evaluation.windows import (
-    BENCHMARKS,
     Experiment,
     Prediction,
     Window,
@@ -78,7 +81,7 @@ def _origins(timeline: Timeline, experiment: Experiment) -> tuple[Array, Array]:
 
 
 def _batches(origins: Array, window: int) -> Iterator[Array]:
-    """Windows that overlap enough to be read, and multiplied, together."""
+    """The numbers of windows that overlap enough to be read together."""
     start = 0
     while start < len(origins):
         stop = int(np.searchsorted(origins, origins[start] + window))
@@ -86,48 +89,31 @@ def _batches(origins: Array, window: int) -> Iterator[Array]:
         start = stop
 
 
-def _shared_gram(block: Array, window: int, multiplier: Array) -> Array:
-    """G for a batch, about the first window's mean, so that no later value affects it."""
-    first = block[:, :window]
-    anchor = np.nansum(first, (0, 1)) / np.maximum(np.isfinite(first).sum((0, 1)), 1)
-    rows = np.nan_to_num((block - anchor) * multiplier, copy=False).reshape(-1, block.shape[2])
-    return rows @ rows.T
-
-
 def _windows(
-    source: Source,
-    timeline: Timeline,
-    origins: Array,
-    targets: Array,
-    chosen: Plan,
-    experiment: Experiment,
+    source: Source, timeline: Timeline, origins: Array, targets: Array, experiment: Experiment
 ) -> Iterator[tuple[Window, Array]]:
-    """Each window of a batch, and the values at its targets."""
-    window, scaling, design_matrix = experiment.window, experiment.scaling, experiment.design_matrix
-    start, stop = origins[0] - window + 1, targets.max() + 1
-    block = source.steps(start, stop).load().reshape(len(timeline.present), stop - start, -1)
-    has_models = bool(set(experiment.methods) - set(BENCHMARKS))
-    shares = (
-        has_models and chosen.solver == "gram" and experiment.is_plain and not scaling.standardize
-    )
-    past = block[:, : origins[-1] + 1 - start]
-    gram = _shared_gram(past, window, scaling.multiplier) if shares else None
-    numbers = np.arange(past[..., 0].size).reshape(past.shape[:2])
-    for origin, own in zip(origins, targets, strict=True):
-        steps, own = slice(origin - window + 1, origin + 1), np.maximum(own, origin)
-        inner, known, ahead = slice(steps.start - start, steps.stop - start), None, None
+    """Each window of a batch, and the values at its targets, (members, horizons, cells)."""
+    design_matrix = experiment.design_matrix
+    first = origins[0] - experiment.window + 1
+    batch = source.steps(first, targets.max() + 1).in_memory()
+    values = batch.load().reshape(len(timeline.present), -1, source.n_cells)
+    for origin, own_targets in zip(origins, targets, strict=True):
+        steps = slice(origin - experiment.window + 1, origin + 1)
+        in_batch = slice(steps.start - first, steps.stop - first)
+        ahead = np.maximum(own_targets, origin)  # an absent target is not scored
+        own_design = design_ahead = None
         if design_matrix is not None:
-            values = design_matrix.values.reshape(*timeline.present.shape, -1)
-            known, ahead = (
-                design_matrix._replace(values=np.vstack(list(values[:, steps]))),
-                values[:, own],
-            )
-        rows = numbers[:, inner].ravel()
-        part = None if gram is None else gram[np.ix_(rows, rows)]
-        yield (
-            Window(block[:, inner], timeline.window(steps), part, known, ahead),
-            block[:, own - start],
+            terms = design_matrix.values.reshape(*timeline.present.shape, -1)
+            own_design = design_matrix._replace(values=np.vstack(list(terms[:, steps])))
+            design_ahead = terms[:, ahead]
+        window = Window(
+            source=batch.steps(in_batch.start, in_batch.stop),
+            values=values[:, in_batch],
+            timeline=timeline.window(steps),
+            design_matrix=own_design,
+            design_ahead=design_ahead,
         )
+        yield window, values[:, ahead - first]
 
 
 def _one_window(source: Source, n_members: int, window: int) -> Source:
@@ -161,7 +147,7 @@ def backtest(
         chosen.threads(_one_window(source, n_members, window)),
     ):
         for batch in _batches(origins, window):
-            windows = _windows(source, timeline, origins[batch], targets[batch], chosen, experiment)
+            windows = _windows(source, timeline, origins[batch], targets[batch], experiment)
             for (past, actual), own in zip(windows, targets[batch], strict=True):
                 try:
                     scores.add(predict(past, chosen, experiment), actual, own)

@@ -1,7 +1,14 @@
-"""Intervals for loadings and eigenvalues by resampling blocks of lag pairs.
+"""Intervals for loadings and eigenvalues, by the circular block bootstrap of the lag pairs.
 
-Resampling the pairs, not the rows, means that no lag crosses from one block to the next,
-and that the first pass over the data serves every sample.
+A sample draws blocks of consecutive rows (Politis and Romano 1992). If row t is drawn m[t] times,
+
+    S*(k) = sum_t m[t + k] y[t + k] y[t].T / sum_t m[t + k].
+
+Resampling the pairs, not the rows, means that no lag crosses from one block to the next, and that
+the first pass over the data serves every sample. With q a quantile of Student's t, the bounds are
+
+    loadings      a +- q sqrt(mean (a* - a)**2)
+    eigenvalues   value * exp(+-q sqrt(mean log(value* / value)**2))
 """
 
 import math
@@ -12,11 +19,9 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import stdtrit
 
 from xrfactor._common import Array
-from xrfactor._linalg.moments import Scaling, cell_moments
 from xrfactor._linalg.pairs import Pairs, effective_sample_size
-from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solvers.per_axis import Cube, kronecker
-from xrfactor._linalg.solvers.plan import plan, read_once
+from xrfactor._linalg.solvers.plan import read_once
 from xrfactor._linalg.solvers.protocol import Solver
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.memory import require_memory
@@ -24,13 +29,23 @@ from xrfactor._passes.source import Source
 from xrfactor._statistics.baseline import DesignMatrix, adjusted
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.estimator import find_directions, pairs_of, refine, with_counts
-from xrfactor._statistics.fitting import workload
-from xrfactor._statistics.gaps.imputation import impute
+from xrfactor._statistics.fitted import Fitted
+from xrfactor._statistics.fitting import prepare_and_fit, repeated_task, workload
 from xrfactor._statistics.rotation import rotating
 from xrfactor._statistics.settings import Settings
 from xrfactor._statistics.tucker import refit_axes
 
-_FEWEST_BLOCKS = 8
+_FEWEST_BLOCKS = 8  # in a sample; with fewer, the samples hardly differ
+_LARGEST_RHO = 0.99  # keeps the block length of a random walk finite
+
+
+class Resampling(NamedTuple):
+    """The options of a bootstrap."""
+
+    n_samples: int
+    block_length: int
+    level: float
+    seed: int
 
 
 class Intervals(NamedTuple):
@@ -41,20 +56,26 @@ class Intervals(NamedTuple):
 
 
 def default_block_length(estimate: Estimate, longest_lag: int) -> int:
-    """The best length for the mean of an AR(1) as persistent as the most persistent factor."""
+    """b = (1.5 n)**(1/3) * (2 rho / (1 - rho**2))**(2/3), and longer than every lag.
+
+    That is the best length for the mean of an AR(1) (Politis and White 2004). rho is the largest
+    lag-1 autocorrelation among the factors.
+    """
     timeline = estimate.timeline
-    lag, n = timeline.lag(1), round(effective_sample_size(timeline.row_weights))
+    lag = timeline.lag(1)
+    n = round(effective_sample_size(timeline.row_weights))
     factors = estimate.factors * timeline.root_weights[:, None]
-    products = lag.weight @ (factors[lag.later] * factors[lag.earlier])
-    rho = min(float(np.abs(products / estimate.factor_variance).max(initial=0)), 0.99)
+    autocovariances = lag.weight @ (factors[lag.later] * factors[lag.earlier])
+    rho = float(np.abs(autocovariances / estimate.factor_variance).max(initial=0))
+    rho = min(rho, _LARGEST_RHO)
     length = math.ceil((1.5 * n) ** (1 / 3) * (2 * rho / (1 - rho**2)) ** (2 / 3))
     return max(1, min(max(length, longest_lag + 1), n // _FEWEST_BLOCKS))
 
 
 def _multiplicity(present: Array, block_length: int, rng: np.random.Generator) -> Array:
-    """How often each row is drawn by the circular block bootstrap."""
+    """m, (rows,): how often each row is drawn. Blocks wrap around from the end to the start."""
     rows = np.flatnonzero(present)
-    starts = rng.integers(len(rows), size=-(-len(rows) // block_length))
+    starts = rng.integers(len(rows), size=math.ceil(len(rows) / block_length))
     drawn = (starts[:, None] + np.arange(block_length)).ravel()[: len(rows)] % len(rows)
     return np.bincount(rows[drawn], minlength=present.size)
 
@@ -62,8 +83,8 @@ def _multiplicity(present: Array, block_length: int, rng: np.random.Generator) -
 class _Sample(NamedTuple):
     """The modes that one drawing of the pairs gives."""
 
-    vectors: Array  # loadings, or in the solver's coordinates
-    values: Array
+    vectors: Array  # loadings, or eigenvectors in the solver's coordinates
+    eigenvalues: Array
     variances: Array  # of the factors; only a scaled rotation needs them
 
 
@@ -72,49 +93,51 @@ def _gives_loadings(settings: Settings) -> bool:
 
 
 def _sample(solver: Solver, pairs: Pairs, estimate: Estimate, settings: Settings) -> _Sample:
+    """The estimator on these pairs. Loadings per axis start from the model's own."""
     if estimate.per_axis is not None:
-        axes = refit_axes(
-            Cube(solver.panel, settings.grid_shape), pairs, estimate.per_axis.loadings
-        )
-        vectors = kronecker(settings.grid_shape, axes)
-        values = np.ones(vectors.shape[1])
+        cube = Cube(solver.panel, settings.grid_shape)
+        vectors = kronecker(cube.shape, refit_axes(cube, pairs, estimate.per_axis.loadings))
+        eigenvalues = np.ones(vectors.shape[1])
     else:
         directions = find_directions(solver, estimate.timeline, pairs, settings)
-        vectors = (
-            refine(solver, pairs, directions) if _gives_loadings(settings) else directions.vectors
-        )
-        values = directions.values
+        vectors = directions.vectors
+        if settings.method == "refined":
+            vectors = refine(solver, pairs, directions)
+        eigenvalues = directions.values
     if not (estimate.rotated and estimate.rotated.scaled):
-        return _Sample(vectors, values, values)
+        return _Sample(vectors, eigenvalues, eigenvalues)
     series = solver.panel.times(vectors) if _gives_loadings(settings) else solver.series(vectors)
-    return _Sample(vectors, values, pairs.variances(series))
+    return _Sample(vectors, eigenvalues, pairs.variances(series))
 
 
-def _resample(
-    data: Adjusted,
-    estimate: Estimate,
-    settings: Settings,
-    n_samples: int,
-    block_length: int,
-    seed: int,
-) -> tuple[Array, list[_Sample], Array]:
-    """Loadings (cells, samples, modes), the samples, and the eigenvalues of the data itself."""
-    timeline = estimate.timeline
-    if estimate.n_filled:
-        imputation = impute(Panel(data, cell_moments(data), estimate.scale), settings)
-        data = imputation.filled if imputation else data
-    source = data.source
-    # A direct solver's first pass serves all the samples.
-    chosen = plan(settings.solver, source, workload(source, settings), seed).without_budget()
-    solver = chosen.open(data, Scaling(estimate.scale))
-    rng, pairs = np.random.default_rng(seed), pairs_of(timeline, settings)
-    with chosen.threads(source):
-        drawings = (_multiplicity(timeline.present, block_length, rng) for _ in range(n_samples))
-        samples = [_sample(solver, pairs.resampled(each), estimate, settings) for each in drawings]
-    stacked = np.hstack([each.vectors for each in samples])
-    stacked = stacked if _gives_loadings(settings) else solver.loadings(stacked)
-    original = _sample(solver, pairs, estimate, settings).values
-    return stacked.reshape(len(stacked), n_samples, -1), samples, original
+def _samples(fitted: Fitted, estimate: Estimate, resampling: Resampling) -> list[_Sample]:
+    """Each with its loadings, (cells, modes), which one pass gives for all of them."""
+    solver = fitted.solver
+    settings = fitted.settings
+    rng = np.random.default_rng(resampling.seed)
+    pairs = pairs_of(estimate.timeline, settings)
+    samples = []
+    with fitted.prepared.plan.threads(solver.panel.source):
+        for _ in range(resampling.n_samples):
+            drawn = _multiplicity(estimate.timeline.present, resampling.block_length, rng)
+            samples.append(_sample(solver, pairs.resampled(drawn), estimate, settings))
+    if _gives_loadings(settings):
+        return samples
+    stacked = solver.loadings(np.hstack([sample.vectors for sample in samples]))
+    parts = zip(samples, np.hsplit(stacked, len(samples)), strict=True)
+    return [sample._replace(vectors=loadings) for sample, loadings in parts]
+
+
+def _matched(sample: _Sample, estimate: Estimate) -> tuple[Array, Array]:
+    """Its loadings and eigenvalues, rotated as the model was, and in its order and signs."""
+    loadings = sample.vectors
+    if estimate.rotated:
+        active = loadings[estimate.scale != 0]
+        loadings = loadings @ rotating(active, sample.variances, estimate.rotated)
+    cosines = estimate.loadings.T @ loadings
+    modes, matches = linear_sum_assignment(np.abs(cosines), maximize=True)
+    signs = np.where(cosines[modes, matches] < 0, -1, 1)
+    return loadings[:, matches] * signs, sample.eigenvalues[matches]
 
 
 def bootstrap(
@@ -122,40 +145,36 @@ def bootstrap(
     estimate: Estimate,
     design_matrix: DesignMatrix | None,
     settings: Settings,
-    n_samples: int,
-    block_length: int,
-    level: float,
-    seed: int,
+    resampling: Resampling,
 ) -> Intervals:
-    (p, r), timeline = estimate.loadings.shape, estimate.timeline
+    """The baseline, the scale, the steps' weights and the filled gaps are the fit's throughout."""
+    p, r = estimate.loadings.shape
+    timeline = estimate.timeline
     if r == 0:
         return Intervals(np.empty((2, p, 0)), np.empty((2, 0)))
     require_memory(
-        8.0 * 3 * n_samples * p * r,
-        f"A bootstrap of {n_samples} samples of {r} modes on {p:,} cells",
+        8.0 * 3 * resampling.n_samples * p * r,
+        f"A bootstrap of {resampling.n_samples} samples of {r} modes on {p:,} cells",
         "Use fewer samples.",
     )
-    settings = with_counts(settings, estimate.counts, estimate.per_axis)
-    with read_once(settings.solver, source, workload(source, settings)) as source:
+    fixed = with_counts(settings, estimate.counts, estimate.per_axis)
+    with read_once(settings.solver, source, workload(source, fixed)) as source:
         data = adjusted(Adjusted(source), estimate.regression, design_matrix, timeline)
-        loadings, samples, original = _resample(
-            data, estimate, settings, n_samples, block_length, seed
-        )
-    departures, values = np.zeros((p, r)), []
-    for i, (_, own_values, variances) in enumerate(samples):
-        sample = loadings[:, i]
-        if estimate.rotated:
-            sample = sample @ rotating(sample[estimate.scale != 0], variances, estimate.rotated)
-        overlap = estimate.loadings.T @ sample
-        own, matched = linear_sum_assignment(np.abs(overlap), maximize=True)
-        sample = sample[:, matched] * np.where(overlap[own, matched] < 0, -1, 1)
-        departures += (sample - estimate.loadings) ** 2
-        values.append(own_values[matched])
-    # A spread that rests on few blocks is itself uncertain, hence Student's t.
-    freedom = max(1.5 * (effective_sample_size(timeline.row_weights) / block_length - 1), 1)
-    bounds = stdtrit(freedom, (1 + level) / 2) * np.array([-1, 1])
-    log_spread = np.sqrt(np.mean(np.log(np.array(values) / original) ** 2, axis=0))
+        task = repeated_task(data, timeline, estimate.scale, settings)
+        fitted = prepare_and_fit(task, estimator=fixed)
+        samples = _samples(fitted, estimate, resampling)
+    eigenvalues = np.ones(r) if estimate.per_axis else fitted.directions.values
+    loading_squares = np.zeros((p, r))
+    log_squares = np.zeros(r)
+    for sample in samples:
+        own_loadings, own_eigenvalues = _matched(sample, estimate)
+        loading_squares += (own_loadings - estimate.loadings) ** 2
+        log_squares += np.log(own_eigenvalues / eigenvalues) ** 2
+    # Overlapping blocks estimate a variance with about 1.5 (n / b - 1) degrees of freedom.
+    n_blocks = effective_sample_size(timeline.row_weights) / resampling.block_length
+    dof = max(1.5 * (n_blocks - 1), 1)
+    quantiles = stdtrit(dof, (1 + resampling.level) / 2) * np.array([-1, 1])
     return Intervals(
-        estimate.loadings + bounds[:, None, None] * np.sqrt(departures / n_samples),
-        original * np.exp(bounds[:, None] * log_spread),
+        estimate.loadings + quantiles[:, None, None] * np.sqrt(loading_squares / len(samples)),
+        eigenvalues * np.exp(quantiles[:, None] * np.sqrt(log_squares / len(samples))),
     )

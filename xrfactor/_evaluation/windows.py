@@ -1,4 +1,12 @@
-"""One window of a backtest: each method's forecasts from it."""
+"""One window of a backtest: each method's forecasts from it.
+
+A model's forecast is the one that `fit(window).forecast()` gives. The benchmarks, at lead h, are:
+
+    persistence   y[n]
+    zero          0
+    climatology   m[n + h], the window's mean with its trend, cycle and regressors
+    damped        m[n + h] + phi**h (y[n] - m[n]), with an AR(1) coefficient phi in each cell
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,27 +15,31 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.moments import Scaling, cell_moments, recentred
+from xrfactor._linalg.moments import NO_CELLS, Scaling, cell_moments
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.solvers.gram import GramSolver
 from xrfactor._linalg.solvers.plan import Plan
-from xrfactor._linalg.solvers.protocol import Solver
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
-from xrfactor._statistics.baseline import DesignMatrix, Regression, remove_baseline
-from xrfactor._statistics.fitting import assemble, open_solver
+from xrfactor._statistics.assembly import assemble
+from xrfactor._statistics.baseline import DesignMatrix, Regression
+from xrfactor._statistics.fitted import Fitted
+from xrfactor._statistics.fitting import (
+    Anomalies,
+    Task,
+    anomalies_of,
+    fit_prepared,
+    prepare_and_fit,
+)
 from xrfactor._statistics.forecast.arx import sampled_cells
 from xrfactor._statistics.forecast.autoregression import (
     DynamicsSettings,
     FactorPredictive,
     fit_autoregression,
 )
-from xrfactor._statistics.forecast.forecaster import forecaster
+from xrfactor._statistics.forecast.forecaster import Predictive, forecaster
 from xrfactor._statistics.forecast.origin import Origin, Start
-from xrfactor._statistics.noise.models import fit_noise, variances_only
-from xrfactor._statistics.refitting import fit_through_gaps
+from xrfactor._statistics.noise.models import chosen_noise, fit_noise, variances_only
 from xrfactor._statistics.settings import Geometry, Settings
 
 BENCHMARKS = ("persistence", "zero", "damped", "climatology")
@@ -46,19 +58,27 @@ class Experiment:
     geometry: Geometry
     design_matrix: DesignMatrix | None
 
-    @property
-    def is_plain(self) -> bool:
-        return self.design_matrix is None and not self.settings.weighs_steps
-
 
 class Window(NamedTuple):
-    """The steps that a forecast may use, and the terms at its targets."""
+    """The time steps that a forecast may use."""
 
-    values: Array  # (members, steps, cells)
+    source: Source
+    values: Array  # the same as (members, steps, cells)
     timeline: Timeline
-    gram: Array | None
     design_matrix: DesignMatrix | None
-    targets: Array | None  # (members, horizons, terms)
+    design_ahead: Array | None  # (members, horizons, terms): the terms' values at the targets
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether any value is missing outside masked cells and blank rows."""
+        seen = np.isfinite(self.values)
+        return np.count_nonzero(seen) < seen.any(2).sum() * seen.any((0, 1)).sum()
+
+    def baseline_ahead(self, regression: Regression | None) -> Array | float:
+        """The trend, cycle and regressors' part at the targets."""
+        if regression is None or self.design_ahead is None:
+            return 0.0
+        return regression.at(self.design_ahead)
 
 
 class Prediction(NamedTuple):
@@ -71,96 +91,114 @@ class Prediction(NamedTuple):
 
 
 def _damped(anomalies: Array, timeline: Timeline, horizons: Array) -> Array:
-    """An AR(1) in each cell, from its last value."""
-    rows, lag_one_pairs = anomalies.reshape(-1, anomalies.shape[2]), timeline.lag_one_pairs
-    products = rows[lag_one_pairs.later] * rows[lag_one_pairs.earlier]
-    above = lag_one_pairs.weight @ np.nan_to_num(products)
-    below = lag_one_pairs.weight @ np.where(np.isnan(products), 0, rows[lag_one_pairs.earlier] ** 2)
-    slopes = np.clip(above / np.where(below > 0, below, 1), -1, 1)
-    last = anomalies.shape[1] - 1 - np.isfinite(anomalies)[:, ::-1].argmax(1)[:, None]
-    ahead = timeline.ticks[-1] - timeline.ticks[last] + horizons[:, None]
-    return np.nan_to_num(np.take_along_axis(anomalies, last, 1)) * slopes**ahead
+    """phi**h times each cell's last anomaly, for anomalies (members, steps, cells).
+
+    phi = sum y[t] y[t - 1] / sum y[t - 1]**2 over the lag-1 pairs that the cell has, within +-1.
+    """
+    rows = anomalies.reshape(-1, anomalies.shape[2])
+    pairs = timeline.lag_one_pairs
+    products = rows[pairs.later] * rows[pairs.earlier]
+    cross = pairs.weight @ np.nan_to_num(products)
+    squares = pairs.weight @ np.where(np.isnan(products), 0, rows[pairs.earlier] ** 2)
+    phi = np.clip(cross / np.where(squares > 0, squares, 1), -1, 1)
+    last_seen = anomalies.shape[1] - 1 - np.isfinite(anomalies)[:, ::-1].argmax(1)[:, None]
+    leads = timeline.ticks[-1] - timeline.ticks[last_seen] + horizons[:, None]
+    return np.nan_to_num(np.take_along_axis(anomalies, last_seen, 1)) * phi**leads
 
 
-def _solver(data: Adjusted, chosen: Plan, gram: Array | None, experiment: Experiment) -> Solver:
-    sampled = sampled_cells(data.n_cells, data.n_rows)
-    if gram is not None:
-        moments = cell_moments(data, sampled)
-        if not moments.gaps.any():
-            panel = Panel(data, moments, moments.scale(experiment.scaling))
-            checks.check_variation(panel)
-            return GramSolver(panel, recentred(gram, panel.root_weights))
-    return open_solver(
-        chosen, data, experiment.scaling, experiment.settings.missing, sampled=sampled
-    )
+def _by_baseline(
+    window: Window, anomalies: Anomalies, experiment: Experiment
+) -> dict[str, Prediction]:
+    """The benchmarks "climatology" and "damped"."""
+    moments = cell_moments(anomalies.data)
+    mean = np.where(moments.valid, moments.mean, np.nan)
+    climatology = mean + window.baseline_ahead(anomalies.regression)
+    found = {"climatology": Prediction(climatology)}
+    if "damped" in experiment.methods:
+        centred = anomalies.data.load().reshape(window.values.shape) - mean
+        ahead = _damped(centred, anomalies.timeline, np.array(experiment.horizons))
+        found["damped"] = Prediction(climatology + ahead)
+    return found
 
 
-def _by_model(
-    method: str,
-    solver: Solver,
-    chosen: Plan,
-    timeline: Timeline,
-    regression: Regression | None,
-    experiment: Experiment,
-) -> Prediction:
-    """With the mean, but without the rest of the baseline."""
-    settings, observed = replace(experiment.settings, method=method), solver.panel
-    n_regressors, steps = observed.data.n_regressors, max(experiment.horizons)
-    checks.check_shape(timeline, int(observed.active.sum()), settings, n_regressors)
-    in_full = experiment.dynamics.kind == "field" or bool(observed.moments.gaps.any())
-    fitted = fit_through_gaps(solver, chosen, timeline, settings, by_step=in_full)
-    if in_full:
-        noise = fit_noise(
-            variances_only(settings.noise), fitted, timeline, experiment.geometry, settings.seed
+def _predictive(fitted: Fitted, task: Task, experiment: Experiment) -> tuple[Predictive, bool]:
+    """The fit's predictive distribution, of which only the mean is right, and if it explodes."""
+    steps = max(experiment.horizons)
+    if not task.for_forecasts:  # the factors are enough, which is a few times faster
+        dynamics = fit_autoregression(
+            fitted.factors, fitted.timeline, experiment.dynamics, fitted.panel.data.n_regressors
         )
-        estimate = assemble(observed, fitted, noise, timeline, regression, chosen.solver)
-        model = forecaster(estimate, experiment.dynamics)
-        predictive, is_explosive = (
-            model.predictive(estimate.origin, steps),
-            bool(model.explosive_root),
-        )
-    else:  # the factors are enough, which is a few times faster
-        dynamics = fit_autoregression(fitted.factors, timeline, experiment.dynamics, n_regressors)
-        origin, is_explosive = Origin(timeline, fitted.factors, Start()), dynamics.is_explosive
+        origin = Origin(fitted.timeline, fitted.factors, Start())
         predictive = FactorPredictive(dynamics, origin, fitted.patterns, np.zeros(1), steps)
-    troubles = ["had explosive factor dynamics"] * is_explosive
+        return predictive, dynamics.is_explosive
+    # The noise variances move a forecast only through gaps, and its correlations never do.
+    has_gaps = fitted.prepared.observed.moments.gaps.any()
+    option = chosen_noise(fitted, experiment.geometry) if has_gaps else "diagonal"
+    estimate = assemble(fitted, fit_noise(variances_only(option), fitted, experiment.geometry))
+    model = forecaster(estimate, experiment.dynamics)
+    return model.predictive(estimate.origin, steps), bool(model.explosive_root)
+
+
+def _by_model(window: Window, fitted: Fitted, task: Task, experiment: Experiment) -> Prediction:
+    predictive, is_explosive = _predictive(fitted, task, experiment)
+    troubles = ["had explosive factor dynamics"] if is_explosive else []
     if fitted.imputation:
         troubles.append("had missing values, which were filled from their own fit")
-        troubles += ["had filled values that did not converge"] * (not fitted.imputation.converged)
-    moments = fitted.solver.panel.moments
+        if not fitted.imputation.converged:
+            troubles.append("had filled values that did not converge")
+    moments = fitted.panel.moments
     mean = np.where(moments.valid, moments.mean, np.nan)
     values = mean + predictive.anomalies()[:, np.subtract(experiment.horizons, 1)]
+    values = values + window.baseline_ahead(fitted.prepared.regression)
     return Prediction(values, fitted.factors.shape[1], fitted.directions.spectrum, troubles)
 
 
+def _task(window: Window, chosen: Plan, experiment: Experiment) -> Task:
+    source = window.source
+    for_forecasts = experiment.dynamics.kind == "field" or window.has_gaps
+    return Task(
+        data=Adjusted(source),
+        clock=lambda _: window.timeline,
+        scaling=experiment.scaling,
+        settings=experiment.settings,
+        design_matrix=window.design_matrix,
+        plan=chosen,
+        sampled=sampled_cells(source.n_cells, source.n_rows) if for_forecasts else NO_CELLS,
+        for_forecasts=for_forecasts,
+    )
+
+
+def _fits(task: Task, methods: Sequence[str]) -> dict[str, Fitted]:
+    """Each method's fit. They share the preparation, which does not depend on the method."""
+    fits: dict[str, Fitted] = {}
+    for method in methods:
+        settings = replace(task.settings, method=method)
+        if not fits:
+            fits[method] = prepare_and_fit(replace(task, settings=settings))
+            continue
+        prepared = fits[methods[0]].prepared
+        n_active = int(prepared.observed.active.sum())
+        n_regressors = prepared.observed.data.n_regressors
+        checks.check_shape(prepared.timeline, n_active, settings, n_regressors)
+        fits[method] = fit_prepared(prepared, settings, for_forecasts=task.for_forecasts)
+    return fits
+
+
+def _anomalies(task: Task, window: Window, fits: dict[str, Fitted]) -> Anomalies:
+    if fits:
+        prepared = next(iter(fits.values())).prepared
+        return Anomalies(prepared.observed.data, prepared.regression, prepared.timeline)
+    return anomalies_of(task) if task.has_baseline else Anomalies(task.data, None, window.timeline)
+
+
 def predict(window: Window, chosen: Plan, experiment: Experiment) -> list[Prediction]:
-    """Raises a ValueError if the window cannot be fitted."""
-    past, timeline, methods = window.values, window.timeline, experiment.methods
-    rows = np.arange(timeline.present.size).reshape(timeline.present.shape)
-    data = Adjusted(Source((past,), rows) if len(past) > 1 else Source.of_matrix(past[0]))
-    regression, offset = None, np.zeros(1)
-    found = {
-        "persistence": Prediction(past[:, -1:]),
-        "zero": Prediction(np.zeros_like(past[:, -1:])),
-    }
-    if set(methods) - set(found) and not experiment.is_plain:
-        checks.check_values(raw := cell_moments(data))
-        data, regression, timeline = remove_baseline(
-            data, raw, experiment.scaling, timeline, window.design_matrix, experiment.settings
-        )
-    if regression is not None and window.targets is not None:
-        offset = regression.at(window.targets)
+    """One for each method. Raises a ValueError if the window cannot be fitted."""
+    methods = experiment.methods
+    task = _task(window, chosen, experiment)
+    fits = _fits(task, [method for method in methods if method not in BENCHMARKS])
+    found = {method: _by_model(window, each, task, experiment) for method, each in fits.items()}
+    found["persistence"] = Prediction(window.values[:, -1:])
+    found["zero"] = Prediction(np.zeros_like(window.values[:, -1:]))
     if {"damped", "climatology"} & set(methods):
-        moments = cell_moments(data)
-        mean = np.where(moments.valid, moments.mean, np.nan)
-        found["climatology"] = Prediction(mean + offset)
-        if "damped" in methods:
-            anomalies = data.load().reshape(past.shape) - mean
-            ahead = _damped(anomalies, timeline, np.array(experiment.horizons))
-            found["damped"] = Prediction(mean + offset + ahead)
-    if models := [method for method in methods if method not in BENCHMARKS]:
-        solver = _solver(data, chosen, window.gram, experiment)
-        for method in models:
-            own = _by_model(method, solver, chosen, timeline, regression, experiment)
-            found[method] = own._replace(values=own.values + offset)
+        found |= _by_baseline(window, _anomalies(task, window, fits), experiment)
     return [found[method] for method in methods]

@@ -9,7 +9,9 @@ from xrfactor._interface.model import Data, FactorModel
 from xrfactor._interface.outliers import warn_of_outliers
 from xrfactor._labels.problem import pose
 from xrfactor._labels.state import State
-from xrfactor._statistics.fitting import estimate
+from xrfactor._passes.adjusted import Adjusted
+from xrfactor._statistics.assembly import estimate_model
+from xrfactor._statistics.fitting import Task
 
 NFactors: TypeAlias = int | float | str | Sequence[int | float | str] | Mapping[Any, int | str]
 DEFAULT_RULE = "ratio"
@@ -112,26 +114,23 @@ def fit(
     """
     problem = pose(**locals())
     inputs = problem.inputs
-    settings = problem.settings
-    scaling = problem.scaling
-    fitted = estimate(
-        inputs.source,
-        scaling,
-        inputs.time.timeline,
-        settings,
-        problem.geometry,
-        problem.design_matrix,
-        inputs.inspect,
+    task = Task(
+        data=Adjusted(inputs.source),
+        clock=inputs.time.timeline,
+        scaling=problem.scaling,
+        settings=problem.settings,
+        design_matrix=problem.design_matrix,
+        inspect=inputs.inspect,
     )
     state = State(
-        fitted,
-        inputs.grid,
-        inputs.time,
-        settings,
-        scaling.standardize,
-        problem.group_labels,
-        problem.baseline,
-        problem.weights,
+        estimate=estimate_model(task, problem.geometry),
+        grid=inputs.grid,
+        time=inputs.time,
+        settings=problem.settings,
+        standardize=problem.scaling.standardize,
+        group_labels=problem.group_labels,
+        baseline=problem.baseline,
+        weights=problem.weights,
     )
     if not inputs.complaints:
         warn_of_outliers(state)

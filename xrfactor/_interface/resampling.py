@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrfactor._evaluation.bootstrap import bootstrap, default_block_length
+from xrfactor._evaluation.bootstrap import Resampling, bootstrap, default_block_length
 from xrfactor._labels.coords import labelled
 from xrfactor._labels.options import MOST_SAMPLES, integer, parse_level
 from xrfactor._labels.state import State, counting
@@ -28,16 +28,8 @@ def bootstrap_intervals(
             f"block_length={block_length} is more than half the time steps, so samples would "
             "hardly differ. Use shorter blocks."
         )
-    intervals = bootstrap(
-        source,
-        estimate,
-        state.design_matrix,
-        settings,
-        n_samples,
-        block_length,
-        level,
-        integer("seed", seed, 0),
-    )
+    resampling = Resampling(n_samples, block_length, level, integer("seed", seed, 0))
+    intervals = bootstrap(source, estimate, state.design_matrix, settings, resampling)
     bound = grid.name("bound")
     dims = [bound, state.mode]
     coords = [counting(bound, ["lower", "upper"], "end of the interval"), state.mode_coords]

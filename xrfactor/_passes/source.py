@@ -66,6 +66,10 @@ class Source:
             cells.append(np.ravel(numbers[tuple(box)]))
         return Source(tuple(arrays), self.row_of), np.concatenate(cells)
 
+    def in_memory(self) -> "Source":
+        """The same variables in their own dtypes, computed. Only for parts known to be small."""
+        return Source(tuple(map(np.asarray, da.compute(*self.arrays))), self.row_of)
+
     def load(self) -> Array:
         """The matrix itself in float64, rows as stored. Only for parts known to be small."""
         parts = [part.reshape(self.n_rows, -1) for part in da.compute(*self.arrays)]

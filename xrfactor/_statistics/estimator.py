@@ -143,13 +143,13 @@ def _modes_per_axis(
 
 
 def find_modes(
-    solver: Solver, timeline: Timeline, settings: Settings, by_step: bool
+    solver: Solver, timeline: Timeline, settings: Settings, *, for_forecasts: bool
 ) -> tuple[Directions, Expansion]:
     """Orthonormal loadings with their signs fixed, and their factors.
 
-    With `by_step`, their products include those of consecutive steps.
+    With `for_forecasts`, their products include those of consecutive steps.
     """
-    pairs, steps = pairs_of(timeline, settings), timeline if by_step else None
+    pairs, steps = pairs_of(timeline, settings), timeline if for_forecasts else None
     if settings.axis_ranks:
         return _modes_per_axis(solver, pairs, settings, steps)
     directions = find_directions(solver, timeline, pairs, settings)

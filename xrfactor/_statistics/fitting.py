@@ -1,231 +1,215 @@
-"""The whole fit, from an unlabelled matrix to an unlabelled model."""
+"""The one way from data to modes. A user's fit, a backtest and the bootstrap all take it.
+
+`prepare_and_fit` has four parts:
+
+1. It removes the trend, cycle and regressors, and weighs the time steps (`baseline.py`).
+2. It chooses a solver, whose first pass finds each cell's mean and scale (`_linalg/solvers`).
+3. It fills the gaps with their conditional means (`gaps/`).
+4. It runs the estimator (`estimator.py`), again in float64 if float32 was too coarse.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._linalg.moments import NO_CELLS, Moments, Scaling, cell_moments
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solvers.costs import Workload
 from xrfactor._linalg.solvers.iterative import OverBudget
-from xrfactor._linalg.solvers.plan import Plan, plan, plan_by_pilot, read_once
+from xrfactor._linalg.solvers.plan import Plan, plan, plan_by_pilot
 from xrfactor._linalg.solvers.protocol import Solver
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
-from xrfactor._statistics.baseline import (
-    DesignMatrix,
-    Regression,
-    check_design,
-    decay,
-    fitted_again,
-    remove_baseline,
-)
-from xrfactor._statistics.estimate import Estimate
-from xrfactor._statistics.estimator import with_counts
-from xrfactor._statistics.forecast.arx import arx_estimator, sampled_cells
-from xrfactor._statistics.forecast.origin import complete_start, ragged_start
-from xrfactor._statistics.gaps.factor_analysis import MOST_ROUNDS
-from xrfactor._statistics.gaps.imputation import Imputation
+from xrfactor._statistics.baseline import DesignMatrix, Regression, remove_baseline
+from xrfactor._statistics.estimator import find_modes
+from xrfactor._statistics.fitted import Fitted, Prepared
+from xrfactor._statistics.gaps.imputation import impute
 from xrfactor._statistics.noise.correlated import n_directions
-from xrfactor._statistics.noise.models import NoiseFit, choose_noise, fit_noise
-from xrfactor._statistics.rank import DEFAULT_MAX_FACTORS
-from xrfactor._statistics.refitting import Fitted, fit_through_gaps
-from xrfactor._statistics.residuals import Correlations, correlations
-from xrfactor._statistics.settings import Geometry, Settings, noise_name
+from xrfactor._statistics.rank import DEFAULT_MAX_FACTORS, RankError
+from xrfactor._statistics.settings import Settings
 from xrfactor._statistics.tucker import STARTING_MODES
 
-_MANY_MODES = 80  # as a share of the variance may take
+# How many modes a share of the variance is planned for: the second try of `rank.by_share`.
+_MODES_FOR_A_SHARE = 80
+# A mode's share of the variance. Below it, float32's 1e-7 leaves the mode three digits or fewer.
+_FAINTEST_IN_SINGLE = 1e-4
 
-# Which steps are consecutive can depend on which rows turn out to be blank.
+# From the rows that have data to the timeline: blank rows can change which steps are consecutive.
 Clock = Callable[[Array], Timeline]
 # Judges the values after their first pass, with their labels at hand.
 Inspect = Callable[[Source, Moments], None]
 
 
-def workload(data: Source, settings: Settings) -> Workload:
-    bound = (settings.max_factors or DEFAULT_MAX_FACTORS) + 1
-    widths = [step if isinstance(step, int) else bound for step in settings.n_factors]
-    if settings.axis_ranks:
-        widths = [STARTING_MODES]
-    elif any(isinstance(step, float) for step in settings.n_factors):
-        widths.append(min(settings.max_factors or _MANY_MODES, _MANY_MODES))
-    if settings.may_be_correlated:
-        widths.append(n_directions(data.n_rows, data.n_cells))
-    lags = () if settings.method == "pca" else settings.lags
-    by_ratio = set(settings.n_factors) == {"ratio"} and not (
-        settings.may_be_correlated or settings.axis_ranks
-    )
-    return Workload(lags, max(widths), len(settings.n_factors), None if by_ratio else max(widths))
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What a fit starts from."""
+
+    data: Adjusted
+    clock: Clock
+    scaling: Scaling
+    settings: Settings
+    design_matrix: DesignMatrix | None = None
+    plan: Plan | None = None  # by default, a pilot chooses
+    inspect: Inspect | None = None
+    sampled: Array = field(default_factory=lambda: NO_CELLS)  # cells whose series are kept
+    for_forecasts: bool = False  # whether the last pass also sums over consecutive steps
+
+    @property
+    def has_baseline(self) -> bool:
+        """Whether there is more to estimate than each cell's plain mean."""
+        return self.design_matrix is not None or self.settings.weighs_steps
 
 
-def open_solver(
-    chosen: Plan,
+def repeated_task(
     data: Adjusted,
-    scaling: Scaling,
-    missing: str,
-    inspect: Inspect | None = None,
-    sampled: Array = NO_CELLS,
-) -> Solver:
-    """The solver after its first pass, with gaps refused or their cells dropped if asked."""
-    inspect = inspect or (lambda _, moments: checks.check_values(moments))
+    timeline: Timeline,
+    scale: Array,
+    settings: Settings,
+) -> Task:
+    """For data that carries the baseline, step weights and scale of an earlier fit.
+
+    Its plan has no budget to run over, so that the solver can serve many samples.
+    """
+    work = workload(data.source, settings)
+    return Task(
+        data=data,
+        clock=lambda _: timeline,
+        scaling=Scaling(scale),
+        settings=replace(settings, halflife=None, robust=False),
+        plan=plan(settings.solver, data.source, work, settings.seed).without_budget(),
+    )
+
+
+def workload(source: Source, settings: Settings) -> Workload:
+    """What these settings will ask of a solver."""
+    for_a_rule = (settings.max_factors or DEFAULT_MAX_FACTORS) + 1
+    needs = [stage if isinstance(stage, int) else for_a_rule for stage in settings.n_factors]
+    if settings.axis_ranks:
+        needs = [STARTING_MODES]
+    elif any(isinstance(stage, float) for stage in settings.n_factors):
+        needs.append(min(settings.max_factors or _MODES_FOR_A_SHARE, _MODES_FOR_A_SHARE))
+    for_noise = n_directions(source.n_rows, source.n_cells) * settings.may_be_correlated
+    n_eigenvalues = max(*needs, for_noise)
+    by_ratio = set(settings.n_factors) == {"ratio"} and not (for_noise or settings.axis_ranks)
+    return Workload(
+        lags=() if settings.method == "pca" else settings.lags,
+        n_eigenvalues=n_eigenvalues,
+        n_steps=len(settings.n_factors),
+        n_vectors=None if by_ratio else n_eigenvalues,
+    )
+
+
+class Anomalies(NamedTuple):
+    """The data less its regression, with the steps' weights. Its mean is still in it."""
+
+    data: Adjusted
+    regression: Regression | None
+    timeline: Timeline
+
+
+def _inspect(task: Task, moments: Moments) -> None:
+    checks.check_values(moments)
+    if task.inspect is not None:
+        task.inspect(task.data.source, moments)
+
+
+def anomalies_of(task: Task) -> Anomalies:
+    """Part 1, for a task that has a baseline."""
+    raw = cell_moments(task.data, task.sampled)
+    _inspect(task, raw)
+    timeline = task.clock(raw.present)
+    return Anomalies(
+        *remove_baseline(task.data, raw, task.scaling, timeline, task.design_matrix, task.settings)
+    )
+
+
+def _open_solver(task: Task, data: Adjusted, chosen: Plan) -> Solver:
+    """Part 2: the solver after its first pass, with gaps refused or dropped if that was asked."""
+    missing = task.settings.missing
+    solver = None
     if missing == "impute":
-        solver = chosen.open(data, scaling, sampled=sampled)
-        inspect(data.source, solver.panel.moments)
-    else:
-        inspect(data.source, known := cell_moments(data, sampled))
-        known, scaling = checks.without_gaps(known, scaling, missing)
-        solver = chosen.open(data, scaling, known)
+        solver = chosen.open(data, task.scaling, sampled=task.sampled)
+    moments = solver.panel.moments if solver else cell_moments(data, task.sampled)
+    if not task.has_baseline:  # or part 1 has seen the values as they were given
+        _inspect(task, moments)
+    if solver is None:
+        moments, scaling = checks.without_gaps(moments, task.scaling, missing)
+        solver = chosen.open(data, scaling, known=moments)
     checks.check_variation(solver.panel)
     return solver
 
 
-def _warn_of_filling(observed: Moments, imputation: Imputation | None) -> None:
-    n_gaps = int(observed.gaps.sum())
-    message = (
-        f"Filled {n_gaps:,} missing values ({n_gaps / (n_gaps + observed.count.sum()):.1%}) in "
-        f"{(observed.gaps > 0).sum():,} cells from the low-rank fit."
-    )
-    if imputation is not None and not imputation.converged:
-        message += (
-            f" The filled values did not converge in {MOST_ROUNDS} rounds: mask the cells that "
-            "are mostly missing."
-        )
-    warn(message + ' missing="drop" leaves such cells out.')
+def _prepare(task: Task) -> Prepared:
+    """Parts 1 to 3."""
+    settings = task.settings
+    anomalies = anomalies_of(task) if task.has_baseline else None
+    data = anomalies.data if anomalies else task.data
+    chosen = task.plan
+    if chosen is None:
+        work = workload(data.source, settings)
+        chosen = plan_by_pilot(settings.solver, data, work, task.scaling, settings.seed)
+    with chosen.threads(data.source):
+        solver = _open_solver(task, data, chosen)
+        observed = solver.panel
+        timeline = anomalies.timeline if anomalies else task.clock(observed.moments.present)
+        checks.check_shape(timeline, int(observed.active.sum()), settings, data.n_regressors)
+        imputation = impute(observed, settings)
+        if imputation is not None and imputation.is_local:
+            solver = chosen.reopen(solver, imputation.filled, imputation.cells, imputation.observed)
+        elif imputation is not None:
+            solver = chosen.open(imputation.filled, Scaling(observed.scale))
+    regression = anomalies.regression if anomalies else None
+    return Prepared(observed, solver, chosen, timeline, regression, imputation)
 
 
-def estimate(
-    source: Source,
-    scaling: Scaling,
-    clock: Clock,
-    settings: Settings,
-    geometry: Geometry,
-    design_matrix: DesignMatrix | None,
-    inspect: Inspect,
-) -> Estimate:
-    data = Adjusted(source)
-    timeline, regression = clock(np.ones(data.n_rows, bool)), None
-    if settings.halflife:
-        timeline = timeline.weighted(decay(timeline, settings.halflife))
-    checks.check_shape(
-        timeline, data.n_cells, settings, design_matrix.n_free if design_matrix else 0
-    )
-    if design_matrix:
-        check_design(design_matrix)
-    work, is_plain = (
-        workload(data.source, settings),
-        design_matrix is None and not settings.weighs_steps,
-    )
-    with read_once(settings.solver, source, work) as source:
-        probes = np.union1d(geometry.adjacent, sampled_cells(data.n_cells, data.n_rows))
-        data = Adjusted(source)
-        if not is_plain:
-            inspect(data.source, raw := cell_moments(data, probes))
-            data, regression, timeline = remove_baseline(
-                data, raw, scaling, clock(raw.present), design_matrix, settings
-            )
-        chosen = plan_by_pilot(settings.solver, data, work, scaling, settings.seed)
-        with chosen.threads(source):
-            solver = open_solver(
-                chosen, data, scaling, settings.missing, inspect if is_plain else None, probes
-            )
-            observed = solver.panel.moments
-            timeline = clock(observed.present) if is_plain else timeline
-            checks.check_shape(
-                timeline, int(solver.panel.active.sum()), settings, data.n_regressors
-            )
-            with suppress(OverBudget):
-                return _estimate(solver, chosen, timeline, settings, geometry, regression)
-        chosen = chosen.without_budget()
-        solver = chosen.open(data, Scaling(solver.panel.scale), observed)
-        return _estimate(solver, chosen, timeline, settings, geometry, regression)
+def _with_shares_of_filled_data(settings: Settings, prepared: Prepared) -> Settings:
+    """A share is of the whole variance, which includes the noise that filled values lack."""
+    if prepared.imputation is None:
+        return settings
+    panel = prepared.solver.panel
+    lacking = prepared.imputation.imputation_variance @ panel.scale**2
+    whole = 1 + lacking / panel.total_variance
+    stages = [
+        float(each * whole) if isinstance(each, float) else each for each in settings.n_factors
+    ]
+    return replace(settings, n_factors=tuple(stages))
 
 
-def _refit(scale: Array, settings: Settings, data: Adjusted, timeline: Timeline) -> Fitted:
-    """The same modes from a stretch of the record."""
-    checks.check_shape(timeline, int((scale != 0).sum()), settings, data.n_regressors)
-    chosen = plan(settings.solver, data.source, workload(data.source, settings), settings.seed)
-    chosen = chosen.without_budget()
-    solver = open_solver(chosen, fitted_again(data, timeline), Scaling(scale), "impute")
-    return fit_through_gaps(solver, chosen, timeline, settings)
+def _in_enough_precision(prepared: Prepared, settings: Settings, *, for_forecasts: bool) -> Fitted:
+    """Part 4."""
+    estimator = _with_shares_of_filled_data(settings, prepared)
+
+    def fit_by(solver: Solver) -> Fitted:
+        found = find_modes(solver, prepared.timeline, estimator, for_forecasts=for_forecasts)
+        return Fitted(prepared, settings, solver, *found)
+
+    panel = prepared.solver.panel
+    # Among products of curves along axes, some are always faint.
+    if panel.dtype != np.float32 or settings.axis_ranks:
+        return fit_by(prepared.solver)
+    with suppress(RankError):
+        fitted = fit_by(prepared.solver)
+        faintest = (fitted.modes.factors**2).sum(0).min(initial=np.inf) / panel.n_present
+        if faintest >= _FAINTEST_IN_SINGLE * panel.total_variance:
+            return fitted
+    in_double = replace(panel.data, double=True)
+    return fit_by(prepared.plan.open(in_double, Scaling(panel.scale), known=panel.moments))
 
 
-def _correlations(observed: Panel, estimate: Estimate, adjacent: Array) -> Correlations:
-    cells = np.unique(adjacent)
-    mean = np.where(observed.active, estimate.mean, np.nan)[cells]
-    sampled = observed.moments.sample.of(cells)
-
-    def left(rows: Array) -> Array:
-        values = sampled[rows]
-        return values - mean - estimate.factors[rows] @ estimate.patterns[cells].T
-
-    return correlations(left, np.searchsorted(cells, adjacent), estimate.timeline)
+def fit_prepared(prepared: Prepared, settings: Settings, *, for_forecasts: bool) -> Fitted:
+    """Part 4 alone, to try another method on data that a fit has prepared."""
+    with prepared.plan.threads(prepared.observed.source), suppress(OverBudget):
+        return _in_enough_precision(prepared, settings, for_forecasts=for_forecasts)
+    direct = prepared.with_direct_solver()
+    return _in_enough_precision(direct, settings, for_forecasts=for_forecasts)
 
 
-def _estimate(
-    solver: Solver,
-    chosen: Plan,
-    timeline: Timeline,
-    settings: Settings,
-    geometry: Geometry,
-    regression: Regression | None,
-) -> Estimate:
-    data, observed = solver.panel.data, solver.panel
-    fitted = fit_through_gaps(solver, chosen, timeline, settings, by_step=True)
-    model = settings.noise
-    if noise_name(model) == "auto":
-        fixed = with_counts(settings, fitted.directions.counts, fitted.directions.per_axis)
-        refit = partial(_refit, fitted.solver.panel.scale, fixed)
-        model = choose_noise(data, timeline, refit, geometry, settings.seed)
-    noise = fit_noise(model, fitted, timeline, geometry, settings.seed)
-    if observed.moments.gaps.any():
-        _warn_of_filling(observed.moments, fitted.imputation)
-    found = assemble(observed, fitted, noise, timeline, regression, chosen.solver)
-    return replace(found, residual_correlations=_correlations(observed, found, geometry.adjacent))
-
-
-def assemble(
-    observed: Panel,
-    fitted: Fitted,
-    noise: NoiseFit,
-    timeline: Timeline,
-    regression: Regression | None,
-    solver: str,
-) -> Estimate:
-    """The parts as one model. The fit must have gathered its steps' products."""
-    panel, seen = fitted.solver.panel, observed.moments
-    # Filled values have no noise, which would inflate the factors' shares of the variance.
-    imputation_variance = float((fitted.imputation_variance * panel.scale**2).sum())
-    found = Estimate(
-        mean=np.where(seen.valid, panel.moments.mean, np.nan),
-        scale=panel.scale,
-        loadings=fitted.modes.loadings,
-        patterns=fitted.patterns,
-        factors=fitted.factors,
-        counts=fitted.directions.counts,
-        eigenvalues=fitted.directions.spectrum,
-        total_variance=panel.total_variance + imputation_variance,
-        noise_variance=noise.variance,
-        noise_groups=noise.groups,
-        noise=noise.name,
-        covariance=noise.covariance.masked(seen.valid),
-        timeline=timeline,
-        solver=solver,
-        passes=0,
-        n_filled=int(seen.gaps.sum()),
-        residual=fitted.directions.residual,
-        regression=regression,
-        per_axis=fitted.directions.per_axis,
-        standard_cross=fitted.standard_cross,
-        arx=arx_estimator(observed, fitted, timeline, noise.variance),
-    )
-    if found.n_filled:
-        start = ragged_start(observed, timeline, found.projector, found.mean)
-    else:
-        start = complete_start(fitted, timeline)
-    return replace(found, start=start, passes=observed.data.source.progress.passes)
+def prepare_and_fit(task: Task, estimator: Settings | None = None) -> Fitted:
+    """The task's modes. An `estimator` takes the place of its settings in part 4 only."""
+    prepared = _prepare(task)
+    return fit_prepared(prepared, estimator or task.settings, for_forecasts=task.for_forecasts)

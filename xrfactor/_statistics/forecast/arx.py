@@ -23,7 +23,7 @@ from xrfactor._linalg.pairs import Lag, Timeline, effective_sample_size, time_bl
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.products import StepProducts
 from xrfactor._passes.gather import load_cells
-from xrfactor._statistics.refitting import Fitted
+from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.residuals import regression_slopes
 
 _RIDGES = (np.inf, 10, 3, 1, 0.3, 0.1, 0.03, 0.01, 0.001)  # over each factor's sum of squares
@@ -242,11 +242,11 @@ def _sample(observed: Panel) -> tuple[Array, Array]:
     return cells, load_cells(data, cells)
 
 
-def arx_estimator(
-    observed: Panel, fitted: Fitted, timeline: Timeline, noise: Array
-) -> ArxEstimator:
+def arx_estimator(fitted: Fitted, noise: Array) -> ArxEstimator:
     panel, products, imputation = fitted.solver.panel, fitted.modes.products, fitted.imputation
     assert products.steps is not None
+    observed = fitted.prepared.observed
+    timeline = fitted.timeline
     factors, mean, has_gaps = np.nan_to_num(fitted.factors), panel.moments.mean, None
     if imputation is not None:
         cells, slopes = imputation.cells, regression_slopes(fitted.modes)[imputation.cells]

@@ -10,7 +10,7 @@ from xrfactor._common import Array
 from xrfactor._linalg.dense import scaled_inverse
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.panel import Panel
-from xrfactor._statistics.refitting import Fitted
+from xrfactor._statistics.fitted import Fitted
 
 RECENT_STEPS = 32
 _MOST_DOUBLINGS = 4
@@ -108,8 +108,9 @@ def start_from(model: Projector, anomalies: Array) -> Start:
     return Start(factors, errors if errors.any() else None, maps, ages)
 
 
-def complete_start(fitted: Fitted, timeline: Timeline) -> Start:
+def complete_start(fitted: Fitted) -> Start:
     """Without gaps, each member's last map is all that is needed, and the last pass brought it."""
+    timeline = fitted.timeline
     panel, steps, rows = fitted.solver.panel, fitted.modes.products.steps, timeline.last_rows
     assert steps is not None
     mean = panel.moments.mean

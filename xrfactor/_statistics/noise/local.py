@@ -18,6 +18,7 @@ from xrfactor._linalg.dense import project_out
 from xrfactor._linalg.pairs import time_blocks
 from xrfactor._linalg.panel import Panel
 from xrfactor._passes.gather import Job, load_cells, run_jobs
+from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.noise import validation
 from xrfactor._statistics.noise.neighbours import (
     bands,
@@ -26,7 +27,6 @@ from xrfactor._statistics.noise.neighbours import (
     with_neighbours,
 )
 from xrfactor._statistics.noise.ridge import Band, Regressions, regress_band
-from xrfactor._statistics.refitting import Fitted
 from xrfactor._statistics.residuals import LEAST_NOISE, regression_slopes
 from xrfactor._statistics.settings import Geometry
 

@@ -1,6 +1,5 @@
 """From a fit to its covariance, under any noise model, and the choice between them."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,10 +11,13 @@ from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.adjusted import Adjusted, normalised
 from xrfactor._passes.rows import Rows
 from xrfactor._passes.source import Source
+from xrfactor._statistics.baseline import fitted_again
+from xrfactor._statistics.estimator import with_counts
+from xrfactor._statistics.fitted import Fitted
+from xrfactor._statistics.fitting import prepare_and_fit, repeated_task
 from xrfactor._statistics.noise.correlated import correlated_covariance
 from xrfactor._statistics.noise.diagonal import diagonal_noise_covariance, estimate_noise
 from xrfactor._statistics.noise.local import local_covariance
-from xrfactor._statistics.refitting import Fitted
 from xrfactor._statistics.settings import Geometry, noise_name
 
 _CANDIDATES = ("grouped", "correlated", "local")  # the simplest first, as it wins a tie
@@ -38,9 +40,9 @@ def variances_only(model: str | int | Array) -> str | int | Array:
     return "diagonal" if noise_name(model) in ("correlated", "local", "auto") else model
 
 
-def fit_noise(
-    model: str | int | Array, fitted: Fitted, timeline: Timeline, geometry: Geometry, seed: int
-) -> NoiseFit:
+def fit_noise(model: str | int | Array, fitted: Fitted, geometry: Geometry) -> NoiseFit:
+    timeline = fitted.timeline
+    seed = fitted.settings.seed
     panel, modes, imputation = fitted.solver.panel, fitted.modes, fitted.imputation
     noise = estimate_noise(model, panel, modes, fitted.residuals)
     name = noise_name(model)
@@ -73,14 +75,14 @@ def _scored_rows(data: Adjusted, timeline: Timeline, steps: slice) -> tuple[Rows
     return Rows(Source.of_matrix(matrix), [np.arange(data.n_cells)]), weights.ravel()
 
 
-def choose_noise(
-    data: Adjusted,
-    timeline: Timeline,
-    refit: Callable[[Adjusted, Timeline], Fitted],
-    geometry: Geometry,
-    seed: int,
-) -> str:
+def chosen_noise(whole: Fitted, geometry: Geometry) -> str | int | Array:
     """The likeliest model on each end of the record, when all is fitted again to the rest."""
+    if noise_name(whole.settings.noise) != "auto":
+        return whole.settings.noise
+    data = whole.prepared.observed.data
+    timeline = whole.timeline
+    fixed = with_counts(whole.settings, whole.directions.counts, whole.directions.per_axis)
+    fixed = replace(fixed, missing="impute")
     steps, n = np.flatnonzero(timeline.present.any(0)), len(timeline.ticks)
     if len(steps) < _FEWEST_STEPS:
         return _CANDIDATES[0]
@@ -91,7 +93,8 @@ def choose_noise(
     for known, unknown in ((slice(0, late), slice(late, n)), (slice(early, n), slice(0, early))):
         window = timeline.window(known)
         try:
-            fitted = refit(data.steps(known.start, known.stop), window)
+            part = fitted_again(data.steps(known.start, known.stop), window)
+            fitted = prepare_and_fit(repeated_task(part, window, whole.panel.scale, fixed))
         except ValueError:  # too short for the factors or the lags, or nothing varies in it
             continue
         panel = fitted.solver.panel
@@ -100,7 +103,7 @@ def choose_noise(
             baseline = baseline._replace(slopes=panel.data.baseline.slopes)
         rows, weights = _scored_rows(replace(data, baseline=baseline), timeline, unknown)
         for i, name in enumerate(_CANDIDATES):
-            covariance = fit_noise(name, fitted, window, geometry, seed).covariance
+            covariance = fit_noise(name, fitted, geometry).covariance
             densities = covariance.masked(panel.active).score(rows, panel.moments.mean)[:, 1]
             scores[i] += np.nansum(densities * weights)
     return _CANDIDATES[int(np.argmax(scores))]

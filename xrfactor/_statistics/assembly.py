@@ -1,0 +1,122 @@
+"""A whole model: the modes that `fitting.py` finds, their noise model, and what forecasts need."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from xrfactor._common import Array, warn
+from xrfactor._linalg.solvers.iterative import OverBudget
+from xrfactor._linalg.solvers.plan import read_once
+from xrfactor._passes.adjusted import Adjusted
+from xrfactor._statistics import checks
+from xrfactor._statistics.baseline import check_design, decay
+from xrfactor._statistics.estimate import Estimate
+from xrfactor._statistics.fitted import Fitted
+from xrfactor._statistics.fitting import Task, fit_prepared, prepare_and_fit, workload
+from xrfactor._statistics.forecast.arx import arx_estimator, sampled_cells
+from xrfactor._statistics.forecast.origin import complete_start, ragged_start
+from xrfactor._statistics.gaps.factor_analysis import MOST_ROUNDS
+from xrfactor._statistics.noise.models import NoiseFit, chosen_noise, fit_noise
+from xrfactor._statistics.residuals import Correlations, correlations
+from xrfactor._statistics.settings import Geometry
+
+
+def _check_before_reading(task: Task) -> None:
+    timeline = task.clock(np.ones(task.data.n_rows, bool))
+    if task.settings.halflife:
+        timeline = timeline.weighted(decay(timeline, task.settings.halflife))
+    n_regressors = task.design_matrix.n_free if task.design_matrix else 0
+    checks.check_shape(timeline, task.data.n_cells, task.settings, n_regressors)
+    if task.design_matrix:
+        check_design(task.design_matrix)
+
+
+def estimate_model(task: Task, geometry: Geometry) -> Estimate:
+    """The model of a user's fit. Lazy data is read once, if there is room to keep it."""
+    _check_before_reading(task)
+    settings = task.settings
+    source = task.data.source
+    sampled = np.union1d(geometry.adjacent, sampled_cells(source.n_cells, source.n_rows))
+    with read_once(settings.solver, source, workload(source, settings)) as source:
+        task = replace(task, data=Adjusted(source), sampled=sampled, for_forecasts=True)
+        fitted = prepare_and_fit(task)
+        # A noise model may iterate too.
+        with fitted.prepared.plan.threads(source), suppress(OverBudget):
+            return _with_noise(fitted, geometry)
+        direct = fitted.prepared.with_direct_solver()
+        return _with_noise(fit_prepared(direct, settings, for_forecasts=True), geometry)
+
+
+def _with_noise(fitted: Fitted, geometry: Geometry) -> Estimate:
+    noise = fit_noise(chosen_noise(fitted, geometry), fitted, geometry)
+    _warn_of_filling(fitted)
+    estimate = assemble(fitted, noise)
+    found = _residual_correlations(fitted, estimate, geometry.adjacent)
+    return replace(estimate, residual_correlations=found)
+
+
+def _warn_of_filling(fitted: Fitted) -> None:
+    moments = fitted.prepared.observed.moments
+    if not (n_gaps := int(moments.gaps.sum())):
+        return
+    message = (
+        f"Filled {n_gaps:,} missing values ({n_gaps / (n_gaps + moments.count.sum()):.1%}) in "
+        f"{(moments.gaps > 0).sum():,} cells from the low-rank fit."
+    )
+    if fitted.imputation is not None and not fitted.imputation.converged:
+        message += (
+            f" The filled values did not converge in {MOST_ROUNDS} rounds: mask the cells that "
+            "are mostly missing."
+        )
+    warn(message + ' missing="drop" leaves such cells out.')
+
+
+def _residual_correlations(fitted: Fitted, estimate: Estimate, adjacent: Array) -> Correlations:
+    """Of y - mean - A x, in the sample of `adjacent` cells, (pairs, 2)."""
+    observed = fitted.prepared.observed
+    cells = np.unique(adjacent)
+    mean = np.where(observed.active, estimate.mean, np.nan)[cells]
+    values = observed.moments.sample.of(cells)
+
+    def residuals_at(rows: Array) -> Array:
+        return values[rows] - mean - estimate.factors[rows] @ estimate.patterns[cells].T
+
+    return correlations(residuals_at, np.searchsorted(cells, adjacent), estimate.timeline)
+
+
+def assemble(fitted: Fitted, noise: NoiseFit) -> Estimate:
+    """The parts as one model. The fit must have been made `for_forecasts`."""
+    panel = fitted.panel
+    observed = fitted.prepared.observed
+    valid = observed.moments.valid
+    # Filled values have no noise, which would inflate the factors' shares of the variance.
+    lacking = float((fitted.imputation_variance * panel.scale**2).sum())
+    estimate = Estimate(
+        mean=np.where(valid, panel.moments.mean, np.nan),
+        scale=panel.scale,
+        loadings=fitted.modes.loadings,
+        patterns=fitted.patterns,
+        factors=fitted.factors,
+        counts=fitted.directions.counts,
+        eigenvalues=fitted.directions.spectrum,
+        total_variance=panel.total_variance + lacking,
+        noise_variance=noise.variance,
+        noise_groups=noise.groups,
+        noise=noise.name,
+        covariance=noise.covariance.masked(valid),
+        timeline=fitted.timeline,
+        solver=fitted.prepared.plan.solver,
+        passes=0,
+        n_filled=int(observed.moments.gaps.sum()),
+        residual=fitted.directions.residual,
+        regression=fitted.prepared.regression,
+        per_axis=fitted.directions.per_axis,
+        standard_cross=fitted.standard_cross,
+        arx=arx_estimator(fitted, noise.variance),
+    )
+    if estimate.n_filled:
+        start = ragged_start(observed, fitted.timeline, estimate.projector, estimate.mean)
+    else:
+        start = complete_start(fitted)
+    return replace(estimate, start=start, passes=observed.source.progress.passes)
