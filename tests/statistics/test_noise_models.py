@@ -15,6 +15,7 @@ from sklearn.covariance import LedoitWolf
 
 from xrfactor import simulate
 from xrfactor._statistics.noise.neighbours import nearest_earlier, reading_order, with_neighbours
+from xrfactor._statistics.noise.registry import noise_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:Filled")
 
@@ -236,3 +237,11 @@ def test_reprs_show_what_the_residuals_hold():
     assert all(each in model._repr_html_() for each in (shown[0], "auto", "dynamics="))
     assert "noise=" not in repr(data.factor.fit(2, noise="local"))
     assert "advice" not in repr(simulate.factor_model().data.factor.fit(3))
+
+
+def test_an_unknown_name_is_never_taken_for_another_model(field):
+    with pytest.raises(ValueError, match="no noise model 'banded'"):
+        noise_model("banded")
+    for name in ("banded", "labelled"):
+        with pytest.raises(ValueError, match=f"noise='{name}' is not valid"):
+            field.factor.fit(noise=name)

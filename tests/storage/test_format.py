@@ -46,18 +46,30 @@ def test_no_attribute_is_left_out_of_the_manifest(record, keys):
     assert {field.name for field in dataclasses.fields(record)} == set(keys.values())
 
 
-def test_an_option_that_this_release_lacks_is_not_damage(tmp_path):
-    model = inputs.series(30, 5).factor.fit(1)
+def save_with_entry(model, path, part, key, value):
+    """As a later release might write it."""
     file = model.to_dataset()
     entries = json.loads(file.attrs["xrfactor_manifest"])
-    dict(entries["dict"])["settings"]["dict"].append(["later_option", True])
+    dict(entries["dict"])[part]["dict"].append([key, value])
     text = json.dumps(entries)
     checksum = zlib.crc32(text.encode())
     for variable in file.data_vars.values():
         checksum = zlib.crc32(np.nan_to_num(variable.values.astype("<f8")).tobytes(), checksum)
     file.attrs |= {"xrfactor_manifest": text, "xrfactor_checksum": f"{checksum:08x}"}
-    file.to_netcdf(tmp_path / "later.nc")
+    file.to_netcdf(path)
+
+
+def test_an_option_that_this_release_lacks_is_not_damage(tmp_path):
+    model = inputs.series(30, 5).factor.fit(1)
+    save_with_entry(model, tmp_path / "later.nc", "settings", "later_option", True)
     xr.testing.assert_identical(xrfactor.load(tmp_path / "later.nc").loadings, model.loadings)
+
+
+def test_a_noise_model_that_this_release_lacks_is_refused(tmp_path):
+    model = inputs.series(30, 5).factor.fit(1)
+    save_with_entry(model, tmp_path / "later.nc", "fit", "noise", "banded")
+    with pytest.raises(ValueError, match="noise model 'banded', from a newer xrfactor"):
+        xrfactor.load(tmp_path / "later.nc")
 
 
 def test_the_manual_names_every_array_and_key():

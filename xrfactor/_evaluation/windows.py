@@ -39,7 +39,8 @@ from xrfactor._statistics.forecast.autoregression import (
 )
 from xrfactor._statistics.forecast.forecaster import Predictive, forecaster
 from xrfactor._statistics.forecast.origin import Origin, Start
-from xrfactor._statistics.noise.models import chosen_noise, fit_noise, variances_only
+from xrfactor._statistics.noise.registry import fit_noise
+from xrfactor._statistics.noise.selection import chosen_noise
 from xrfactor._statistics.settings import Geometry, Settings
 
 BENCHMARKS = ("persistence", "zero", "damped", "climatology")
@@ -134,7 +135,8 @@ def _predictive(fitted: Fitted, task: Task, experiment: Experiment) -> tuple[Pre
     # The noise variances move a forecast only through gaps, and its correlations never do.
     has_gaps = fitted.prepared.observed.moments.gaps.any()
     option = chosen_noise(fitted, experiment.geometry) if has_gaps else "diagonal"
-    estimate = assemble(fitted, fit_noise(variances_only(option), fitted, experiment.geometry))
+    noise = fit_noise(option, fitted, experiment.geometry, variances_only=True)
+    estimate = assemble(fitted, noise)
     model = forecaster(estimate, experiment.dynamics)
     return model.predictive(estimate.origin, steps), bool(model.explosive_root)
 

@@ -11,6 +11,7 @@ from xrfactor._labels.state import State
 from xrfactor._labels.time.finding import time_coordinate
 from xrfactor._linalg.pairs import effective_sample_size
 from xrfactor._statistics.estimate import Estimate
+from xrfactor._statistics.noise.registry import AUTO, noise_model
 from xrfactor._statistics.settings import noise_name
 
 _MOST_MODES = 10
@@ -31,7 +32,7 @@ def _field(field: Field) -> str:
 
 
 def _is_diagonal(estimate: Estimate) -> bool:
-    return estimate.noise not in ("correlated", "local")
+    return noise_model(estimate.noise).correlated is None
 
 
 def _residual_facts(state: State) -> dict[str, str]:
@@ -41,7 +42,7 @@ def _residual_facts(state: State) -> dict[str, str]:
     parts = zip(found, ("between neighbours", "from step to step"), strict=True)
     shown = ", ".join(f"{value:.2f} {where}" for value, where in parts if np.isfinite(value))
     advice = []
-    unchecked = _is_diagonal(state.estimate) and noise_name(state.settings.noise) != "auto"
+    unchecked = _is_diagonal(state.estimate) and noise_name(state.settings.noise) != AUTO
     if found.between_neighbours > _LARGE_CORRELATION and unchecked:
         advice.append('noise="auto" would improve the precision and fill')
     if abs(found.between_steps) > _LARGE_CORRELATION:
@@ -109,7 +110,7 @@ def _facts(state: State) -> dict[str, str]:
         "pairs": pairs,
         "noise": estimate.noise
         + f", {n_groups} group{'s' * (n_groups != 1)}" * _is_diagonal(estimate)
-        + ", chosen by validation" * (noise_name(settings.noise) == "auto"),
+        + ", chosen by validation" * (noise_name(settings.noise) == AUTO),
         **_residual_facts(state),
         "solver": f"{estimate.solver}, {estimate.passes} passes"
         + f", residual {estimate.residual:.0e}" * (estimate.solver == "iterative"),

@@ -15,7 +15,8 @@ from xrfactor._labels.regressors import Baseline, parse_baseline
 from xrfactor._labels.weights import Weights, cell_groups, describe_weights
 from xrfactor._linalg.moments import Scaling
 from xrfactor._statistics.baseline import DesignMatrix
-from xrfactor._statistics.settings import NOISE_MODELS, Geometry, Settings
+from xrfactor._statistics.noise.registry import NOISE_NAMES
+from xrfactor._statistics.settings import Geometry, Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +93,7 @@ def pose(data: Any, **options: Any) -> Problem:
     if isinstance(noise, xr.DataArray | xr.Dataset):
         noise, labels = cell_groups(inputs.grid, noise)
     else:
-        noise = integer_or_one_of("noise", noise, 1, NOISE_MODELS, "a DataArray of labels, ")
+        noise = integer_or_one_of("noise", noise, 1, NOISE_NAMES, "a DataArray of labels, ")
     inputs, scaling = inputs.scaled(*given("weights", "standardize"))
     baseline = parse_baseline(inputs.time, *given("trend", "seasonal", "regressors"))
     return Problem(

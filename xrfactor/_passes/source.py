@@ -107,6 +107,11 @@ class Source:
         return [0, *itertools.accumulate(self.widths)][:-1]
 
     @property
+    def columns(self) -> list[slice]:
+        """For each array, the run of its cells."""
+        return [slice(a, a + width) for a, width in zip(self.offsets, self.widths, strict=True)]
+
+    @property
     def cell_numbers(self) -> list[Array]:
         """For each array, the columns of its cells, shaped like its space."""
         return [

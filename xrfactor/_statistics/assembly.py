@@ -17,7 +17,8 @@ from xrfactor._statistics.fitting import Task, fit_prepared, prepare_and_fit, wo
 from xrfactor._statistics.forecast.arx import arx_estimator, sampled_cells
 from xrfactor._statistics.forecast.origin import complete_start, ragged_start
 from xrfactor._statistics.gaps.factor_analysis import MOST_ROUNDS
-from xrfactor._statistics.noise.models import NoiseFit, chosen_noise, fit_noise
+from xrfactor._statistics.noise.registry import NoiseFit, fit_noise
+from xrfactor._statistics.noise.selection import chosen_noise
 from xrfactor._statistics.residuals import Correlations, correlations
 from xrfactor._statistics.settings import Geometry
 

@@ -29,7 +29,7 @@ from xrfactor._statistics.baseline import DesignMatrix, Regression, remove_basel
 from xrfactor._statistics.estimator import find_modes
 from xrfactor._statistics.fitted import Fitted, Prepared
 from xrfactor._statistics.gaps.imputation import impute
-from xrfactor._statistics.noise.correlated import n_directions
+from xrfactor._statistics.noise.registry import n_components
 from xrfactor._statistics.rank import DEFAULT_MAX_FACTORS, RankError
 from xrfactor._statistics.settings import Settings
 from xrfactor._statistics.tucker import STARTING_MODES
@@ -93,7 +93,7 @@ def workload(source: Source, settings: Settings) -> Workload:
         needs = [STARTING_MODES]
     elif any(isinstance(stage, float) for stage in settings.n_factors):
         needs.append(min(settings.max_factors or _MODES_FOR_A_SHARE, _MODES_FOR_A_SHARE))
-    for_noise = n_directions(source.n_rows, source.n_cells) * settings.may_be_correlated
+    for_noise = n_components(settings.noise, source.n_rows, source.n_cells)
     n_eigenvalues = max(*needs, for_noise)
     by_ratio = set(settings.n_factors) == {"ratio"} and not (for_noise or settings.axis_ranks)
     return Workload(

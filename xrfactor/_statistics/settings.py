@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from xrfactor._common import Array
 
 METHODS = ("autocov", "pca", "refined")
 RANK_RULES = ("ratio", "ic_p1", "ic_p2", "ic_p3", "test")
-NOISE_MODELS = ("pooled", "grouped", "diagonal", "correlated", "local", "auto")
 MISSING = ("impute", "drop", "raise")
+
+# A noise model's name, a number of groups, or each cell's group from 0, with -1 for none.
+NoiseOption: TypeAlias = str | int | Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +21,7 @@ class Settings:
     n_factors: tuple[int | float | str, ...]  # one entry for each step
     lags: tuple[int, ...]
     method: str = "autocov"
-    noise: str | int | Array = "grouped"  # an array numbers each cell's group; -1 for none
+    noise: NoiseOption = "grouped"
     max_factors: int | None = None
     missing: str = "impute"
     solver: str = "auto"
@@ -44,12 +46,8 @@ class Settings:
     def uses_lags(self) -> bool:
         return self.method != "pca" or "test" in self.n_factors
 
-    @property
-    def may_be_correlated(self) -> bool:
-        return noise_name(self.noise) in ("correlated", "auto")
 
-
-def noise_name(model: str | int | Array) -> str:
+def noise_name(model: NoiseOption) -> str:
     if isinstance(model, str):
         return model
     return "grouped" if isinstance(model, int) else "labelled"

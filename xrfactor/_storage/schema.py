@@ -13,6 +13,7 @@ from xrfactor._labels.coords import coords_within, described, without_broken_lin
 from xrfactor._labels.grid import Field, make_grid
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import TimeAxis
+from xrfactor._statistics.noise.registry import NOISE_MODELS
 from xrfactor._storage import stored_coords, tagged_json
 from xrfactor._storage.arrays import CELLS, MEMBER, TIME, StoredArray, arrays_of, by_record, table
 from xrfactor._storage.manifest import FIELD_KEYS, TIME_KEYS, attributes, manifest_of, migrated
@@ -177,9 +178,15 @@ def from_dataset(dataset: xr.Dataset, path: Any) -> State:
             f"to version {FORMAT_VERSION}. Upgrade xrfactor."
         )
     try:
-        return _read(dataset)
+        state = _read(dataset)
     except (LookupError, ValueError, TypeError, AttributeError, ArithmeticError) as error:
         raise ValueError(
             f"{path} is damaged or incomplete ({type(error).__name__}: {error}). Copy or save "
             "it again."
         ) from error
+    if state.estimate.noise not in NOISE_MODELS:
+        raise ValueError(
+            f"{path} has the noise model {state.estimate.noise!r}, from a newer xrfactor. "
+            "Upgrade xrfactor."
+        )
+    return state

@@ -9,9 +9,11 @@ from scipy.optimize import isotonic_regression
 
 from xrfactor._common import Array
 from xrfactor._covariance.lowrank import LowRank
-from xrfactor._linalg.pairs import Pairs, time_blocks
-from xrfactor._linalg.solvers.protocol import Rule, Solver
+from xrfactor._linalg.pairs import time_blocks
+from xrfactor._linalg.solvers.protocol import Rule
+from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.noise import validation
+from xrfactor._statistics.settings import Geometry
 
 _ELEMENTS = 2**25  # of the cells x directions matrix
 _FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 32, 2048
@@ -64,10 +66,11 @@ def _validated(series: Array, design: Array, rest: float, p: int) -> tuple[Array
     return variances[:q], float(fitted[-1])
 
 
-def correlated_covariance(
-    solver: Solver, pairs: Pairs, fold_variances: validation.FoldVariances, noise: Array
-) -> LowRank:
+def correlated_covariance(fitted: Fitted, noise: Array, geometry: Geometry) -> LowRank:
     """Cells outside the fit keep their `noise`."""
+    solver = fitted.solver
+    pairs = fitted.timeline.pairs(())
+    fold_variances = fitted.fold_variances
     active = solver.panel.active
     unit, p = np.ones(len(active)), int(active.sum())
     floor = validation.variance_floor(solver.panel, fold_variances)

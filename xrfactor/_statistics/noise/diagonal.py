@@ -1,86 +1,119 @@
-"""The noise variances and the covariance matrix of the paper's section 3."""
+"""Diagonal noise, and the covariance matrix of the paper's section 3.
 
-from typing import NamedTuple
+With e[t] = y[t] - A A.T y[t] and a[i] the loadings of cell i, a group of cells shares the variance
+
+    sigma**2 = sum_i sum_t e[t, i]**2 / sum_i (n - 1 - r) (1 - |a[i]|**2).
+
+The paper divides by n for each cell. The factor 1 - |a[i]|**2 counts the noise that the projection
+on A has taken from the cell, and the paper's Table 1 is reproduced only with it. The covariance is
+
+    Sigma = A Sigma_x A.T + Sigma_e,    Sigma_x = A.T (S(0) - Sigma_e) A.
+
+All of this holds in the weighted, standardized space. Results are in the data's units.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._covariance.lowrank import LowRank
-from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.solvers.protocol import Expansion
+from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.noise.groups import choose_groups, in_groups
-from xrfactor._statistics.residuals import LEAST_NOISE, Residuals
+from xrfactor._statistics.residuals import LEAST_NOISE
+from xrfactor._statistics.settings import NoiseOption
 
-_LEAST_FREEDOM = 1e-6
+_LEAST_RESIDUAL_SHARE = 1e-6  # floor of 1 - |a|**2, which is 0 for a cell that is a mode by itself
+
+# Gives the group, from 0, of each active cell.
+Grouping: TypeAlias = Callable[[Fitted, NoiseOption], Array]
 
 
-class Noise(NamedTuple):
+def _residual_shares(fitted: Fitted) -> Array:
+    """1 - |a[i]|**2, (cells,): the share of a cell's noise variance that its residuals keep."""
+    return np.maximum(1 - (fitted.modes.loadings**2).sum(1), _LEAST_RESIDUAL_SHARE)
+
+
+def all_together(fitted: Fitted, option: NoiseOption) -> Array:
+    return np.zeros(fitted.panel.active.sum(), int)
+
+
+def each_alone(fitted: Fitted, option: NoiseOption) -> Array:
+    return np.arange(fitted.panel.active.sum())
+
+
+def by_label(fitted: Fitted, option: NoiseOption) -> Array:
+    """The user's own groups."""
+    labels = np.asarray(option)[fitted.panel.active]
+    if (labels < 0).any():
+        raise ValueError(
+            f"The noise groups are NaN on {(labels < 0).sum()} cells that have data. "
+            "Give those cells a label, for instance with fillna."
+        )
+    return labels
+
+
+def by_variance(fitted: Fitted, option: NoiseOption) -> Array:
+    """Clusters of the log residual variances: as many as `option` says, or as the data shows."""
+    panel = fitted.panel
+    active = panel.active
+    # An error in the loadings leaks signal into the paper's residuals, but not into these.
+    squares = fitted.residuals.regressed[active]
+    squares = squares * (panel.scale**2 / _residual_shares(fitted))[active, None]
+    floor = LEAST_NOISE * (panel.moments.squares * panel.scale**2)[active, None]
+    squares = np.maximum(squares, floor)
+    counts = np.maximum(fitted.residuals.n_values[active], 1)
+    variance = squares.sum(1) / counts.sum(1)
+    if not isinstance(option, int):
+        dof_used = panel.dof_used(fitted.modes.loadings.shape[1])
+        return choose_groups(variance, squares / counts, counts, dof_used)
+    if option > len(variance):
+        raise ValueError(
+            f"noise={option} asks for more groups than the {len(variance)} cells that vary. "
+            'Ask for fewer, or use noise="diagonal".'
+        )
+    return in_groups(variance, option)
+
+
+class NoiseVariances(NamedTuple):
     """Each cell's noise variance, and the group that it was pooled in."""
 
-    variance: Array  # in the data's units
+    variance: Array
     groups: Array  # from 1; 0 for cells that took no part in the fit
 
 
-def _group_cells(
-    model: str | int | Array, panel: Panel, left: Residuals, freedom: Array, n_fitted: float
-) -> Array:
-    """The group, from 0, of each active cell."""
+def noise_variances(fitted: Fitted, groups: Array) -> NoiseVariances:
+    """sigma**2 of each cell, given the `groups` of the active ones."""
+    panel = fitted.panel
     active = panel.active
-    if isinstance(model, np.ndarray):
-        if (model[active] < 0).any():
-            raise ValueError(
-                f"The noise groups are NaN on {(model[active] < 0).sum()} cells that have data. "
-                "Give those cells a label, for instance with fillna."
-            )
-        return model[active]
-    if model == "pooled":
-        return np.zeros(active.sum(), int)
-    if model in ("diagonal", "correlated", "local"):
-        return np.arange(active.sum())
-    # An error in the loadings leaks signal into the paper's residuals, but not into these.
-    counts = np.maximum(left.n_values[active], 1)
-    squares = left.regressed[active] * (panel.scale**2 / freedom)[active, None]
-    floor = LEAST_NOISE * (panel.moments.squares * panel.scale**2)[active, None]
-    squares = np.maximum(squares, floor)
-    variance = squares.sum(1) / counts.sum(1)
-    if isinstance(model, str):
-        return choose_groups(variance, squares / counts, counts, n_fitted)
-    if model > len(variance):
-        raise ValueError(
-            f"noise={model} asks for more groups than the {len(variance)} cells that vary. "
-            'Ask for fewer, or use noise="diagonal".'
-        )
-    return in_groups(variance, model)
-
-
-def estimate_noise(
-    model: str | int | Array, panel: Panel, modes: Expansion, left: Residuals
-) -> Noise:
-    """Pool residual sums of squares within groups, counting the degrees of freedom."""
-    active, moments = panel.active, panel.moments
-    freedom = np.maximum(1 - (modes.loadings**2).sum(1), _LEAST_FREEDOM)
-    n_fitted = panel.dof_used(modes.loadings.shape[1])
-    groups = _group_cells(model, panel, left, freedom, n_fitted)
-    freedom = freedom * np.maximum(left.n_values.sum(1) - n_fitted, 1)
-    squares = np.maximum(left.projected, LEAST_NOISE * moments.squares * freedom / panel.n_present)
-    variance = squares / freedom  # stays for weightless cells, which join no group
-    weight = panel.scale[active] ** 2
-    pooled = np.bincount(groups, squares[active] * weight)[groups]
-    variance[active] = pooled / np.bincount(groups, freedom[active])[groups] / weight
-    # Constant cells need some variance for the precision to exist.
-    typical = np.median(variance[moments.varies])
-    for offset, width in zip(panel.source.offsets, panel.source.widths, strict=True):
-        own, varies = variance[offset : offset + width], moments.varies[offset : offset + width]
+    n_values = fitted.residuals.n_values.sum(1)
+    dof_used = panel.dof_used(fitted.modes.loadings.shape[1])
+    dof = _residual_shares(fitted) * np.maximum(n_values - dof_used, 1)
+    floor = LEAST_NOISE * panel.moments.squares * dof / panel.n_present
+    squares = np.maximum(fitted.residuals.projected, floor)
+    variance = squares / dof  # stays for weightless cells, which join no group
+    to_scaled = panel.scale[active] ** 2
+    pooled = np.bincount(groups, squares[active] * to_scaled)[groups]
+    variance[active] = pooled / np.bincount(groups, dof[active])[groups] / to_scaled
+    # Constant cells need some variance for the precision to exist. They get their variable's.
+    typical = np.median(variance[panel.moments.varies])
+    for cells in panel.source.columns:
+        own = variance[cells]
+        varies = panel.moments.varies[cells]
         if not varies.all():
             own[~varies] = np.median(own[varies]) if varies.any() else typical
     numbered = np.zeros(len(active), int)
     numbered[active] = groups + 1
-    return Noise(variance, numbered)
+    return NoiseVariances(variance, numbered)
 
 
-def diagonal_noise_covariance(panel: Panel, modes: Expansion, maps: Array, noise: Array) -> LowRank:
-    """A (A.T S(0) A - A.T noise A) A.T + noise, the bracket clipped to be non-negative."""
-    leaked = (modes.loadings.T * (noise * panel.scale**2)) @ modes.loadings
-    total = modes.factors.T @ modes.factors / panel.n_present * panel.unbiasing
-    variances, axes = np.linalg.eigh(total - leaked)
-    return LowRank(noise, maps @ (axes * np.sqrt(np.maximum(variances, 0))))
+def paper_covariance(fitted: Fitted, noise: Array) -> LowRank:
+    """A Sigma_x A.T + diag(noise), with the negative eigenvalues of Sigma_x set to 0."""
+    panel = fitted.panel
+    loadings = fitted.modes.loadings
+    factors = fitted.modes.factors
+    of_data = factors.T @ factors / panel.n_present * panel.unbiasing  # A.T S(0) A
+    of_noise = (loadings.T * (noise * panel.scale**2)) @ loadings  # A.T Sigma_e A
+    variances, eigenvectors = np.linalg.eigh(of_data - of_noise)
+    return LowRank(noise, fitted.patterns @ (eigenvectors * np.sqrt(np.maximum(variances, 0))))

@@ -161,11 +161,11 @@ def _variances(
     return variances + validation.untested_risk(variances, variable)
 
 
-def local_covariance(fitted: Fitted, noise: Array, geometry: Geometry, seed: int) -> Vecchia:
+def local_covariance(fitted: Fitted, noise: Array, geometry: Geometry) -> Vecchia:
     """Cells outside the fit keep their `noise`, and have no neighbours."""
     panel, modes = fitted.solver.panel, fitted.modes
     n, (p, r) = panel.n_present, modes.loadings.shape
-    ordered = np.random.default_rng(seed).permutation(np.flatnonzero(panel.active))
+    ordered = np.random.default_rng(fitted.settings.seed).permutation(np.flatnonzero(panel.active))
     variable = panel.source.array_of_cell
     fold_variances, unit = fitted.fold_variances, np.ones(p)
     scaled_noise = validation.by_variable((noise * panel.scale**2)[ordered], variable[ordered])

@@ -1,0 +1,91 @@
+"""The choice that noise="auto" makes, by the likelihood of held-out time steps.
+
+The whole model is fitted without the last fifth of the record, and then without the first. Each
+candidate scores sum_t w[t] log N(y[t]; mean, Sigma) on the fifths that were left out.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._linalg.pairs import Timeline
+from xrfactor._passes.adjusted import Adjusted, normalised
+from xrfactor._passes.rows import Rows
+from xrfactor._passes.source import Source
+from xrfactor._statistics.baseline import fitted_again
+from xrfactor._statistics.estimator import with_counts
+from xrfactor._statistics.fitted import Fitted
+from xrfactor._statistics.fitting import prepare_and_fit, repeated_task
+from xrfactor._statistics.noise.registry import AUTO, CANDIDATES, fit_noise
+from xrfactor._statistics.settings import Geometry, NoiseOption, noise_name
+
+_HELD_OUT = 0.2  # of the weight, at each end: the rest is nearly as long as the record
+_FEWEST_STEPS = 10  # with fewer, a fifth is a single step
+_SCORED_VALUES = 2**22  # 32 MiB of held-out values are enough to tell the candidates apart
+_FEWEST_SCORED = 16  # rows, however large the grid
+
+
+class _Split(NamedTuple):
+    """Two runs of time steps."""
+
+    training: slice
+    held_out: slice
+
+
+def _splits(timeline: Timeline) -> list[_Split]:
+    """The last fifth held out, and the first. A fifth is measured by the steps' weights."""
+    n = len(timeline.ticks)
+    steps = np.flatnonzero(timeline.present.any(0))
+    if len(steps) < _FEWEST_STEPS:
+        return []
+    weights = normalised(timeline.row_weights.reshape(-1, n).max(0)[steps])
+    fifth = round(_HELD_OUT * len(steps))
+    n_early = 1 + int(np.searchsorted(np.cumsum(weights), fifth))
+    n_late = 1 + int(np.searchsorted(np.cumsum(weights[::-1]), fifth))
+    early = int(steps[min(n_early, len(steps) - 1)])
+    late = int(steps[-n_late])
+    return [_Split(slice(0, late), slice(late, n)), _Split(slice(early, n), slice(0, early))]
+
+
+def _refit(whole: Fitted, steps: slice) -> Fitted:
+    """The same numbers of modes from a part of the record, with its own mean and regression."""
+    timeline = whole.timeline.window(steps)
+    data = fitted_again(whole.prepared.observed.data.steps(steps.start, steps.stop), timeline)
+    settings = with_counts(whole.settings, whole.directions.counts, whole.directions.per_axis)
+    settings = replace(settings, missing="impute")  # dropped cells have the scale 0 already
+    return prepare_and_fit(repeated_task(data, timeline, whole.panel.scale, settings))
+
+
+def _held_out_rows(whole: Fitted, training: Fitted, steps: slice) -> tuple[Rows, Array]:
+    """Evenly spaced held-out steps less the training part's regression, and their weights."""
+    data: Adjusted = whole.prepared.observed.data
+    timeline = whole.timeline
+    if data.baseline and (refitted := training.panel.data.baseline):
+        data = replace(data, baseline=data.baseline._replace(slopes=refitted.slopes))
+    n_rows = max(_SCORED_VALUES // data.n_cells, _FEWEST_SCORED)
+    stride = max(1, timeline.present[:, steps].size // n_rows)
+    matrix = data.steps(steps.start, steps.stop, stride).load()
+    weights = timeline.row_weights.reshape(timeline.present.shape)[:, steps][:, ::stride]
+    return Rows(Source.of_matrix(matrix), [np.arange(data.n_cells)]), weights.ravel()
+
+
+def chosen_noise(fitted: Fitted, geometry: Geometry) -> NoiseOption:
+    """The fit's own option, or for "auto" the name of the likeliest candidate."""
+    if noise_name(fitted.settings.noise) != AUTO:
+        return fitted.settings.noise
+    log_likelihoods = np.zeros(len(CANDIDATES))
+    for split in _splits(fitted.timeline):
+        try:
+            training = _refit(fitted, split.training)
+        except ValueError:  # too short for the factors or the lags, or nothing varies in it
+            continue
+        rows, weights = _held_out_rows(fitted, training, split.held_out)
+        for i, name in enumerate(CANDIDATES):
+            covariance = fit_noise(name, training, geometry).covariance
+            scores = covariance.masked(training.panel.active).score(
+                rows, training.panel.moments.mean
+            )
+            log_likelihoods[i] += np.nansum(scores[:, 1] * weights)
+    return CANDIDATES[int(np.argmax(log_likelihoods))]
