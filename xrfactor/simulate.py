@@ -11,12 +11,12 @@ import pandas as pd
 import xarray as xr
 from dask.base import tokenize
 
+from xrfactor._arguments import integer
 from xrfactor._common import Array
 from xrfactor._covariance.entries import CellMatrix
 from xrfactor._covariance.lowrank import LowRank
 from xrfactor._labels.coords import described, labelled
 from xrfactor._labels.grid import Grid, make_fields, make_grid
-from xrfactor._labels.options import integer
 from xrfactor._labels.state import counting
 from xrfactor._linalg.dense import symmetric_root
 from xrfactor._statistics.processes import Varma, noisy_block

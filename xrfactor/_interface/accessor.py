@@ -151,7 +151,9 @@ class FactorAccessor:
             ``<variable>_cell_rmse``. Select a method with ``.sel(model="pca")`` or
             ``.sel({"method": "pca"})``: ``method=`` is a keyword of ``sel`` itself.
         """
-        forecasts = parse_dynamics(*map(options.pop, ("dynamics", "order", "max_order")))
+        dynamics = parse_dynamics(
+            options.pop("dynamics"), options.pop("order"), options.pop("max_order")
+        )
         # Each window puts its own method in the place of this one.
-        problem = pose(self._data, n_factors=n_factors, method="autocov", **options)
-        return run_backtest(problem, window, horizon, methods, forecasts)
+        problem = pose(self._data, n_factors, method="autocov", **options)
+        return run_backtest(problem, window, horizon, methods, dynamics)

@@ -101,7 +101,7 @@ def _variable(data: xr.DataArray | xr.Dataset, field: Field, n_fields: int) -> x
     return data.expand_dims(squeezed) if squeezed else data
 
 
-def match(state: State, data: xr.DataArray | xr.Dataset, as_fitted: bool = True) -> Matched:
+def match(state: State, data: xr.DataArray | xr.Dataset, *, as_fitted: bool = True) -> Matched:
     """Unless it is `as_fitted`, the data may be any quantity on the grid."""
     require_xarray(data)
     fields = state.grid.fields
@@ -178,23 +178,24 @@ def transform(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) ->
     return state.label_factors(matched.factors(), matched.lead, matched.lead_coords)
 
 
-def reconstruct(
-    state: State, data: xr.DataArray | xr.Dataset, regressors: Any, residual: bool
-) -> Any:
+def _common_part(matched: Matched) -> list[Any]:
+    """The factors times the patterns, for each variable."""
+    return matched.rows.expand(matched.factors(), matched.state.estimate.patterns)
+
+
+def reconstruct(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Any:
     matched = anomalies(state, data, regressors)
-    estimate = state.estimate
-    rows = matched.rows
-    parts = zip(
-        rows.source.arrays,
-        rows.expand(matched.factors(), estimate.patterns),
-        rows.cells,
-        strict=True,
-    )
-    if residual:
-        left = [values - estimate.mean[cells] - common for values, common, cells in parts]
-        return matched.like_data(left, "residuals")
-    fitted = [common + estimate.mean[cells] for _, common, cells in parts]
+    parts = zip(_common_part(matched), matched.rows.cells, strict=True)
+    fitted = [common + state.estimate.mean[cells] for common, cells in parts]
     return matched.like_data(matched.restored(fitted), "reconstruction")
+
+
+def residuals(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Any:
+    matched = anomalies(state, data, regressors)
+    rows = matched.rows
+    parts = zip(rows.source.arrays, _common_part(matched), rows.cells, strict=True)
+    left = [values - state.estimate.mean[cells] - common for values, common, cells in parts]
+    return matched.like_data(left, "residuals")
 
 
 def apply_precision(state: State, field: xr.DataArray | xr.Dataset) -> Any:
@@ -241,7 +242,7 @@ def _chosen_modes(state: State, factors: xr.DataArray) -> tuple[xr.DataArray, Ar
 
 
 def inverse_transform(
-    state: State, factors: xr.DataArray, regressors: Any = None, lazy: bool = False
+    state: State, factors: xr.DataArray, regressors: Any = None, *, lazy: bool = False
 ) -> Any:
     if not isinstance(factors, xr.DataArray):
         raise TypeError(f"factors must be a DataArray, not {type(factors).__name__}.")

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xrfactor._arguments import integer, one_of
 from xrfactor._common import Array
 from xrfactor._evaluation.backtest import Scores, backtest, window_plan
 from xrfactor._evaluation.windows import BENCHMARKS, Experiment
 from xrfactor._labels.coords import coords_within, described, labelled, units_power, without_ranges
-from xrfactor._labels.options import MOST_STEPS, integer, one_of
+from xrfactor._labels.options import MOST_STEPS
 from xrfactor._labels.problem import Problem, refuse_refined_axes
 from xrfactor._labels.state import counting
 from xrfactor._passes.cache import cached
@@ -43,7 +44,7 @@ def _scores(problem: Problem, experiment: Experiment) -> Scores:
 
 
 def _labelled(
-    problem: Problem, experiment: Experiment, scores: Scores, by_horizon: bool
+    problem: Problem, experiment: Experiment, scores: Scores, *, by_horizon: bool
 ) -> xr.Dataset:
     grid = problem.inputs.grid
     time = problem.inputs.time
@@ -107,4 +108,4 @@ def run_backtest(
     )
     for method in experiment.methods if problem.settings.axis_ranks else ():
         refuse_refined_axes(method)
-    return _labelled(problem, experiment, _scores(problem, experiment), by_horizon)
+    return _labelled(problem, experiment, _scores(problem, experiment), by_horizon=by_horizon)

@@ -5,16 +5,18 @@ from typing import Any
 
 import xarray as xr
 
+from xrfactor._arguments import integer
 from xrfactor._common import Array
 from xrfactor._covariance.autocovariance import lagged_covariances
 from xrfactor._labels.coords import described, units_power, units_product
 from xrfactor._labels.ingest import read_input
-from xrfactor._labels.options import MOST_SAMPLES, integer, parse_lags
+from xrfactor._labels.options import MOST_SAMPLES
 from xrfactor._labels.state import counting
 from xrfactor._linalg.moments import Scaling, moments_and_gram
 from xrfactor._linalg.panel import Panel
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._statistics import checks
+from xrfactor._statistics.settings import parse_lags
 from xrfactor._statistics.whiteness import whiteness
 
 

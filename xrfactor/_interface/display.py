@@ -151,7 +151,7 @@ def as_text(state: State) -> str:
     return "\n".join(lines + [_STRENGTH] * bool(state.n_factors))
 
 
-def _cell(text: str, side: str, is_heading: bool) -> str:
+def _cell(text: str, side: str, *, is_heading: bool) -> str:
     tag, faint = ("th", _FAINT) if is_heading else ("td", "")
     return f'<{tag} style="{_CELL}; text-align: {side}; {faint}">{escape(text)}</{tag}>'
 
@@ -163,10 +163,13 @@ def _html_table(rows: Iterable[Iterable[str]]) -> str:
 
 def as_html(state: State) -> str:
     facts = (
-        [_cell(name, "left", True), _cell(text, "left", False)]
+        [_cell(name, "left", is_heading=True), _cell(text, "left", is_heading=False)]
         for name, text in _facts(state).items()
     )
-    modes = ([_cell(text, "right", i == 0) for text in row] for i, row in enumerate(_table(state)))
+    modes = (
+        [_cell(text, "right", is_heading=i == 0) for text in row]
+        for i, row in enumerate(_table(state))
+    )
     legend = f'<div style="{_FAINT}">{_STRENGTH}</div>' * bool(state.n_factors)
     head = f'<div style="{_HEAD}">xrfactor.{_title(state)}</div>'
     return f'<div style="{_BOX}">{head}{_html_table(facts)}{_html_table(modes)}{legend}</div>'

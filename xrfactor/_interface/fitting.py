@@ -112,7 +112,29 @@ def fit(
     -------
     FactorModel
     """
-    problem = pose(**locals())
+    problem = pose(
+        data,
+        n_factors,
+        dim=dim,
+        lags=lags,
+        method=method,
+        noise=noise,
+        weights=weights,
+        standardize=standardize,
+        trend=trend,
+        seasonal=seasonal,
+        regressors=regressors,
+        halflife=halflife,
+        robust=robust,
+        max_factors=max_factors,
+        missing=missing,
+        member_dim=member_dim,
+        pairing=pairing,
+        solver=solver,
+        seed=seed,
+        progress=progress,
+        cache=cache,
+    )
     inputs = problem.inputs
     task = Task(
         data=Adjusted(inputs.source),

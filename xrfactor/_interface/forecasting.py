@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrfactor._arguments import flag, integer
 from xrfactor._common import Array, warn
 from xrfactor._interface.recent import read_recent
 from xrfactor._labels.coords import coords_within
-from xrfactor._labels.options import MOST_STEPS, flag, integer, parse_dynamics
+from xrfactor._labels.options import MOST_STEPS, parse_dynamics
 from xrfactor._labels.regressors import When, when_of
 from xrfactor._labels.state import State, counting
 from xrfactor._labels.time.axis import TimeAxis, stamps_along
@@ -193,5 +194,10 @@ def make_forecast(state: State, request: Request) -> Forecast:
         time, origin = read_recent(state, request.data, request.regressors, chosen.order, steps)
     coords = _future_coords(state, time, origin.timeline, steps, times)
     return Forecast(
-        state, request, chosen, chosen.predictive(origin, steps, cumulative), time, coords
+        state,
+        request,
+        chosen,
+        chosen.predictive(origin, steps, cumulative=cumulative),
+        time,
+        coords,
     )

@@ -257,15 +257,13 @@ class FactorModel(Generic[Data]):
     def reconstruct(self, data: Data | None = None, *, regressors: Regressors = None) -> Data:
         """The part of `data`, or of the training data, that the mean and factors explain."""
         if data is not None:
-            return applying.reconstruct(self._state, data, regressors, residual=False)
+            return applying.reconstruct(self._state, data, regressors)
         lazy = self._source is not None and self._source.is_lazy
-        return applying.inverse_transform(self._state, self.factors, regressors, lazy)
+        return applying.inverse_transform(self._state, self.factors, regressors, lazy=lazy)
 
     def residuals(self, data: Data | None = None, *, regressors: Regressors = None) -> Data:
         """`data`, or the training data, less its reconstruction; lazy on lazy input."""
-        return applying.reconstruct(
-            self._state, self._or_training(data, "residuals"), regressors, True
-        )
+        return applying.residuals(self._state, self._or_training(data, "residuals"), regressors)
 
     def _or_training(self, data: Data | None, method: str) -> Any:
         if data is None and self._data is None:
@@ -326,7 +324,16 @@ class FactorModel(Generic[Data]):
         DataArray or Dataset
             Laid out as the input, with a ``lead`` coordinate along time.
         """
-        request = Request(steps, dynamics, order, max_order, times, data, regressors, cumulative)
+        request = Request(
+            steps=steps,
+            dynamics=dynamics,
+            order=order,
+            max_order=max_order,
+            times=times,
+            data=data,
+            regressors=regressors,
+            cumulative=cumulative,
+        )
         return make_forecast(self._state, request).field()
 
     @options_of(forecast)

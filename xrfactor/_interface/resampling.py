@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xrfactor._arguments import integer
 from xrfactor._evaluation.bootstrap import Resampling, bootstrap, default_block_length
 from xrfactor._labels.coords import labelled
-from xrfactor._labels.options import MOST_SAMPLES, integer, parse_level
+from xrfactor._labels.options import MOST_SAMPLES, parse_level
 from xrfactor._labels.state import State, counting
 from xrfactor._passes.source import Source
 

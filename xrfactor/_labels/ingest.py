@@ -10,9 +10,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xrfactor._arguments import flag, one_of
 from xrfactor._labels.coords import coords_within, detached
 from xrfactor._labels.grid import Grid, make_fields, make_grid
-from xrfactor._labels.options import flag, one_of
 from xrfactor._labels.quantities import without_quantities
 from xrfactor._labels.time.axis import PAIRINGS, TimeAxis, read_time_axis
 from xrfactor._labels.time.finding import find_time_dim

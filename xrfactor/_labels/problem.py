@@ -7,16 +7,16 @@ from typing import Any
 
 import xarray as xr
 
+from xrfactor._arguments import integer_or_one_of
 from xrfactor._labels.geometry import geometry
 from xrfactor._labels.grid import Grid
 from xrfactor._labels.ingest import Input, read_input
-from xrfactor._labels.options import integer_or_one_of, parse_settings
 from xrfactor._labels.regressors import Baseline, parse_baseline
 from xrfactor._labels.weights import Weights, cell_groups, describe_weights
 from xrfactor._linalg.moments import Scaling
 from xrfactor._statistics.baseline import DesignMatrix
 from xrfactor._statistics.noise.registry import NOISE_NAMES
-from xrfactor._statistics.settings import Geometry, Settings
+from xrfactor._statistics.settings import Geometry, Settings, parse_settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,29 +78,39 @@ def refuse_refined_axes(method: str) -> None:
         raise ValueError('Loadings per axis cannot take method="refined". Use "autocov" or "pca".')
 
 
-def pose(data: Any, **options: Any) -> Problem:
-    """From every argument of `xrfactor.fit`. No value of the data is read."""
-
-    def given(*names: str) -> list[Any]:
-        return [options[name] for name in names]
-
-    settings = parse_settings(options)
-    noise = options["noise"]
-    labels = None
-    inputs = read_input(data, *given("dim", "member_dim", "pairing", "progress", "cache"))
-    if isinstance(options["n_factors"], Mapping):
-        settings = _with_axes(settings, options["n_factors"], inputs.grid)
+def pose(
+    data: Any,
+    n_factors: Any,
+    *,
+    dim: Any,
+    member_dim: Any,
+    pairing: Any,
+    noise: Any,
+    weights: Any,
+    standardize: Any,
+    trend: Any,
+    seasonal: Any,
+    regressors: Any,
+    progress: Any,
+    cache: Any,
+    **without_labels: Any,
+) -> Problem:
+    """From the arguments of `xrfactor.fit`. No value of the data is read."""
+    settings = parse_settings(n_factors, **without_labels)
+    inputs = read_input(data, dim, member_dim, pairing, progress=progress, cache=cache)
+    if isinstance(n_factors, Mapping):
+        settings = _with_axes(settings, n_factors, inputs.grid)
+    group_labels = None
     if isinstance(noise, xr.DataArray | xr.Dataset):
-        noise, labels = cell_groups(inputs.grid, noise)
+        noise, group_labels = cell_groups(inputs.grid, noise)
     else:
         noise = integer_or_one_of("noise", noise, 1, NOISE_NAMES, "a DataArray of labels, ")
-    inputs, scaling = inputs.scaled(*given("weights", "standardize"))
-    baseline = parse_baseline(inputs.time, *given("trend", "seasonal", "regressors"))
+    inputs, scaling = inputs.scaled(weights, standardize)
     return Problem(
-        inputs,
-        replace(settings, noise=noise),
-        scaling,
-        baseline,
-        labels,
-        describe_weights(options["weights"]),
+        inputs=inputs,
+        settings=replace(settings, noise=noise),
+        scaling=scaling,
+        baseline=parse_baseline(inputs.time, trend, seasonal, regressors),
+        group_labels=group_labels,
+        weights=describe_weights(weights),
     )

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrfactor._arguments import integer
 from xrfactor._common import Array
 from xrfactor._labels.coords import label_text
 from xrfactor._labels.matching import positions
-from xrfactor._labels.options import integer
 from xrfactor._labels.quantities import without_quantities
 from xrfactor._labels.time.axis import TimeAxis, stamps_along
 from xrfactor._labels.time.cycle import Cycle, read_cycle

@@ -46,7 +46,7 @@ class Unweighable(NamedTuple):
 
 def describe_weights(weights: Any) -> Weights | None:
     if weights is None or isinstance(weights, str):
-        return None if weights is None else Weights(weights, False)
+        return None if weights is None else Weights(weights, has_units=False)
     weights = without_quantities(weights)
     arrays = list(weights.values()) if isinstance(weights, xr.Dataset) else [weights]
     name = "your own" if len(arrays) > 1 or arrays[0].name is None else str(arrays[0].name)

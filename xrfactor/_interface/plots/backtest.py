@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xrfactor._arguments import one_of
 from xrfactor._interface.plots.drawing import axes_or_current, draw_lines
 from xrfactor._interface.plots.panels import draw_panels
-from xrfactor._labels.options import one_of
 
 _REFERENCES = ("damped", "persistence", "climatology", "zero")  # the hardest to beat first
 

@@ -224,7 +224,14 @@ def _on_globe(
                 if n not in dims
             }
         )
-    return Sheet(array, east.name, latitude.name, dims, smooth is None and not is_a_grid, True)
+    return Sheet(
+        array,
+        east.name,
+        latitude.name,
+        dims,
+        as_points=smooth is None and not is_a_grid,
+        is_on_globe=True,
+    )
 
 
 def sheet_of(array: xr.DataArray, dims: Sequence[Hashable], kwargs: dict[str, Any]) -> Sheet | None:
@@ -234,7 +241,11 @@ def sheet_of(array: xr.DataArray, dims: Sequence[Hashable], kwargs: dict[str, An
     if x is None and y is None and (angles := _angles(array, dims)):
         return _on_globe(array, dims, *angles)
     if len(dims) < 2:
-        return None if x is None or y is None else Sheet(drawable(array, ())[0], x, y, dims, True)
+        return (
+            None
+            if x is None or y is None
+            else Sheet(drawable(array, ())[0], x, y, dims, as_points=True)
+        )
     x = x or next(dim for dim in reversed(dims) if dim != y)
     y = y or next(dim for dim in dims if dim != x)
     array, ticks = drawable(array, [dim for dim in dims if dim in (x, y)])

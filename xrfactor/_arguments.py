@@ -1,0 +1,50 @@
+"""Checks of single arguments, whose errors name the cause and the cure."""
+
+import difflib
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+def is_number(value: Any) -> bool:
+    return is_integer(value) or isinstance(value, float | np.floating)
+
+
+def integer(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    if not is_integer(value) or value < least:
+        error = ValueError if isinstance(value, int | float | np.number) else TypeError
+        raise error(f"{name} must be an integer of at least {least}, not {value!r}.")
+    if value > most:
+        raise ValueError(f"{name} is {value:,}, above the limit of {most:,}. Ask for less.")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def one_of(name: str, value: Any, valid: Sequence[str], others: str = "") -> str:
+    if isinstance(value, str) and value in valid:
+        return str(value)
+    close = difflib.get_close_matches(value.lower(), valid, 1) if isinstance(value, str) else []
+    shown = repr(value) if np.ndim(value) == 0 else f"<{type(value).__name__}>"
+    raise ValueError(
+        f"{name}={shown} is not valid. Use {others}one of {', '.join(map(repr, valid))}."
+        + (f" Did you mean {close[0]!r}?" if close else "")
+    )
+
+
+def integer_or_one_of(
+    name: str, value: Any, least: int, valid: Sequence[str], others: str = ""
+) -> int | str:
+    if is_integer(value):
+        return integer(name, value, least)
+    return one_of(name, value, valid, f"an integer, {others}or ")
