@@ -1,4 +1,11 @@
-"""The first pass: mask, mean and spread of every cell, and if asked the Gram matrix too."""
+"""The first pass: each cell's mask, mean and variance, and if asked the Gram matrix too.
+
+Over the values that a cell has, under the rows' weights w:
+
+    weight_sum = sum w[t]
+    mean       = sum w[t] y[t] / weight_sum
+    squares    = sum w[t] (y[t] - mean)**2
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -13,21 +20,20 @@ from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
 
 SINGLE_PRECISION_SIZE = 2**22  # smaller data is multiplied in float64, which costs little
-_SAFE_IN_SINGLE = (1e-10, 1e10)  # spreads whose products neither underflow nor overflow
-_SAFE_IN_DOUBLE = (1e-60, 1e60)
-_LONGEST_SINGLE_SUM = 2**14
-_SUMS, _EXTREMES = ("count", "weight_sum", "mean", "squares"), ("lowest", "highest")
+_SAFE_IN_SINGLE = (1e-10, 1e10)  # ranges whose products neither underflow nor overflow
+_SAFE_IN_DOUBLE = (1e-60, 1e60)  # the same for L, which holds fourth powers
+_LONGEST_SINGLE_SUM = 2**14  # rows; a longer sum in float32 loses too many digits
+_SUMS = ("count", "weight_sum", "mean", "squares")
+_EXTREMES = ("lowest", "highest")
+NO_CELLS = np.empty(0, int)
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """What each centred cell is multiplied by: `multiplier`, over its spread if `standardize`."""
+    """Each centred cell is multiplied by `multiplier`, over its std if `standardize`."""
 
     multiplier: Array
     standardize: bool = False
-
-
-NO_CELLS = np.empty(0, int)
 
 
 class SampledColumns(NamedTuple):
@@ -45,12 +51,12 @@ class Moments:
     """Statistics of the observed values. Cells that have none get zeros, and NaN extremes."""
 
     count: Array
-    weight_sum: Array  # the count by the rows' weights, which the mean and squares also use
+    weight_sum: Array
     mean: Array
-    squares: Array  # about the mean
+    squares: Array
     lowest: Array
     highest: Array
-    row_count: Array
+    row_count: Array  # (rows,): the values in each
     sample: SampledColumns
 
     @cached_property
@@ -71,12 +77,10 @@ class Moments:
         return np.where(self.valid, self.present.sum() - self.count, 0).astype(int)
 
     def masked(self, cells: Array) -> "Moments":
-        """The moments as if these cells were always missing."""
-        sums: dict[str, Any] = {name: np.where(cells, 0, getattr(self, name)) for name in _SUMS}
-        extremes: dict[str, Any] = {
-            name: np.where(cells, np.nan, getattr(self, name)) for name in _EXTREMES
-        }
-        return replace(self, **sums, **extremes)
+        """The moments as if the cells in this mask were always missing."""
+        parts: dict[str, Any] = {name: np.where(cells, 0, getattr(self, name)) for name in _SUMS}
+        parts |= {name: np.where(cells, np.nan, getattr(self, name)) for name in _EXTREMES}
+        return replace(self, **parts)
 
     def updated(self, cells: Array, new: "Moments") -> "Moments":
         """With the `new` moments for some cells, whose gaps were filled."""
@@ -91,13 +95,30 @@ class Moments:
         return self.squares / np.where(self.weight_sum > 0, self.weight_sum, 1)
 
     def scale(self, scaling: Scaling) -> Array:
-        return _scale(self.weight_sum, self.squares, self.varies, scaling)
+        return _scale(self, scaling)
 
 
-def _scale(weight_sum: Array, squares: Array, varies: Array, scaling: Scaling) -> Array:
+class _Stats(NamedTuple):
+    """Views of the columns of the (cells, 6) array in which a pass carries its statistics."""
+
+    n_values: Array
+    weight_sum: Array
+    mean: Array
+    squares: Array
+    lowest: Array
+    highest: Array
+
+
+def _empty_stats(n_cells: int) -> Array:
+    return np.empty((n_cells, len(_Stats._fields)))
+
+
+def _scale(cells: Moments | _Stats, scaling: Scaling) -> Array:
+    """What each centred cell is multiplied by; 0 if it is constant."""
+    varies = cells.highest > cells.lowest
     scale = np.where(varies, scaling.multiplier, 0.0)
     if scaling.standardize:
-        scale[varies] /= np.sqrt(squares[varies] / weight_sum[varies])
+        scale[varies] /= np.sqrt(cells.squares[varies] / cells.weight_sum[varies])
     return scale
 
 
@@ -114,30 +135,39 @@ def product_dtype(data: Adjusted) -> Any:
     return np.dtype(np.float64) if data.double else working_dtype(data.source)
 
 
-def safe_dtype(dtype: Any, spread: Array) -> Any:
-    """`dtype`, unless it cannot hold the products of cells with these spreads."""
+def safe_dtype(dtype: Any, sizes: Array) -> Any:
+    """`dtype`, unless it cannot hold the products of values of these sizes."""
     low, high = _SAFE_IN_SINGLE
-    unsafe = ((spread > 0) & (spread < low)) | (spread > high)
+    unsafe = ((sizes > 0) & (sizes < low)) | (sizes > high)
     return np.dtype(np.float64) if unsafe.any() else dtype
 
 
-def _describe(block: Array, dtype: Any, weights: Array | None) -> tuple[Array, Array, Array]:
-    """The block roughly centred with zeros in its gaps, its cell statistics, its row counts.
+class _Described(NamedTuple):
+    """One block's part of the first pass."""
 
-    With `weights`, the centred rows are multiplied by their roots.
+    centred: Array  # about a rough mean, times the roots of the weights, with zeros in the gaps
+    stats: Array
+    row_count: Array
+
+
+def _describe(block: Array, dtype: Any, weights: Array | None) -> _Described:
+    """By the corrected two-pass formula, which keeps float32 exact about a large mean.
+
+    With d = y - rough: mean = rough + mean(d), and squares = sum w d**2 - weight_sum mean(d)**2.
     """
     n_rows, n_cells = block.shape
-    stats = np.empty((n_cells, 6))
-    count, weight_sum, mean, squares, lowest, highest = stats.T
-    lowest[:], highest[:] = np.fmin.reduce(block), np.fmax.reduce(block)
-    refuse_infinities(stats[:, 4:])
-    largest = np.fmax.reduce(np.abs(stats[:, 4:]), axis=None)
+    packed = _empty_stats(n_cells)
+    stats = _Stats(*packed.T)
+    stats.lowest[:] = np.fmin.reduce(block)
+    stats.highest[:] = np.fmax.reduce(block)
+    largest = np.fmax.reduce(np.fmax(np.abs(stats.lowest), np.abs(stats.highest)))
+    refuse_infinities(largest)
     if largest > _SAFE_IN_DOUBLE[1]:
         raise ValueError(
             f"The data reaches {largest:.3g}, whose fourth power overflows. Mask it if it is a "
             "fill value, or change the units."
         )
-    dtype = safe_dtype(dtype, np.append(highest - lowest, largest))
+    dtype = safe_dtype(dtype, np.append(stats.highest - stats.lowest, largest))
     accumulator = dtype if n_rows <= _LONGEST_SINGLE_SUM else np.float64
 
     def summed(values: Array) -> Array:
@@ -145,62 +175,76 @@ def _describe(block: Array, dtype: Any, weights: Array | None) -> tuple[Array, A
             return values.sum(0, dtype=accumulator)
         return weights.astype(accumulator) @ values
 
-    total, row_count, gaps = summed(block), np.full(n_rows, n_cells), None
-    count[:], weight_sum[:] = n_rows, n_rows if weights is None else weights.sum()
+    total = summed(block)
+    row_count = np.full(n_rows, n_cells)
+    gaps = None
+    stats.n_values[:] = n_rows
+    stats.weight_sum[:] = n_rows if weights is None else weights.sum()
     if np.isnan(total).any():
         gaps = np.isnan(block)
-        count -= gaps.sum(0, dtype=np.int32)
-        weight_sum[:] = count if weights is None else weights @ ~gaps
+        stats.n_values[:] -= gaps.sum(0, dtype=np.int32)
+        stats.weight_sum[:] = stats.n_values if weights is None else weights @ ~gaps
         row_count -= gaps.sum(1, dtype=np.int32)
-        if np.isnan(total[count > 0]).any():
+        if np.isnan(total[stats.n_values > 0]).any():
             total = summed(np.where(gaps, 0, block))
-    divisor = np.where(weight_sum > 0, weight_sum, 1)
-    rough = np.where(highest > lowest, total / divisor, np.nan_to_num(lowest)).astype(dtype)
+    divisor = np.where(stats.weight_sum > 0, stats.weight_sum, 1)
+    varies = stats.highest > stats.lowest
+    rough = np.where(varies, total / divisor, np.nan_to_num(stats.lowest)).astype(dtype)
     centred = np.subtract(block, rough, dtype=dtype)
     if gaps is not None:
         np.copyto(centred, 0, where=gaps)
-    rest = summed(centred) / divisor
+    correction = summed(centred) / divisor
     if weights is not None:
         centred *= np.sqrt(weights).astype(dtype)[:, None]
-    mean[:] = rough + rest
-    squares[:] = np.einsum("ij,ij->j", centred, centred, dtype=accumulator) - weight_sum * rest**2
-    return centred, stats, row_count
+    stats.mean[:] = rough + correction
+    about_rough = np.einsum("ij,ij->j", centred, centred, dtype=accumulator)
+    stats.squares[:] = about_rough - stats.weight_sum * correction**2
+    return _Described(centred, packed, row_count)
 
 
-def _merge(left: Array, right: Array) -> Array:
-    """The statistics of two stretches of rows as one (Chan, Golub and LeVeque)."""
-    count, weight_sum = (left[:, :2] + right[:, :2]).T
-    share = right[:, 1] / np.where(weight_sum > 0, weight_sum, 1)
-    shift = right[:, 2] - left[:, 2]
-    squares = left[:, 3] + right[:, 3] + shift**2 * left[:, 1] * share
-    lowest, highest = np.fmin(left[:, 4], right[:, 4]), np.fmax(left[:, 5], right[:, 5])
-    return np.stack(
-        [count, weight_sum, left[:, 2] + shift * share, squares, lowest, highest], axis=1
+def _merge(first: Array, second: Array) -> Array:
+    """The statistics of two sets of rows as one (Chan, Golub and LeVeque 1983).
+
+    With weight sums a and b, and means that differ by d, the squares gain d**2 a b / (a + b).
+    """
+    left = _Stats(*first.T)
+    right = _Stats(*second.T)
+    weight_sum = left.weight_sum + right.weight_sum
+    share = right.weight_sum / np.where(weight_sum > 0, weight_sum, 1)
+    shift = right.mean - left.mean
+    merged = _Stats(
+        n_values=left.n_values + right.n_values,
+        weight_sum=weight_sum,
+        mean=left.mean + shift * share,
+        squares=left.squares + right.squares + shift**2 * left.weight_sum * share,
+        lowest=np.fmin(left.lowest, right.lowest),
+        highest=np.fmax(left.highest, right.highest),
     )
+    return np.stack(merged, axis=1)
 
 
 def _moments_kernel(matrix: Array, dtype: Any, weights: Array | None = None) -> list[Array]:
-    stats, row_count = np.empty((matrix.shape[1], 6)), np.zeros(len(matrix))
+    stats = _empty_stats(matrix.shape[1])
+    row_count = np.zeros(len(matrix))
     for rows, cells in small_blocks(matrix):
-        own_weights = None if weights is None else weights[rows]
-        _, own, counts = _describe(matrix[rows, cells], dtype, own_weights)
-        stats[cells] = _merge(stats[cells], own) if rows.start else own
-        row_count[rows] += counts
+        block = _describe(matrix[rows, cells], dtype, None if weights is None else weights[rows])
+        stats[cells] = _merge(stats[cells], block.stats) if rows.start else block.stats
+        row_count[rows] += block.row_count
     return [row_count, stats]
 
 
 def _gram_kernel(
-    matrix: Array, dtype: Any, multiplier: Array, standardize: bool, weights: Array | None = None
+    matrix: Array, dtype: Any, multiplier: Array, weights: Array | None = None, *, standardize: bool
 ) -> list[Array]:
-    stats, row_count = np.empty((matrix.shape[1], 6)), np.zeros(len(matrix))
+    stats = _empty_stats(matrix.shape[1])
+    row_count = np.zeros(len(matrix))
     gram: Any = None
     for cells in column_blocks(matrix, LONG_RUN):
         centred, stats[cells], counts = _describe(matrix[:, cells], dtype, weights)
         row_count += counts
-        _, weight_sum, _, squares, lowest, highest = stats[cells].T
-        varies = highest > lowest
-        scale = _scale(weight_sum, squares, varies, Scaling(multiplier[cells], standardize))
-        if (scale[varies] != 1).any():
+        own = _Stats(*stats[cells].T)
+        scale = _scale(own, Scaling(multiplier[cells], standardize))
+        if (scale[own.highest > own.lowest] != 1).any():
             centred = centred.astype(safe_dtype(centred.dtype, scale), copy=False)
             centred *= scale.astype(centred.dtype)
         part = centred @ centred.T
@@ -208,52 +252,55 @@ def _gram_kernel(
     return [row_count, stats, gram]
 
 
-def _probing(kernel: Any, n_probes: int, matrix: Array, slot: Array, **operands: Array) -> Any:
-    """The first pass brings a few series along, as reading them later would cost a pass."""
+def _sampling(kernel: Any, n_sampled: int, matrix: Array, slot: Array, **operands: Array) -> Any:
+    """The kernel's results, after the tile's part of the sampled columns."""
     cells = np.flatnonzero(slot >= 0)
-    probed = matrix.take(cells, axis=1) if matrix.flags.c_contiguous else matrix[:, cells]
-    if len(cells) < n_probes:
-        own, probed = probed, np.zeros((len(matrix), n_probes))
-        probed[:, slot[cells]] = own
-    return [probed, *kernel(matrix, **operands)]
+    own = matrix.take(cells, axis=1) if matrix.flags.c_contiguous else matrix[:, cells]
+    values = own
+    if len(cells) < n_sampled:
+        values = np.zeros((len(matrix), n_sampled))
+        values[:, slot[cells]] = own
+    return [values, *kernel(matrix, **operands)]
 
 
 def _first_pass(sweep: Sweep, data: Adjusted, sampled: Array) -> Sweep:
-    """The sweep with the source's probes and weights."""
+    """The sweep with the rows' weights, and the `sampled` cells' series as its first result."""
     slot = np.full(data.n_cells, -1, np.int16)
     slot[sampled] = np.arange(len(sampled))
     return replace(
         sweep,
-        kernel=partial(_probing, sweep.kernel, len(sampled)),
+        kernel=partial(_sampling, sweep.kernel, len(sampled)),
         returns=["row", *sweep.returns],
         by_row={} if data.weights is None else {"weights": data.weights},
         by_cell={**sweep.by_cell, "slot": slot},
     )
 
 
-def _as_moments(sampled: Array, probed: Array, row_count: Array, stats: Array) -> Moments:
-    count, weight_sum, mean, squares, lowest, highest = np.ascontiguousarray(stats.T)
-    if 0 < np.nan_to_num(highest - lowest).max() < _SAFE_IN_DOUBLE[0]:
+def _as_moments(sample: SampledColumns, row_count: Array, packed: Array) -> Moments:
+    stats = _Stats(*np.ascontiguousarray(packed.T))
+    if 0 < np.nan_to_num(stats.highest - stats.lowest).max() < _SAFE_IN_DOUBLE[0]:
         raise ValueError(
             f"The data varies by less than {_SAFE_IN_DOUBLE[0]:g}, whose fourth power "
             "underflows. Change the units."
         )
     return Moments(
-        count,
-        weight_sum,
-        mean,
-        np.maximum(squares, 0),
-        lowest,
-        highest,
-        row_count,
-        SampledColumns(sampled, probed),
+        count=stats.n_values,
+        weight_sum=stats.weight_sum,
+        mean=stats.mean,
+        squares=np.maximum(stats.squares, 0),
+        lowest=stats.lowest,
+        highest=stats.highest,
+        row_count=row_count,
+        sample=sample,
     )
 
 
 def cell_moments(data: Adjusted, sampled: Array = NO_CELLS) -> Moments:
+    """In one pass, which also brings the series of the `sampled` cells."""
     kernel = partial(_moments_kernel, dtype=product_dtype(data))
     sweep = Sweep(kernel, ["row", "cell"], merge_cells=_merge)
-    return _as_moments(sampled, *_first_pass(sweep, data, sampled).over(data))
+    values, row_count, stats = _first_pass(sweep, data, sampled).over(data)
+    return _as_moments(SampledColumns(sampled, values), row_count, stats)
 
 
 def _sums_of_seen(matrix: Array, values: Array) -> list[Array]:
@@ -271,14 +318,15 @@ def row_sums_of_seen(data: Adjusted, values: Array) -> Array:
 def moments_and_gram(
     data: Adjusted, scaling: Scaling, sampled: Array = NO_CELLS
 ) -> tuple[Moments, Array]:
-    """The moments and G = Y @ Y.T in one pass: a strip of whole columns knows its own means."""
+    """The moments and G = Y Y.T, (rows, rows), in one pass: whole columns know their own means."""
     kernel = partial(_gram_kernel, dtype=product_dtype(data), standardize=scaling.standardize)
     sweep = Sweep(kernel, ["row", "cell", "total"], by_cell={"multiplier": scaling.multiplier})
-    *sums, gram = _first_pass(sweep, data, sampled).over(data, "columns")
-    moments, stored = _as_moments(sampled, *sums), data.source.stored_order
+    values, row_count, stats, gram = _first_pass(sweep, data, sampled).over(data, "columns")
+    moments = _as_moments(SampledColumns(sampled, values), row_count, stats)
+    stored = data.source.stored_order
     if (np.diff(stored) != 1).any():
         gram = gram[np.ix_(stored, stored)]
-    return moments, recentred(gram, root_row_weights(data, moments))
+    return moments, _recentred(gram, root_row_weights(data, moments))
 
 
 def root_row_weights(data: Adjusted, moments: Moments) -> Array:
@@ -286,11 +334,15 @@ def root_row_weights(data: Adjusted, moments: Moments) -> Array:
     return moments.present.astype(float) if data.weights is None else np.sqrt(data.weights)
 
 
-def recentred(gram: Array, roots: Array) -> Array:
-    """The Gram matrix of the same rows less their mean. Blank rows, whose root is 0, stay zero."""
-    share = roots / max(roots @ roots, 1)
-    means = gram @ share
-    means -= roots * ((means @ share) / 2)
-    gram = gram - np.column_stack([means, roots]) @ np.vstack([roots, means])
-    gram[roots == 0] = gram[:, roots == 0] = 0
+def _recentred(gram: Array, root_weights: Array) -> Array:
+    """P G P with P = I - u u.T / (u.T u), for u the root weights: G of rows less their exact mean.
+
+    That is G - m u.T - u m.T, for the m below. Blank rows, whose u is 0, stay zero.
+    """
+    share = root_weights / max(root_weights @ root_weights, 1)
+    m = gram @ share
+    m -= root_weights * ((m @ share) / 2)
+    gram = gram - np.column_stack([m, root_weights]) @ np.vstack([root_weights, m])
+    gram[root_weights == 0] = 0
+    gram[:, root_weights == 0] = 0
     return gram

@@ -1,4 +1,9 @@
-"""Weighted least squares of every cell on the same few series, in one pass."""
+"""Least squares over the values that are there: of cells on series, and of rows on maps.
+
+For cells, the model is y[t] = mean + d[t] @ slopes + e[t], with weights s[t] that sum to 1. The
+series d are centred and orthonormal under s. So a cell without gaps has slopes = sum s[t] d[t]
+y[t], and a cell with gaps solves its own normal equations.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -6,91 +11,118 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._linalg.dense import side_by_side
 from xrfactor._linalg.moments import Moments
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.blocks import column_blocks, small_blocks
 from xrfactor._passes.rowwise import RowSums
 from xrfactor._passes.sweep import Sweep
 
-_CANCELLATION = 1e-13  # of a cell's variance
-_LEAST_INFORMATION = 0.5  # values' worth; with less, a slope's error would exceed the noise
+_CANCELLATION = 1e-13  # of a cell's variance: what subtracting the explained part leaves in float64
+_LEAST_INFORMATION = 0.5  # in values; with less, a slope's error would exceed the noise
+_SINGULAR = (
+    1e-10  # the squared length that a unit map keeps on the observed cells, if only rounding
+)
 
 
 class CellFits(NamedTuple):
     """Each cell's regression, over the values that it has."""
 
     mean: Array
-    coefficients: Array
+    coefficients: Array  # (cells, series)
     variance: Array  # of the residuals
     is_flat: Array  # where these are only rounding
 
 
-def _sums(matrix: Array, centre: Array, series: Array) -> list[Array]:
-    """Products with the series, then the squares' product with the first of them."""
-    out = np.zeros((series.shape[1] + 1, matrix.shape[1]))
+def _layout(n_series: int) -> dict[str, slice]:
+    return side_by_side(intercept=1, slopes=n_series, mean_square=1, explained=1)
+
+
+def _as_if_complete(matrix: Array, centre: Array, columns: Array, share: Array) -> list[Array]:
+    """With z = y - centre and columns = (1, d): sum s z columns and sum s z**2, by `_layout`."""
+    at = _layout(columns.shape[1] - 1)
+    series = columns * share[:, None]
+    out = np.zeros((at["all"].stop, matrix.shape[1]))
     for rows, cells in small_blocks(matrix):
         block = np.subtract(matrix[rows, cells], centre[cells], dtype=float)
         np.copyto(block, 0, where=np.isnan(block))
-        out[:-1, cells] += series[rows].T @ block
-        out[-1, cells] += series[rows, 0] @ np.square(block, out=block)
+        out[: at["slopes"].stop, cells] += series[rows].T @ block
+        out[at["mean_square"], cells] += share[rows] @ np.square(block, out=block)
     return [out.T]
 
 
-def _solved(
+def _explained_if_complete(sums: Array, at: dict[str, slice]) -> Array:
+    """On orthonormal series, the squared coefficients add up to the explained mean square."""
+    return (sums[:, : at["slopes"].stop] ** 2).sum(1, keepdims=True)
+
+
+def _with_gaps(
     least: float, matrix: Array, centre: Array, columns: Array, share: Array
 ) -> list[Array]:
-    """For whole columns with gaps: the intercept, slopes, mean square, and its explained part."""
-    series, size = columns * share[:, None], columns.shape[1]
-    (out,) = _sums(matrix, centre, series)
-    explained = (out[:, :-1] ** 2).sum(1)
-    for cells in column_blocks(matrix):
-        seen = ~np.isnan(matrix[:, cells]) & (share > 0)[:, None]
-        has_gaps = np.flatnonzero((seen.sum(0) < np.count_nonzero(share)) & seen.any(0))
-        seen, has_gaps = seen[:, has_gaps].T.astype(float), has_gaps + cells.start
+    """For whole columns: slopes = C^+ c, from the covariances C and c over a cell's own rows.
+
+    The pseudo-inverse leaves out the directions whose eigenvalue is below `least`.
+    """
+    size = columns.shape[1]
+    at = _layout(size - 1)
+    series = columns * share[:, None]
+    (out,) = _as_if_complete(matrix, centre, columns, share)
+    out[:, at["explained"]] = _explained_if_complete(out, at)
+    for block in column_blocks(matrix):
+        seen = ~np.isnan(matrix[:, block]) & (share > 0)[:, None]
+        cells = np.flatnonzero((seen.sum(0) < np.count_nonzero(share)) & seen.any(0))
+        seen = seen[:, cells].T.astype(float)
+        cells = cells + block.start
         inner = np.stack([seen @ (series * columns[:, [i]]) for i in range(size)], axis=1)
-        weight_sum = inner[:, 0, 0]
-        means, mean = inner[:, 0, 1:] / weight_sum[:, None], out[has_gaps, 0] / weight_sum
-        values, axes = np.linalg.eigh(inner[:, 1:, 1:] - inner[:, 1:, :1] * means[:, None])
-        cross = out[has_gaps, 1:-1] - inner[:, 0, 1:] * mean[:, None]
-        along = np.einsum("ijk,ij->ik", axes, cross) / np.where(values > least, values, np.inf)
-        slopes = np.einsum("ijk,ik->ij", axes, along)
-        explained[has_gaps] = mean**2 + (slopes * cross).sum(1) / weight_sum
-        out[has_gaps] = np.c_[
-            mean - (slopes * means).sum(1), slopes, out[has_gaps, -1] / weight_sum
-        ]
-    return [np.column_stack([out, explained])]
+        weight_sum = inner[:, 0, :1]
+        series_sums = inner[:, 0, 1:]
+        series_means = series_sums / weight_sum
+        mean = out[cells, at["intercept"]] / weight_sum
+        covariance = inner[:, 1:, 1:] - series_sums[:, :, None] * series_means[:, None]
+        cross = out[cells, at["slopes"]] - series_sums * mean
+        values, eigenvectors = np.linalg.eigh(covariance)
+        along = np.einsum("ijk,ij->ik", eigenvectors, cross)
+        along /= np.where(values > least, values, np.inf)
+        slopes = np.einsum("ijk,ik->ij", eigenvectors, along)
+        out[cells, at["intercept"]] = mean - (slopes * series_means).sum(1, keepdims=True)
+        out[cells, at["slopes"]] = slopes
+        out[cells, at["mean_square"]] /= weight_sum
+        out[cells, at["explained"]] = mean**2 + (slopes * cross).sum(1, keepdims=True) / weight_sum
+    return [out]
 
 
 def regress_cells(
     data: Adjusted, raw: Moments, centre: Array, columns: Array, weights: Array
 ) -> CellFits:
-    """On `columns`, which are centred and orthonormal under the weights. `centre` is near the mean.
+    """Every cell on `columns`, (rows, series), in one pass. `centre` is near each cell's mean.
 
     A cell with gaps gets no slope in the directions that its values say next to nothing about.
     """
-    share, columns = weights / weights.sum(), np.column_stack([np.ones(len(columns)), columns])
+    at = _layout(columns.shape[1])
+    share = weights / weights.sum()
+    by_row = {"columns": np.column_stack([np.ones(len(columns)), columns]), "share": share}
     if raw.gaps.any():
-        kernel = partial(_solved, _LEAST_INFORMATION * float(share @ share))
-        sweep = Sweep(kernel, ["cell"], {"columns": columns, "share": share}, {"centre": centre})
-        (out,) = sweep.over(data, "columns")
-        solution, squares, explained = out[:, :-2], out[:, -2], out[:, -1]
+        kernel = partial(_with_gaps, _LEAST_INFORMATION * float(share @ share))
+        (out,) = Sweep(kernel, ["cell"], by_row, {"centre": centre}).over(data, "columns")
     else:
-        by_row = {"series": columns * share[:, None]}
-        (out,) = Sweep(_sums, ["cell"], by_row, {"centre": centre}).over(data)
-        solution, squares, explained = out[:, :-1], out[:, -1], (out[:, :-1] ** 2).sum(1)
-    mean, variance = centre + solution[:, 0], np.maximum(squares - explained, 0)
-    rounding = _CANCELLATION * squares + data.source.epsilons**2 * (mean**2 + squares) / 4
-    return CellFits(mean, solution[:, 1:], variance, variance <= rounding)
-
-
-_SINGULAR = 1e-10
+        (out,) = Sweep(_as_if_complete, ["cell"], by_row, {"centre": centre}).over(data)
+        out[:, at["explained"]] = _explained_if_complete(out, at)
+    mean = centre + out[:, at["intercept"]].ravel()
+    mean_square = out[:, at["mean_square"]].ravel()
+    variance = np.maximum(mean_square - out[:, at["explained"]].ravel(), 0)
+    of_storage = data.source.epsilons**2 * (mean**2 + mean_square) / 4  # half an eps, squared
+    is_flat = variance <= _CANCELLATION * mean_square + of_storage
+    return CellFits(mean, out[:, at["slopes"]], variance, is_flat)
 
 
 def least_squares(sums: RowSums, inner: Array) -> Array:
-    """Coefficients on a basis of unit vectors; of least norm where the cells do not fix them."""
+    """(B.T B)^+ B.T z for each row z, over the cells that it has: (rows, maps).
+
+    `inner` is B.T B over all cells, for maps B of unit length.
+    """
     out = np.linalg.solve(inner, sums.cross.T).T
     for row, lost in sums.lost.items():
-        squares, axes = np.linalg.eigh(inner - lost)
-        keep = squares > _SINGULAR
-        out[row] = axes[:, keep] @ (sums.cross[row] @ axes[:, keep] / squares[keep])
+        squares, eigenvectors = np.linalg.eigh(inner - lost)
+        kept = eigenvectors[:, squares > _SINGULAR]
+        out[row] = kept @ (sums.cross[row] @ kept / squares[squares > _SINGULAR])
     return out
