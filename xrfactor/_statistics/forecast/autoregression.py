@@ -1,9 +1,16 @@
-"""Autoregressions of the factors."""
+"""The paper's forecast: the factors follow an autoregression, and the noise is white.
+
+    x[t] = F[1] x[t - 1] + ... + F[q] x[t - q] + v[t],      y[t] = P x[t] + e[t]
+
+Each F is diagonal for "ar" and full for "var". The fit, the criteria for q and the forecasts in
+companion form are the usual ones (Lütkepohl 2005).
+"""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
@@ -17,14 +24,19 @@ from xrfactor._statistics.forecast.origin import Origin
 
 DYNAMICS = ("ar", "var", "field")
 CRITERIA = ("aic", "bic", "hqic")
-DEFAULT_MAX_ORDER, HIGHEST_ORDER = 12, 1000
-_ROWS_PER_COEFFICIENT = 3
-_UNIT_ROOT = 1 + 1e-8
+DEFAULT_MAX_ORDER = 12  # a year of monthly data
+HIGHEST_ORDER = 1000  # far above real use: it turns a slip of the finger into a refusal
+ROWS_PER_COEFFICIENT = 3  # with fewer, a criterion favours orders that fit the sample exactly
+EXACT_FIT = 1e-14  # added to standardized error variances, so that an exact fit has a logarithm
+LONGEST_HOLE = 1000  # steps, over which unstable dynamics would overflow
+_UNIT_ROOT = 1 + 1e-8  # a root beyond this is explosive, and not a rounded 1
+_ALL_UNKNOWN = 0.99  # of a direction's variance: what the observed cells add is then too little
+_DEFINITE = 1e-12  # of the diagonal, added to a covariance that may be singular
 
 
 @dataclass(frozen=True)
 class DynamicsSettings:
-    """Which autoregression to fit, and how to choose its order."""
+    """Which dynamics to fit, and how to choose their order."""
 
     kind: str = "ar"
     order: int | str = "bic"
@@ -33,14 +45,15 @@ class DynamicsSettings:
 
 @dataclass(frozen=True, eq=False)
 class Autoregression:
-    """x[t] = sum over k of coefficients[k - 1] @ x[t - k], plus an innovation."""
+    """The fitted dynamics of the factors."""
 
-    coefficients: Array  # (order, modes, modes)
-    innovation: Array  # its covariance
+    coefficients: Array  # F, (order, modes, modes)
+    innovation: Array  # the covariance of v
     covariance: Array  # of the factors
 
     @cached_property
     def companion(self) -> Array:
+        """T such that the state (x[t], ..., x[t - q + 1]) is T times the one before, plus v."""
         order, r, _ = self.coefficients.shape
         matrix = np.eye(max(order, 1) * r, k=-r)
         if order:
@@ -49,6 +62,7 @@ class Autoregression:
 
     @property
     def radius(self) -> float:
+        """The largest root: the spectral radius of T."""
         return float(np.abs(np.linalg.eigvals(self.companion)).max(initial=0))
 
     @property
@@ -57,154 +71,183 @@ class Autoregression:
 
 
 def factor_covariance(factors: Array, timeline: Timeline) -> Array:
+    """sum w[t] x[t] x[t].T / n, for factors (rows, modes)."""
     series = np.nan_to_num(factors) * timeline.root_weights[:, None]
     return series.T @ series / timeline.present.sum()
 
 
 def lagged(series: Array, rows: Array, order: int) -> Array:
-    """The values at lags 1 to `order` of each row, side by side."""
+    """(x[t - 1], ..., x[t - order]) for each t in `rows`: (rows, order * width)."""
     return series[rows[:, None] - np.arange(1, order + 1)].reshape(len(rows), -1)
 
 
-def regression_roots(weights: Array, rows: Array, order: int) -> Array:
-    """A regression's row counts as little as the least of the steps in it."""
-    least = weights[rows[:, None] - np.arange(order + 1)].min(1)
-    return np.sqrt(least / least.mean())[:, None]
+def root_regression_weights(weights: Array, rows: Array, order: int) -> Array:
+    """sqrt(min(w[t], ..., w[t - order])), (rows, 1): a row counts as its lightest step does."""
+    lightest = weights[rows[:, None] - np.arange(order + 1)].min(1)
+    return np.sqrt(lightest / lightest.mean())[:, None]
 
 
-def within_limit(name: str, order: int) -> int:
+def _within_limit(name: str, order: int) -> int:
     if order > HIGHEST_ORDER:
         raise ValueError(f"{name} is above the limit of {HIGHEST_ORDER:,}. Lower it.")
     return order
 
 
 def require_rows(order: int, n_preceding: Array, n_coefficients: int) -> None:
-    if (n_rows := int((n_preceding >= min(order, len(n_preceding))).sum())) <= n_coefficients:
+    n_rows = int((n_preceding >= min(order, len(n_preceding))).sum())
+    if n_rows <= n_coefficients:
         raise ValueError(
             f"order={order} needs more than {n_coefficients} time steps that each follow {order} "
             f"others without a hole, and there are {n_rows}. Lower the order."
         )
-    within_limit("order", order)
+    _within_limit("order", order)
 
 
 def largest_order(n_preceding: Array, width: int, max_order: int | None) -> int:
-    """The largest order that leaves enough rows to compare the candidates on."""
-    at_least = np.cumsum(np.bincount(n_preceding)[::-1])[
-        ::-1
-    ]  # the rows that follow so many others
-    for order in range(
-        min(DEFAULT_MAX_ORDER if max_order is None else max_order, len(at_least) - 1), 0, -1
-    ):
-        n_rows = at_least[order]
+    """The largest order that leaves enough rows to compare the candidates on.
+
+    Unless the user asked for it, an order may not lose half the lag-1 pairs to holes.
+    """
+    rows_by_order = np.cumsum(np.bincount(n_preceding)[::-1])[::-1]
+    highest = DEFAULT_MAX_ORDER if max_order is None else max_order
+    for order in range(min(highest, len(rows_by_order) - 1), 0, -1):
+        n_rows = rows_by_order[order]
         if max_order is not None and n_rows > (order + 1) * width:
-            return within_limit("max_order", order)
-        plenty = n_rows >= at_least[1] / 2
-        if plenty and n_rows >= _ROWS_PER_COEFFICIENT * order * width + width:
+            return _within_limit("max_order", order)
+        keeps_half = n_rows >= rows_by_order[1] / 2
+        if keeps_half and n_rows >= ROWS_PER_COEFFICIENT * order * width + width:
             return order
     return 0
 
 
-def coefficient_cost(criterion: str, roots: Array) -> float:
+def coefficient_cost(criterion: str, root_weights: Array) -> float:
     """What a criterion adds to the log of the error variance for each coefficient."""
-    n = max(effective_sample_size(roots[:, 0] ** 2), 2)
+    n = max(effective_sample_size(root_weights[:, 0] ** 2), 2)
     return {"aic": 2, "bic": math.log(n), "hqic": 2 * math.log(math.log(n))}[criterion] / n
 
 
 def _choose_order(
     series: Array, n_preceding: Array, weights: Array, settings: DynamicsSettings
 ) -> int:
-    if isinstance(settings.order, int):
-        require_rows(settings.order, n_preceding, settings.order * series.shape[1])
-        return settings.order
+    """The q with the least log det cov(v) + cost * q * width**2, all on the same rows."""
     width = series.shape[1]
+    if isinstance(settings.order, int):
+        require_rows(settings.order, n_preceding, settings.order * width)
+        return settings.order
     largest = largest_order(n_preceding, width, settings.max_order)
     if largest == 0:
         return 0
     rows = np.flatnonzero(n_preceding >= largest)
+    roots = root_regression_weights(weights, rows, largest)
     # The nested regressions' residuals are the trailing rows of one triangular factor.
-    roots = regression_roots(weights, rows, largest)
     stacked = np.hstack([lagged(series, rows, largest), series[rows]]) * roots
     tail = np.asarray(np.linalg.qr(stacked, "r"))[:, -width:]
     outer = tail[:, :, None] * tail[:, None]
-    errors = np.cumsum(outer[::-1], axis=0)[::-1][::width] / len(rows) + 1e-14 * np.eye(width)
-    cost = coefficient_cost(settings.order, roots)
-    scores = np.linalg.slogdet(errors)[1] + cost * np.arange(len(errors)) * width**2
-    return int(np.argmin(scores))
+    squares_by_order = np.cumsum(outer[::-1], axis=0)[::-1][::width]
+    covariances = squares_by_order / len(rows) + EXACT_FIT * np.eye(width)
+    penalties = coefficient_cost(settings.order, roots) * np.arange(len(covariances)) * width**2
+    return int(np.argmin(np.linalg.slogdet(covariances)[1] + penalties))
 
 
 def fit_autoregression(
     factors: Array, timeline: Timeline, settings: DynamicsSettings, n_regressors: int = 0
 ) -> Autoregression:
-    """Least squares on the rows whose lags cross no hole. Factors are centred: no intercept."""
+    """Least squares on the rows whose lags cross no hole. Factors are centred: no intercept.
+
+    cov(v) is the residuals' sum of products over the rows less the degrees of freedom used.
+    """
     present = timeline.present.ravel()
-    series, weights, n_preceding = (
-        factors[present],
-        timeline.row_weights[present],
-        timeline.n_preceding,
-    )
-    r = series.shape[1]
+    weights = timeline.row_weights[present]
+    n_preceding = timeline.n_preceding
+    r = factors.shape[1]
     covariance = factor_covariance(factors, timeline)
-    spread = np.sqrt(covariance.diagonal())
-    series = series / spread
-    blocks = [slice(0, r)] if settings.kind == "var" and r else [slice(i, i + 1) for i in range(r)]
-    orders = [_choose_order(series[:, block], n_preceding, weights, settings) for block in blocks]
+    std = np.sqrt(covariance.diagonal())
+    series = factors[present] / std
+    groups = [slice(0, r)] if settings.kind == "var" and r else [slice(i, i + 1) for i in range(r)]
+    orders = [_choose_order(series[:, group], n_preceding, weights, settings) for group in groups]
     size = max(orders, default=0) * r
     require_memory(8.0 * 8 * size**2, f"A state of {size:,} values", "Lower the order.")
     coefficients = np.zeros((max(orders, default=0), r, r))
-    errors = np.zeros_like(series)
-    for block, order in zip(blocks, orders, strict=True):
-        own, rows = series[:, block], np.flatnonzero(n_preceding >= order)
+    residuals = np.zeros_like(series)
+    for group, order in zip(groups, orders, strict=True):
+        own = series[:, group]
         width = own.shape[1]
-        roots = regression_roots(weights, rows, order)
-        design, target = lagged(own, rows, order) * roots, own[rows] * roots
+        rows = np.flatnonzero(n_preceding >= order)
+        roots = root_regression_weights(weights, rows, order)
+        design = lagged(own, rows, order) * roots
+        target = own[rows] * roots
         solution = np.linalg.lstsq(design, target, rcond=None)[0]
-        coefficients[:order, block, block] = solution.reshape(order, width, width).swapaxes(1, 2)
-        dof_used = (
-            (order * width + n_regressors) * len(rows) / effective_sample_size(roots[:, 0] ** 2)
+        coefficients[:order, group, group] = solution.reshape(order, width, width).swapaxes(1, 2)
+        n_effective = effective_sample_size(roots[:, 0] ** 2)
+        dof_used = (order * width + n_regressors) * len(rows) / n_effective
+        residuals[rows, group] = (target - design @ solution) / math.sqrt(
+            max(len(rows) - dof_used, 1)
         )
-        errors[rows, block] = (target - design @ solution) / math.sqrt(max(len(rows) - dof_used, 1))
-    innovation = errors.T @ errors * np.outer(spread, spread)
-    return Autoregression(coefficients * spread[:, None] / spread, innovation, covariance)
+    innovation = residuals.T @ residuals * np.outer(std, std)
+    return Autoregression(coefficients * std[:, None] / std, innovation, covariance)
 
 
-_ALL_UNKNOWN = 0.99
-_LONG_HOLE = 1000  # steps, over which unstable dynamics would overflow
+class _FactorState(NamedTuple):
+    """The mean and covariance of the last q factors, newest first."""
+
+    mean: Array
+    covariance: Array
 
 
-def _advance(
-    dynamics: Autoregression, state: Array, error: Array, steps: int
-) -> tuple[Array, Array]:
-    """By doubling, so that a hole of centuries takes no time."""
-    if steps > _LONG_HOLE and dynamics.radius >= 1:
+def _unknown(dynamics: Autoregression) -> _FactorState:
+    variances = np.tile(dynamics.covariance.diagonal(), max(len(dynamics.coefficients), 1))
+    return _FactorState(0 * variances, np.diag(variances))
+
+
+def _predicted(dynamics: Autoregression, state: _FactorState, steps: int) -> _FactorState:
+    """m <- T m and C <- T C T.T + cov(v), so many times. By doubling, centuries take no time."""
+    if steps > LONGEST_HOLE and dynamics.radius >= 1:
         return _unknown(dynamics)
-    r, power = len(dynamics.innovation), dynamics.companion
-    shock = np.pad(dynamics.innovation, (0, len(power) - r))
+    mean, covariance = state
+    power = dynamics.companion
+    shock = np.pad(dynamics.innovation, (0, len(power) - len(dynamics.innovation)))
     while steps:
         steps, is_odd = divmod(steps, 2)
         if is_odd:
-            state, error = power @ state, power @ error @ power.T + shock
+            mean = power @ mean
+            covariance = power @ covariance @ power.T + shock
         if steps:
-            power, shock = power @ power, power @ shock @ power.T + shock
-    return state, error
+            shock = power @ shock @ power.T + shock
+            power = power @ power
+    return _FactorState(mean, covariance)
 
 
-def _unknown(dynamics: Autoregression) -> tuple[Array, Array]:
-    variances = np.tile(dynamics.covariance.diagonal(), max(len(dynamics.coefficients), 1))
-    return 0 * variances, np.diag(variances)
+class _Observation(NamedTuple):
+    """values = design @ x + independent errors of these variances."""
+
+    values: Array
+    design: Array
+    variances: Array
 
 
-def _evidence(values: Array, error: Array | None, covariance: Array) -> tuple[Array, Array, Array]:
-    """A step's factors as an observation: y = H @ true factors + noise, as (y, H, its variances).
+def _observation(factors: Array, error: Array | None, covariance: Array) -> _Observation:
+    """What a step's observed cells say of its factors, free of the prior N(0, covariance).
 
-    With gaps they are a conditional mean, shrunk to zero by the share of their `covariance` that is
-    `error`. Undoing that leaves what the observed cells said.
+    With gaps, `factors` is a conditional mean. In a direction where the share u of the variance is
+    still `error`, it was shrunk by 1 - u. Undoing that leaves a value of variance u / (1 - u).
     """
     if error is None:
-        return values, np.eye(len(values)), np.zeros(len(values))
-    unknown, axes = eigh(error, covariance + 1e-12 * np.diag(covariance.diagonal()))
+        return _Observation(factors, np.eye(len(factors)), np.zeros(len(factors)))
+    unknown, eigenvectors = eigh(error, covariance + _DEFINITE * np.diag(covariance.diagonal()))
     seen = unknown < _ALL_UNKNOWN
-    unknown, axes = np.maximum(unknown[seen], 0), axes[:, seen].T
-    return axes @ values / (1 - unknown), axes, unknown / (1 - unknown)
+    unknown = np.maximum(unknown[seen], 0)
+    design = eigenvectors[:, seen].T
+    return _Observation(design @ factors / (1 - unknown), design, unknown / (1 - unknown))
+
+
+def _updated(state: _FactorState, observation: _Observation) -> _FactorState:
+    """The Kalman update, with the gain K = C H.T (H C H.T + R)^+."""
+    values, design, variances = observation
+    r = design.shape[1]
+    cross = state.covariance[:, :r] @ design.T
+    gain = cross @ np.linalg.pinv(design @ cross[:r] + np.diag(variances), hermitian=True)
+    mean = state.mean + gain @ (values - design @ state.mean[:r])
+    return _FactorState(mean, state.covariance - gain @ cross.T)
 
 
 def _final_state(
@@ -214,52 +257,48 @@ def _final_state(
     n_preceding: Array,
     end: int,
     uncertain: dict[int, Array],
-) -> tuple[Array, Array]:
-    """The last values and their error covariance.
+) -> _FactorState:
+    """At the tick `end`: a Kalman filter from the last q steps that are known exactly.
 
-    A Kalman filter carries them over holes, and over the ticks whose factors are `uncertain`.
+    It carries the state over holes, and over the ticks whose factors are `uncertain`.
     """
-    r, depth = len(dynamics.innovation), max(len(dynamics.coefficients), 1)
-    complete = np.flatnonzero(
-        (n_preceding >= depth - 1) & (ticks < min(uncertain, default=end + 1))
-    )
-    if len(complete):
-        last = complete[-1]
-        state, error = series[last - np.arange(depth)].ravel(), np.zeros((depth * r, depth * r))
-        now = int(ticks[last])
+    depth = max(len(dynamics.coefficients), 1)
+    exact = np.flatnonzero((n_preceding >= depth - 1) & (ticks < min(uncertain, default=end + 1)))
+    if len(exact):
+        mean = series[exact[-1] - np.arange(depth)].ravel()
+        state = _FactorState(mean, np.zeros((len(mean), len(mean))))
+        now = int(ticks[exact[-1]])
     else:
-        state, error = _unknown(dynamics)
+        state = _unknown(dynamics)
         now = int(ticks[0]) - 1 if len(ticks) else end
     for tick, factors in zip(ticks[ticks > now].tolist(), series[ticks > now], strict=True):
-        (state, error), now = _advance(dynamics, state, error, tick - now), tick
-        values, design, noise = _evidence(factors, uncertain.get(tick), dynamics.covariance)
-        cross = error[:, :r] @ design.T
-        gain = cross @ np.linalg.pinv(design @ cross[:r] + np.diag(noise), hermitian=True)
-        state, error = state + gain @ (values - design @ state[:r]), error - gain @ cross.T
-    return _advance(dynamics, state, error, end - now)
+        state = _predicted(dynamics, state, tick - now)
+        state = _updated(state, _observation(factors, uncertain.get(tick), dynamics.covariance))
+        now = tick
+    return _predicted(dynamics, state, end - now)
 
 
-def final_states(dynamics: Autoregression, origin: Origin) -> Iterator[tuple[Array, Array]]:
-    """For each member, the state at the last step and its error covariance."""
-    timeline, errors = origin.timeline, origin.start.errors
-    member, step = np.nonzero(timeline.present)
-    series, end = origin.factors[timeline.present.ravel()], int(timeline.ticks[-1])
-    for i in range(len(timeline.present)):
-        last_first = zip(
-            timeline.ticks[::-1], () if errors is None else errors[i, ::-1], strict=False
-        )
-        uncertain = {int(tick): each for tick, each in last_first if each.any()}
-        own = member == i
-        ticks, n_preceding = timeline.ticks[step[own]], timeline.n_preceding[own]
-        if series.shape[1]:
-            yield _final_state(dynamics, series[own], ticks, n_preceding, end, uncertain)
-        else:
-            yield np.empty(0), np.empty((0, 0))
+def _final_states(dynamics: Autoregression, origin: Origin) -> Iterator[_FactorState]:
+    """For each member, the state at the last step."""
+    timeline = origin.timeline
+    members, steps = np.nonzero(timeline.present)
+    series = origin.factors[timeline.present.ravel()]
+    end = int(timeline.ticks[-1])
+    for member in range(len(timeline.present)):
+        if not series.shape[1]:
+            yield _FactorState(np.empty(0), np.empty((0, 0)))
+            continue
+        errors = () if origin.start.errors is None else origin.start.errors[member, ::-1]
+        newest_first = zip(timeline.ticks[::-1], errors, strict=False)
+        uncertain = {int(tick): error for tick, error in newest_first if error.any()}
+        own = members == member
+        ticks = timeline.ticks[steps[own]]
+        yield _final_state(dynamics, series[own], ticks, timeline.n_preceding[own], end, uncertain)
 
 
 @dataclass(frozen=True, eq=False)
 class FactorPredictive:
-    """An `Predictive` from the factors alone."""
+    """A `Predictive` with the mean P m[h] and the variances diag(P C[h] P.T) + noise, at lead h."""
 
     dynamics: Autoregression
     origin: Origin
@@ -269,52 +308,58 @@ class FactorPredictive:
     cumulative: bool = False
 
     @cached_property
-    def _starts(self) -> list[tuple[Array, Array]]:
-        return list(final_states(self.dynamics, self.origin))
+    def _starts(self) -> list[_FactorState]:
+        return list(_final_states(self.dynamics, self.origin))
 
     @cached_property
-    def _moments(self) -> tuple[Array, Array]:
-        """The factors' means and error covariances. The state gains their running sum."""
-        companion, r = self.dynamics.companion, self.patterns.shape[1]
+    def _by_lead(self) -> _FactorState:
+        """m, (members, steps, r), and C, (members, steps, r, r). The state gains a running sum."""
+        companion = self.dynamics.companion
+        r = self.patterns.shape[1]
         size = len(companion)
         transition = np.block([[companion, np.zeros((size, r))], [companion[:r], np.eye(r)]])
         entry = np.vstack([np.eye(size, r), np.eye(r)])
         shock = entry @ self.dynamics.innovation @ entry.T
         wanted = slice(size, None) if self.cumulative else slice(r)
         means = np.zeros((len(self._starts), self.steps, r))
-        errors = np.zeros((*means.shape, r))
-        for i, (state, error) in enumerate(self._starts):
-            state, error = np.append(state, np.zeros(r)), np.pad(error, (0, r))
+        covariances = np.zeros((*means.shape, r))
+        for member, start in enumerate(self._starts):
+            mean = np.append(start.mean, np.zeros(r))
+            covariance = np.pad(start.covariance, (0, r))
             for lead in range(self.steps):
-                state, error = transition @ state, transition @ error @ transition.T + shock
-                means[i, lead], errors[i, lead] = state[wanted], error[wanted, wanted]
-        return means, errors
+                mean = transition @ mean
+                covariance = transition @ covariance @ transition.T + shock
+                means[member, lead] = mean[wanted]
+                covariances[member, lead] = covariance[wanted, wanted]
+        return _FactorState(means, covariances)
 
     def factors(self) -> Array:
-        return self._moments[0]
+        return self._by_lead.mean
 
     def factor_variances(self) -> Array:
-        return np.diagonal(self._moments[1], axis1=-2, axis2=-1)
+        return np.diagonal(self._by_lead.covariance, axis1=-2, axis2=-1)
 
     def anomalies(self) -> Array:
         return self.factors() @ self.patterns.T
 
     def variances(self) -> Array:
         common = [
-            [((self.patterns @ e) * self.patterns).sum(1) for e in each]
-            for each in self._moments[1]
+            [((self.patterns @ covariance) * self.patterns).sum(1) for covariance in of_member]
+            for of_member in self._by_lead.covariance
         ]
-        count = np.arange(1, self.steps + 1)[:, None] if self.cumulative else 1
-        return np.maximum(common, 0) + count * self.noise_variance
+        n_summed = np.arange(1, self.steps + 1)[:, None] if self.cumulative else 1
+        return np.maximum(common, 0) + n_summed * self.noise_variance
 
     def paths(self, noise: NoiseSampler, rng: np.random.Generator, count: int) -> Array:
-        (p, r), shock = self.patterns.shape, root_of(self.dynamics.innovation)
+        p, r = self.patterns.shape
+        shock_root = root_of(self.dynamics.innovation)
+        noise_std = np.sqrt(self.noise_variance)
         out = np.empty((count, len(self._starts), self.steps, p))
-        spread = np.sqrt(self.noise_variance)
-        for i, (mean, error) in enumerate(self._starts):
-            state = mean[:, None] + root_of(error) @ rng.standard_normal((len(mean), count))
+        for member, (mean, covariance) in enumerate(self._starts):
+            state = mean[:, None] + root_of(covariance) @ rng.standard_normal((len(mean), count))
             for lead in range(self.steps):
                 state = self.dynamics.companion @ state
-                state[:r] += shock @ rng.standard_normal((r, count))
-                out[:, i, lead] = (self.patterns @ state[:r]).T + noise(rng, count).T * spread
+                state[:r] += shock_root @ rng.standard_normal((r, count))
+                common = (self.patterns @ state[:r]).T
+                out[:, member, lead] = common + noise(rng, count).T * noise_std
         return np.cumsum(out, axis=2, out=out) if self.cumulative else out

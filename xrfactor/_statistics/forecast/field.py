@@ -19,8 +19,8 @@ from xrfactor._statistics.forecast.autoregression import (
     coefficient_cost,
     lagged,
     largest_order,
-    regression_roots,
     require_rows,
+    root_regression_weights,
 )
 from xrfactor._statistics.forecast.origin import Origin, Projector
 
@@ -92,7 +92,7 @@ def _longer_memory(factors: Array, timeline: Timeline, settings: DynamicsSetting
     if top < 2:
         return np.zeros((1, r, r))
     rows = rows[np.argsort(np.nonzero(timeline.present)[1][rows], kind="stable")]
-    roots, higher_lags = regression_roots(weights, rows, top), np.zeros((top, r, r))
+    roots, higher_lags = root_regression_weights(weights, rows, top), np.zeros((top, r, r))
     for i in range(r):
         design = np.hstack([series[rows - 1], lagged(series[:, [i]], rows, top)[:, 1:]]) * roots
         target, order = series[rows, i] * roots[:, 0], top
