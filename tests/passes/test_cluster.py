@@ -82,7 +82,10 @@ def test_the_cube_stays_on_the_workers(client, archive, cache, monkeypatch):
     before = scheduler.n_tasks
     with dask.config.set(scheduler=client), client.as_current():
         lazy.factor.fit(3, solver="gram", cache=cache)
-    assert data[0].nbytes < sum(fetched) < data.nbytes / 4
+    n, p = len(data), data[0].size
+    first_pass = n * n + n * 256 + 6 * p  # G, the sampled series, and each cell's moments
+    last_pass = (7 * 3 + 6) * p  # for each cell, seven sums for each factor and six of its own
+    assert data[0].nbytes < sum(fetched) < 1.01 * 8 * (first_pass + last_pass)
     assert 0 < scheduler.n_tasks - before < 300
 
 

@@ -37,7 +37,7 @@ def test_each_cell_is_a_ridge_regression(monkeypatch, ridge):
     monkeypatch.setattr(
         "xrfactor._statistics.forecast.arx.ArxEstimator._penalties", lambda *_: (ridge, 4)
     )
-    monkeypatch.setattr("xrfactor._statistics.forecast.arx._PRIOR_JOINS", 1e-12)
+    monkeypatch.setattr("xrfactor._statistics.forecast.arx._PRIOR_PAIRS", 1e-12)
     data = with_memory(200, 12)
     model = data.factor.fit(2)
     y, x, expected = (data - model.mean).values, model.factors.values, []
@@ -90,10 +90,14 @@ def test_the_last_pass_sums_consecutive_steps(kind, chunks, solver, small_tiles,
     rows = np.flatnonzero(np.isfinite(x[:, 0]))
     joined = (np.diff(rows) == 1) | (kind == "blank weekends")
     later, earlier = rows[1:][joined], rows[:-1][joined]
-    both, sums = np.c_[x[earlier], x[later]], estimate.arx._sums
-    own = [y[later] ** 2, y[earlier] ** 2, y[later] * y[earlier]]
-    assert_allclose(sums.own, np.sum(own, 1).T, atol=1e-6)
-    assert_allclose(sums.cross, np.stack([y[later].T @ both, y[earlier].T @ both], 1), atol=1e-6)
+    sums = estimate.arx._sums.cells
+    assert_allclose(sums.later_squares, (y[later] ** 2).sum(0), atol=1e-6)
+    assert_allclose(sums.earlier_squares, (y[earlier] ** 2).sum(0), atol=1e-6)
+    assert_allclose(sums.later_times_earlier, (y[later] * y[earlier]).sum(0), atol=1e-6)
+    assert_allclose(sums.later_on_earlier, y[later].T @ x[earlier], atol=1e-6)
+    assert_allclose(sums.later_on_later, y[later].T @ x[later], atol=1e-6)
+    assert_allclose(sums.earlier_on_earlier, y[earlier].T @ x[earlier], atol=1e-6)
+    assert_allclose(sums.earlier_on_later, y[earlier].T @ x[later], atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:Filled", "ignore:In sample")

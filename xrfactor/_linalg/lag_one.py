@@ -1,109 +1,179 @@
-"""Sums over consecutive steps, from which each cell's regression on the step before follows."""
+"""Sums over lag-1 pairs, from which each cell's regression on the step before follows.
+
+y is one cell, x are the factors, and w is the weight of the pair of the steps t - 1 and t.
+"""
 
 from functools import partial
-from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._linalg.dense import side_by_side
 from xrfactor._linalg.pairs import Lag
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.blocks import column_blocks
 from xrfactor._passes.chunks import as_slice
 from xrfactor._passes.sweep import Sweep
 
-_FEWEST_JOINS = 3
+_FEWEST_PAIRS = 3  # a cell with fewer gets the others as white noise, or it might look constant
+
+OF_VALUES = ("later_squares", "earlier_squares", "later_times_earlier")
+ON_FACTORS = ("later_on_earlier", "later_on_later", "earlier_on_earlier", "earlier_on_later")
+
+
+class CellSums(NamedTuple):
+    """Each cell's sums: (cells,) of its values alone, and (cells, factors) on the factors."""
+
+    later_squares: Array  # sum w y[t]**2
+    earlier_squares: Array  # sum w y[t - 1]**2
+    later_times_earlier: Array  # sum w y[t] y[t - 1]
+    later_on_earlier: Array  # sum w y[t] x[t - 1]
+    later_on_later: Array  # sum w y[t] x[t]
+    earlier_on_earlier: Array  # sum w y[t - 1] x[t - 1]
+    earlier_on_later: Array  # sum w y[t - 1] x[t]
+
+    @classmethod
+    def unpacked(cls, sums: Array, at: dict[str, slice]) -> "CellSums":
+        of_values = {name: sums[:, at[name].start] for name in OF_VALUES}
+        return cls(**of_values, **{name: sums[:, at[name]] for name in ON_FACTORS})
+
+
+class FactorSums(NamedTuple):
+    """The factors' own sums, each (factors, factors)."""
+
+    earlier: Array  # sum w x[t - 1] x[t - 1].T
+    later: Array  # sum w x[t] x[t].T
+    later_on_earlier: Array  # sum w x[t] x[t - 1].T
 
 
 class LagOneSums(NamedTuple):
-    """Of the values y and the factors x at the later and the earlier step of each join."""
+    """All the sums over some lag-1 pairs."""
 
-    own: Array  # (cells, 3): later y squared, earlier y squared, their product
-    cross: Array  # (cells, 2, 2 factors): later y, then earlier y, times earlier x and later x
-    seen: Array  # (cells,): the weight of the joins at which the cell has both values
-    inner: Array  # the products of earlier x and later x
-    weight_sum: float  # the weight of all the joins
+    cells: CellSums
+    factors: FactorSums
+    observed: Array  # (cells,): sum w over the pairs in which the cell has both values
+    weight_sum: float  # sum w over all the pairs
 
     def plus(self, other: "LagOneSums") -> "LagOneSums":
-        return LagOneSums(*map(add, self, other))
+        """The sums over the pairs of both."""
+        return LagOneSums(
+            cells=CellSums(*map(np.add, self.cells, other.cells)),
+            factors=FactorSums(*map(np.add, self.factors, other.factors)),
+            observed=self.observed + other.observed,
+            weight_sum=self.weight_sum + other.weight_sum,
+        )
 
 
-def paired_factors(factors: Array, lag_one_pairs: Lag) -> tuple[Array, Array]:
-    """Earlier and later factors side by side, and their products."""
-    both = np.hstack([factors[lag_one_pairs.earlier], factors[lag_one_pairs.later]])
-    return both, (both.T * lag_one_pairs.weight) @ both
+def factor_sums(factors: Array, pairs: Lag) -> FactorSums:
+    """Of factors (rows, modes)."""
+    earlier = factors[pairs.earlier]
+    later = factors[pairs.later]
+    return FactorSums(
+        earlier=(earlier.T * pairs.weight) @ earlier,
+        later=(later.T * pairs.weight) @ later,
+        later_on_earlier=(later.T * pairs.weight) @ earlier,
+    )
+
+
+def _layout(r: int) -> dict[str, slice]:
+    return side_by_side(**dict.fromkeys(OF_VALUES, 1), **dict.fromkeys(ON_FACTORS, r), observed=1)
 
 
 def _residual_sums(
-    lag_one_pairs: Lag, matrix: Array, number: Array, factors: Array, mean: Array, slopes: Array
+    pairs: Lag, matrix: Array, number: Array, factors: Array, mean: Array, slopes: Array
 ) -> list[Array]:
     """For whole columns. Rows lie as stored, and each has its `number`."""
-    stored, dtype = np.argsort(number), mean.dtype
-    both = (
-        paired_factors(factors[stored], lag_one_pairs)[0] * lag_one_pairs.weight[:, None]
-    ).astype(dtype)
-    later, earlier = (
-        as_slice(stored[rows]) for rows in (lag_one_pairs.later, lag_one_pairs.earlier)
-    )
-    factors, weight = factors.astype(dtype), lag_one_pairs.weight.astype(dtype)
-    out = np.empty((4 + 2 * both.shape[1], matrix.shape[1]))
+    dtype = mean.dtype
+    at = _layout(factors.shape[1])
+    stored = np.argsort(number)
+    later_rows = as_slice(stored[pairs.later])
+    earlier_rows = as_slice(stored[pairs.earlier])
+    weight = pairs.weight.astype(dtype)
+    later_factors = (factors[later_rows].T * pairs.weight).astype(dtype)
+    earlier_factors = (factors[earlier_rows].T * pairs.weight).astype(dtype)
+    factors = factors.astype(dtype)
+    out = np.empty((at["all"].stop, matrix.shape[1]))
     for cells in column_blocks(matrix):
-        left = np.subtract(matrix[:, cells], mean[cells], dtype=dtype)
-        left -= factors @ slopes[cells].T.astype(dtype)
-        seen = np.isfinite(left)
-        left = np.fmax(left, 0) + np.fmin(left, 0)  # NaN becomes 0
-        seen = (seen[later] & seen[earlier]).astype(dtype)
-        now, then = left[later] * seen, left[earlier] * seen
-        out[:4, cells] = [weight @ each for each in (now * now, then * then, now * then, seen)]
-        out[4:, cells] = np.vstack([both.T @ now, both.T @ then])
+        residuals = np.subtract(matrix[:, cells], mean[cells], dtype=dtype)
+        residuals -= factors @ slopes[cells].T.astype(dtype)
+        seen = np.isfinite(residuals)
+        residuals = np.fmax(residuals, 0) + np.fmin(residuals, 0)  # NaN becomes 0
+        has_both = (seen[later_rows] & seen[earlier_rows]).astype(dtype)
+        later = residuals[later_rows] * has_both
+        earlier = residuals[earlier_rows] * has_both
+        out[at["later_squares"], cells] = weight @ (later * later)
+        out[at["earlier_squares"], cells] = weight @ (earlier * earlier)
+        out[at["later_times_earlier"], cells] = weight @ (later * earlier)
+        out[at["later_on_earlier"], cells] = earlier_factors @ later
+        out[at["later_on_later"], cells] = later_factors @ later
+        out[at["earlier_on_earlier"], cells] = earlier_factors @ earlier
+        out[at["earlier_on_later"], cells] = later_factors @ earlier
+        out[at["observed"], cells] = weight @ has_both
     return [out.T]
 
 
+def _as_sums(out: Array, factors: Array, pairs: Lag) -> LagOneSums:
+    at = _layout(factors.shape[1])
+    return LagOneSums(
+        cells=CellSums.unpacked(out, at),
+        factors=factor_sums(factors, pairs),
+        observed=out[:, at["observed"].start],
+        weight_sum=float(pairs.weight.sum()),
+    )
+
+
 def residual_sums(
-    data: Adjusted, lag_one_pairs: Lag, factors: Array, mean: Array, slopes: Array
+    data: Adjusted, pairs: Lag, factors: Array, mean: Array, slopes: Array
 ) -> LagOneSums:
-    """Of what the slopes leave, over the joins that each cell has. They add up over joins."""
+    """Of e = data - mean - factors @ slopes.T, over the pairs that each cell has, in one pass."""
     by_row = {"number": np.arange(data.n_rows), "factors": factors}
-    sweep = Sweep(
-        partial(_residual_sums, lag_one_pairs), ["cell"], by_row, {"mean": mean, "slopes": slopes}
-    )
-    return _unpacked(sweep.over(data, "columns")[0], factors, lag_one_pairs)
+    by_cell = {"mean": mean, "slopes": slopes}
+    (out,) = Sweep(partial(_residual_sums, pairs), ["cell"], by_row, by_cell).over(data, "columns")
+    return _as_sums(out, factors, pairs)
 
 
-def residual_sums_of(left: Array, lag_one_pairs: Lag, factors: Array) -> LagOneSums:
-    """The same for residuals that are in memory."""
-    rows = np.union1d(lag_one_pairs.later, lag_one_pairs.earlier)
-    own = Lag(
-        rows.searchsorted(lag_one_pairs.later),
-        rows.searchsorted(lag_one_pairs.earlier),
-        lag_one_pairs.weight,
-    )
-    none = np.zeros((left.shape[1], factors.shape[1]))
-    (out,) = _residual_sums(own, left[rows], rows, factors[rows], np.zeros(len(none)), none)
-    return _unpacked(out, factors, lag_one_pairs)
+def residual_sums_of(residuals: Array, pairs: Lag, factors: Array) -> LagOneSums:
+    """The same for residuals (rows, cells) that are in memory."""
+    rows = np.union1d(pairs.later, pairs.earlier)
+    own_pairs = Lag(rows.searchsorted(pairs.later), rows.searchsorted(pairs.earlier), pairs.weight)
+    no_mean = np.zeros(residuals.shape[1])
+    no_slopes = np.zeros((residuals.shape[1], factors.shape[1]))
+    (out,) = _residual_sums(own_pairs, residuals[rows], rows, factors[rows], no_mean, no_slopes)
+    return _as_sums(out, factors, pairs)
 
 
-def _unpacked(out: Array, factors: Array, lag_one_pairs: Lag) -> LagOneSums:
-    cross = out[:, 4:].reshape(len(out), 2, 2 * factors.shape[1])
-    inner = paired_factors(factors, lag_one_pairs)[1]
-    return LagOneSums(out[:, :3], cross, out[:, 3], inner, float(lag_one_pairs.weight.sum()))
+def completed(of_residuals: LagOneSums, slopes: Array, noise: Array) -> LagOneSums:
+    """The sums of y = b x + e over all pairs, if e in the gaps were like the e that was seen.
 
+    The sums of e with itself are scaled up to all pairs. Then, at any two steps s and t,
 
-def completed(left: LagOneSums, slopes: Array, noise: Array) -> LagOneSums:
-    """The sums of the values, if the residuals in the gaps were like those that were seen.
+        sum y[s] x[t] = b sum x[s] x[t] + sum e[s] x[t]
+        sum y[s] y[t] = sum e[s] e[t] + b sum y[s] x[t] + b sum e[t] x[s].
 
-    Filled values would not do: they lack the cell's own noise, and so its memory.
+    Filled values would not do: they lack the cell's own noise, and so its autocorrelation.
     """
-    r = slopes.shape[1]
-    lacking = np.maximum(min(_FEWEST_JOINS, left.weight_sum) - left.seen, 0)
-    own = left.own + np.outer(lacking * noise, [1, 1, 0])
-    own *= (left.weight_sum / np.maximum(left.seen + lacking, np.finfo(float).tiny))[:, None]
-    cross = (slopes @ np.hstack([left.inner[r:], left.inner[:r]])).reshape(left.cross.shape)
-    cross += left.cross
-    later, earlier = slice(r, None), slice(r)
-    for i, (first, second) in enumerate(((0, 0), (1, 1), (0, 1))):
-        at_first, at_second = ((later, earlier)[each] for each in (first, second))
-        for each in (cross[:, first, at_second], left.cross[:, second, at_first]):
-            own[:, i] += np.einsum("ij,ij->i", slopes, each)
-    return left._replace(own=own, cross=cross)
+    e, x, observed, weight_sum = of_residuals
+    lacking = np.maximum(min(_FEWEST_PAIRS, weight_sum) - observed, 0)
+    to_all_pairs = weight_sum / np.maximum(observed + lacking, np.finfo(float).tiny)
+    later_on_earlier = slopes @ x.later_on_earlier + e.later_on_earlier
+    later_on_later = slopes @ x.later + e.later_on_later
+    earlier_on_earlier = slopes @ x.earlier + e.earlier_on_earlier
+    earlier_on_later = slopes @ x.later_on_earlier.T + e.earlier_on_later
+
+    def of_values(e_on_e: Array, y_on_x: Array, e_on_x: Array) -> Array:
+        return e_on_e * to_all_pairs + np.einsum("ij,ij->i", slopes, y_on_x + e_on_x)
+
+    white = lacking * noise
+    cells = CellSums(
+        later_squares=of_values(e.later_squares + white, later_on_later, e.later_on_later),
+        earlier_squares=of_values(
+            e.earlier_squares + white, earlier_on_earlier, e.earlier_on_earlier
+        ),
+        later_times_earlier=of_values(e.later_times_earlier, later_on_earlier, e.earlier_on_later),
+        later_on_earlier=later_on_earlier,
+        later_on_later=later_on_later,
+        earlier_on_earlier=earlier_on_earlier,
+        earlier_on_later=earlier_on_later,
+    )
+    return of_residuals._replace(cells=cells)

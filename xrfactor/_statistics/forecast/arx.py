@@ -1,51 +1,64 @@
-"""Each cell's regression on its own last value and on the last factors.
+"""Each cell's ARX(1) fit: a regression on its own last value and on the last factors.
 
-y[t + 1] = persistence * y[t] + coupling @ x[t] + an innovation. The persistence is shrunk to that
-of all the cells and the coupling to zero, by as much as forecasts a sample of the cells best.
+    y[t] = phi y[t - 1] + b @ x[t - 1] + u[t]
+
+phi is the cell's `persistence`, and b its `factor_slopes`. phi is shrunk to its pooled value over
+all cells, and b to zero by a ridge. Both penalties are chosen by forecasting a sample of the cells.
+The innovation u[t] = c @ v[t] + its own part, where v are the innovations of the factors' VAR(1)
+and c is the cell's `response`. All of it follows from the sums that a fit's last pass gathers.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.dense import scaled_inverse
 from xrfactor._linalg.lag_one import (
+    CellSums,
+    FactorSums,
     LagOneSums,
     completed,
-    paired_factors,
+    factor_sums,
     residual_sums,
     residual_sums_of,
 )
 from xrfactor._linalg.pairs import Lag, Timeline, effective_sample_size, time_blocks
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.products import StepProducts
+from xrfactor._linalg.products import LagOneProducts
 from xrfactor._passes.gather import load_cells
 from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.residuals import regression_slopes
 
-_RIDGES = (np.inf, 10, 3, 1, 0.3, 0.1, 0.03, 0.01, 0.001)  # over each factor's sum of squares
-_POOLINGS = (1, 0.75, 0.5, 0.25, 0)  # and last, every cell as a random walk
-_FOLDS = 10  # the later half are each forecast from their past
-_JOINS_PER_FACTOR = 5  # with fewer, the least ridge rises steeply
-_PRIOR_JOINS = 3
-_NEARLY, _CLEAR_GAIN = 1.005, 1.03  # ratios of squared errors
-_LEAST_VARIANCE = 1e-3  # of the innovation's
+# Times each factor's sum of squares: from no slopes at all, by half decades, to nearly free ones.
+_RIDGES = (np.inf, 10, 3, 1, 0.3, 0.1, 0.03, 0.01, 0.001)
+_SHRINKAGES = (1, 0.75, 0.5, 0.25, 0)  # of phi; a last candidate makes every cell a random walk
+_FOLDS = 10  # the later five are each forecast from their past, which is half the record or more
+_PAIRS_PER_FACTOR = 5  # with fewer, the least ridge rises steeply
+_PRIOR_PAIRS = 3  # the pooled phi always counts as much as so many of a cell's own pairs
+_NEARLY = 1.005  # of the best squared error: a random walk this good marks levels that wander
+_CLEAR_GAIN = 1.03  # by which slopes must then lower the squared error, as they are often spurious
+_LEAST_VARIANCE = 1e-3  # of the innovation's: no cell follows the factors' shocks exactly
+_SAMPLED_VALUES = 2**18  # 2 MiB, which the first pass carries along at no cost
+_FEWEST_SAMPLED = 16  # cells, so that no single one chooses the penalties
+_MOST_SAMPLED = 128  # cells; they choose only two numbers
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in step with no grid
 
 
 @dataclass(frozen=True, eq=False)
 class Arx:
     """The fitted regressions, and what else forecasts need to know of the residuals."""
 
-    persistence: Array
-    factor_slopes: Array  # (cells, modes)
-    response: Array  # the innovation's regression on that of the factors' own first-order fit
-    variance: Array  # of the rest of the innovation
+    persistence: Array  # phi, (cells,)
+    factor_slopes: Array  # b, (cells, modes)
+    response: Array  # c, (cells, modes)
+    variance: Array  # of the innovation's own part, (cells,)
     inflation: float  # of variances, for the coefficients that were fitted
-    change_variance: float  # of the scaled data from step to step: the error of persistence
-    squared_correlation: float  # the residuals' mean squared correlation between cells
+    change_variance: float  # the mean of |y[t] - y[t - 1]|**2 in the scaled space
+    squared_correlation: float  # the residuals' mean one, between cells
 
     @property
     def solved(self) -> "Arx":
@@ -53,48 +66,76 @@ class Arx:
 
 
 def largest_root(timeline: Timeline) -> float:
-    """A record cannot tell a root nearer to 1 from this one."""
+    """1 - 1 / (2 n): a record of n pairs cannot tell a root nearer to 1 from this one."""
     return 1 - 0.5 / max(effective_sample_size(timeline.lag_one_pairs.weight), 1)
 
 
-def first_order(inner: Array) -> tuple[Array, Array]:
-    """The later factors' regression on the earlier, from their products.
-
-    Returns T such that (earlier, later) @ T are its innovations, and the products of these.
-    """
-    r = len(inner) // 2
-    change = np.vstack([-scaled_inverse(inner[:r, :r]) @ inner[:r, r:], np.eye(r)])
-    return change, change.T @ inner @ change
+def var_one(sums: FactorSums) -> Array:
+    """F, (modes, modes), in the least-squares fit x[t] = F x[t - 1] + v[t]."""
+    return sums.later_on_earlier @ scaled_inverse(sums.earlier)
 
 
-def _regressions(
-    sums: LagOneSums, gain: Array, ridge: float, n_effective: float, limit: float
-) -> tuple[Array, Array, Array]:
-    """Persistence (poolings, cells), and (u, v) such that the coupling is u - persistence * v."""
-    r = len(sums.inner) // 2
-    later, earlier, inner = sums.cross[:, 0, :r], sums.cross[:, 1, :r], sums.inner[:r, :r]
-    inverse = (
-        0 * inner if np.isinf(ridge) else scaled_inverse(inner + ridge * np.diag(inner.diagonal()))
-    )
-    u, v = later @ inverse, earlier @ inverse
-    above = sums.own[:, 2] - (u * earlier).sum(1)
-    below = np.maximum(sums.own[:, 1] - (v * earlier).sum(1), 0)
-    pooled = (gain @ above) / (gain @ below or 1)
-    own = np.divide(above, below, out=np.full(len(below), pooled), where=below > 0)
-    pooling = np.maximum(_POOLINGS, min(_PRIOR_JOINS / n_effective, 1))[:, None]
-    parameter_variance, evidence = pooling * sums.weight_sum, (1 - pooling) * sums.seen
-    slopes = np.clip(
-        (parameter_variance * pooled + evidence * own) / (parameter_variance + evidence), -1, 1
-    )
-    slopes += (1 + 3 * slopes) / n_effective  # Kendall's bias
-    return np.clip(np.vstack([slopes, np.ones(len(own))]), -limit, limit), u, v
+class _Candidates(NamedTuple):
+    """The regressions under one ridge. Given phi, b = of_later - phi of_earlier."""
+
+    persistence: Array  # (candidates, cells): for each shrinkage, and for the random walk
+    of_later: Array  # (cells, modes): the ridge regression of y[t] on x[t - 1]
+    of_earlier: Array  # the same of y[t - 1]
+
+    def factor_slopes(self, phi: Array) -> Array:
+        return self.of_later - phi[..., None] * self.of_earlier
 
 
-def _squared_errors(sums: LagOneSums, persistence: Array, factor_slopes: Array) -> Array:
-    r = len(sums.inner) // 2
-    cross = sums.cross[:, 0, :r] - persistence[..., None] * sums.cross[:, 1, :r]
-    own = sums.own[:, 0] - 2 * persistence * sums.own[:, 2] + persistence**2 * sums.own[:, 1]
-    return own + (factor_slopes * (factor_slopes @ sums.inner[:r, :r] - 2 * cross)).sum(-1)
+def _candidates(
+    sums: LagOneSums, cell_weights: Array, ridge: float, n_effective: float, limit: float
+) -> _Candidates:
+    """phi is the slope of y[t] on y[t - 1] once both are freed of x[t - 1], within +-limit."""
+    y = sums.cells
+    inner = sums.factors.earlier
+    inverse = np.zeros_like(inner)
+    if np.isfinite(ridge):
+        inverse = scaled_inverse(inner + ridge * np.diag(inner.diagonal()))
+    of_later = y.later_on_earlier @ inverse
+    of_earlier = y.earlier_on_earlier @ inverse
+    cross = y.later_times_earlier - (of_later * y.earlier_on_earlier).sum(1)
+    squares = np.maximum(y.earlier_squares - (of_earlier * y.earlier_on_earlier).sum(1), 0)
+    pooled = (cell_weights @ cross) / (cell_weights @ squares or 1)
+    own = np.divide(cross, squares, out=np.full(len(squares), pooled), where=squares > 0)
+    shrinkage = np.maximum(_SHRINKAGES, min(_PRIOR_PAIRS / n_effective, 1))[:, None]
+    prior_weight = shrinkage * sums.weight_sum
+    data_weight = (1 - shrinkage) * sums.observed
+    phi = np.clip((prior_weight * pooled + data_weight * own) / (prior_weight + data_weight), -1, 1)
+    phi += (1 + 3 * phi) / n_effective  # the bias of an AR(1) estimate (Kendall 1954)
+    with_random_walk = np.vstack([phi, np.ones(len(own))])
+    return _Candidates(np.clip(with_random_walk, -limit, limit), of_later, of_earlier)
+
+
+def _squared_errors(sums: LagOneSums, phi: Array, slopes: Array) -> Array:
+    """sum w (y[t] - phi y[t - 1] - b @ x[t - 1])**2, for phi (..., cells) and b (..., cells, r)."""
+    y = sums.cells
+    on_factors = y.later_on_earlier - phi[..., None] * y.earlier_on_earlier
+    squares = y.later_squares - 2 * phi * y.later_times_earlier + phi**2 * y.earlier_squares
+    return squares + (slopes * (slopes @ sums.factors.earlier - 2 * on_factors)).sum(-1)
+
+
+class _Trial(NamedTuple):
+    """One fold of the sampled cells, to be forecast from its past."""
+
+    past: LagOneSums
+    held_out: LagOneSums
+    n_effective: float  # of the past
+
+
+class _Penalties(NamedTuple):
+    ridge: float
+    candidate: int  # the row of `_Candidates.persistence`
+
+
+class _GappyCells(NamedTuple):
+    """Cells whose sums in the last pass came from filled values, and better sums for them."""
+
+    cells: Array
+    sums: LagOneSums
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,167 +144,180 @@ class ArxEstimator:
 
     timeline: Timeline
     factors: Array  # zero in blank rows
-    products: StepProducts
-    total: Array  # (cells, 2, modes): by fold, each cell's products with the factors
+    products: LagOneProducts
+    cross: Array  # (cells, halves, modes): sum w y[t] x[t]
     scale: Array
     noise: Array
     varies: Array
     n_regressors: int
     sample: Array  # of the cells
     sampled: Array  # (rows, sample): centred, with their gaps
-    has_gaps: tuple[Array, LagOneSums] | None  # cells with gaps, and their sums
+    gappy: _GappyCells | None
 
     @cached_property
     def _sums(self) -> LagOneSums:
-        lag_one_pairs = self.timeline.lag_one_pairs
-        weight_sum, inner = (
-            float(lag_one_pairs.weight.sum()),
-            paired_factors(self.factors, lag_one_pairs)[1],
-        )
-        cross = self.products.cross(self.timeline, self.factors, self.total.sum(1))
-        sums = LagOneSums(
-            self.products.own.copy(), cross, np.full(len(cross), weight_sum), inner, weight_sum
-        )
-        if self.has_gaps is not None:
-            cells, seen = self.has_gaps
-            sums.own[cells], sums.cross[cells], sums.seen[cells] = seen[:3]
-        return sums
+        pairs = self.timeline.lag_one_pairs
+        weight_sum = float(pairs.weight.sum())
+        by_cell = self.products.sums()
+        observed = np.full(len(self.scale), weight_sum)
+        if self.gappy is not None:
+            for every, own in zip(by_cell, self.gappy.sums.cells, strict=True):
+                every[self.gappy.cells] = own
+            observed[self.gappy.cells] = self.gappy.sums.observed
+        return LagOneSums(by_cell, factor_sums(self.factors, pairs), observed, weight_sum)
 
     @cached_property
     def change_variance(self) -> float:
-        own = self.products.own if self.has_gaps is None else self._sums.own
-        return float(self.scale**2 @ own @ [1, 1, -2]) / max(len(self.timeline.lag_one_pairs), 1)
+        y: CellSums = self._sums.cells
+        changes = y.later_squares + y.earlier_squares - 2 * y.later_times_earlier
+        return float(self.scale**2 @ changes) / max(len(self.timeline.lag_one_pairs), 1)
 
     @cached_property
-    def _residuals(self) -> tuple[Array, Array]:
-        """The sample's slopes on the factors, and what they leave."""
+    def _sample_slopes(self) -> Array:
+        """The sampled cells' regressions on the factors of the same step."""
         weighted = self.factors * self.timeline.root_weights[:, None]
-        slopes = self.total[self.sample].sum(1) @ scaled_inverse(weighted.T @ weighted)
-        return slopes, self.sampled - self.factors @ slopes.T
+        return self.cross[self.sample].sum(1) @ scaled_inverse(weighted.T @ weighted)
+
+    @cached_property
+    def _sample_residuals(self) -> Array:
+        return self.sampled - self.factors @ self._sample_slopes.T
 
     @cached_property
     def squared_correlation(self) -> float:
-        left = np.nan_to_num(self._residuals[1]) * self.timeline.root_weights[:, None]
-        left /= np.maximum(np.linalg.norm(left, axis=0), np.finfo(float).tiny)
-        squares = (left.T @ left)[np.triu_indices(left.shape[1], 1)] ** 2
+        """The mean over pairs of sampled cells, less the 1 / n that chance gives."""
+        unit = np.nan_to_num(self._sample_residuals) * self.timeline.root_weights[:, None]
+        unit /= np.maximum(np.linalg.norm(unit, axis=0), np.finfo(float).tiny)
+        squares = (unit.T @ unit)[np.triu_indices(unit.shape[1], 1)] ** 2
         chance = 1 / effective_sample_size(self.timeline.row_weights)
         return max(float(squares.mean()) - chance, 0) if len(squares) else 0.0
 
-    def _trials(self) -> Iterator[tuple[LagOneSums, LagOneSums, float]]:
-        """The sample's sums before a stretch and in it, and the worth of the joins before it."""
-        lag_one_pairs, (slopes, left) = self.timeline.lag_one_pairs, self._residuals
-        order = np.argsort(lag_one_pairs.later % len(self.timeline.ticks), kind="stable")
-        folds = [order[span] for span in time_blocks(lag_one_pairs.weight[order], _FOLDS)]
-        parts = [
-            residual_sums_of(
-                left,
-                Lag(lag_one_pairs.later[i], lag_one_pairs.earlier[i], lag_one_pairs.weight[i]),
-                self.factors,
-            )
-            for i in folds
-        ]
+    def _trials(self) -> Iterator[_Trial]:
+        pairs = self.timeline.lag_one_pairs
+        in_time = np.argsort(pairs.later % len(self.timeline.ticks), kind="stable")
+        folds = [in_time[block] for block in time_blocks(pairs.weight[in_time], _FOLDS)]
+        by_fold = []
+        for fold in folds:
+            own_pairs = Lag(pairs.later[fold], pairs.earlier[fold], pairs.weight[fold])
+            by_fold.append(residual_sums_of(self._sample_residuals, own_pairs, self.factors))
+        noise = self.noise[self.sample]
         for k in range(max(len(folds) // 2, 1), len(folds)):
-            past, held = (
-                completed(each, slopes, self.noise[self.sample])
-                for each in (reduce(LagOneSums.plus, parts[:k]), parts[k])
+            yield _Trial(
+                past=completed(reduce(LagOneSums.plus, by_fold[:k]), self._sample_slopes, noise),
+                held_out=completed(by_fold[k], self._sample_slopes, noise),
+                n_effective=effective_sample_size(pairs.weight[np.concatenate(folds[:k])]),
             )
-            yield past, held, effective_sample_size(lag_one_pairs.weight[np.concatenate(folds[:k])])
 
-    def _penalties(self, n_effective: float, limit: float) -> tuple[float, int]:
-        gain, losses = self.scale[self.sample] ** 2, np.zeros((len(_RIDGES), len(_POOLINGS) + 1))
-        for past, held, known in self._trials():
+    def _penalties(self, n_effective: float, limit: float) -> _Penalties:
+        """Those with the least squared error of one-step forecasts in the scaled space."""
+        cell_weights = self.scale[self.sample] ** 2
+        losses = np.zeros((len(_RIDGES), len(_SHRINKAGES) + 1))
+        for past, held_out, n_past in self._trials():
             for i, ridge in enumerate(_RIDGES):
-                persistence, u, v = _regressions(past, gain, ridge, known, limit)
-                errors = _squared_errors(held, persistence, u - persistence[..., None] * v)
-                losses[i] += errors @ (gain * held.seen / held.weight_sum)
-        # Slopes on levels that wander are often spurious, so there they must gain more.
-        if losses[0, -1] < losses[0, :-1].min() * _NEARLY:
+                found = _candidates(past, cell_weights, ridge, n_past, limit)
+                slopes = found.factor_slopes(found.persistence)
+                errors = _squared_errors(held_out, found.persistence, slopes)
+                losses[i] += errors @ (cell_weights * held_out.observed / held_out.weight_sum)
+        *stationary, random_walk = losses[0]  # without slopes
+        if random_walk < min(stationary) * _NEARLY:
             losses[1:] *= _CLEAR_GAIN
-        best, pooling = divmod(int(np.argmin(losses)), losses.shape[1])
+        best, candidate = divmod(int(np.argmin(losses)), losses.shape[1])
+        ridge = _RIDGES[best]
         # With more cells than steps, the loadings were fitted to the held-out steps as well.
-        is_wide = np.count_nonzero(self.scale) > n_effective
-        least = is_wide * (_JOINS_PER_FACTOR * self.factors.shape[1] / n_effective) ** 4
-        return max(_RIDGES[best], least), pooling
+        if np.count_nonzero(self.scale) > n_effective:
+            ridge = max(ridge, (_PAIRS_PER_FACTOR * self.factors.shape[1] / n_effective) ** 4)
+        return _Penalties(ridge, candidate)
+
+    def _innovation_on_shocks(self, phi: Array) -> tuple[Array, Array]:
+        """sum w u[t] v[t], (cells, modes), and sum w v[t] v[t].T. Neither depends on b."""
+        y = self._sums.cells
+        x = self._sums.factors
+        transition = var_one(x)
+        on_earlier = y.later_on_earlier - phi[:, None] * y.earlier_on_earlier
+        on_later = y.later_on_later - phi[:, None] * y.earlier_on_later
+        # The long form keeps the products of v exact where F comes from a pseudo-inverse.
+        shared = transition @ x.later_on_earlier.T
+        shocks = x.later - shared - shared.T + transition @ x.earlier @ transition.T
+        return on_later - on_earlier @ transition.T, shocks
 
     @cached_property
     def solved(self) -> Arx:
-        sums, r = self._sums, self.factors.shape[1]
+        """Variances are inflated by (n + k) / (n - k), for k coefficients from n pairs."""
+        sums = self._sums
+        r = self.factors.shape[1]
         if not sums.weight_sum:
             none = np.zeros((len(self.scale), r))
             return Arx(0 * self.noise, none, none, self.noise, 1.0, 0.0, self.squared_correlation)
-        n_effective, limit = (
-            effective_sample_size(self.timeline.lag_one_pairs.weight),
-            largest_root(self.timeline),
-        )
-        ridge, pooling = self._penalties(n_effective, limit)
-        persistence, u, v = _regressions(sums, self.scale**2, ridge, n_effective, limit)
-        persistence = persistence[pooling] * self.varies
-        factor_slopes = (u - persistence[:, None] * v) * self.varies[:, None]
-        change, shocks = first_order(sums.inner)
-        cross = (sums.cross[:, 0] - persistence[:, None] * sums.cross[:, 1]) @ change
+        n_effective = effective_sample_size(self.timeline.lag_one_pairs.weight)
+        limit = largest_root(self.timeline)
+        ridge, candidate = self._penalties(n_effective, limit)
+        found = _candidates(sums, self.scale**2, ridge, n_effective, limit)
+        phi = found.persistence[candidate] * self.varies
+        slopes = found.factor_slopes(phi) * self.varies[:, None]
+        cross, shocks = self._innovation_on_shocks(phi)
         response = cross @ scaled_inverse(shocks) * self.varies[:, None]
-        squares = np.maximum(_squared_errors(sums, persistence, factor_slopes), 0)
-        rest = np.maximum(squares - (response * cross).sum(1), _LEAST_VARIANCE * squares)
+        squares = np.maximum(_squared_errors(sums, phi, slopes), 0)
+        own_squares = np.maximum(squares - (response * cross).sum(1), _LEAST_VARIANCE * squares)
         dof_used = 1 + self.n_regressors + r / (1 + ridge)
         inflation = (n_effective + dof_used) / max(n_effective - dof_used, 1)
-        variance = np.where(self.varies, rest / sums.weight_sum * inflation, self.noise)
         return Arx(
-            persistence,
-            factor_slopes,
-            response,
-            variance,
-            inflation,
-            self.change_variance,
-            self.squared_correlation,
+            persistence=phi,
+            factor_slopes=slopes,
+            response=response,
+            variance=np.where(self.varies, own_squares / sums.weight_sum * inflation, self.noise),
+            inflation=inflation,
+            change_variance=self.change_variance,
+            squared_correlation=self.squared_correlation,
         )
-
-
-_SAMPLED_VALUES, _FEWEST_SAMPLED, _MOST_SAMPLED = 2**18, 16, 128
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def sampled_cells(cells: Array | int, n_rows: int) -> Array:
     """Some of these cells, or of so many, on which to validate the dynamics."""
     count = int(np.clip(_SAMPLED_VALUES / n_rows, _FEWEST_SAMPLED, _MOST_SAMPLED))
     size = cells if isinstance(cells, int) else len(cells)
-    # Multiples of the golden ratio spread evenly, and fall in step with no grid.
-    places = np.unique((np.arange(count) * _GOLDEN % 1 * size).astype(int))
-    places = np.arange(size) if size <= 2 * count else places
+    if size <= 2 * count:
+        places = np.arange(size)
+    else:
+        places = np.unique((np.arange(count) * _GOLDEN % 1 * size).astype(int))
     return places if isinstance(cells, int) else cells[places]
 
 
 def _sample(observed: Panel) -> tuple[Array, Array]:
-    """The sampled cells that count and their values; others if nearly all of them are masked."""
-    data, active = observed.data, observed.active
+    """The sampled cells that are active and their values; others if nearly all are masked."""
+    data = observed.data
     cells = sampled_cells(data.n_cells, data.n_rows)
-    if len(cells := cells[active[cells]]) >= min(_FEWEST_SAMPLED / 2, active.sum()):
+    cells = cells[observed.active[cells]]
+    if len(cells) >= min(_FEWEST_SAMPLED / 2, observed.active.sum()):
         return cells, observed.moments.sample.of(cells)
-    cells = sampled_cells(np.flatnonzero(active), data.n_rows)
+    cells = sampled_cells(np.flatnonzero(observed.active), data.n_rows)
     return cells, load_cells(data, cells)
 
 
 def arx_estimator(fitted: Fitted, noise: Array) -> ArxEstimator:
-    panel, products, imputation = fitted.solver.panel, fitted.modes.products, fitted.imputation
-    assert products.steps is not None
-    observed = fitted.prepared.observed
-    timeline = fitted.timeline
-    factors, mean, has_gaps = np.nan_to_num(fitted.factors), panel.moments.mean, None
-    if imputation is not None:
-        cells, slopes = imputation.cells, regression_slopes(fitted.modes)[imputation.cells]
+    """What a fit keeps for its forecasts, while the data is at hand."""
+    panel = fitted.panel
+    products = fitted.modes.products
+    assert products.lag_one is not None
+    factors = np.nan_to_num(fitted.factors)
+    mean = panel.moments.mean
+    gappy = None
+    if (imputation := fitted.imputation) is not None:
+        cells = imputation.cells
+        slopes = regression_slopes(fitted.modes)[cells]
+        pairs = fitted.timeline.lag_one_pairs
         centre = mean[cells].astype(panel.dtype)
-        left = residual_sums(imputation.observed, timeline.lag_one_pairs, factors, centre, slopes)
-        has_gaps = cells, completed(left, slopes, noise[cells])
-    sample, values = _sample(observed)
+        of_residuals = residual_sums(imputation.observed, pairs, factors, centre, slopes)
+        gappy = _GappyCells(cells, completed(of_residuals, slopes, noise[cells]))
+    sample, values = _sample(fitted.prepared.observed)
     return ArxEstimator(
-        timeline=timeline,
+        timeline=fitted.timeline,
         factors=factors,
-        products=products.steps,
-        total=products.cross,
+        products=products.lag_one,
+        cross=products.cross,
         scale=panel.scale,
         noise=noise,
-        varies=observed.moments.varies,
+        varies=fitted.prepared.observed.moments.varies,
         n_regressors=panel.data.n_regressors,
         sample=sample,
         sampled=values - mean[sample],
-        has_gaps=has_gaps,
+        gappy=gappy,
     )

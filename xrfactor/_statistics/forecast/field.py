@@ -11,9 +11,9 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._covariance.protocol import NoiseSampler
 from xrfactor._linalg.dense import root_of
-from xrfactor._linalg.lag_one import paired_factors
+from xrfactor._linalg.lag_one import factor_sums
 from xrfactor._linalg.pairs import Timeline, effective_sample_size, time_blocks
-from xrfactor._statistics.forecast.arx import Arx, first_order, largest_root
+from xrfactor._statistics.forecast.arx import Arx, largest_root, var_one
 from xrfactor._statistics.forecast.autoregression import (
     DynamicsSettings,
     coefficient_cost,
@@ -176,8 +176,8 @@ def fit_transition(
 ) -> Transition:
     """The factors, patterns and weights are those that `arx` was fitted with."""
     lag_one_pairs, higher_lags = timeline.lag_one_pairs, _longer_memory(factors, timeline, settings)
-    both, inner = paired_factors(factors, lag_one_pairs)
-    innovations = both @ first_order(inner)[0]
+    first_order = var_one(factor_sums(factors, lag_one_pairs))
+    innovations = factors[lag_one_pairs.later] - factors[lag_one_pairs.earlier] @ first_order.T
     rows = np.searchsorted(np.flatnonzero(timeline.present), lag_one_pairs.later)
     known = timeline.n_preceding[rows] >= len(higher_lags)
     past = lagged(factors[timeline.present.ravel()], rows[known], len(higher_lags))

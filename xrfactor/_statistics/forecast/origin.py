@@ -1,4 +1,8 @@
-"""Where a forecast starts: the last steps, and what their gaps leave unknown."""
+"""Where a forecast starts: the last steps, and what their gaps leave unknown.
+
+A map of anomalies is y = P x + e, with patterns P. Its factors are defined as x = W.T y. With gaps,
+only the observed cells' part s of that sum is known, and x gets its mean and covariance given s.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,22 +16,25 @@ from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.panel import Panel
 from xrfactor._statistics.fitted import Fitted
 
-RECENT_STEPS = 32
-_MOST_DOUBLINGS = 4
+RECENT_STEPS = 32  # well beyond the default's highest order, 12, so that a filter can settle
+_MOST_DOUBLINGS = 4  # of those steps, where most are blank
 
 
 class Projector(NamedTuple):
     """What it takes to find the factors of a map with gaps."""
 
-    weights: Array  # (cells, modes): factors are anomalies @ weights
-    patterns: Array
-    noise: Array
+    weights: Array  # W, (cells, modes)
+    patterns: Array  # P, (cells, modes)
+    noise: Array  # the variance of e, (cells,)
     valid: Array
     covariance: Array  # of the factors
-    squared_correlation: float  # the residuals' mean squared correlation between cells
+    squared_correlation: float  # the residuals' mean one, between cells
 
     def design_effect(self, gaps: Array) -> float:
-        """How many values are worth one, if the gaps or the other cells lie in one patch."""
+        """How many values count as one, if the gaps or the other cells lie in one patch.
+
+        It is 1 + (p - 1) rho**2, as for a cluster sample (Kish 1965), but at most the patch's size.
+        """
         patch = 1 + self.squared_correlation * (self.valid.sum() - 1)
         return float(max(min(patch, gaps.sum(), (self.valid & ~gaps).sum()), 1))
 
@@ -57,6 +64,7 @@ class Origin(NamedTuple):
 
 
 def origin_of(timeline: Timeline, factors: Array, start: Start) -> Origin:
+    """With the start's factors in the place of the last steps' own."""
     if start.factors is not None:
         spliced = factors.reshape(*timeline.present.shape, factors.shape[1]).copy()
         spliced[:, -start.factors.shape[1] :] = start.factors
@@ -73,49 +81,69 @@ def last_steps(load: Callable[[int], Array], n_steps: int, count: int = RECENT_S
     return values
 
 
-def _through_gaps(model: Projector, seen: Array, gaps: Array, whole: Array) -> tuple[Array, Array]:
-    """The conditional mean and covariance of factors of which `seen` is the observed cells' part.
+def _through_gaps(
+    model: Projector, seen: Array, gaps: Array, noise_in_all: Array
+) -> tuple[Array, Array]:
+    """The mean and covariance of x, given that the observed cells' part of it is s = `seen`.
 
-    That part is (I - lost) @ factors, less what the residuals in the gaps would have added.
+    With g the gaps and H = I - W[g].T P[g], s = H x + an error of covariance
+
+        R = H N[g] H.T + (I - H) (N - N[g]) (I - H).T,      N[g] = W[g].T diag(noise[g]) W[g].
+
+    `noise_in_all` is N. The rest is a Kalman update from x ~ N(0, C), with R times the design
+    effect.
     """
     cells = np.flatnonzero(gaps)
-    lacking, patterns = (each.take(cells, axis=0) for each in (model.weights, model.patterns))
-    lost, in_gaps = lacking.T @ patterns, lacking.T @ (lacking * model.noise[cells, None])
+    weights = model.weights.take(cells, axis=0)
+    lost = weights.T @ model.patterns.take(cells, axis=0)
     kept = np.eye(len(lost)) - lost
-    noise = kept @ in_gaps @ kept.T + lost @ (whole - in_gaps) @ lost.T
+    noise_in_gaps = weights.T @ (weights * model.noise[cells, None])
+    noise = kept @ noise_in_gaps @ kept.T + lost @ (noise_in_all - noise_in_gaps) @ lost.T
     cross = model.covariance @ kept.T
     gain = cross @ scaled_inverse(kept @ cross + model.design_effect(gaps) * noise)
     error = model.covariance - gain @ cross.T
     return gain @ seen, (error + error.T) / 2
 
 
+def _last_maps(anomalies: Array, gaps: Array, present: Array) -> tuple[Array, Array]:
+    """Each member's present maps from its last complete one on, and their ages."""
+    n_members, n_steps, p = anomalies.shape
+    kept = []
+    for member in range(n_members):
+        first = np.flatnonzero(~gaps[member].any(1)).max(initial=0)
+        kept.append(first + np.flatnonzero(present[member, first:]))
+    ages = np.full((n_members, max(1, *map(len, kept))), -1)
+    maps = np.full((*ages.shape, p), np.nan)
+    for member, steps in enumerate(kept):
+        ages[member, : len(steps)] = n_steps - 1 - steps
+        maps[member, : len(steps)] = anomalies[member, steps]
+    return maps, ages
+
+
 def start_from(model: Projector, anomalies: Array) -> Start:
     """From the last steps' anomalies, (members, steps, cells), with NaN in gaps."""
+    r = len(model.covariance)
     gaps = np.isnan(anomalies) & model.valid
-    present, n_steps = np.count_nonzero(np.isfinite(anomalies), axis=2) > 0, anomalies.shape[1]
-    factors, r = np.where(np.isnan(anomalies), 0, anomalies) @ model.weights, len(model.covariance)
+    present = np.count_nonzero(np.isfinite(anomalies), axis=2) > 0
+    factors = np.where(np.isnan(anomalies), 0, anomalies) @ model.weights
     errors = np.zeros((*present.shape, r, r))
-    whole = (model.weights.T * model.noise) @ model.weights
-    for row in zip(*np.nonzero(present & (gaps & model.weights.any(1)).any(2)), strict=True):
-        factors[row], errors[row] = _through_gaps(model, factors[row], gaps[row], whole)
+    noise_in_all = (model.weights.T * model.noise) @ model.weights
+    is_uncertain = present & (gaps & model.weights.any(1)).any(2)
+    for row in zip(*np.nonzero(is_uncertain), strict=True):
+        factors[row], errors[row] = _through_gaps(model, factors[row], gaps[row], noise_in_all)
     factors[~present] = np.nan
-    firsts = [np.flatnonzero(~own.any(1)).max(initial=0) for own in gaps]
-    kept = [first + np.flatnonzero(present[i, first:]) for i, first in enumerate(firsts)]
-    ages = np.full((len(kept), max(1, *map(len, kept))), -1)
-    maps = np.full((*ages.shape, anomalies.shape[2]), np.nan)
-    for i, steps in enumerate(kept):
-        ages[i, : len(steps)], maps[i, : len(steps)] = n_steps - 1 - steps, anomalies[i, steps]
-    return Start(factors, errors if errors.any() else None, maps, ages)
+    return Start(factors, errors if errors.any() else None, *_last_maps(anomalies, gaps, present))
 
 
 def complete_start(fitted: Fitted) -> Start:
     """Without gaps, each member's last map is all that is needed, and the last pass brought it."""
+    panel = fitted.panel
     timeline = fitted.timeline
-    panel, steps, rows = fitted.solver.panel, fitted.modes.products.steps, timeline.last_rows
-    assert steps is not None
+    lag_one = fitted.modes.products.lag_one
+    assert lag_one is not None
     mean = panel.moments.mean
-    maps = steps.picked[:, np.searchsorted(steps.picks, rows)].T + (mean.astype(panel.dtype) - mean)
-    ages = np.where(timeline.present.any(1), -(rows + 1) % len(timeline.ticks), -1)
+    maps = lag_one.last_values.T + (mean.astype(panel.dtype) - mean)  # about the exact mean
+    ages = np.where(timeline.present.any(1), -(timeline.last_rows + 1) % len(timeline.ticks), -1)
     return Start(maps=np.where(panel.moments.valid, maps, np.nan)[:, None], ages=ages[:, None])
 
 
