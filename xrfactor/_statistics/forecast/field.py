@@ -1,4 +1,14 @@
-"""The field's step: each cell's `Arx`, and the factors' longer one. It is kept stable."""
+"""The dynamics in which each cell has its own memory, and their forecasts.
+
+    y[t + 1] = diag(phi) y[t] + B x[t] + P (H[0] x[t] + H[1] x[t - 1] + ...) + R v + u
+
+Here x = W.T y are the factors and P their patterns. phi and B are each cell's ARX(1) fit
+(`arx.py`), and H is what the factors' higher lags add. v is standard normal, and u has a diagonal
+covariance.
+
+So a forecast's errors have a common part, of low rank, which the whole transition carries on. The
+rest only decays in its own cell, by phi: it hardly shows in the factors.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -15,6 +25,9 @@ from xrfactor._linalg.lag_one import factor_sums
 from xrfactor._linalg.pairs import Timeline, effective_sample_size, time_blocks
 from xrfactor._statistics.forecast.arx import Arx, largest_root, var_one
 from xrfactor._statistics.forecast.autoregression import (
+    EXACT_FIT,
+    LONGEST_HOLE,
+    ROWS_PER_COEFFICIENT,
     DynamicsSettings,
     coefficient_cost,
     lagged,
@@ -24,34 +37,40 @@ from xrfactor._statistics.forecast.autoregression import (
 )
 from xrfactor._statistics.forecast.origin import Origin, Projector
 
-_FOLDS, _FIRST_HELD = 5, 2
-_STATES, _FEWEST_NODES = 160, 6  # of the small system that stands in for the field's
+_FOLDS = 5  # of the record, to validate the higher lags
+_FIRST_HELD = 2  # the folds before this one are too short a past to be forecast from
+_STATES = 160  # of the small system that stands in for the field's: its roots take milliseconds
+_FEWEST_NODES = 6  # levels of phi in that system, however many factors there are
+# The shares of H and of B to try in turn. The higher lags go first, as they add the least skill.
 _RETREAT = ((1, 1), (0.5, 1), (0, 1), (0, 0.5), (0, 0.25), (0, 0))
-_SMALL_EXCESS = 2
+_SMALL_EXCESS = 2  # times 1 - limit: a root this far above 1 is within its sampling error
 
 
 @dataclass(frozen=True, eq=False)
 class Transition:
-    """y[t + 1] = persistence * y[t] + coupling @ x[t] + patterns @ (what older x add) + shocks."""
+    """The fitted dynamics of the field."""
 
-    persistence: Array
-    factor_slopes: Array
-    higher_lags: Array  # (order, modes, modes): from x[t], x[t - 1], ... to what they add
-    patterns: Array
-    weights: Array  # x = weights.T @ y
-    shocks: Array  # (cells, modes): the root of the innovations' common part
-    variance: Array  # of their own part
-    lasting: float  # the share of a shock's variance that misfit adds at every step alike
+    persistence: Array  # phi, (cells,)
+    factor_slopes: Array  # B, (cells, modes)
+    higher_lags: Array  # H, (order, modes, modes)
+    patterns: Array  # P
+    weights: Array  # W
+    shocks: Array  # R, (cells, modes)
+    variance: Array  # of u, (cells,)
+    lasting: float  # the variance that the coefficients' error adds at every step, over a shock's
 
     def advance(self, maps: Array, past: Array) -> tuple[Array, Array]:
-        """One step for (cells, k) maps, whose factors at the steps before are `past`.
+        """The next (cells, k) maps without their shocks, and the next `past`.
 
-        `past` is (order - 1, modes, k), newest first, and NaN where a step is unknown.
+        `past` has the factors of the steps before: (order - 1, modes, k), newest first, and NaN
+        where a step is unknown.
         """
         factors = np.concatenate([(self.weights.T @ maps)[None], past])
-        added = np.nan_to_num(np.einsum("lij,ljk->ik", self.higher_lags, factors))
         maps = self.persistence[:, None] * maps + self.factor_slopes @ factors[0]
-        return (maps + self.patterns @ added if len(past) else maps), factors[:-1]
+        if len(past):
+            added = np.nan_to_num(np.einsum("lij,ljk->ik", self.higher_lags, factors))
+            maps = maps + self.patterns @ added
+        return maps, factors[:-1]
 
     def no_past(self, count: int) -> Array:
         return np.zeros((len(self.higher_lags) - 1, self.weights.shape[1], count))
@@ -62,108 +81,155 @@ def _least_squares(design: Array, target: Array) -> Array:
 
 
 def _held_out_share(design: Array, target: Array, r: int, weights: Array) -> float:
-    """How much of what the columns after the first r add holds on steps that come later."""
-    above = below = 0.0
-    for held in time_blocks(weights, _FOLDS)[_FIRST_HELD:]:
-        known = slice(held.start)
-        short, long = (
-            x[held] @ _least_squares(x[known], target[known]) for x in (design[:, :r], design)
-        )
-        above = above + (long - short) @ (target[held] - short)
-        below = below + ((long - short) ** 2).sum()
-    return float(np.clip(above / below, 0, 1)) if below else 0.0
+    """How much of what the columns after the first r add holds on steps that come later.
+
+    It is the slope, within 0 and 1, of the short regression's held-out errors on that addition.
+    """
+    cross = 0.0
+    squares = 0.0
+    for held_out in time_blocks(weights, _FOLDS)[_FIRST_HELD:]:
+        past = slice(held_out.start)
+        short = design[held_out, :r] @ _least_squares(design[past, :r], target[past])
+        long = design[held_out] @ _least_squares(design[past], target[past])
+        cross += (long - short) @ (target[held_out] - short)
+        squares += ((long - short) ** 2).sum()
+    return float(np.clip(cross / squares, 0, 1)) if squares else 0.0
 
 
-def _longer_memory(factors: Array, timeline: Timeline, settings: DynamicsSettings) -> Array:
-    """What each factor's own older values add to its regression on all the last factors."""
-    present, n_preceding, r = timeline.present.ravel(), timeline.n_preceding, factors.shape[1]
-    spread = np.sqrt(np.mean(factors[present] ** 2, axis=0))
-    series, weights = factors[present] / spread, timeline.row_weights[present]
-    top = (
-        settings.order
-        if isinstance(settings.order, int)
-        else largest_order(n_preceding, 1, settings.max_order)
-    )
-    if isinstance(settings.order, int) and top > 1:
-        require_rows(top, n_preceding, r + top)
-    rows = np.flatnonzero(n_preceding >= top)
-    if not isinstance(settings.order, int):
-        top = min(top, (len(rows) // 2 - r) // 3)
-    if top < 2:
+def _highest_order(n_preceding: Array, r: int, settings: DynamicsSettings) -> int:
+    if isinstance(settings.order, int):
+        if settings.order > 1:
+            require_rows(settings.order, n_preceding, r + settings.order)
+        return settings.order
+    return largest_order(n_preceding, 1, settings.max_order)
+
+
+def _best_order(design: Array, target: Array, r: int, cost: float) -> int:
+    """The order with the least log(residual squares) + cost * order, among nested regressions."""
+    tail = np.asarray(np.linalg.qr(np.c_[design, target], "r"))[r:, -1]
+    squares_by_order = np.cumsum(tail[::-1] ** 2)[::-1]
+    criterion = np.log(squares_by_order + EXACT_FIT) + cost * np.arange(len(tail))
+    return 1 + int(np.argmin(criterion))
+
+
+def _higher_lags(factors: Array, timeline: Timeline, settings: DynamicsSettings) -> Array:
+    """H: each factor's regression on all last factors and its own older values, less its VAR(1).
+
+    The difference is shrunk by `_held_out_share`.
+    """
+    present = timeline.present.ravel()
+    r = factors.shape[1]
+    std = np.sqrt(np.mean(factors[present] ** 2, axis=0))
+    series = factors[present] / std
+    highest = _highest_order(timeline.n_preceding, r, settings)
+    rows = np.flatnonzero(timeline.n_preceding >= highest)
+    if not isinstance(settings.order, int):  # half the rows must still serve a validation
+        highest = min(highest, (len(rows) // 2 - r) // ROWS_PER_COEFFICIENT)
+    if highest < 2:
         return np.zeros((1, r, r))
-    rows = rows[np.argsort(np.nonzero(timeline.present)[1][rows], kind="stable")]
-    roots, higher_lags = root_regression_weights(weights, rows, top), np.zeros((top, r, r))
+    rows = rows[np.argsort(np.nonzero(timeline.present)[1][rows], kind="stable")]  # by time
+    roots = root_regression_weights(timeline.row_weights[present], rows, highest)
+    added = np.zeros((highest, r, r))
     for i in range(r):
-        design = np.hstack([series[rows - 1], lagged(series[:, [i]], rows, top)[:, 1:]]) * roots
-        target, order = series[rows, i] * roots[:, 0], top
+        own_older = lagged(series[:, [i]], rows, highest)[:, 1:]
+        design = np.hstack([series[rows - 1], own_older]) * roots
+        target = series[rows, i] * roots[:, 0]
+        order = highest
         if not isinstance(settings.order, int):
-            tail = np.asarray(np.linalg.qr(np.c_[design, target], "r"))[r:, -1]
-            errors = np.log(np.cumsum(tail[::-1] ** 2)[::-1] + 1e-14)
-            order = 1 + int(
-                np.argmin(errors + coefficient_cost(settings.order, roots) * np.arange(top))
-            )
+            order = _best_order(design, target, r, coefficient_cost(settings.order, roots))
         if order > 1:
             design = design[:, : r + order - 1]
             slopes = _least_squares(design, target)
             slopes[:r] -= _least_squares(design[:, :r], target)
             slopes *= _held_out_share(design, target, r, roots[:, 0] ** 2)
-            higher_lags[0, i], higher_lags[1:order, i, i] = slopes[:r], slopes[r:]
-    depth = np.flatnonzero(higher_lags.any((1, 2))).max(initial=0) + 1
-    return higher_lags[:depth] * spread[:, None] / spread
+            added[0, i] = slopes[:r]
+            added[1:order, i, i] = slopes[r:]
+    depth = np.flatnonzero(added.any((1, 2))).max(initial=0) + 1
+    return added[:depth] * std[:, None] / std
 
 
-def _small_system(step: Transition) -> tuple[Array, Array, Array]:
-    """Persistences, inputs and outputs of a few states that pass the factors on as the cells do.
+def _small_system(transition: Transition) -> Transition:
+    """A few states that pass the factors on as the cells do, and so have nearly the same roots.
 
-    Cells are shared between nearby levels of persistence so that their long-run gain is exact.
+    Cells with the same phi act as one state for each factor. Each cell is shared between two
+    nearby levels of phi, so that its long-run gain 1 / (1 - phi) is exact.
     """
-    (p, r), inputs = step.weights.shape, np.hstack([step.factor_slopes, step.patterns])
-    count = max(_STATES // r, _FEWEST_NODES)
-    if p <= count * r:
-        return step.persistence, inputs, step.weights
-    angles = np.arctanh(step.persistence)
-    nodes = np.unique(np.tanh(np.linspace(angles.min(), angles.max(), count)))
-    shares = (
-        np.interp(1 / (1 - step.persistence), 1 / (1 - nodes), each) for each in np.eye(len(nodes))
+    p, r = transition.weights.shape
+    phi = transition.persistence
+    n_nodes = max(_STATES // r, _FEWEST_NODES)
+    if p <= n_nodes * r:
+        return transition
+    angles = np.arctanh(phi)  # levels lie closer near +-1
+    nodes = np.unique(np.tanh(np.linspace(angles.min(), angles.max(), n_nodes)))
+    slopes = []
+    patterns = []
+    for at_node in np.eye(len(nodes)):
+        weights = transition.weights.T * np.interp(1 / (1 - phi), 1 / (1 - nodes), at_node)
+        slopes.append(weights @ transition.factor_slopes)
+        patterns.append(weights @ transition.patterns)
+    return replace(
+        transition,
+        persistence=np.repeat(nodes, r),
+        factor_slopes=np.vstack(slopes),
+        patterns=np.vstack(patterns),
+        weights=np.tile(np.eye(r), (len(nodes), 1)),
     )
-    pooled = np.vstack([(step.weights.T * share) @ inputs for share in shares])
-    return np.repeat(nodes, r), pooled, np.tile(np.eye(r), (len(nodes), 1))
 
 
-def radius(step: Transition) -> float:
-    """The largest root. It is exact for a few cells, and close for many."""
-    depth, r = step.higher_lags.shape[:2]
+def radius(transition: Transition) -> float:
+    """The largest root, from the companion matrix of (y[t], x[t - 1], x[t - 2], ...).
+
+    It is exact for a few cells, and close for many.
+    """
+    depth, r = transition.higher_lags.shape[:2]
     if not r:
-        return float(np.abs(step.persistence).max())
-    persistence, inputs, outputs = _small_system(step)
-    size, direct, added = len(persistence), inputs[:, :r], inputs[:, r:]
-    matrix = np.eye(size + (depth - 1) * r, k=-r)
-    matrix[:size] = np.hstack(
-        [np.diag(persistence), *(added @ each for each in step.higher_lags[1:])]
-    )
-    matrix[:size, :size] += (direct + added @ step.higher_lags[0]) @ outputs.T
+        return float(np.abs(transition.persistence).max())
+    small = _small_system(transition)
+    size = len(small.persistence)
+    first, *older = (small.patterns @ each for each in small.higher_lags)
+    companion = np.eye(size + (depth - 1) * r, k=-r)
+    companion[:size] = np.hstack([np.diag(small.persistence), *older])
+    companion[:size, :size] += (small.factor_slopes + first) @ small.weights.T
     if depth > 1:
-        matrix[size : size + r, :size] = outputs.T
-    return float(np.abs(np.linalg.eigvals(matrix)).max())
+        companion[size : size + r, :size] = small.weights.T
+    return float(np.abs(np.linalg.eigvals(companion)).max())
 
 
-def _stable(step: Transition, limit: float) -> Transition:
-    """With no root beyond the limit. A small excess is damped; a large one loses its cause."""
-    for of_longer, of_coupling in _RETREAT:
-        higher_lags = step.higher_lags * of_longer if of_longer else 0 * step.higher_lags[:1]
+def _stable(transition: Transition, limit: float) -> Transition:
+    """With no root beyond the limit. H and then B shrink until any excess is small.
+
+    What remains is damped: multiplying the terms at lag k by d**k multiplies every root by d.
+    """
+    for of_higher_lags, of_slopes in _RETREAT:
+        kept = transition.higher_lags if of_higher_lags else transition.higher_lags[:1]
         trial = replace(
-            step, higher_lags=higher_lags, factor_slopes=step.factor_slopes * of_coupling
+            transition,
+            higher_lags=kept * of_higher_lags,
+            factor_slopes=transition.factor_slopes * of_slopes,
         )
-        if (largest := radius(trial)) <= 1 + _SMALL_EXCESS * (1 - limit):
+        largest = radius(trial)
+        if largest <= 1 + _SMALL_EXCESS * (1 - limit):
             break
-    damping = limit / max(largest, limit)  # scales every root
-    higher_lags = trial.higher_lags * damping ** np.arange(1, len(higher_lags) + 1)[:, None, None]
+    damping = limit / max(largest, limit)
+    by_lag = damping ** np.arange(1, len(trial.higher_lags) + 1)
     return replace(
         trial,
         persistence=damping * trial.persistence,
         factor_slopes=damping * trial.factor_slopes,
-        higher_lags=higher_lags,
+        higher_lags=trial.higher_lags * by_lag[:, None, None],
     )
+
+
+def _shock_covariance(factors: Array, timeline: Timeline, higher_lags: Array) -> Array:
+    """Of what the factors' VAR(1) and their higher lags leave, (modes, modes)."""
+    pairs = timeline.lag_one_pairs
+    first_order = var_one(factor_sums(factors, pairs))
+    shocks = factors[pairs.later] - factors[pairs.earlier] @ first_order.T
+    rows = np.searchsorted(np.flatnonzero(timeline.present), pairs.later)
+    has_past = timeline.n_preceding[rows] >= len(higher_lags)
+    past = lagged(factors[timeline.present.ravel()], rows[has_past], len(higher_lags))
+    shocks[has_past] -= past @ np.hstack(list(higher_lags)).T
+    return (shocks.T * pairs.weight) @ shocks / len(pairs)
 
 
 def fit_transition(
@@ -175,188 +241,204 @@ def fit_transition(
     settings: DynamicsSettings,
 ) -> Transition:
     """The factors, patterns and weights are those that `arx` was fitted with."""
-    lag_one_pairs, higher_lags = timeline.lag_one_pairs, _longer_memory(factors, timeline, settings)
-    first_order = var_one(factor_sums(factors, lag_one_pairs))
-    innovations = factors[lag_one_pairs.later] - factors[lag_one_pairs.earlier] @ first_order.T
-    rows = np.searchsorted(np.flatnonzero(timeline.present), lag_one_pairs.later)
-    known = timeline.n_preceding[rows] >= len(higher_lags)
-    past = lagged(factors[timeline.present.ravel()], rows[known], len(higher_lags))
-    innovations[known] -= past @ np.hstack(list(higher_lags)).T
-    covariance = (
-        (innovations.T * lag_one_pairs.weight) @ innovations / len(lag_one_pairs) * arx.inflation
+    higher_lags = _higher_lags(factors, timeline, settings)
+    covariance = _shock_covariance(factors, timeline, higher_lags) * arx.inflation
+    transition = Transition(
+        persistence=arx.persistence,
+        factor_slopes=arx.factor_slopes,
+        higher_lags=higher_lags,
+        patterns=patterns,
+        weights=weights,
+        shocks=arx.response @ root_of(covariance),
+        variance=arx.variance,
+        # 1 / n from the mean, and as much from phi.
+        lasting=2 / effective_sample_size(timeline.lag_one_pairs.weight),
     )
-    shocks = arx.response @ root_of(covariance)
-    lasting = 2 / effective_sample_size(
-        lag_one_pairs.weight
-    )  # from the mean, and from the persistence
-    step = Transition(
-        arx.persistence,
-        arx.factor_slopes,
-        higher_lags,
-        patterns,
-        weights,
-        shocks,
-        arx.variance,
-        lasting,
-    )
-    return _stable(step, largest_root(timeline))
+    return _stable(transition, largest_root(timeline))
 
 
-_LONGEST_HOLE = 1000  # steps; what came before a longer one is forgotten
-
-
-class _FilterState(NamedTuple):
+class _FieldState(NamedTuple):
     """A map with errors of covariance root @ root.T + diag(variance), and its earlier factors."""
 
     mean: Array  # (cells, 1)
-    past: Array
+    past: Array  # as `Transition.advance` takes it
     root: Array
     variance: Array
     wait: int = 0  # blank steps between it and the origin
 
 
-def _predicted(step: Transition, belief: _FilterState) -> _FilterState:
-    carried = step.advance(belief.root, step.no_past(belief.root.shape[1]))[0]
-    root = np.hstack([carried, step.shocks])
-    variance = step.persistence**2 * belief.variance + step.variance
-    if root.shape[1] > (rank := 2 * step.shocks.shape[1]):
-        unit = (
-            root / np.sqrt(np.maximum(variance + (root**2).sum(1), np.finfo(float).tiny))[:, None]
-        )
-        root = root @ np.linalg.eigh(unit.T @ unit)[1]
-        root, variance = root[:, -rank:], variance + (root[:, :-rank] ** 2).sum(1)
-    return _FilterState(*step.advance(belief.mean, belief.past), root, variance)
+def _predicted(transition: Transition, state: _FieldState) -> _FieldState:
+    """One step on. Beyond 2 r columns, the root's weakest directions join the diagonal."""
+    carried, _ = transition.advance(state.root, transition.no_past(state.root.shape[1]))
+    root = np.hstack([carried, transition.shocks])
+    variance = transition.persistence**2 * state.variance + transition.variance
+    rank = 2 * transition.shocks.shape[1]
+    if root.shape[1] > rank:
+        std = np.sqrt(np.maximum(variance + (root**2).sum(1), np.finfo(float).tiny))
+        standardized = root / std[:, None]
+        root = root @ np.linalg.eigh(standardized.T @ standardized)[1]
+        variance = variance + (root[:, :-rank] ** 2).sum(1)
+        root = root[:, -rank:]
+    mean, past = transition.advance(state.mean, state.past)
+    return _FieldState(mean, past, root, variance)
 
 
-def _observed(model: Projector, belief: _FilterState, values: Array) -> _FilterState:
-    """Observed cells are exact. They tell of the others through the errors' common part."""
+def _updated(model: Projector, state: _FieldState, values: Array) -> _FieldState:
+    """Observed cells o are exact. They tell of the gaps through the errors' common part, root @ z.
+
+    With D their variances times the design effect, z has the covariance
+    C = inv(I + root[o].T D^-1 root[o]) and the mean C root[o].T D^-1 (values - mean)[o].
+    """
     gaps = np.isnan(values) & model.valid
-    mean = np.where(gaps, belief.mean[:, 0], np.nan_to_num(values))
+    mean = np.where(gaps, state.mean[:, 0], np.nan_to_num(values))
     if not gaps.any():
-        return _FilterState(mean[:, None], belief.past, belief.root[:, :0], 0 * belief.variance)
-    seen = np.isfinite(values) & (belief.variance > 0)
-    weighted = belief.root[seen].T / (belief.variance[seen] * model.design_effect(gaps))
-    covariance = np.linalg.inv(np.eye(len(weighted)) + weighted @ belief.root[seen])
-    root = belief.root * gaps[:, None]
-    mean += root @ (covariance @ (weighted @ (values - belief.mean[:, 0])[seen]))
-    return _FilterState(
-        mean[:, None], belief.past, root @ root_of(covariance), belief.variance * gaps
-    )
+        return _FieldState(mean[:, None], state.past, state.root[:, :0], 0 * state.variance)
+    seen = np.isfinite(values) & (state.variance > 0)
+    weighted = state.root[seen].T / (state.variance[seen] * model.design_effect(gaps))
+    covariance = np.linalg.inv(np.eye(len(weighted)) + weighted @ state.root[seen])
+    root = state.root * gaps[:, None]
+    mean += root @ (covariance @ (weighted @ (values - state.mean[:, 0])[seen]))
+    root = root @ root_of(covariance)
+    return _FieldState(mean[:, None], state.past, root, state.variance * gaps)
 
 
 @dataclass(frozen=True, eq=False)
 class FieldPredictive:
-    """An `Predictive` by the field's `Transition`."""
+    """A `Predictive` by the field's `Transition`.
 
-    step: Transition
+    With Psi[j] the response to a shock after j steps, the error at lead h has the variance
+
+        sum_{j < h} Psi[j]**2 + lasting * (sum_{j < h} Psi[j])**2 + the start's error, carried on.
+    """
+
+    transition: Transition
     origin: Origin
     model: Projector  # for the model's modes, which may be rotated
     unrotate: Array  # their factors times this are the transition's
     steps: int
     cumulative: bool = False
 
-    def _belief(self, member: int) -> _FilterState:
+    def _start(self, member: int) -> _FieldState:
         """At the last step: a filter through the last maps, from the climate."""
-        (timeline, factors, start), model = self.origin, self.model
+        timeline, factors, start = self.origin
+        model = self.model
         assert start.maps is not None and start.ages is not None
-        n_steps, past = len(timeline.ticks), np.nan * self.step.no_past(1)
-        root, variance = model.patterns @ root_of(model.covariance), model.noise * model.valid
-        climate = belief = _FilterState(np.zeros((len(root), 1)), past, root, variance)
+        n_steps = len(timeline.ticks)
+        climate = _FieldState(
+            mean=np.zeros((len(model.valid), 1)),
+            past=np.nan * self.transition.no_past(1),
+            root=model.patterns @ root_of(model.covariance),
+            variance=model.noise * model.valid,
+        )
         used = start.ages[member] >= 0
-        steps, maps = n_steps - 1 - start.ages[member, used], start.maps[member, used]
+        steps = n_steps - 1 - start.ages[member, used]
         if not len(steps):
             return climate
+        state = climate
         row = np.count_nonzero(timeline.present.ravel()[: member * n_steps + steps[0]])
-        if timeline.n_preceding[row] >= len(past):
-            earlier = factors[timeline.present.ravel()][row - 1 - np.arange(len(past))]
-            belief = belief._replace(past=(earlier @ self.unrotate)[..., None])
-        holes = np.diff(np.append(timeline.ticks[steps], timeline.ticks[-1]))
+        if timeline.n_preceding[row] >= len(state.past):
+            earlier = factors[timeline.present.ravel()][row - 1 - np.arange(len(state.past))]
+            state = state._replace(past=(earlier @ self.unrotate)[..., None])
+        to_next = np.diff(np.append(timeline.ticks[steps], timeline.ticks[-1]))
         # Blank steps at the end are more leads, except that a running sum must not start in them.
-        wait = 0 if self.cumulative or holes[-1] > _LONGEST_HOLE else int(holes[-1])
-        holes[-1] -= wait
-        for values, hole in zip(maps, holes, strict=True):
-            belief = _observed(model, belief, values) if hole <= _LONGEST_HOLE else climate
-            for _ in range(hole if hole <= _LONGEST_HOLE else 0):
-                belief = _predicted(self.step, belief)
-        return belief._replace(wait=wait)
+        wait = 0 if self.cumulative or to_next[-1] > LONGEST_HOLE else int(to_next[-1])
+        to_next[-1] -= wait
+        for values, distance in zip(start.maps[member, used], to_next, strict=True):
+            if distance > LONGEST_HOLE:
+                state = climate
+                continue
+            state = _updated(model, state, values)
+            for _ in range(distance):
+                state = _predicted(self.transition, state)
+        return state._replace(wait=wait)
 
     @cached_property
-    def _beliefs(self) -> list[_FilterState]:
-        return [self._belief(i) for i in range(len(self.origin.timeline.present))]
+    def _starts(self) -> list[_FieldState]:
+        return [self._start(member) for member in range(len(self.origin.timeline.present))]
 
     @cached_property
-    def _leads(self) -> int:
-        return self.steps + max(each.wait for each in self._beliefs)
+    def _n_leads(self) -> int:
+        return self.steps + max(start.wait for start in self._starts)
 
     def _wanted(self, by_member: Iterable[Any]) -> Array:
-        parts = zip(by_member, self._beliefs, strict=True)
-        return np.array([each[belief.wait :][: self.steps] for each, belief in parts])
+        """Each member's leads after its wait."""
+        parts = zip(by_member, self._starts, strict=True)
+        return np.array([leads[start.wait :][: self.steps] for leads, start in parts])
 
     def _onward(
-        self, maps: Array, past: Array | None = None, at_once: bool = False
+        self, maps: Array, past: Array | None = None, *, is_shock: bool = False
     ) -> Iterator[Array]:
-        """The maps at each lead, or their running sums. A shock is there `at_once`."""
+        """The maps at each lead, or their running sums. A shock is there at the first lead."""
 
-        def each_step(maps: Array, past: Array) -> Iterator[Array]:
-            for lead in range(self._leads):
-                if lead or not at_once:
-                    maps, past = self.step.advance(maps, past)
+        def each_lead(maps: Array, past: Array) -> Iterator[Array]:
+            for lead in range(self._n_leads):
+                if lead or not is_shock:
+                    maps, past = self.transition.advance(maps, past)
                 yield maps
 
-        steps = each_step(maps, self.step.no_past(maps.shape[1]) if past is None else past)
-        return accumulate(steps) if self.cumulative else steps
+        leads = each_lead(maps, self.transition.no_past(maps.shape[1]) if past is None else past)
+        return accumulate(leads) if self.cumulative else leads
 
     def anomalies(self) -> Array:
         return self._wanted(
-            [each[:, 0] for each in self._onward(b.mean, b.past)] for b in self._beliefs
+            [maps[:, 0] for maps in self._onward(start.mean, start.past)] for start in self._starts
         )
 
     def factors(self) -> Array:
         return self.anomalies() @ self.model.weights
 
     def _common_variances(self, view: Array | None = None) -> Array:
+        """Of the errors' common part: in each cell, or in each combination in `view`."""
+
         def squares(root: Array) -> Array:
             return ((root if view is None else view.T @ root) ** 2).sum(1)
 
-        own, lasting, total = [], [], 0 * self.step.shocks
-        for each in self._onward(self.step.shocks, at_once=True):
-            total = total + each
-            own.append(squares(each))
-            lasting.append(squares(total))
-        shocks = np.cumsum(own, axis=0) + self.step.lasting * np.array(lasting)
+        of_responses = []
+        of_their_sums = []
+        total = 0 * self.transition.shocks
+        for response in self._onward(self.transition.shocks, is_shock=True):
+            total = total + response
+            of_responses.append(squares(response))
+            of_their_sums.append(squares(total))
+        shocks = np.cumsum(of_responses, axis=0) + self.transition.lasting * np.array(of_their_sums)
         return self._wanted(
-            shocks + list(map(squares, self._onward(each.root))) for each in self._beliefs
+            shocks + list(map(squares, self._onward(start.root))) for start in self._starts
         )
 
     def factor_variances(self) -> Array:
         return self._common_variances(self.model.weights)
 
     def variances(self) -> Array:
-        decay = self.step.persistence ** np.arange(self._leads)[:, None]
-        decay = np.cumsum(decay, axis=0) if self.cumulative else decay
-        own = np.cumsum(decay**2, axis=0) + self.step.lasting * np.cumsum(decay, axis=0) ** 2
-        own *= self.step.variance
-        carried = (decay * self.step.persistence) ** 2
+        transition = self.transition
+        response = transition.persistence ** np.arange(self._n_leads)[:, None]
+        response = np.cumsum(response, axis=0) if self.cumulative else response
+        own = np.cumsum(response**2, axis=0) + transition.lasting * np.cumsum(response, axis=0) ** 2
+        own *= transition.variance
+        carried = (response * transition.persistence) ** 2
         return self._common_variances() + self._wanted(
-            own + carried * b.variance for b in self._beliefs
+            own + carried * start.variance for start in self._starts
         )
 
     def paths(self, noise: NoiseSampler, rng: np.random.Generator, count: int) -> Array:
-        step, (p, r) = self.step, self.step.shocks.shape
-        out = np.empty((count, len(self._beliefs), self.steps, p))
+        """The coefficients' error is a drift: one more shock for each path, added at every step."""
+        transition = self.transition
+        p, r = transition.shocks.shape
+        out = np.empty((count, len(self._starts), self.steps, p))
 
         def shocks() -> tuple[Array, Array]:
-            common = step.shocks @ rng.standard_normal((r, count))
-            return common, np.sqrt(step.variance)[:, None] * noise(rng, count)
+            common = transition.shocks @ rng.standard_normal((r, count))
+            return common, np.sqrt(transition.variance)[:, None] * noise(rng, count)
 
-        for i, belief in enumerate(self._beliefs):
-            common = belief.root @ rng.standard_normal((belief.root.shape[1], count))
-            own, past = np.sqrt(belief.variance)[:, None] * noise(rng, count), step.no_past(count)
-            common_drift, own_drift = (np.sqrt(step.lasting) * each for each in shocks())
-            for lead in range(-belief.wait, self.steps):
-                (common, past), (common_shock, own_shock) = step.advance(common, past), shocks()
+        for member, start in enumerate(self._starts):
+            common = start.root @ rng.standard_normal((start.root.shape[1], count))
+            own = np.sqrt(start.variance)[:, None] * noise(rng, count)
+            past = transition.no_past(count)
+            common_drift, own_drift = (np.sqrt(transition.lasting) * each for each in shocks())
+            for lead in range(-start.wait, self.steps):
+                common, past = transition.advance(common, past)
+                common_shock, own_shock = shocks()
                 common += common_shock + common_drift
-                own = step.persistence[:, None] * own + own_shock + own_drift
-                out[:, i, max(lead, 0)] = (common + own).T
+                own = transition.persistence[:, None] * own + own_shock + own_drift
+                out[:, member, max(lead, 0)] = (common + own).T
         out = np.cumsum(out, axis=2, out=out) if self.cumulative else out
         return np.add(out, self.anomalies(), out=out)

@@ -1,4 +1,4 @@
-"""From a fitted model and the choice of dynamics to an outlook."""
+"""From a fitted model and the choice of dynamics to a predictive distribution."""
 
 from typing import NamedTuple, Protocol
 
@@ -17,7 +17,7 @@ from xrfactor._statistics.forecast.autoregression import (
 from xrfactor._statistics.forecast.field import FieldPredictive, Transition, fit_transition
 from xrfactor._statistics.forecast.origin import Origin
 
-_NOTHING_LEFT = 1e-12  # of a cell's variance
+_NOTHING_LEFT = 1e-12  # of a cell's variance: the factors determine it but for rounding
 
 
 class Predictive(Protocol):
@@ -40,17 +40,21 @@ class Predictive(Protocol):
 
 
 def residual_noise(covariance: Covariance, weights: Array) -> NoiseSampler:
-    """Noise that is correlated as the model's cells are, once the factors are known."""
-    cross, whole = covariance.times(weights), np.nan_to_num(covariance.variances())
+    """Noise that is correlated as the model's cells are, once the factors W.T y are known.
+
+    For y ~ N(0, Sigma) it is y - Sigma W inv(W.T Sigma W) W.T y, over its standard deviations.
+    """
+    cross = covariance.times(weights)
     slopes = cross @ scaled_inverse(weights.T @ cross)
+    whole = np.nan_to_num(covariance.variances())
     left = whole - (slopes * cross).sum(1)
-    is_empty = left <= _NOTHING_LEFT * whole
-    spread = np.sqrt(np.where(is_empty, 1, left))[:, None]
+    is_determined = left <= _NOTHING_LEFT * whole
+    std = np.sqrt(np.where(is_determined, 1, left))[:, None]
 
     def draw(rng: np.random.Generator, count: int) -> Array:
         values = covariance.sample(rng, count)
-        values = (values - slopes @ (weights.T @ values)) / spread
-        values[is_empty] = rng.standard_normal((is_empty.sum(), count))
+        values = (values - slopes @ (weights.T @ values)) / std
+        values[is_determined] = rng.standard_normal((is_determined.sum(), count))
         return values
 
     return draw
@@ -62,7 +66,7 @@ class Forecaster(NamedTuple):
     estimate: Estimate
     dynamics: Autoregression | Transition
 
-    def predictive(self, origin: Origin, steps: int, cumulative: bool = False) -> Predictive:
+    def predictive(self, origin: Origin, steps: int, *, cumulative: bool = False) -> Predictive:
         estimate, dynamics = self
         if isinstance(dynamics, Transition):
             return FieldPredictive(
@@ -74,40 +78,40 @@ class Forecaster(NamedTuple):
 
     @property
     def order(self) -> int:
-        dynamics = self.dynamics
-        return len(
-            dynamics.higher_lags if isinstance(dynamics, Transition) else dynamics.coefficients
-        )
+        if isinstance(self.dynamics, Transition):
+            return len(self.dynamics.higher_lags)
+        return len(self.dynamics.coefficients)
 
     @property
     def explosive_root(self) -> float | None:
-        dynamics = self.dynamics
-        return (
-            dynamics.radius
-            if isinstance(dynamics, Autoregression) and dynamics.is_explosive
-            else None
-        )
+        if isinstance(self.dynamics, Autoregression) and self.dynamics.is_explosive:
+            return self.dynamics.radius
+        return None
 
     @property
     def over_persistence(self) -> float:
-        """The one-step error in sample, over that of repeating the last step; 0 if unknown."""
+        """The one-step error in sample, over that of repeating the last step; 0 if unknown.
+
+        In the scaled space the squared error is trace(S(0) - A cov(x) A.T + A cov(v) A.T).
+        """
         estimate, dynamics = self
         if isinstance(dynamics, Transition) or estimate.arx is None:
             return 0.0
-        scaled = estimate.patterns * estimate.scale[:, None]
-        left = max(estimate.total_variance - ((scaled @ dynamics.covariance) * scaled).sum(), 0)
-        error = left + ((scaled @ dynamics.innovation) * scaled).sum()
+        loadings = estimate.patterns * estimate.scale[:, None]
+        explained = ((loadings @ dynamics.covariance) * loadings).sum()
+        of_innovations = ((loadings @ dynamics.innovation) * loadings).sum()
+        error = max(estimate.total_variance - explained, 0) + of_innovations
         changes = estimate.arx.change_variance
         return float(np.sqrt(error / changes)) if changes > 0 else 0.0
 
 
 def forecaster(estimate: Estimate, settings: DynamicsSettings) -> Forecaster:
+    """Fit the dynamics. The field's are those of the modes before any rotation."""
     timeline = estimate.timeline
     if settings.kind != "field":
         n_regressors = estimate.regression.n_free if estimate.regression else 0
-        return Forecaster(
-            estimate, fit_autoregression(estimate.factors, timeline, settings, n_regressors)
-        )
+        dynamics = fit_autoregression(estimate.factors, timeline, settings, n_regressors)
+        return Forecaster(estimate, dynamics)
     if estimate.arx is None:
         raise ValueError(
             'This model was saved by an earlier release, without what dynamics="field" needs. '
@@ -118,8 +122,13 @@ def forecaster(estimate: Estimate, settings: DynamicsSettings) -> Forecaster:
             'dynamics="field" needs consecutive time steps, and holes lie between them all. Fit '
             'with pairing="position".'
         )
-    back = estimate.unrotate
-    factors, weights = np.nan_to_num(estimate.factors) @ back, estimate.factor_weights @ back
-    patterns = estimate.patterns @ np.linalg.inv(back).T
-    step = fit_transition(estimate.arx.solved, factors, timeline, patterns, weights, settings)
-    return Forecaster(estimate, step)
+    unrotate = estimate.unrotate
+    transition = fit_transition(
+        arx=estimate.arx.solved,
+        factors=np.nan_to_num(estimate.factors) @ unrotate,
+        timeline=timeline,
+        patterns=estimate.patterns @ np.linalg.inv(unrotate).T,
+        weights=estimate.factor_weights @ unrotate,
+        settings=settings,
+    )
+    return Forecaster(estimate, transition)
