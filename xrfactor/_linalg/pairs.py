@@ -1,4 +1,12 @@
-"""Which rows are paired at each lag. Holes, seasons and ensembles all come down to this."""
+"""Which rows are paired at each lag. Holes, members and bootstrap samples come down to this.
+
+On a plain record of n steps the sample autocovariance at lag k is
+
+    S(k) = sum_t y[t + k] y[t].T / (n - k).
+
+In general it is sum_i weight[i] y[later[i]] y[earlier[i]].T, over a list of pairs of rows. No
+solver knows what made the list.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +22,7 @@ from xrfactor._passes.chunks import as_slice
 
 @dataclass(frozen=True, eq=False)
 class Lag:
-    """S(k) is the sum over i of weight[i] * outer(y[later[i]], y[earlier[i]])."""
+    """The pairs of rows at one lag. Each array is (pairs,)."""
 
     later: Array
     earlier: Array
@@ -29,16 +37,9 @@ class Lag:
         return as_slice(self.later), as_slice(self.earlier)
 
     def resampled(self, multiplicity: Array) -> "Lag":
-        """Count each pair as often as its later row was drawn."""
+        """Count each pair as often as its later row was drawn. The weights keep their sum."""
         weight = multiplicity[self.later].astype(float)
         return Lag(self.later, self.earlier, weight * (self.weight.sum() / max(weight.sum(), 1)))
-
-    def product(self, matrix: Array) -> Array:
-        """S(k) of a matrix that is in memory."""
-        later, earlier = (matrix[rows] for rows in self.spans)
-        if len(self) and np.ptp(self.weight) == 0:
-            return (later.T @ earlier) * self.weight[0]
-        return later.T @ (earlier * self.weight[:, None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Pairs:
     lagged: tuple[Lag, ...] = ()
 
     def variances(self, series: Array) -> Array:
-        """Of each column of centred series."""
+        """The diagonal of S(0), (k,), for centred series (rows, k)."""
         return self.same.weight @ series[self.same.later] ** 2
 
     def unlagged(self) -> "Pairs":
@@ -57,20 +58,21 @@ class Pairs:
         return Pairs(self.same)
 
     def resampled(self, multiplicity: Array) -> "Pairs":
-        same, *lagged = (lag.resampled(multiplicity) for lag in (self.same, *self.lagged))
-        return Pairs(same, tuple(lagged))
+        lagged = tuple(lag.resampled(multiplicity) for lag in self.lagged)
+        return Pairs(self.same.resampled(multiplicity), lagged)
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
     """Where the rows lie in time. Rows run through the sorted steps, member after member.
 
-    With `weights`, its pairs are for rows that were multiplied by the `root_weights`.
+    With `weights` w, its pairs are for rows that were multiplied by sqrt(w). A pair of the rows s
+    and t then counts sqrt(w[s] w[t]), and `Lag.weight` is 1 over the sum of those.
     """
 
     ticks: Array  # (steps,) integers; consecutive steps differ by one
     present: Array  # (members, steps); False where a step is blank
-    bridge_holes: bool = False
+    bridge_holes: bool = False  # whether a pair may have a hole between its steps
     weights: Array | None = None  # (rows,): 0 on blank ones, and 1 on average on the others
 
     def weighted(self, weights: Array) -> "Timeline":
@@ -99,28 +101,31 @@ class Timeline:
         starts = np.arange(len(self.present))[:, None] * (int(np.ptp(self.ticks)) + k + 1)
         when = (starts + self.ticks).ravel()[rows]
         if self.bridge_holes:
-            _, later, earlier = np.intersect1d(when, when + k, True, return_indices=True)
+            common = np.intersect1d(when, when + k, assume_unique=True, return_indices=True)
+            _, later, earlier = common
         else:
             earlier = np.flatnonzero(when[k:] - when[: max(len(when) - k, 0)] == k)
             later = earlier + k
-        later, earlier = rows[later], rows[earlier]
+        later = rows[later]
+        earlier = rows[earlier]
         total = self.root_weights[later] @ self.root_weights[earlier]
         return Lag(later, earlier, np.full(len(later), 1 / (total or 1)))
 
     @cached_property
     def lag_one_pairs(self) -> Lag:
-        """The pairs of consecutive steps. Each counts as its lighter row does."""
+        """Consecutive steps, for regressions on plain rows. Each counts as its lighter row does."""
         lag = self.lag(1)
-        least = np.minimum(self.row_weights[lag.later], self.row_weights[lag.earlier])
-        return Lag(lag.later, lag.earlier, normalised(least))
+        lighter = np.minimum(self.row_weights[lag.later], self.row_weights[lag.earlier])
+        return Lag(lag.later, lag.earlier, normalised(lighter))
 
     @cached_property
     def n_preceding(self) -> Array:
         """For each present row, how many steps run up to it without a hole."""
         member, step = np.nonzero(self.present)
         position = np.arange(len(step))
-        breaks = np.append(True, (np.diff(self.ticks[step]) != 1) | (np.diff(member) != 0))
-        return position - np.maximum.accumulate(np.where(breaks[: len(step)], position, 0))
+        starts_a_run = np.ones(len(step), bool)
+        starts_a_run[1:] = (np.diff(self.ticks[step]) != 1) | (np.diff(member) != 0)
+        return position - np.maximum.accumulate(np.where(starts_a_run, position, 0))
 
     @property
     def last_rows(self) -> Array:
@@ -139,20 +144,23 @@ class Timeline:
 
 
 def effective_sample_size(weights: Array) -> float:
-    """How many equal values would give as exact a mean (Kish)."""
+    """(sum w)**2 / sum w**2: how many equal values give as exact a mean (Kish 1965)."""
     return float(weights.sum() ** 2 / (weights @ weights or 1))
 
 
 def time_blocks(weights: Array, count: int) -> list[slice]:
-    """Up to `count` runs of about equal weight, for weights that are 1 on average."""
-    middles, total = np.cumsum(weights) - weights / 2, weights.sum()
-    marks = np.linspace(0, total, count + 1).round()
+    """Up to `count` runs of rows of about equal weight, for weights that are 1 on average."""
+    middles = np.cumsum(weights) - weights / 2
+    marks = np.linspace(0, weights.sum(), count + 1).round()
     edges = np.unique(np.append(np.searchsorted(middles, marks[:-1]), len(weights)))
     return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 def to_earlier_rows(series: Array, lags: Sequence[Lag]) -> Array:
-    """W such that Y.T @ W holds S(k).T @ V for each lag side by side, given series = Y @ V."""
+    """W such that Y.T W = [S(1).T V, S(2).T V, ...], given series = Y V.
+
+    `series` is (rows, m), and W is (rows, lags * m).
+    """
     out = np.zeros((len(series), len(lags), series.shape[1]))
     for k, lag in enumerate(lags):
         later, earlier = lag.spans
@@ -161,7 +169,10 @@ def to_earlier_rows(series: Array, lags: Sequence[Lag]) -> Array:
 
 
 def to_later_rows(series: Array, lags: Sequence[Lag]) -> Array:
-    """W such that Y.T @ W is the sum of S(k) @ U[k], given series = Y @ U, side by side."""
+    """W such that Y.T W = sum_k S(k) U[k], given series = Y [U[1], U[2], ...].
+
+    `series` is (rows, lags * m), and W is (rows, m). After `to_earlier_rows` this makes L V.
+    """
     series = series.reshape(len(series), len(lags), -1)
     out = np.zeros((len(series), series.shape[2]))
     for k, lag in enumerate(lags):

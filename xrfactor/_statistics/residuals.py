@@ -46,7 +46,7 @@ def _from_products(panel: Panel, modes: Expansion, slopes: Array) -> tuple[Array
     """Without a pass; None where the residuals are too small to survive the subtraction."""
     cross, squares, _ = modes.products
     sums = np.empty((2, 2, len(squares))).T
-    for fold, rows in enumerate(panel.folds.T):
+    for fold, rows in enumerate(panel.halves.T):
         inner = (modes.factors.T * rows) @ modes.factors
         for i in range(2):
             fitted, shared = (
@@ -57,7 +57,7 @@ def _from_products(panel: Panel, modes: Expansion, slopes: Array) -> tuple[Array
     limit = _CANCELLATION * np.finfo(panel.dtype).eps * squares.sum(1)
     if not (sums[:, 1].sum(1) >= limit)[panel.active].all():
         return None
-    return sums, np.tile(panel.fold_weights.sum(0), (len(squares), 1))
+    return sums, np.tile(panel.half_weights.sum(0), (len(squares), 1))
 
 
 def residuals(panel: Panel, modes: Expansion, imputation: Imputation | None = None) -> Residuals:

@@ -139,11 +139,11 @@ class IterativeSolver:
     def loadings(self, vectors: Array) -> Array:
         return self.panel.transposed_times(np.vsplit(vectors, 2)[0]) if self._by_rows else vectors
 
-    def expand(self, vectors: Array, steps: Timeline | None = None) -> Expansion:
+    def expand(self, vectors: Array, timeline: Timeline | None = None) -> Expansion:
         if not self._by_rows:
-            return Expansion(vectors, *self.panel.project(vectors, steps))
+            return Expansion(vectors, *self.panel.project(vectors, timeline))
         factors = self.series(vectors)
-        products, loadings = self.panel.products(factors, np.vsplit(vectors, 2)[0], steps)
+        products, loadings = self.panel.products(factors, np.vsplit(vectors, 2)[0], timeline)
         return Expansion(loadings, factors, products)
 
     def rescaled(self, scale: Array) -> "IterativeSolver":

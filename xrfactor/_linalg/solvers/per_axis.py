@@ -15,7 +15,7 @@ from xrfactor._common import Array
 from xrfactor._linalg.kernels import centred_block
 from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.panel import Panel
-from xrfactor._linalg.solvers.direct import direct_spectrum, uses_lanczos
+from xrfactor._linalg.solvers.direct import autocovariance, direct_spectrum, uses_lanczos
 from xrfactor._linalg.solvers.gram import lag_weight_matrix
 from xrfactor._linalg.solvers.protocol import Rule, Spectrum
 from xrfactor._passes.blocks import BLOCK_SIZE
@@ -131,7 +131,7 @@ def axis_spectrum(cube: Cube, pairs: Pairs, axes: AxisLoadings, axis: int, rule:
         left = cube_values[pairs.same.later]
         right = left * pairs.same.weight.reshape(-1, *[1] * len(cube.shape))
     elif len(pairs.lagged) * rows.shape[1] < 1.5 * len(rows):
-        left = right = np.vstack([lag.product(rows).T for lag in pairs.lagged]).reshape(
+        left = right = np.vstack([autocovariance(rows, lag).T for lag in pairs.lagged]).reshape(
             -1, *cube_values.shape[1:]
         )
     else:

@@ -1,4 +1,9 @@
-"""What the three solvers have in common."""
+"""What the three solvers have in common.
+
+Each finds the leading eigenpairs of L = sum_k S(k) S(k).T, or of S(0) when there are no lags.
+`direct.py` forms the (p, p) matrices, `gram.py` works on the (n, n) matrix Y Y.T, and
+`iterative.py` forms neither. All give the same answer, each in orthonormal coordinates of its own.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,8 +16,9 @@ from xrfactor._linalg.pairs import Pairs, Timeline
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.products import Products
 
-TOLERANCE = {"float32": 1e-5, "float64": 1e-10}  # of an iteration's relative residual
-_EIGENVALUE_ROUND_OFF = 1e-14
+# Of an iteration's relative residual: as small as products in that precision reliably allow.
+TOLERANCE = {"float32": 1e-5, "float64": 1e-10}
+_EIGENVALUE_ROUND_OFF = 1e-14  # of the largest: float64 resolves no smaller eigenvalue
 
 
 @dataclass(frozen=True)
@@ -31,36 +37,41 @@ class Spectrum(NamedTuple):
     """The leading eigenvalues, and the eigenvectors that a rule kept."""
 
     values: Array  # descending, and all above round-off
-    vectors: Array  # the kept eigenvectors, in the solver's own orthonormal coordinates
-    residual: float = 0.0  # relative; zero for the direct solvers
+    vectors: Array  # in the solver's own orthonormal coordinates
+    residual: float = 0.0  # the largest |L a - value a| / value; zero for the direct solvers
 
 
 class Expansion(NamedTuple):
     """Modes over cells and over time, with the sums that their residuals need."""
 
-    loadings: Array
-    factors: Array
+    loadings: Array  # A, (cells, modes)
+    factors: Array  # Y A, (rows, modes)
     products: Products
+
+    def rotated(self, change: Array) -> "Expansion":
+        """For the loadings A @ change."""
+        products = self.products.rotated(change)
+        return Expansion(self.loadings @ change, self.factors @ change, products)
 
 
 class Solver(Protocol):
-    """Eigenanalysis of L, the sum of S(k) S(k).T, or of S(0) when there are no lags."""
+    """An eigenanalysis of the panel."""
 
     @property
     def panel(self) -> Panel:
         """The data that it works on."""
 
     def eigen(self, pairs: Pairs, rule: Rule, deflation: Array | None = None) -> Spectrum:
-        """The leading eigenpairs once the directions `deflation` are projected out of Y."""
+        """The leading eigenpairs for Y (I - D D.T), where D are the eigenvectors in `deflation`."""
 
     def series(self, vectors: Array) -> Array:
-        """Y @ eigenvectors."""
+        """Y @ eigenvectors, (rows, k)."""
 
     def loadings(self, vectors: Array) -> Array:
-        """The eigenvectors cell by cell."""
+        """The eigenvectors cell by cell, (cells, k)."""
 
-    def expand(self, vectors: Array, steps: Timeline | None = None) -> Expansion:
-        """Loadings, factors and their products, in as few passes as the solver can."""
+    def expand(self, vectors: Array, timeline: Timeline | None = None) -> Expansion:
+        """Loadings, factors and their `Panel.products`, in as few passes as the solver can."""
 
     def rescaled(self, scale: Array) -> "Solver":
         """A solver of the same kind for the same data on another scale."""
