@@ -1,4 +1,20 @@
-"""The estimators of the loadings: the paper's, principal components, and the refined one."""
+"""The estimator of Lam, Yao and Bathia (2011), and its variants.
+
+The model is y[t] = A x[t] + e[t]. y[t] holds the p centred cells, x[t] are r autocorrelated
+factors, A is (p, r) with orthonormal columns, and e[t] is white noise. From n time steps (section
+2.3):
+
+    S(k) = sum_t y[t + k] y[t].T / (n - k)      the autocovariance at lag k
+    L    = sum_k S(k) S(k).T                    over the lags k = 1, 2, ...
+    A    = the eigenvectors of L with the r largest eigenvalues
+    x[t] = A.T y[t]
+
+White noise drops out of S(k) for k > 0, so L spans the loadings alone. `_linalg/solvers/direct.py`
+computes just these lines, and the other solvers reach the same A without forming L.
+
+With several stages, which the paper calls steps (section 4.1), each analyses what the earlier ones
+left: y[t] - A A.T y[t]. The method "pca" puts S(0) in the place of L, and "refined" is `refine`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -22,10 +38,10 @@ from xrfactor._statistics.residuals import LEAST_NOISE, residuals
 from xrfactor._statistics.settings import Settings
 from xrfactor._statistics.tucker import STARTING_MODES, fit_axes
 
-Step = int | float | str
+Stage = int | float | str  # a number of factors, a share of the variance, or a rule's name
 
-_TIE = 1e-6
-_LEAST_FREEDOM = 0.1  # floor of 1 - |a|**2 in the refined estimator's noise levels
+_TIE = 1e-6  # loadings this close in size are equal, so that rounding cannot flip a mode
+_LEAST_RESIDUAL_SHARE = 0.1  # floor of 1 - |a|**2, which magnifies a noise level at most tenfold
 
 
 class PerAxis(NamedTuple):
@@ -37,14 +53,78 @@ class PerAxis(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Directions:
-    """Eigenvectors in a solver's coordinates, step after step."""
+    """Eigenvectors in a solver's coordinates, stage after stage."""
 
     vectors: Array
-    counts: tuple[int, ...]
-    values: Array  # the eigenvalue of each vector, in the step that found it
-    spectrum: Array  # the leading eigenvalues of the first step
+    counts: tuple[int, ...]  # of each stage
+    values: Array  # the eigenvalue of each vector, in the stage that found it
+    spectrum: Array  # the leading eigenvalues of the first stage
     residual: float
     per_axis: PerAxis | None = None  # in which case the vectors are only the start's
+
+
+def find_modes(
+    solver: Solver, timeline: Timeline, settings: Settings, *, for_forecasts: bool
+) -> tuple[Directions, Expansion]:
+    """A, orthonormal and with its signs fixed, and the factors.
+
+    If they are `for_forecasts`, their products include the sums over lag-1 pairs.
+    """
+    pairs = pairs_of(timeline, settings)
+    lag_one_of = timeline if for_forecasts else None
+    if settings.axis_ranks:
+        return _modes_per_axis(solver, pairs, settings, lag_one_of)
+    directions = find_directions(solver, timeline, pairs, settings)
+    if settings.method == "refined" and any(directions.counts):
+        loadings = refine(solver, pairs, directions)
+        modes = Expansion(loadings, *solver.panel.project(loadings, lag_one_of))
+    else:
+        modes = solver.expand(directions.vectors, lag_one_of)
+    # float32 products leave the loadings a little short of orthonormal.
+    change = np.linalg.inv(np.linalg.cholesky(modes.loadings.T @ modes.loadings)).T
+    return directions, modes.rotated(change * signs(modes.loadings))
+
+
+def pairs_of(timeline: Timeline, settings: Settings) -> Pairs:
+    """The pairs of time steps behind each S(k) that the method uses."""
+    return timeline.pairs(() if settings.method == "pca" else settings.lags)
+
+
+def find_directions(
+    solver: Solver, timeline: Timeline, pairs: Pairs, settings: Settings
+) -> Directions:
+    """The leading eigenvectors of L in each stage, as many as its rule chooses."""
+
+    def eigen(stage: Stage, earlier: Array | None) -> Spectrum:
+        if isinstance(stage, float):
+            return by_share(stage, solver, pairs, earlier, settings.max_factors)
+        rule = rank_rule(stage, solver, timeline, pairs, earlier, settings)
+        return solver.eigen(pairs, rule, deflation=earlier)
+
+    return _in_stages(eigen, settings.n_factors)
+
+
+def _in_stages(
+    eigen: Callable[[Stage, Array | None], Spectrum], stages: Sequence[Stage]
+) -> Directions:
+    """`eigen` analyses one stage, less the eigenvectors that the earlier ones found."""
+    spectra: list[Spectrum] = []
+    vectors = np.empty((0, 0))
+    for stage in stages:
+        spectra.append(eigen(stage, vectors if spectra else None))
+        vectors = np.hstack([each.vectors for each in spectra])
+        if isinstance(stage, int) and spectra[-1].vectors.shape[1] < stage:
+            raise RankError(
+                f"n_factors asks for more factors than the data's rank: only {vectors.shape[1]} "
+                "eigenvalues stand above round-off. Ask for that many or fewer."
+            )
+    return Directions(
+        vectors=vectors,
+        counts=tuple(each.vectors.shape[1] for each in spectra),
+        values=np.concatenate([each.values[: each.vectors.shape[1]] for each in spectra]),
+        spectrum=spectra[0].values,
+        residual=max(each.residual for each in spectra),
+    )
 
 
 def signs(loadings: Array) -> Array:
@@ -54,117 +134,66 @@ def signs(loadings: Array) -> Array:
     return np.where(loadings[leader, np.arange(loadings.shape[1])] < 0, -1.0, 1.0)
 
 
-def _in_steps(
-    eigen: Callable[[Step, Array | None], Spectrum], n_factors: Sequence[Step]
-) -> Directions:
-    spectra: list[Spectrum] = []
-    earlier = np.empty((0, 0))
-    for step in n_factors:
-        spectra.append(eigen(step, earlier if spectra else None))
-        earlier = np.hstack([each.vectors for each in spectra])
-        if isinstance(step, int) and spectra[-1].vectors.shape[1] < step:
-            raise RankError(
-                f"n_factors asks for more factors than the data's rank: only {earlier.shape[1]} "
-                "eigenvalues stand above round-off. Ask for that many or fewer."
-            )
-    counts = tuple(each.vectors.shape[1] for each in spectra)
-    values = np.concatenate([s.values[:count] for s, count in zip(spectra, counts, strict=True)])
-    return Directions(earlier, counts, values, spectra[0].values, max(s.residual for s in spectra))
+def refine(solver: Solver, pairs: Pairs, first: Directions) -> Array:
+    """Loadings (cells, modes) by the paper's analysis within the strong principal components.
 
-
-def pairs_of(timeline: Timeline, settings: Settings) -> Pairs:
-    return timeline.pairs(() if settings.method == "pca" else settings.lags)
-
-
-def find_directions(
-    solver: Solver, timeline: Timeline, pairs: Pairs, settings: Settings
-) -> Directions:
-    """The paper's procedure: each step analyses what the earlier steps left."""
-
-    def eigen(step: Step, earlier: Array | None) -> Spectrum:
-        if isinstance(step, float):
-            return by_share(step, solver, pairs, earlier, settings.max_factors)
-        return solver.eigen(
-            pairs, rank_rule(step, solver, timeline, pairs, earlier, settings), earlier
-        )
-
-    return _in_steps(eigen, settings.n_factors)
-
-
-def refine(solver: Solver, pairs: Pairs, pilot: Directions) -> Array:
-    """Loadings by the paper's analysis within the strong components of noise-scaled data."""
-    panel, n_factors = solver.panel, pilot.vectors.shape[1]
-    first = solver.expand(pilot.vectors)
-    freedom = np.maximum(1 - (first.loadings**2).sum(1), _LEAST_FREEDOM)
-    squares = residuals(panel, first).regressed.sum(1) / freedom
+    Each cell is divided by its noise level, from the `first` fit's residuals, so that the noise is
+    even. V holds the components above the noise edge: at least r, and at most r + 20. The paper's
+    estimator on Y V gives U, and the loadings span V U with the division undone.
+    """
+    panel = solver.panel
+    r = first.vectors.shape[1]
+    modes = solver.expand(first.vectors)
+    residual_share = np.maximum(1 - (modes.loadings**2).sum(1), _LEAST_RESIDUAL_SHARE)
+    squares = residuals(panel, modes).regressed.sum(1) / residual_share
     noise = np.maximum(squares, LEAST_NOISE * panel.moments.squares) / panel.n_present
     scale = panel.active / np.sqrt(np.where(panel.active, noise, 1))
-    scaled = solver.rescaled(scale)
-    n, p, total = panel.n_effective, int(panel.active.sum()), scaled.panel.total_variance
-    needs = max(n_factors, min(n_factors + DEFAULT_MAX_FACTORS, min(n, p) // 2))
+    evened = solver.rescaled(scale)
+    n = panel.n_effective
+    p = int(panel.active.sum())
 
-    def strong(values: Array) -> int:
-        return max(above_noise_edge(values, total, n, p), min(n_factors, len(values)))
+    def n_strong(values: Array) -> int:
+        above = above_noise_edge(values, evened.panel.total_variance, n, p)
+        return max(above, min(r, len(values)))
 
-    components = scaled.eigen(pairs.unlagged(), Rule(needs, strong)).vectors
-    series = scaled.series(components)
+    needs = max(r, min(r + DEFAULT_MAX_FACTORS, min(n, p) // 2))
+    components = evened.eigen(pairs.unlagged(), Rule(needs, n_strong)).vectors
+    series = evened.series(components)
 
-    def eigen(count: Step, earlier: Array | None) -> Spectrum:
+    def eigen(count: Stage, earlier: Array | None) -> Spectrum:
         return dense_spectrum(series, pairs, Rule.fixed(int(count)), earlier)
 
-    loadings = scaled.loadings(components @ _in_steps(eigen, pilot.counts).vectors)
+    loadings = evened.loadings(components @ _in_stages(eigen, first.counts).vectors)
     loadings = loadings * (panel.scale / np.where(panel.active, scale, 1))[:, None]
     return np.linalg.qr(loadings)[0] * panel.active[:, None]
 
 
-def _turned(modes: Expansion, change: Array) -> Expansion:
-    return Expansion(
-        modes.loadings @ change, modes.factors @ change, modes.products.rotated(change)
-    )
-
-
 def _modes_per_axis(
-    solver: Solver, pairs: Pairs, settings: Settings, steps: Timeline | None
+    solver: Solver, pairs: Pairs, settings: Settings, lag_one_of: Timeline | None
 ) -> tuple[Directions, Expansion]:
-    """Ordered by their variance."""
+    """The Tucker model's modes (`tucker.py`), ordered by their variance."""
     values, vectors, _ = solver.eigen(pairs, Rule.fixed(STARTING_MODES))
     maps = solver.loadings(vectors) * np.sqrt(values[: vectors.shape[1]] / values[0])
-    axes = {
-        k: each * signs(each) for k, each in fit_axes(solver.panel, pairs, maps, settings).items()
-    }
-    loadings = kronecker(settings.grid_shape, axes)
-    modes = Expansion(loadings, *solver.panel.project(loadings, steps))
+    found = fit_axes(solver.panel, pairs, maps, settings)
+    by_axis = {k: each * signs(each) for k, each in found.items()}
+    loadings = kronecker(settings.grid_shape, by_axis)
+    modes = Expansion(loadings, *solver.panel.project(loadings, lag_one_of))
     order = np.argsort(-(modes.factors**2).sum(0), kind="stable")
-    per_axis = PerAxis(
-        axes, np.column_stack(np.unravel_index(order, reduced_shape(settings.grid_shape, axes)))
+    mode_numbers = np.unravel_index(order, reduced_shape(settings.grid_shape, by_axis))
+    directions = Directions(
+        vectors=vectors,
+        counts=(len(order),),
+        values=values,
+        spectrum=values,
+        residual=0.0,
+        per_axis=PerAxis(by_axis, np.column_stack(mode_numbers)),
     )
-    directions = Directions(vectors, (len(order),), values, values, 0.0, per_axis)
-    return directions, _turned(modes, np.eye(len(order))[:, order])
-
-
-def find_modes(
-    solver: Solver, timeline: Timeline, settings: Settings, *, for_forecasts: bool
-) -> tuple[Directions, Expansion]:
-    """Orthonormal loadings with their signs fixed, and their factors.
-
-    With `for_forecasts`, their products include those of consecutive steps.
-    """
-    pairs, steps = pairs_of(timeline, settings), timeline if for_forecasts else None
-    if settings.axis_ranks:
-        return _modes_per_axis(solver, pairs, settings, steps)
-    directions = find_directions(solver, timeline, pairs, settings)
-    if settings.method == "refined" and any(directions.counts):
-        loadings = refine(solver, pairs, directions)
-        modes = Expansion(loadings, *solver.panel.project(loadings, steps))
-    else:
-        modes = solver.expand(directions.vectors, steps)
-    # float32 products leave the loadings a little short of orthonormal.
-    change = np.linalg.inv(np.linalg.cholesky(modes.loadings.T @ modes.loadings)).T
-    return directions, _turned(modes, change * signs(modes.loadings))
+    return directions, modes.rotated(np.eye(len(order))[:, order])
 
 
 def with_counts(settings: Settings, counts: Sequence[int], per_axis: PerAxis | None) -> Settings:
-    """The same settings with each step's number of factors fixed, and each axis's."""
+    """The same settings with each stage's number of factors fixed, and each axis's."""
     found = per_axis.loadings if per_axis else {}
-    axes = tuple(found[k].shape[1] if k in found else None for k in range(len(settings.axis_ranks)))
-    return replace(settings, n_factors=tuple(int(count) for count in counts), axis_ranks=axes)
+    axes = range(len(settings.axis_ranks))
+    ranks = tuple(found[k].shape[1] if k in found else None for k in axes)
+    return replace(settings, n_factors=tuple(int(count) for count in counts), axis_ranks=ranks)
