@@ -1,4 +1,9 @@
-"""The matrix-free solver: improve the modes pass by pass, until the answer can no longer change."""
+"""The matrix-free solver: improve the modes pass by pass, until the answer can no longer change.
+
+An approximate eigenpair (value, a) has the residual |L a - value a|. A true eigenvalue lies within
+that distance of `value`, and the error of a is at most the residual over the gap to the rest of the
+spectrum (Saad 2011). The stopping rule rests on these two bounds.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,12 +24,15 @@ from xrfactor._linalg.solvers.protocol import (
     Spectrum,
     count_above_round_off,
 )
+from xrfactor._linalg.solvers.subspace import RowCoordinates
 from xrfactor._passes.source import Source
 from xrfactor._passes.tiling import has_cheap_columns
 
-MOST_ITERATIONS = 200
+MOST_ITERATIONS = 200  # a spectrum without a gap takes a few dozen
 _APART = 0.1  # a spare mode's error over its distance from the kept ones, when it is left alone
-_SMALLEST_GAP = 0.01
+_SMALLEST_GAP = 0.01  # relative; modes that are closer than this are not worth telling apart
+_RESIDUAL_ROUND_OFF = 8  # eps times the largest eigenvalue: no iteration lowers such a residual
+_EIGENVALUE_MARGIN = 10  # an eigenvalue is reported once its error is this far within tolerance
 
 
 class OverBudget(Exception):
@@ -35,7 +43,7 @@ class Search(Protocol):
     """One eigenanalysis under way, with its best modes so far."""
 
     values: Array
-    series: Array
+    series: Array  # Y a, (rows, modes)
     errors: Array  # |L a - value a|
 
     def refine(self, pending: Array) -> None:
@@ -57,42 +65,49 @@ def searches_rows(source: Source) -> bool:
 
 
 def n_searched(source: Source, needs: int) -> int:
-    """Spare modes widen the gap to what is not resolved, and so save passes."""
+    """Two to four spare modes widen the gap to what is not resolved, and so save passes."""
     return needs + (int(np.clip(needs // 2, 2, 4)) if searches_rows(source) else 2)
 
 
 def _is_settled(rule: Rule, values: Array, errors: Array, count: int) -> bool:
-    """Whether the rule's choice holds wherever the eigenvalues lie within their error bars."""
+    """Whether the rule's choice holds wherever the eigenvalues lie within their error bars.
+
+    Approximate eigenvalues are never too large. So these are raised in turn: all, those after the
+    choice, those before it, the odd ones and the even ones.
+    """
     position = np.arange(len(values))
     raised = (position >= 0, position >= count, position < count, position % 2, ~position % 2)
     return all(rule.choose((values + errors * each)[: rule.needs]) == count for each in raised)
 
 
 def _converge(search: Search, panel: Panel, pairs: Pairs, rule: Rule, budget: float) -> Spectrum:
-    tolerance, refreshed = TOLERANCE[panel.dtype.name], False
+    """Iterate until the rule's choice is settled, and each kept mode is within tolerance."""
+    tolerance = TOLERANCE[panel.dtype.name]
+    is_refreshed = False
     pending = np.ones(len(search.values), bool)
     for iteration in range(2, MOST_ITERATIONS + 1):
         search.refine(pending)
         values = search.values
         variances = pairs.variances(search.series)
         real = values[: count_above_round_off(values, variances, panel.round_off)]
-        count, errors = rule.choose(real[: rule.needs]), search.errors[: len(real)]
-        relative = np.maximum(errors - 8 * np.finfo(float).eps * values[0], 0) / real
-        # An eigenvector's error is its residual over the gap to the part not yet resolved.
-        gaps = np.clip(1 - values[-1] / real, _SMALLEST_GAP, 1)
+        count = rule.choose(real[: rule.needs])
+        errors = search.errors[: len(real)]
+        rounding = _RESIDUAL_ROUND_OFF * np.finfo(float).eps * values[0]
+        relative = np.maximum(errors - rounding, 0) / real
+        gaps = np.clip(1 - values[-1] / real, _SMALLEST_GAP, 1)  # to the part not yet resolved
         converged = relative <= tolerance * gaps
         pending = np.append(~converged, np.ones(len(values) - len(real), bool))
         if _is_settled(rule, real, errors * ~converged, count):
             if count:
-                pending[count:] &= search.errors[count:] > _APART * (
-                    real[count - 1] - values[count:]
-                )
+                distances = real[count - 1] - values[count:]
+                pending[count:] &= search.errors[count:] > _APART * distances
             if converged[:count].all():
-                swamped = search.rounding(variances[:count]).max() if count else 0
-                if refreshed or swamped * np.finfo(panel.dtype).eps < tolerance:
+                growth = search.rounding(variances[:count]).max() if count else 0
+                if is_refreshed or growth * np.finfo(panel.dtype).eps < tolerance:
                     break
                 search.refresh()
-                pending, refreshed = np.ones(len(search.values), bool), True
+                is_refreshed = True
+                pending = np.ones(len(search.values), bool)
         if iteration >= budget:
             raise OverBudget
     else:
@@ -102,9 +117,8 @@ def _converge(search: Search, panel: Panel, pairs: Pairs, rule: Rule, budget: fl
             'result is approximate. Ask for fewer factors, or use solver="gram" or "covariance".'
         )
     # An eigenvalue's error goes with the square of the residual.
-    n_reported = max(
-        count, int(np.logical_and.accumulate(relative**2 <= tolerance * gaps / 10).sum())
-    )
+    is_exact = relative**2 <= tolerance * gaps / _EIGENVALUE_MARGIN
+    n_reported = max(count, int(np.logical_and.accumulate(is_exact).sum()))
     return Spectrum(real[:n_reported], search.modes(count), float(relative[:count].max(initial=0)))
 
 
@@ -114,7 +128,7 @@ class IterativeSolver:
 
     panel: Panel
     seed: int
-    budget: float = np.inf
+    budget: float = np.inf  # iterations
     pilot: Pilot | None = None
 
     @cached_property
@@ -122,28 +136,36 @@ class IterativeSolver:
         return searches_rows(self.panel.source)
 
     def eigen(self, pairs: Pairs, rule: Rule, deflation: Array | None = None) -> Spectrum:
-        panel, source = self.panel, self.panel.source
+        panel = self.panel
+        source = panel.source
         n_active = int(panel.active.sum())
         if rule.needs == 0 or (deflation is not None and deflation.shape[1] == n_active):
             size = 2 * source.n_rows if self._by_rows else source.n_cells
             return Spectrum(np.empty(0), np.empty((size, 0)))
-        task = panel, pairs, min(n_searched(source, rule.needs), n_active), deflation, self.seed
-        search = NystromSearch(*task, self.pilot) if self._by_rows else KrylovSearch(*task)
+        width = min(n_searched(source, rule.needs), n_active)
+        search: Search
+        if self._by_rows:
+            search = NystromSearch(panel, pairs, width, deflation, self.seed, self.pilot)
+        else:
+            search = KrylovSearch(panel, pairs, width, deflation, self.seed)
         return _converge(search, panel, pairs, rule, self.budget)
 
     def series(self, vectors: Array) -> Array:
         if self._by_rows:
-            return self.panel.centre(np.vsplit(vectors, 2)[1])
+            return self.panel.centre(RowCoordinates.of(vectors).series)
         return self.panel.times(vectors)
 
     def loadings(self, vectors: Array) -> Array:
-        return self.panel.transposed_times(np.vsplit(vectors, 2)[0]) if self._by_rows else vectors
+        if self._by_rows:
+            return self.panel.transposed_times(RowCoordinates.of(vectors).weights)
+        return vectors
 
     def expand(self, vectors: Array, timeline: Timeline | None = None) -> Expansion:
         if not self._by_rows:
             return Expansion(vectors, *self.panel.project(vectors, timeline))
         factors = self.series(vectors)
-        products, loadings = self.panel.products(factors, np.vsplit(vectors, 2)[0], timeline)
+        weights = RowCoordinates.of(vectors).weights
+        products, loadings = self.panel.products(factors, weights, timeline)
         return Expansion(loadings, factors, products)
 
     def rescaled(self, scale: Array) -> "IterativeSolver":

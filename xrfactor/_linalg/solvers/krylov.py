@@ -1,4 +1,8 @@
-"""The search among maps: block Krylov with thick restarts, for data that is read by rows."""
+"""The search among maps: block Krylov with thick restarts, for data that is read by rows.
+
+It holds an orthonormal basis V of maps, (cells, m), and L V. The modes are the Ritz vectors V u,
+for eigenvectors u of V.T L V, and each iteration adds their residuals to V (Saad 2011).
+"""
 
 import numpy as np
 
@@ -10,37 +14,42 @@ from xrfactor._linalg.solvers.subspace import BASIS_BYTES
 
 
 def krylov_size(n_cells: int, width: int) -> int:
-    """How many maps are kept before a restart."""
-    return int(np.clip(BASIS_BYTES // (16 * n_cells), 3 * width, max(6 * width, 60)))
+    """How many maps are kept before a restart: three to six blocks, or 60, as memory allows."""
+    affordable = BASIS_BYTES // (16 * n_cells)  # V and L V, in float64
+    return int(np.clip(affordable, 3 * width, max(6 * width, 60)))
 
 
 class KrylovSearch:
-    """Holds orthonormal maps, L times them, and their series. A mode's coordinates are its map."""
+    """A `Search` in which a mode's coordinates are its map."""
 
     errors: Array
-    _basis: Array
-    _images: Array
-    _series: Array
-    _axes: Array  # of the Ritz vectors, in the basis
+    _basis: Array  # V
+    _images: Array  # L V
+    _series: Array  # Y V
+    _eigenvectors: Array  # u, by descending eigenvalue
     _residuals: Array
 
     def __init__(
         self, panel: Panel, pairs: Pairs, width: int, deflation: Array | None, seed: int
     ) -> None:
-        self._panel, self._pairs, self._width, self._without = panel, pairs, width, deflation
+        self._panel = panel
+        self._pairs = pairs
+        self._width = width
+        self._deflation = deflation
         start = np.random.default_rng(seed).standard_normal((len(panel.scale), width))
         self._restart(orthonormal(start * panel.active[:, None], deflation))
 
     def refine(self, pending: Array) -> None:
-        block = orthonormal(self._residuals[:, pending], self._without, self._basis)
+        block = orthonormal(self._residuals[:, pending], self._deflation, self._basis)
         if not block.size:  # the basis holds an invariant subspace
             self.errors = np.where(pending, 0, self.errors)
             return
         size = krylov_size(len(block), self._width)
         if self._basis.shape[1] + block.shape[1] > size:
-            keep = self._axes[:, : max(self._width, size // 2)]
-            self._basis, self._images = self._basis @ keep, self._images @ keep
-            self._series = self._series @ keep
+            leading = self._eigenvectors[:, : max(self._width, size // 2)]
+            self._basis = self._basis @ leading
+            self._images = self._images @ leading
+            self._series = self._series @ leading
         self._add(block)
 
     def rounding(self, variances: Array) -> Array:
@@ -50,26 +59,35 @@ class KrylovSearch:
         self._restart(self.modes(self._width))
 
     def modes(self, count: int) -> Array:
-        return self._basis @ self._axes[:, :count]
+        return self._basis @ self._eigenvectors[:, :count]
 
     def _restart(self, block: Array) -> None:
-        self._basis = self._images = np.empty((len(block), 0))
+        self._basis = np.empty((len(block), 0))
+        self._images = np.empty((len(block), 0))
         self._series = np.empty((self._panel.source.n_rows, 0))
         self._add(block)
 
-    def _add(self, block: Array) -> None:
-        panel, pairs = self._panel, self._pairs
-        series, images = panel.there_and_back(block, pairs.lagged or [pairs.same], to_earlier_rows)
+    def _times_l(self, block: Array) -> tuple[Array, Array]:
+        """Y B and L B = sum_k S(k) (S(k).T B), for maps B that are orthogonal to the deflation."""
+        pairs = self._pairs
+        lags = pairs.lagged or [pairs.same]
+        series, images = self._panel.there_and_back(block, lags, to_earlier_rows)
         if pairs.lagged:
-            images = panel.there_and_back(
-                project_out(images, self._without), pairs.lagged, to_later_rows
-            )[1]
+            images = project_out(images, self._deflation)
+            _, images = self._panel.there_and_back(images, lags, to_later_rows)
+        return series, project_out(images, self._deflation)
+
+    def _add(self, block: Array) -> None:
+        """Extend V, and find its Ritz pairs."""
+        series, images = self._times_l(block)
         self._basis = np.hstack([self._basis, block])
-        self._images = np.hstack([self._images, project_out(images, self._without)])
+        self._images = np.hstack([self._images, images])
         self._series = np.hstack([self._series, series])
-        small = self._basis.T @ self._images
-        values, axes = np.linalg.eigh((small + small.T) / 2)
-        self.values, self._axes = values[::-1][: self._width], np.ascontiguousarray(axes[:, ::-1])
-        leading = self._axes[:, : self._width]
-        self._residuals = self._images @ leading - self._basis @ (small @ leading)
-        self.errors, self.series = lengths(self._residuals), self._series @ leading
+        projected = self._basis.T @ self._images
+        values, eigenvectors = np.linalg.eigh((projected + projected.T) / 2)
+        self.values = values[::-1][: self._width]
+        self._eigenvectors = np.ascontiguousarray(eigenvectors[:, ::-1])
+        leading = self._eigenvectors[:, : self._width]
+        self._residuals = self._images @ leading - self._basis @ (projected @ leading)
+        self.errors = lengths(self._residuals)
+        self.series = self._series @ leading

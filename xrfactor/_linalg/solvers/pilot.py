@@ -1,4 +1,8 @@
-"""A look at a few hundred cells, which shows how the spectrum decays and where to start."""
+"""A look at a few hundred cells, which shows how the spectrum decays and where to start.
+
+For a sample s of the cells, Y[:, s] Y[:, s].T is nearly a multiple of G = Y Y.T. So the sample's
+modes have nearly the series, and the ratios of eigenvalues, of the whole data's.
+"""
 
 from dataclasses import dataclass
 
@@ -13,17 +17,17 @@ from xrfactor._linalg.solvers.protocol import Rule, Spectrum
 from xrfactor._linalg.solvers.subspace import Projection, row_weights
 from xrfactor._passes.adjusted import Adjusted
 
-_CELLS = 400
+_CELLS = 400  # their covariance is decomposed in milliseconds
 _FEWEST_CELLS = 4 * _CELLS  # in the data; on fewer, a pass costs no more than the pilot
-_MOST_ROWS = 2**15
-_COMPONENTS = 96
+_MOST_ROWS = 2**15  # the sample then takes 100 MiB
+_COMPONENTS = 96  # a few times the modes that a default fit searches for
 
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
     """The leading principal components of a sample of the cells."""
 
-    series: Array
+    series: Array  # (rows, components)
 
     @property
     def size(self) -> int:
@@ -33,14 +37,14 @@ class Pilot:
         return dense_spectrum(self.series, pairs, Rule.fixed(count))
 
     def deflated(self, factors: Array) -> "Pilot":
+        """Less its regression on these (rows, modes) factors."""
         return Pilot(project_out(self.series, np.linalg.qr(factors)[0]))
 
     def weights(self, pairs: Pairs, count: int) -> Array:
         """The `row_weights` of up to `count` leading modes, side by side."""
         data = Projection(self.series, np.eye(self.size), np.ones(self.size))
-        return row_weights(data, pairs, self.spectrum(pairs, count).vectors).reshape(
-            len(self.series), -1
-        )
+        weights = row_weights(data, pairs, self.spectrum(pairs, count).vectors)
+        return weights.reshape(len(self.series), -1)
 
 
 def run_pilot(data: Adjusted, scaling: Scaling) -> Pilot | None:
@@ -48,16 +52,16 @@ def run_pilot(data: Adjusted, scaling: Scaling) -> Pilot | None:
     if not data.source.is_held or data.n_cells < _FEWEST_CELLS or data.n_rows > _MOST_ROWS:
         return None
     thinned, cells = data.thinned(_CELLS)
-    values = thinned.load()[data.source.stored_order]
+    y = thinned.load()[data.source.stored_order]
     try:
-        moments = cell_moments(Adjusted.of_matrix(values, data.weights))
+        moments = cell_moments(Adjusted.of_matrix(y, data.weights))
     except ValueError:
         return None  # the first pass will judge the values, by all the cells
     scale = moments.scale(Scaling(scaling.multiplier[cells], scaling.standardize))
-    values -= moments.mean
-    values *= scale * root_row_weights(data, moments)[:, None]
-    np.copyto(values, 0, where=np.isnan(values))
-    if not (largest := np.abs(values).max()):
+    y -= moments.mean
+    y *= scale * root_row_weights(data, moments)[:, None]
+    np.copyto(y, 0, where=np.isnan(y))
+    if not (largest := np.abs(y).max()):
         return None
-    values /= largest
-    return Pilot(values @ np.linalg.eigh(values.T @ values)[1][:, -_COMPONENTS:])
+    y /= largest
+    return Pilot(y @ np.linalg.eigh(y.T @ y)[1][:, -_COMPONENTS:])

@@ -1,4 +1,9 @@
-"""A growing subspace of maps, held by series alone, so that nothing in it is as large as a map."""
+"""A growing subspace of maps that is held by series alone, and the modes within it.
+
+The subspace is spanned by Y.T W, for weights W on the rows, (rows, m). With W.T G W = Q D Q.T, the
+maps V = Y.T W Q D**-0.5 are orthonormal, and the data on them is Y V = G W Q D**-0.5. So W and G W
+are all that is needed, and nothing is as large as a map.
+"""
 
 from typing import NamedTuple
 
@@ -9,35 +14,55 @@ from xrfactor._linalg.dense import lengths, orthonormal
 from xrfactor._linalg.pairs import Pairs, to_earlier_rows, to_later_rows
 from xrfactor._linalg.panel import Panel
 
-BASIS_BYTES = 2**28
+BASIS_BYTES = 2**28  # of a search's basis: small beside the data that needs an iterative solver
 _TINY = float(np.finfo(float).tiny)
+_ROUND_OFF = 1e-15  # of the largest squared length
+_MOST_STEPS = 10  # within the subspace, between two passes over the data
+_REDUCTION = 0.1  # of the residuals; a pass over the data gains no more
+
+
+class RowCoordinates(NamedTuple):
+    """Modes a = Y.T @ weights, with their series Y a. Both are (rows, modes)."""
+
+    weights: Array
+    series: Array
+
+    @classmethod
+    def of(cls, stacked: Array) -> "RowCoordinates":
+        return cls(*np.vsplit(stacked, 2))
+
+    def stacked(self) -> Array:
+        """As one array with a column for each mode, which is how solvers hand modes on."""
+        return np.vstack(self)
 
 
 class Projection(NamedTuple):
-    """The data on the orthonormal maps V = Y.T @ weights @ axes / lengths."""
+    """Y V, the data on the subspace's orthonormal maps."""
 
-    series: Array  # G @ weights
-    axes: Array
-    lengths: Array
+    series: Array  # G W
+    eigenvectors: Array  # Q
+    lengths: Array  # sqrt(D), ascending
 
     def times(self, vectors: Array) -> Array:
-        return self.series @ (self.axes @ (vectors / self.lengths[:, None]))
+        return self.series @ (self.eigenvectors @ (vectors / self.lengths[:, None]))
 
     def transposed_times(self, weights: Array) -> Array:
-        return self.axes.T @ (self.series.T @ weights) / self.lengths[:, None]
+        return self.eigenvectors.T @ (self.series.T @ weights) / self.lengths[:, None]
 
 
 class Subspace:
-    """The maps Y.T @ `weights`, known through G @ `weights`, for Y less the `excluded` modes.
+    """W and G W, for Y less the modes of the `deflation`.
 
     The weights are orthonormal, not the maps. Orthonormal maps would need weights of very
     different sizes, whose rounding errors grow from block to block.
     """
 
-    def __init__(self, panel: Panel, excluded: tuple[Array, Array], capacity: int) -> None:
-        self._panel, self._excluded = panel, excluded  # the modes' weights and series
-        self._weights, self._series = (np.empty((capacity, panel.source.n_rows)).T for _ in "ws")
-        self._inner = np.empty((0, 0))  # weights.T @ G @ weights
+    def __init__(self, panel: Panel, deflation: RowCoordinates, capacity: int) -> None:
+        self._panel = panel
+        self._deflation = deflation
+        self._weights = np.empty((capacity, panel.source.n_rows)).T
+        self._series = np.empty((capacity, panel.source.n_rows)).T
+        self._inner = np.empty((0, 0))  # W.T G W
         self._rounding = _TINY  # in `_inner`
 
     @property
@@ -49,51 +74,58 @@ class Subspace:
         return self._weights[:, : self.size]
 
     def deflated(self, weights: Array) -> Array:
-        """Weights that give, on all of Y, the maps that these give without the excluded modes."""
-        known, series = self._excluded
-        return weights - known @ (series.T @ weights) if known.size else weights
+        """Weights that give, on all of Y, the maps that these give on the deflated Y."""
+        known = self._deflation
+        if not known.weights.size:
+            return weights
+        return weights - known.weights @ (known.series.T @ weights)
 
     def extend(self, block: Array) -> None:
         """Add weights that are orthonormal to the others, in one product with G."""
         if not block.size:
             return
         series = self._panel.gram_times(self.deflated(block))
-        known, known_series = self._excluded
-        if known.size:
-            series -= known_series @ (known.T @ series)
+        known = self._deflation
+        if known.weights.size:
+            series -= known.series @ (known.weights.T @ series)
         # Make the products those of one symmetric matrix, which differs from G by rounding.
-        earlier, own = self._series[:, : self.size].T @ block, block.T @ series
-        series += self.weights @ (earlier - self.weights.T @ series) + block @ ((own.T - own) / 2)
-        self._rounding = max(self._rounding, float(np.linalg.norm(own - own.T, 2)))
+        with_earlier = self._series[:, : self.size].T @ block
+        own = block.T @ series
+        asymmetry = own.T - own
+        series += self.weights @ (with_earlier - self.weights.T @ series) + block @ (asymmetry / 2)
+        self._rounding = max(self._rounding, float(np.linalg.norm(asymmetry, 2)))
         new = slice(self.size, self.size + block.shape[1])
-        self._weights[:, new], self._series[:, new] = block, series
-        self._inner = np.block([[self._inner, earlier], [earlier.T, (own + own.T) / 2]])
+        self._weights[:, new] = block
+        self._series[:, new] = series
+        self._inner = np.block([[self._inner, with_earlier], [with_earlier.T, (own + own.T) / 2]])
 
     def projection(self) -> Projection:
-        squares, axes = np.linalg.eigh(self._inner)
+        squares, eigenvectors = np.linalg.eigh(self._inner)
         series = self._series[:, : self.size]
         # Maps of no length are raised to the level of rounding: dropping them would lose series.
-        raised = np.maximum(squares, max(self._rounding, -2 * squares[0], 1e-15 * squares[-1]))
+        raised = np.maximum(squares, max(self._rounding, -2 * squares[0], _ROUND_OFF * squares[-1]))
         if (low := raised > squares).any():
-            series = series + self.weights @ (axes * (raised - squares))[:, low] @ axes[:, low].T
-        return Projection(series, axes, np.sqrt(raised))
+            added = (eigenvectors * (raised - squares))[:, low]
+            series = series + self.weights @ added @ eigenvectors[:, low].T
+        return Projection(series, eigenvectors, np.sqrt(raised))
 
-    def remeasure(self, axes: Array) -> Array:
-        """Keep the weights @ axes, turned to their principal axes. Returns the turned axes."""
-        axes = axes @ np.linalg.eigh(axes.T @ self._inner @ axes)[1]
-        block, self._inner, self._rounding = self.weights @ axes, np.empty((0, 0)), _TINY
+    def remeasure(self, kept: Array) -> Array:
+        """Keep W @ kept, rotated to its principal directions and multiplied by G anew.
+
+        Returns `kept` so rotated.
+        """
+        kept = kept @ np.linalg.eigh(kept.T @ self._inner @ kept)[1]
+        block = self.weights @ kept
+        self._inner = np.empty((0, 0))
+        self._rounding = _TINY
         self.extend(block)
-        return axes
+        return kept
 
-    def shrink(self, axes: Array) -> None:
-        """Keep the weights @ axes, for orthonormal axes."""
+    def shrink(self, kept: Array) -> None:
+        """Keep W @ kept, for orthonormal columns `kept`."""
         for stored in (self._weights, self._series):
-            stored[:, : axes.shape[1]] = stored[:, : self.size] @ axes
-        self._inner = axes.T @ self._inner @ axes
-
-
-_MOST_STEPS = 10
-_REDUCTION = 0.1  # of the residuals; a pass over the data gains no more
+            stored[:, : kept.shape[1]] = stored[:, : self.size] @ kept
+        self._inner = kept.T @ self._inner @ kept
 
 
 class Ritz(NamedTuple):
@@ -107,32 +139,38 @@ class Ritz(NamedTuple):
 
 
 def row_weights(data: Projection, pairs: Pairs, vectors: Array) -> Array:
-    """(rows, terms, modes): W such that Y.T @ W holds L @ vectors, then each S(k).T @ vectors."""
+    """(rows, terms, modes): W such that Y.T W holds L @ vectors, then each S(k).T @ vectors."""
     weights = to_earlier_rows(data.times(vectors), pairs.lagged or [pairs.same])
     if pairs.lagged:
-        weights = np.hstack(
-            [to_later_rows(data.times(data.transposed_times(weights)), pairs.lagged), weights]
-        )
+        of_l = to_later_rows(data.times(data.transposed_times(weights)), pairs.lagged)
+        weights = np.hstack([of_l, weights])
     return weights.reshape(len(weights), len(pairs.lagged) + 1, -1)
 
 
 def ritz_pairs(data: Projection, pairs: Pairs, start: Array, tolerances: Array) -> Ritz:
-    """A few block Krylov steps from the orthonormal `start`, for modes beyond their tolerance."""
-    width, basis, weights = start.shape[1], start, [row_weights(data, pairs, start)]
+    """The leading eigenpairs of L for the projected data, which is in memory.
+
+    It takes a few block Krylov steps from the orthonormal `start`, for the modes whose relative
+    residual is beyond their tolerance.
+    """
+    width = start.shape[1]
+    basis = start
+    weights = [row_weights(data, pairs, start)]
     images = data.transposed_times(weights[0][:, 0])
     start_errors = lengths(images - start * np.einsum("ij,ij->j", start, images))
-    for step in range(_MOST_STEPS + 1):
-        small = basis.T @ images
-        values, axes = np.linalg.eigh((small + small.T) / 2)
-        values, axes = values[::-1][:width], np.ascontiguousarray(axes[:, ::-1][:, :width])
-        residuals = images @ axes - basis @ (small @ axes)
+    for n_steps in range(_MOST_STEPS + 1):
+        projected = basis.T @ images
+        values, eigenvectors = np.linalg.eigh((projected + projected.T) / 2)
+        values = values[::-1][:width]
+        leading = np.ascontiguousarray(eigenvectors[:, ::-1][:, :width])
+        residuals = images @ leading - basis @ (projected @ leading)
         errors = lengths(residuals)
         pending = errors > np.maximum(tolerances * values, _REDUCTION * start_errors)
         block = orthonormal(residuals[:, pending], basis)
-        if step == _MOST_STEPS or not block.size:
+        if n_steps == _MOST_STEPS or not block.size:
             break
         weights.append(row_weights(data, pairs, block))
         basis = np.hstack([basis, block])
         images = np.hstack([images, data.transposed_times(weights[-1][:, 0])])
-    combined = np.tensordot(np.concatenate(weights, axis=2), axes, 1)
-    return Ritz(values, basis @ axes, combined, errors, start_errors)
+    combined = np.tensordot(np.concatenate(weights, axis=2), leading, 1)
+    return Ritz(values, basis @ leading, combined, errors, start_errors)
