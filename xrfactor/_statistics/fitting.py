@@ -99,7 +99,7 @@ def workload(source: Source, settings: Settings) -> Workload:
     return Workload(
         lags=() if settings.method == "pca" else settings.lags,
         n_eigenvalues=n_eigenvalues,
-        n_steps=len(settings.n_factors),
+        n_stages=len(settings.n_factors),
         n_vectors=None if by_ratio else n_eigenvalues,
     )
 

@@ -1,7 +1,16 @@
-"""What each solver would cost, in memory and in time."""
+"""What each solver would cost, in memory and in time, for n rows, p cells and K lags.
+
+    covariance   n p**2 (2 K + 1) in its pass, then about (2 K + 8) p**3 for each stage
+    gram         n**2 p in its pass, then n**3 for G's root, and an eigenanalysis for each stage
+    iterative    about 4.5 n p for each column that it multiplies, and a pass for each iteration
+
+The multipliers are rough counts of operations and of copies. They only choose among solvers that
+give the same answer, so an error in them costs time and never accuracy.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,8 +30,10 @@ from xrfactor._passes.tiling import column_reads, has_cheap_rows
 _FLOPS = 6e10  # float64; float32 is twice as fast
 _MEMORY_RATE = 4e9  # bytes a second to centre data in memory and feed it to a thin product
 _READ_RATE = 2e9  # the same through dask
-_TASK_SECONDS = 5e-4
+_TASK_SECONDS = 5e-4  # dask's overhead for each chunk
 _CLEAR_ITERATIONS = {"float32": 3.0, "float64": 5.0}  # for clearly separated factors
+_USUAL_FACTORS = 3  # what the ratio rule is expected to keep
+_SLOWEST_RATE = 0.01  # of convergence, where two eigenvalues tie
 
 
 @dataclass(frozen=True)
@@ -31,16 +42,21 @@ class Workload:
 
     lags: tuple[int, ...]  # none for principal components
     n_eigenvalues: int
-    n_steps: int = 1
-    n_vectors: int | None = None  # the most that one step keeps; None if the ratio rule decides
+    n_stages: int = 1
+    n_vectors: int | None = None  # the most that one stage keeps; None if the ratio rule decides
 
 
 def _width(source: Source, work: Workload) -> int:
+    """How many modes the iterative solver searches for."""
     return min(n_searched(source, work.n_eigenvalues), source.n_cells)
 
 
 def memory(solver: str, source: Source, work: Workload) -> float:
-    n, p, n_lags, width = source.n_rows, source.n_cells, len(work.lags), _width(source, work)
+    """Bytes at the peak: the solver's matrices in float64, with their working copies."""
+    n = source.n_rows
+    p = source.n_cells
+    n_lags = len(work.lags)
+    width = _width(source, work)
     if solver == "gram":
         return 8.0 * n * n * 8
     if solver == "covariance":
@@ -52,57 +68,79 @@ def memory(solver: str, source: Source, work: Workload) -> float:
     return 8.0 * (p + n) * (3 * krylov_size(p, width) + 3 * width * max(n_lags, 1))
 
 
-def _rates(source: Source) -> tuple[float, float, float]:
-    """Seconds for one pass, for an operation within a pass, and for one between passes."""
+class _Seconds(NamedTuple):
+    """The time that each kind of work takes."""
+
+    one_pass: float
+    within: float  # for an operation within a pass
+    between: float  # for an operation between passes
+
+
+def _seconds(source: Source) -> _Seconds:
     within = working_dtype(source).itemsize / 8 / _FLOPS
     if not source.is_lazy:
-        return source.n_bytes / _MEMORY_RATE, within, 1 / _FLOPS
+        return _Seconds(source.n_bytes / _MEMORY_RATE, within, 1 / _FLOPS)
     n_chunks = sum(array.npartitions for array in source.arrays)
+    one_pass = source.n_bytes / _READ_RATE + n_chunks * _TASK_SECONDS
     # The work between passes is the client's, which a cluster does not speed up.
     speed_up = max(1.0, scheduler.n_threads() / 2)
-    return source.n_bytes / _READ_RATE + n_chunks * _TASK_SECONDS, within, speed_up / _FLOPS
+    return _Seconds(one_pass, within, speed_up / _FLOPS)
 
 
 def direct_seconds(solver: str, source: Source, work: Workload) -> float:
-    n, p, n_lags = float(source.n_rows), float(source.n_cells), len(work.lags)
-    one_pass, within, between = _rates(source)
+    """The time of a fit by the solver "covariance" or "gram"."""
+    n = float(source.n_rows)
+    p = float(source.n_cells)
+    n_lags = len(work.lags)
     if solver == "covariance":
         passes = 3 if has_cheap_rows(source) else 7
-        decomposing = (2 * n_lags + 8) * p**3 * work.n_steps
-        return passes * one_pass + n * p * p * (2 * n_lags + 1) * within + decomposing * between
-    lanczos = uses_lanczos(work.n_eigenvalues, source.n_rows)
-    decomposing = n**3 + (6000 * n * n if lanczos else 10 * n**3) * work.n_steps
-    return (1 + column_reads(source)) * one_pass + 0.9 * n * n * p * within + decomposing * between
+        multiplying = n * p * p * (2 * n_lags + 1)
+        decomposing = (2 * n_lags + 8) * p**3 * work.n_stages
+    else:
+        passes = 1 + column_reads(source)
+        multiplying = 0.9 * n * n * p
+        by_lanczos = uses_lanczos(work.n_eigenvalues, source.n_rows)
+        decomposing = n**3 + (6000 * n * n if by_lanczos else 10 * n**3) * work.n_stages
+    seconds = _seconds(source)
+    return passes * seconds.one_pass + multiplying * seconds.within + decomposing * seconds.between
 
 
 def expected_iterations(source: Source, work: Workload, pilot: Pilot | None) -> float:
+    """From the pilot's eigenvalues: 1 + log(1 / tolerance) / acosh(2 kept / unresolved - 1).
+
+    That is Chebyshev's rate, which a Krylov method has at least (Saad 2011). `kept` is the last
+    eigenvalue that is kept, and `unresolved` the first beyond the search.
+    """
     dtype = working_dtype(source).name
     if pilot is None:
         return _CLEAR_ITERATIONS[dtype]
-    width, n = _width(source, work), source.n_rows
+    width = _width(source, work)
+    n = source.n_rows
     pairs = Timeline(np.arange(n), np.ones((1, n), bool)).pairs(work.lags)
     values = pilot.spectrum(pairs, width + 1).values[: width + 1]
     if len(values) <= width:
         return _CLEAR_ITERATIONS[dtype] if width < pilot.size else math.inf
     count = work.n_vectors or int(np.argmin(values[1:] / values[:-1])) + 1
-    # Chebyshev's rate, which a Krylov method has at least, for the last mode that is kept.
     rate = math.acosh(2 * values[min(count, width - 1) - 1] / values[width] - 1)
-    return 1 + math.log(1 / TOLERANCE[dtype]) / max(rate, 0.01)
+    return 1 + math.log(1 / TOLERANCE[dtype]) / max(rate, _SLOWEST_RATE)
 
 
 def iterative_seconds(source: Source, work: Workload, n_iterations: float) -> float:
-    n, p, n_terms = float(source.n_rows), float(source.n_cells), len(work.lags) + 1
-    one_pass, within, between = _rates(source)
+    """The time of a fit whose stages each take so many iterations, with its first and last pass."""
+    n = float(source.n_rows)
+    p = float(source.n_cells)
+    n_terms = len(work.lags) + 1
     width = _width(source, work)
-    # The first two iterations refine all the modes, and the others those that are kept.
-    columns = n_terms * (2 * width + (n_iterations - 2) * 0.8 * min(work.n_vectors or 3, width))
+    # The first two iterations refine all the modes, and the others most of those that are kept.
+    n_kept = min(work.n_vectors or _USUAL_FACTORS, width)
+    columns = n_terms * (2 * width + (n_iterations - 2) * 0.8 * n_kept)
     if searches_rows(source):
-        size = min(columns, nystrom_size(source.n_rows, width * n_terms))
-        passes, algebra = 1, 40 * n * size * columns
+        passes = 1
+        algebra = 40 * n * min(columns, nystrom_size(source.n_rows, width * n_terms)) * columns
     else:
         passes = min(n_terms, 2) * (1 if has_cheap_rows(source, max(work.lags, default=0)) else 2)
         algebra = 1000 * (p + n) * columns
-    iterating = (
-        n_iterations * passes * one_pass + 4.5 * n * p * columns * within + algebra * between
-    )
-    return 2 * one_pass + work.n_steps * iterating
+    seconds = _seconds(source)
+    reading = n_iterations * passes * seconds.one_pass
+    iterating = reading + 4.5 * n * p * columns * seconds.within + algebra * seconds.between
+    return 2 * seconds.one_pass + work.n_stages * iterating

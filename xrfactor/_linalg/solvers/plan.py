@@ -1,4 +1,4 @@
-"""Choose a solver by estimated cost, and refuse one that cannot fit in memory."""
+"""Choose a solver by its estimated cost (`costs.py`), and refuse one that cannot fit in memory."""
 
 import math
 from contextlib import AbstractContextManager, nullcontext
@@ -26,14 +26,18 @@ from xrfactor._passes.tiling import LARGEST_STRIP, TALLEST_COLUMN, has_cheap_row
 
 SOLVERS = ("covariance", "gram", "iterative")
 
-_SMALL_DECOMPOSITION = 1000
-_LONG_SERIES = 4000
-_PREFER_DIRECT = 0.1  # seconds we would pay for a longer spectrum and a certain cost
+_SMALL_DECOMPOSITION = 1000  # a larger matrix is decomposed faster on several threads
+_LONG_SERIES = 4000  # rows; the same for the algebra of the search among rows
+# What we would pay for a direct solver's longer spectrum and certain cost.
+_PREFER_DIRECT = 0.1  # seconds
+_DIRECT_PREMIUM = 1.1  # times the iterative solver's time
+_ITERATIONS_MARGIN = 1.5  # an estimate that is a little out must not waste the iterations done
+_BUDGET_SHARE = 0.8  # of the direct solver's time, so that giving up costs under twice that
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The chosen solver, and how to open it on a source."""
+    """The chosen solver, and how to open it on the data."""
 
     solver: str
     seed: int = 0
@@ -63,6 +67,7 @@ class Plan:
         self,
         data: Adjusted,
         scaling: Scaling,
+        *,
         known: Moments | None = None,
         sampled: Array = NO_CELLS,
     ) -> Solver:
@@ -78,15 +83,19 @@ class Plan:
         return IterativeSolver(panel, self.seed, self.budget, self.pilot)
 
     def reopen(self, solver: Solver, filled: Adjusted, cells: Array, observed: Adjusted) -> Solver:
-        """The solver for the `filled` data, without a pass. `observed` is its `cells` with gaps."""
+        """The solver for the `filled` data, without a pass. `observed` is its `cells` with gaps.
+
+        If those columns of Y change from B to A, then G gains A A.T - B B.T. With gaps in few
+        cells, a fit without this path takes 2.5 times as long.
+        """
         assert filled.fill is not None
-        panel, before = solver.panel, observed.load()
+        panel = solver.panel
+        before = observed.load()
         after = filled.fill.part(cells=cells).applied_to(before)
-        moments = panel.moments.updated(
-            cells, cell_moments(Adjusted.of_matrix(after, filled.weights))
-        )
+        of_cells = cell_moments(Adjusted.of_matrix(after, filled.weights))
+        moments = panel.moments.updated(cells, of_cells)
         if not isinstance(solver, GramSolver):
-            return self.open(filled, Scaling(panel.scale), moments)
+            return self.open(filled, Scaling(panel.scale), known=moments)
         before = np.nan_to_num(before - panel.moments.mean[cells]) * panel.scale[cells]
         after = np.nan_to_num(after - moments.mean[cells]) * panel.scale[cells]
         roots = panel.root_weights[:, None]
@@ -103,19 +112,23 @@ def _require_memory(solver: str, source: Source, work: Workload) -> None:
 
 
 def _direct_candidates(source: Source, work: Workload) -> list[str]:
-    # The larger of p x p and n x n is never formed unless the two are alike.
-    n, p = source.n_rows, source.n_cells
+    """Those that fit in half the memory.
+
+    The larger of (p, p) and (n, n) is never formed unless the two are alike.
+    """
+    n = source.n_rows
+    p = source.n_cells
     streams = has_cheap_rows(source) or source.n_bytes <= LARGEST_STRIP
-    shapely = {"covariance": p <= 2 * n and streams, "gram": n <= 2 * p}
+    suits = {"covariance": p <= 2 * n and streams, "gram": n <= 2 * p}
     half = machine_memory() / 2
-    return [name for name in shapely if shapely[name] and costs.memory(name, source, work) <= half]
+    return [name for name in suits if suits[name] and costs.memory(name, source, work) <= half]
 
 
 def read_once(requested: str, source: Source, work: Workload) -> AbstractContextManager[Source]:
     """The source, cached for the solver's passes. What cannot fit is refused before the read."""
     plan(requested, source, work)
-    wide = source.n_rows <= min(source.n_cells, TALLEST_COLUMN)
-    by_columns = requested == "gram" or (wide and requested != "covariance")
+    is_wide = source.n_rows <= min(source.n_cells, TALLEST_COLUMN)
+    by_columns = requested == "gram" or (is_wide and requested != "covariance")
     return cached(source, "columns" if by_columns else "rows")
 
 
@@ -133,11 +146,10 @@ def plan(
     n_iterations = costs.expected_iterations(source, work, pilot)
     iterating = costs.iterative_seconds(source, work, n_iterations)
     too_big = costs.memory("iterative", source, work) > machine_memory() / 2
-    if too_big or seconds[best] <= 1.1 * iterating + _PREFER_DIRECT:
+    if too_big or seconds[best] <= _DIRECT_PREMIUM * iterating + _PREFER_DIRECT:
         return Plan(best, seed)
-    # An estimate that is a little out must not throw away the iterations that are done.
-    budget = math.ceil(1.5 * n_iterations) + 1
-    while costs.iterative_seconds(source, work, budget) < 0.8 * seconds[best]:
+    budget = math.ceil(_ITERATIONS_MARGIN * n_iterations) + 1
+    while costs.iterative_seconds(source, work, budget) < _BUDGET_SHARE * seconds[best]:
         budget += 1 + budget // 8
     return Plan("iterative", seed, budget, best, pilot)
 
@@ -146,8 +158,7 @@ def plan_by_pilot(
     requested: str, data: Adjusted, work: Workload, scaling: Scaling, seed: int
 ) -> Plan:
     """Where iterating may be best, a sample of the cells shows whether it is."""
-    source = data.source
-    hopeful = plan(requested, source, work, seed)
-    if hopeful.solver != "iterative" or not searches_rows(source):
+    hopeful = plan(requested, data.source, work, seed)
+    if hopeful.solver != "iterative" or not searches_rows(data.source):
         return hopeful
-    return plan(requested, source, work, seed, run_pilot(data, scaling))
+    return plan(requested, data.source, work, seed, run_pilot(data, scaling))
