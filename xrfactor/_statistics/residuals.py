@@ -1,4 +1,8 @@
-"""What the factors leave: sums of squares in the data's units, and correlations."""
+"""What the factors leave of each cell, in the data's units: e[t] = y[t] - b @ x[t].
+
+b is either the cell's pattern, which gives the paper's residuals y - A A.T y, or its own
+least-squares slopes on the factors.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,29 +16,31 @@ from xrfactor._linalg.solvers.protocol import Expansion
 from xrfactor._statistics.gaps.imputation import Imputation
 
 LEAST_NOISE = 1e-9  # of a cell's variance; keeps the covariance invertible
-_MOST_ROWS = 2048  # behind a correlation
-_CANCELLATION = 1e4  # machine epsilons of a cell's variance, below which a residual is noise
+_MOST_ROWS = 2048  # behind a correlation, which is shown to two digits
+_CANCELLATION = 1e4  # machine epsilons of a cell's variance, below which a residual is rounding
+_PROJECTED = 0  # the places of the two kinds of b in arrays of (cells, 2, ...)
+_REGRESSED = 1
 
 
 class Residuals(NamedTuple):
-    """Each cell's residual sums of squares."""
+    """Each cell's sums of w e**2."""
 
-    projected: Array  # (cells,): the paper's residuals, y - A A.T y
-    regressed: Array  # (cells, fold): after each cell's own regression on the factors
-    n_values: Array  # (cells, fold): the observed values behind them
+    projected: Array  # (cells,): by its pattern
+    regressed: Array  # (cells, halves): by its own regression
+    n_values: Array  # (cells, halves): sum w over the observed values behind them
 
 
 def regression_slopes(modes: Expansion) -> Array:
+    """(sum w y x.T) (sum w x x.T)^+, (cells, modes). Factors of very unequal sizes do no harm."""
     lengths = np.linalg.norm(modes.factors, axis=0)
     unit = modes.factors / lengths
     inverse = np.linalg.pinv(unit.T @ unit, hermitian=True) / np.outer(lengths, lengths)
-    return modes.products.cross.reshape(len(modes.loadings), 2 * len(inverse)) @ np.vstack(
-        [inverse] * 2
-    )
+    both_halves = modes.products.cross.reshape(len(modes.loadings), 2 * len(inverse))
+    return both_halves @ np.vstack([inverse, inverse])
 
 
 def patterns(panel: Panel, modes: Expansion) -> Array:
-    """The loadings in the data's units. Weightless cells have none, and get their regression."""
+    """A / scale: the loadings in the data's units. Weightless cells get their regression."""
     active = panel.active[:, None]
     unscaled = modes.loadings / np.where(active, panel.scale[:, None], 1)
     if active.all():
@@ -43,19 +49,21 @@ def patterns(panel: Panel, modes: Expansion) -> Array:
 
 
 def _from_products(panel: Panel, modes: Expansion, slopes: Array) -> tuple[Array, Array] | None:
-    """Without a pass; None where the residuals are too small to survive the subtraction."""
+    """sum w e**2 = sum w y**2 + b (sum w x x.T) b - 2 b (sum w y x), without a pass.
+
+    None where the residuals are too small to survive the subtraction.
+    """
     cross, squares, _ = modes.products
     sums = np.empty((2, 2, len(squares))).T
-    for fold, rows in enumerate(panel.halves.T):
+    for half, rows in enumerate(panel.halves.T):
         inner = (modes.factors.T * rows) @ modes.factors
-        for i in range(2):
-            fitted, shared = (
-                np.einsum("ij,ij->i", each, slopes[:, i])
-                for each in (slopes[:, i] @ inner, cross[:, fold])
-            )
-            sums[:, i, fold] = squares[:, fold] + fitted - 2 * shared
+        for kind in (_PROJECTED, _REGRESSED):
+            b = slopes[:, kind]
+            fitted = np.einsum("ij,ij->i", b @ inner, b)
+            shared = np.einsum("ij,ij->i", cross[:, half], b)
+            sums[:, kind, half] = squares[:, half] + fitted - 2 * shared
     limit = _CANCELLATION * np.finfo(panel.dtype).eps * squares.sum(1)
-    if not (sums[:, 1].sum(1) >= limit)[panel.active].all():
+    if not (sums[:, _REGRESSED].sum(1) >= limit)[panel.active].all():
         return None
     return sums, np.tile(panel.half_weights.sum(0), (len(squares), 1))
 
@@ -64,22 +72,26 @@ def residuals(panel: Panel, modes: Expansion, imputation: Imputation | None = No
     """With the `imputation` that filled the panel, sums over the observed values only."""
     slopes = np.stack([patterns(panel, modes), regression_slopes(modes)]).swapaxes(0, 1)
     if imputation is None or imputation.is_local:
-        sums, count = _from_products(panel, modes, slopes) or panel.residual_squares(
+        found = _from_products(panel, modes, slopes)
+        sums, count = found or panel.residual_squares(
             panel.data, slice(None), modes.factors, slopes
         )
     else:
-        sums, count = np.empty((len(slopes), 2, 2)), np.empty((len(slopes), 2))
+        sums = np.empty((len(slopes), 2, 2))
+        count = np.empty((len(slopes), 2))
     if imputation is not None:
         cells = imputation.cells
-        sums[cells], count[cells] = panel.residual_squares(
-            imputation.observed, cells, modes.factors, slopes
-        )
+        found = panel.residual_squares(imputation.observed, cells, modes.factors, slopes)
+        sums[cells], count[cells] = found
         if panel.data.weights is not None:
-            # A record that ended long ago has no weight left, and must not look riskless.
-            lacking = np.maximum(panel.dof_used(modes.factors.shape[1] + 2) - count.sum(1), 0) / 2
+            # A record that ended long ago has no weight left, and must not look riskless. It is
+            # topped up to two spare values, with the gap model's variance, half in each half.
+            needed = panel.dof_used(modes.factors.shape[1] + 2)
+            lacking = np.maximum(needed - count.sum(1), 0) / 2
             sums += (lacking * (imputation.noise + imputation.parameter_variance))[:, None, None]
             count += (lacking * (imputation.noise > 0))[:, None]
-    return Residuals(np.maximum(sums[:, 0].sum(1), 0), np.maximum(sums[:, 1], 0), count)
+    projected = np.maximum(sums[:, _PROJECTED].sum(1), 0)
+    return Residuals(projected, np.maximum(sums[:, _REGRESSED], 0), count)
 
 
 class Correlations(NamedTuple):
@@ -90,19 +102,24 @@ class Correlations(NamedTuple):
 
 
 def _mean_correlation(left: Array, right: Array) -> float:
+    """The mean over the columns of sum a b / sqrt(sum a**2 sum b**2), on their common rows."""
     both = np.isfinite(left) & np.isfinite(right)
-    left, right = np.where(both, left, 0), np.where(both, right, 0)
+    left = np.where(both, left, 0)
+    right = np.where(both, right, 0)
     sizes = np.linalg.norm(left, axis=0) * np.linalg.norm(right, axis=0)
     usable = (both.sum(0) > 2) & (sizes > 0)
     return float(np.mean((left * right).sum(0)[usable] / sizes[usable])) if usable.any() else np.nan
 
 
-def correlations(left: Callable[[Array], Array], pairs: Array, timeline: Timeline) -> Correlations:
-    """Of the residuals that `left` gives for any rows: between these columns, and a step apart."""
-    rows, step = timeline.lag(0).later, timeline.lag(1)
+def correlations(
+    residuals_at: Callable[[Array], Array], adjacent: Array, timeline: Timeline
+) -> Correlations:
+    """Between the residuals' `adjacent` columns, (pairs, 2), and between consecutive steps."""
+    rows = timeline.lag(0).later
+    lag = timeline.lag(1)
     thin = slice(None, None, 1 + len(rows) // _MOST_ROWS)
-    sample = left(rows[thin])
+    sample = residuals_at(rows[thin])
     return Correlations(
-        _mean_correlation(sample[:, pairs[:, 0]], sample[:, pairs[:, 1]]),
-        _mean_correlation(left(step.later[thin]), left(step.earlier[thin])),
+        _mean_correlation(sample[:, adjacent[:, 0]], sample[:, adjacent[:, 1]]),
+        _mean_correlation(residuals_at(lag.later[thin]), residuals_at(lag.earlier[thin])),
     )

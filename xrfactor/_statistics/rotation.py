@@ -1,4 +1,9 @@
-"""Varimax and promax rotations."""
+"""Varimax and promax rotations.
+
+For any invertible C, the loadings A C and the factors inv(C) x give the same fit A x. Varimax takes
+the orthogonal C that maximises sum_j var_i((A C)[i, j]**2), so that each mode has few large
+loadings (Kaiser 1958). Promax goes on from there to an oblique C (Hendrickson and White 1964).
+"""
 
 from dataclasses import replace
 
@@ -8,52 +13,61 @@ from xrfactor._common import Array, warn
 from xrfactor._statistics.estimate import Estimate, Rotation
 from xrfactor._statistics.estimator import signs
 
-_MOST_ITERATIONS, _USUAL_ITERATIONS = 5000, 1000
-_COLLAPSED = 1e6
-_TOLERANCE = 1e-10
+_MOST_SWEEPS = 5000  # over all pairs of modes; only a nearly flat criterion takes many
+_USUAL_ITERATIONS = 1000  # they only pick the local maximum, which the sweeps then reach
+_COLLAPSED = 1e6  # the condition number of C at which two modes have become one
+_TOLERANCE = 1e-10  # in radians, or of the criterion: a few digits above rounding
 
 
 def _varimax(loadings: Array) -> Array:
-    """The orthogonal matrix that maximises the variance of the squared loadings.
+    """C, (modes, modes), by rotating each pair of modes in turn, which cannot oscillate.
 
-    Each pair of modes is turned by its best angle in turn, which cannot oscillate.
+    With z = (a + i b)**2 for the pair's loadings a and b, the best angle is a quarter of the
+    argument of sum z**2 - (sum z)**2 / p.
     """
     p, r = loadings.shape
-    rotated, rotation = loadings.T.copy(), np.eye(r)
-    for _ in range(_MOST_ITERATIONS):
+    rotated = loadings.T.copy()
+    rotation = np.eye(r)
+    for _ in range(_MOST_SWEEPS):
         largest = 0.0
         for pair in map(list, zip(*np.triu_indices(r, 1), strict=True)):
-            squared = (rotated[pair[0]] + 1j * rotated[pair[1]]) ** 2
-            moment = squared @ squared - squared.sum() ** 2 / p
-            if abs(moment) < _TOLERANCE * np.vdot(squared, squared).real:
+            z = (rotated[pair[0]] + 1j * rotated[pair[1]]) ** 2
+            moment = z @ z - z.sum() ** 2 / p
+            if abs(moment) < _TOLERANCE * np.vdot(z, z).real:
                 continue  # every angle is as good
             angle = np.angle(moment) / 4
-            turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-            rotated[pair], rotation[pair] = turn @ rotated[pair], turn @ rotation[pair]
+            plane = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+            rotated[pair] = plane @ rotated[pair]
+            rotation[pair] = plane @ rotation[pair]
             largest = max(largest, abs(angle))
         if largest < _TOLERANCE:
             break
     else:
-        warn(f"The varimax rotation did not converge in {_MOST_ITERATIONS} sweeps.")
+        warn(f"The varimax rotation did not converge in {_MOST_SWEEPS} sweeps.")
     return rotation.T
 
 
-def _kaisers_varimax(loadings: Array) -> Array:
-    """Of several local maxima, the one that the usual iteration reaches, as in R and xeofs."""
-    rotation, before = np.eye(loadings.shape[1]), 0.0
+def _usual_varimax(loadings: Array) -> Array:
+    """Of several local maxima, the one that the usual iteration reaches, as in R and xeofs.
+
+    Each iteration takes the orthogonal matrix nearest to the criterion's gradient.
+    """
+    rotation = np.eye(loadings.shape[1])
+    before = 0.0
     for _ in range(_USUAL_ITERATIONS):
         rotated = loadings @ rotation
         squares = rotated * rotated
-        left, sizes, right = np.linalg.svd(loadings.T @ (rotated * (squares - squares.mean(0))))
+        gradient = loadings.T @ (rotated * (squares - squares.mean(0)))
+        left, singular_values, right = np.linalg.svd(gradient)
         rotation = left @ right
-        if abs(sizes.sum() - before) <= _TOLERANCE * before:
+        if abs(singular_values.sum() - before) <= _TOLERANCE * before:
             break
-        before = sizes.sum()
+        before = singular_values.sum()
     return rotation @ _varimax(loadings @ rotation)
 
 
 def _promax(rotated: Array, power: float) -> Array:
-    """Towards the same loadings with their small entries made smaller."""
+    """The least-squares C for which rotated @ C is near sign(rotated) |rotated|**power."""
     unit = rotated / np.abs(rotated).max(0)
     change = np.linalg.lstsq(rotated, unit * np.abs(unit) ** (power - 1), rcond=None)[0]
     if np.linalg.cond(change / np.linalg.norm(change, axis=0)) > _COLLAPSED:
@@ -62,31 +76,36 @@ def _promax(rotated: Array, power: float) -> Array:
 
 
 def rotating(loadings: Array, variances: Array, how: Rotation) -> Array:
-    """C such that loadings @ C are the rotated ones, of unit length."""
-    maps = loadings
+    """C such that loadings @ C are the rotated ones, of unit length.
+
+    A scaled rotation works on the loadings times their factors' std, with each cell at length 1.
+    """
     if not len(variances):
         return np.empty((0, 0))
+    maps = loadings
     if how.scaled:
         maps = maps * np.sqrt(variances)
         maps /= np.maximum(np.linalg.norm(maps, axis=1, keepdims=True), np.finfo(float).tiny)
-    change = _kaisers_varimax(maps) if how.scaled else _varimax(maps)
+    change = _usual_varimax(maps) if how.scaled else _varimax(maps)
     if how.power != 1:
         change = change @ _promax(maps @ change, how.power)
-    change = change * np.sqrt(variances)[:, None] if how.scaled else change
+    if how.scaled:
+        change = change * np.sqrt(variances)[:, None]
     return change / np.linalg.norm(loadings @ change, axis=0)
 
 
 def _changed(estimate: Estimate, change: Array, how: Rotation | None) -> Estimate:
     """With the loadings @ change, and the factors that make the same fit of them."""
-    turn, cross = np.linalg.inv(change).T, estimate.standard_cross
+    of_factors = np.linalg.inv(change).T
+    cross = estimate.standard_cross
     return replace(
         estimate,
         loadings=estimate.loadings @ change,
         patterns=estimate.patterns @ change,
-        factors=estimate.factors @ turn,
-        standard_cross=None if cross is None else cross @ turn,
-        start=estimate.start.rotated(turn),
-        rotation=turn if estimate.rotation is None else estimate.rotation @ turn,
+        factors=estimate.factors @ of_factors,
+        standard_cross=None if cross is None else cross @ of_factors,
+        start=estimate.start.rotated(of_factors),
+        rotation=of_factors if estimate.rotation is None else estimate.rotation @ of_factors,
         rotated=how,
     )
 
@@ -95,10 +114,8 @@ def rotate(estimate: Estimate, how: Rotation) -> Estimate:
     """The same model in rotated modes, ordered by variance. It starts from the fitted ones."""
     if estimate.rotation is not None:
         estimate = _changed(estimate, estimate.rotation.T, None)
-    change = rotating(
-        estimate.loadings[estimate.valid if how.scaled else estimate.scale != 0],
-        estimate.factor_variance,
-        how,
-    )
-    change = change[:, np.argsort(-_changed(estimate, change, how).factor_variance, kind="stable")]
+    cells = estimate.valid if how.scaled else estimate.scale != 0
+    change = rotating(estimate.loadings[cells], estimate.factor_variance, how)
+    variances = _changed(estimate, change, how).factor_variance
+    change = change[:, np.argsort(-variances, kind="stable")]
     return _changed(estimate, change * signs(estimate.loadings @ change), how)
