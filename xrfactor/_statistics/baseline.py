@@ -1,8 +1,14 @@
-"""What comes before the factor model: a regression in each cell, and the steps' weights."""
+"""What comes before the factor model: a regression in each cell, and the time steps' weights.
+
+    y[t] = mean + (d[t] - centre) @ slopes + anomaly[t]
+
+d[t] is a row of the design matrix: the trend's powers, the cycle and the user's series. The fit is
+by least squares under the weights w[t] = 2**(-age[t] / halflife) * robust[t]. With q[t] the squared
+size of a step's anomalies, robust[t] = min(1, 3**2 median(q) / q[t]). The two are fitted in turn.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,16 +23,20 @@ from xrfactor._passes.sweep import Sweep
 from xrfactor._statistics.checks import without_gaps
 from xrfactor._statistics.settings import Settings
 
-_COLLINEAR = 1e-6  # of a term's spread: what float32 copies of one series differ by
+_COLLINEAR = 1e-6  # of a term's std: what float32 copies of one series differ by
+_INVOLVED = 1e-3  # the least part that another term has in a collinear one, to be named with it
+_CONSTANT = 1e-12  # a term's std over its mean, if it varies by rounding alone
 _LEAST_DECAY = 1e-12  # a record that ended long ago still has a mean
-_LARGEST_NORM = 3  # medians
-_MOST_ROUNDS, _SETTLED = 20, 0.02
-_TOO_MANY_OUTLIERS = 0.25
-_TINY = 1e-150
+_LARGEST_NORM = 3  # medians; Gaussian steps of many cells hardly ever reach it
+_MOST_ROUNDS = 20  # of the robust weights, which usually settle in two or three
+_SETTLED = 0.02  # the largest change of a log weight: too small to move an estimate
+_SAME_SIZE_DIGITS = 9  # of the log size, to which repeated steps agree despite rounding
+_TOO_MANY_OUTLIERS = 0.25  # beyond this share, the large steps are the data and not its errors
+_TINY = 1e-150  # its square is still a float
 
 
 class DesignMatrix(NamedTuple):
-    """The regressors at each row: the trend's powers, the seasons' indicators, and the rest."""
+    """The terms at each row: the trend's powers, the seasons' indicators, and the rest."""
 
     values: Array  # (rows, terms); each column of the trend holds time itself
     names: Sequence[str]
@@ -41,7 +51,7 @@ class DesignMatrix(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """A cell is its mean, plus `design` times its slopes, plus its anomaly."""
+    """Each cell's fitted slopes."""
 
     slopes: Array  # (cells, terms)
     centre: Array  # the mean of each term
@@ -51,6 +61,7 @@ class Regression:
     flat: Array  # the mean of each cell that has no anomalies, and NaN for the others
 
     def design(self, values: Array) -> Array:
+        """d - centre, from the terms' values (..., terms)."""
         return _with_powers(values, self.origin, self.degree) - self.centre
 
     def at(self, values: Array) -> Array:
@@ -58,11 +69,11 @@ class Regression:
         return self.design(values) @ self.slopes.T
 
     def removed_from(self, data: Adjusted, values: Array) -> Adjusted:
-        # On orthonormal axes, float32 holds the parts without their cancelling.
-        axes, sizes, turn = np.linalg.svd(self.design(values), full_matrices=False)
-        cells = self.slopes @ (turn.T * sizes)[:, : self.n_free]
-        rows = axes[:, : self.n_free].astype(product_dtype(data))
-        return replace(data, baseline=FittedBaseline(rows, cells, self.flat))
+        """By way of design = U S V.T: on orthonormal U, float32 holds the parts uncancelled."""
+        left, singular_values, right = np.linalg.svd(self.design(values), full_matrices=False)
+        design = left[:, : self.n_free].astype(product_dtype(data))
+        slopes = self.slopes @ (right.T * singular_values)[:, : self.n_free]
+        return replace(data, baseline=FittedBaseline(design, slopes, self.flat))
 
 
 def _with_powers(values: Array, origin: float, degree: int) -> Array:
@@ -71,12 +82,13 @@ def _with_powers(values: Array, origin: float, degree: int) -> Array:
 
 
 def _refuse_collinear(unit: Array, triangle: Array, names: Sequence[str]) -> None:
+    """`triangle` is R in the QR decomposition of the terms `unit`, each of length 1."""
     dependent = np.flatnonzero(np.abs(triangle.diagonal()) < _COLLINEAR)
     if not len(dependent):
         return
     last = int(dependent[0])
     parts = np.linalg.lstsq(unit[:, :last], unit[:, last], rcond=None)[0]
-    others = [names[i] for i, part in enumerate(parts) if abs(part) > 1e3 * _COLLINEAR]
+    others = [names[i] for i, part in enumerate(parts) if abs(part) > _INVOLVED]
     raise ValueError(
         f"The regressor {names[last]!r} is collinear with "
         f"{', '.join(map(repr, others)) or 'the mean, as it is constant'} over the steps that "
@@ -85,35 +97,37 @@ def _refuse_collinear(unit: Array, triangle: Array, names: Sequence[str]) -> Non
 
 
 class _Basis:
-    """Terms made orthonormal, and orthogonal to the constant, under the rows' weights."""
+    """The terms made orthonormal, and orthogonal to the constant, under the rows' weights.
 
-    def __init__(self, design_matrix: DesignMatrix, weights: Array) -> None:
-        share, degree = weights / weights.sum(), design_matrix.degree
-        self.origin = float(share @ design_matrix.values[:, 0]) if degree else 0.0
-        columns = _with_powers(design_matrix.values, self.origin, degree)
-        self.centre = share @ columns
-        self._seasons = np.arange(degree, degree + design_matrix.n_seasons)
+    The first season is left out, as is any that has no weight.
+    """
+
+    def __init__(self, design: DesignMatrix, weights: Array) -> None:
+        share = weights / weights.sum()
+        self.origin = float(share @ design.values[:, 0]) if design.degree else 0.0
+        terms = _with_powers(design.values, self.origin, design.degree)
+        self.centre = share @ terms
+        self._seasons = np.arange(design.degree, design.degree + design.n_seasons)
         seen = self._seasons[self.centre[self._seasons] > 0]
-        self._free = np.setdiff1d(
-            np.arange(len(design_matrix.names)), np.setdiff1d(self._seasons, seen[1:])
-        )
+        left_out = np.setdiff1d(self._seasons, seen[1:])
+        self._free = np.setdiff1d(np.arange(len(design.names)), left_out)
         if np.count_nonzero(weights) < len(self._free) + 2:
             raise ValueError(
                 f"The mean and {len(self._free)} regressors leave nothing of "
                 f"{np.count_nonzero(weights)} time steps. Use a longer series, or fewer of trend, "
                 "seasonal and regressors."
             )
-        centred = (columns - self.centre)[:, self._free]
-        spread = np.sqrt(share @ centred**2)
-        spread[spread <= 1e-12 * np.abs(self.centre[self._free])] = np.inf
-        unit = centred / spread * np.sqrt(share)[:, None]
+        centred = (terms - self.centre)[:, self._free]
+        std = np.sqrt(share @ centred**2)
+        std[std <= _CONSTANT * np.abs(self.centre[self._free])] = np.inf
+        unit = centred / std * np.sqrt(share)[:, None]
         triangle = np.asarray(np.linalg.qr(unit, "r"))
-        _refuse_collinear(unit, triangle, [design_matrix.names[i] for i in self._free])
-        self._change = np.linalg.inv(triangle) / spread[:, None]
-        self.columns = centred @ self._change
+        _refuse_collinear(unit, triangle, [design.names[i] for i in self._free])
+        self._change = np.linalg.inv(triangle) / std[:, None]
+        self.columns = centred @ self._change  # (rows, free terms)
 
     def slopes(self, coefficients: Array) -> Array:
-        """On the terms themselves. A season's is its departure from the mean."""
+        """From slopes on `columns` to those on the terms. A season's is about the mean."""
         out = np.zeros((len(coefficients), len(self.centre)))
         out[:, self._free] = coefficients @ self._change.T
         shares = self.centre[self._seasons]
@@ -121,45 +135,84 @@ class _Basis:
         return out
 
 
-def check_design(design_matrix: DesignMatrix) -> None:
+def check_design(design: DesignMatrix) -> None:
     """What can be refused before the data is read."""
-    _Basis(design_matrix, np.ones(len(design_matrix.values)))
+    _Basis(design, np.ones(len(design.values)))
 
 
 def decay(timeline: Timeline, halflife: float | None) -> Array:
-    """Each row's weight by its age."""
+    """2**(-age / halflife), (rows,), with the age from the last step that has data."""
     age = np.maximum(timeline.ticks[timeline.present.any(0)][-1] - timeline.ticks, 0)
     weights = np.maximum(0.5 ** (age / (halflife or np.inf)), _LEAST_DECAY)
     return (timeline.present * weights).ravel()
 
 
-def _row_squares(matrix: Array, series: Array, maps: Array, sizes: Array) -> list[Array]:
-    """Each row's scaled sum of squares, and what is typical of the cells that it has."""
-    out = np.zeros((len(matrix), 2))
+def _row_squares(
+    matrix: Array, series: Array, coefficients: Array, cell_weights: Array, typical: Array
+) -> list[Array]:
+    """For each row, over the cells that it has: sum cell_weights e**2, and sum typical."""
+    found = np.zeros(len(matrix))
+    expected = np.zeros(len(matrix))
     for rows, cells in small_blocks(matrix):
-        squares = np.square(matrix[rows, cells] - series[rows] @ maps[cells].T)
-        out[rows, 1] += np.isfinite(squares) @ sizes[cells, 1]
-        out[rows, 0] += np.fmax(squares, 0, out=squares) @ sizes[cells, 0]  # NaN becomes 0
-    return [out]
+        squares = np.square(matrix[rows, cells] - series[rows] @ coefficients[cells].T)
+        expected[rows] += np.isfinite(squares) @ typical[cells]
+        found[rows] += np.fmax(squares, 0, out=squares) @ cell_weights[cells]  # NaN becomes 0
+    return [found, expected]
 
 
-def _trust(data: Adjusted, basis: _Basis, fits: CellFits, gain: Array, by_age: Array) -> Array:
-    """The weights that scale each row down to a few times the median norm, at most."""
+def _robust_weights(
+    data: Adjusted, basis: _Basis, fits: CellFits, cell_weights: Array, by_age: Array
+) -> Array:
+    """robust[t]. q[t] is relative to what is typical of the cells that the row has."""
     by_row = {"series": np.column_stack([np.ones(data.n_rows), basis.columns])}
     by_cell = {
-        "maps": np.column_stack([fits.mean, fits.coefficients]),
-        "sizes": np.column_stack([gain, gain * fits.variance]),
+        "coefficients": np.column_stack([fits.mean, fits.coefficients]),
+        "cell_weights": cell_weights,
+        "typical": cell_weights * fits.variance,
     }
-    squares, typical = Sweep(_row_squares, ["row"], by_row, by_cell).over(data)[0].T
-    squares = squares / np.where(typical > 0, typical, np.inf)
+    found, expected = Sweep(_row_squares, ["row", "row"], by_row, by_cell).over(data)
+    q = found / np.where(expected > 0, expected, np.inf)
     # Steps that repeat one another, as when nothing was traded, count once.
-    order = np.unique(np.log2(np.maximum(squares, _TINY)).round(9), return_index=True)[1]
-    order = order[squares[order] > 0]
-    if not len(order):
-        return np.ones(len(squares))
-    total = np.cumsum(by_age[order])
-    limit = _LARGEST_NORM**2 * squares[order[np.searchsorted(total, total[-1] / 2)]]
-    return np.maximum(limit / np.maximum(squares, limit), _TINY)
+    sizes = np.log2(np.maximum(q, _TINY)).round(_SAME_SIZE_DIGITS)
+    ascending = np.unique(sizes, return_index=True)[1]
+    ascending = ascending[q[ascending] > 0]
+    if not len(ascending):
+        return np.ones(len(q))
+    cumulative = np.cumsum(by_age[ascending])
+    median = q[ascending[np.searchsorted(cumulative, cumulative[-1] / 2)]]
+    limit = _LARGEST_NORM**2 * median
+    return np.maximum(limit / np.maximum(q, limit), _TINY)
+
+
+def _settled_robust_weights(
+    data: Adjusted, raw: Moments, scaling: Scaling, design: DesignMatrix, by_age: Array
+) -> tuple[Array, Array]:
+    """robust[t], and each cell's mean under nearly those weights."""
+    robust = np.ones(data.n_rows)
+    mean = raw.mean
+    for _ in range(_MOST_ROUNDS):
+        basis = _Basis(design, by_age * robust)
+        fits = regress_cells(data, raw, mean, basis.columns, by_age * robust)
+        mean = fits.mean
+        unit = np.where(fits.is_flat, np.inf, fits.variance if scaling.standardize else 1)
+        before = robust
+        robust = _robust_weights(data, basis, fits, scaling.multiplier**2 / unit, by_age)
+        if np.abs(np.log(robust / before)).max() < _SETTLED:
+            break
+    if (share := (robust < 1) @ by_age / by_age.sum()) > _TOO_MANY_OUTLIERS:
+        warn(
+            f"robust=True scaled down {share:.0%} of the time steps, so the covariance is "
+            "understated. Where most steps hardly move, leave it off and mask the bad values."
+        )
+    return robust, mean
+
+
+class Anomalies(NamedTuple):
+    """The data less its regression, with the steps' weights. Its mean is still in it."""
+
+    data: Adjusted
+    regression: Regression | None
+    timeline: Timeline
 
 
 def remove_baseline(
@@ -167,62 +220,51 @@ def remove_baseline(
     raw: Moments,
     scaling: Scaling,
     timeline: Timeline,
-    design_matrix: DesignMatrix | None,
+    design: DesignMatrix | None,
     settings: Settings,
-) -> tuple[Adjusted, Regression | None, Timeline]:
-    """The source less its regression, and with the steps' weights, as is the timeline."""
+) -> Anomalies:
+    """Fit the weights and the regression. `raw` are the moments of the data as it was given."""
     if settings.missing != "impute":
         raw, scaling = without_gaps(raw, scaling, settings.missing)
-    used = design_matrix or DesignMatrix(np.empty((data.n_rows, 0)), (), 0, 0)
-    by_age, robust_weights, centre = (
-        decay(timeline, settings.halflife),
-        np.ones(data.n_rows),
-        raw.mean,
-    )
-    fit = partial(regress_cells, data, raw)
-    for _ in range(_MOST_ROUNDS if settings.robust else 0):
-        basis = _Basis(used, by_age * robust_weights)
-        fits = fit(centre, basis.columns, by_age * robust_weights)
-        unit = np.where(fits.is_flat, np.inf, fits.variance if scaling.standardize else 1)
-        before, centre = robust_weights, fits.mean
-        robust_weights = _trust(data, basis, fits, scaling.multiplier**2 / unit, by_age)
-        if np.abs(np.log(robust_weights / before)).max() < _SETTLED:
-            break
-    if (share := (robust_weights < 1) @ by_age / by_age.sum()) > _TOO_MANY_OUTLIERS:
-        warn(
-            f"robust=True scaled down {share:.0%} of the time steps, so the covariance is "
-            "understated. Where most steps hardly move, leave it off and mask the bad values."
-        )
+    weights = decay(timeline, settings.halflife)
+    mean = raw.mean
+    if settings.robust:
+        mean_alone = DesignMatrix(np.empty((data.n_rows, 0)), (), degree=0, n_seasons=0)
+        robust, mean = _settled_robust_weights(data, raw, scaling, design or mean_alone, weights)
+        weights = weights * robust
     if settings.weighs_steps:
-        timeline = timeline.weighted(by_age * robust_weights)
-    if design_matrix is None:
-        return adjusted(data, None, None, timeline), None, timeline
-    basis = _Basis(design_matrix, by_age * robust_weights)
-    fits = fit(centre, basis.columns, by_age * robust_weights)
-    slopes, n_free = basis.slopes(fits.coefficients), basis.columns.shape[1]
-    flat = np.where(fits.is_flat & raw.valid, fits.mean, np.nan)
-    regression = Regression(slopes, basis.centre, basis.origin, design_matrix.degree, n_free, flat)
-    return adjusted(data, regression, design_matrix, timeline), regression, timeline
+        timeline = timeline.weighted(weights)
+    regression = None
+    if design is not None:
+        basis = _Basis(design, weights)
+        fits = regress_cells(data, raw, mean, basis.columns, weights)
+        regression = Regression(
+            slopes=basis.slopes(fits.coefficients),
+            centre=basis.centre,
+            origin=basis.origin,
+            degree=design.degree,
+            n_free=basis.columns.shape[1],
+            flat=np.where(fits.is_flat & raw.valid, fits.mean, np.nan),
+        )
+    return Anomalies(adjusted(data, regression, design, timeline), regression, timeline)
 
 
 def fitted_again(data: Adjusted, timeline: Timeline) -> Adjusted:
-    """A stretch of an adjusted source, less its own regression and not the whole record's."""
-    if data.baseline is None:
+    """Some steps of adjusted data, less their own regression and not the whole record's."""
+    if (baseline := data.baseline) is None:
         return data
-    (rows, cells, constants), raw = data.baseline, cell_moments(data)
-    basis = _Basis(DesignMatrix(rows, ["term"] * rows.shape[1], 0, 0), timeline.row_weights)
+    raw = cell_moments(data)
+    design = DesignMatrix(baseline.design, ["term"] * data.n_regressors, degree=0, n_seasons=0)
+    basis = _Basis(design, timeline.row_weights)
     fits = regress_cells(data, raw, raw.mean, basis.columns, timeline.row_weights)
-    change = basis.slopes(fits.coefficients)
-    return replace(data, baseline=FittedBaseline(rows, cells + change, constants))
+    slopes = baseline.slopes + basis.slopes(fits.coefficients)
+    return replace(data, baseline=baseline._replace(slopes=slopes))
 
 
 def adjusted(
-    data: Adjusted,
-    regression: Regression | None,
-    design_matrix: DesignMatrix | None,
-    timeline: Timeline,
+    data: Adjusted, regression: Regression | None, design: DesignMatrix | None, timeline: Timeline
 ) -> Adjusted:
-    """The source as the factor model sees it."""
-    if regression is not None and design_matrix is not None and regression.n_free:
-        data = regression.removed_from(data, design_matrix.values)
+    """The data as the factor model sees it: less the regression, with the timeline's weights."""
+    if regression is not None and design is not None and regression.n_free:
+        data = regression.removed_from(data, design.values)
     return replace(data, weights=timeline.weights)

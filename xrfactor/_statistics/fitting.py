@@ -11,7 +11,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +24,7 @@ from xrfactor._linalg.solvers.protocol import Solver
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
-from xrfactor._statistics.baseline import DesignMatrix, Regression, remove_baseline
+from xrfactor._statistics.baseline import Anomalies, DesignMatrix, remove_baseline
 from xrfactor._statistics.estimator import find_modes
 from xrfactor._statistics.fitted import Fitted, Prepared
 from xrfactor._statistics.gaps.imputation import impute
@@ -104,14 +103,6 @@ def workload(source: Source, settings: Settings) -> Workload:
     )
 
 
-class Anomalies(NamedTuple):
-    """The data less its regression, with the steps' weights. Its mean is still in it."""
-
-    data: Adjusted
-    regression: Regression | None
-    timeline: Timeline
-
-
 def _inspect(task: Task, moments: Moments) -> None:
     checks.check_values(moments)
     if task.inspect is not None:
@@ -123,8 +114,8 @@ def anomalies_of(task: Task) -> Anomalies:
     raw = cell_moments(task.data, task.sampled)
     _inspect(task, raw)
     timeline = task.clock(raw.present)
-    return Anomalies(
-        *remove_baseline(task.data, raw, task.scaling, timeline, task.design_matrix, task.settings)
+    return remove_baseline(
+        task.data, raw, task.scaling, timeline, task.design_matrix, task.settings
     )
 
 
