@@ -150,7 +150,7 @@ def _variances(
 
     # The mean and slopes carry a lone event into the residuals of every fold; `elsewhere` lacks it.
     held_out = guesses(
-        lambda sums: np.minimum(validation.without_each(sums, found.counts), elsewhere)
+        lambda sums: np.minimum(validation.mean_of_others(sums, found.counts), elsewhere)
     )
     weights = validation.likeliest_weights(
         held_out[:, validation_folds],

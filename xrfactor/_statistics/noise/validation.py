@@ -1,4 +1,8 @@
-"""Stretches of time to hold out, and variances that hold up on them."""
+"""Folds of time to hold out, and variances that hold up on them.
+
+A cell's variance is estimated as a sum of guesses, such as its own variance and its variable's.
+Their weights are those under which the held-out folds are likeliest.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,20 +15,21 @@ from xrfactor._linalg.panel import Panel
 from xrfactor._passes.blocks import small_blocks
 from xrfactor._passes.sweep import Sweep
 
-FOLDS = 5
-_ROUNDS = 100
-_MOST_CELLS = 2**14
+FOLDS = 5  # long, so that autocorrelation carries little from one to the next
+_ROUNDS = 100  # of the weights' update, each of which raises the likelihood
+_MOST_CELLS = 2**14  # enough to fit a few weights
 
 
 class FoldVariances(NamedTuple):
     """By (cell, fold), about the mean of the other folds, so that nothing leaks between them."""
 
     elsewhere: Array  # the variance in the other folds
-    squares: Array
-    counts: Array
+    squares: Array  # the sum of squares in this one
+    counts: Array  # its sum of weights
 
 
 def _fold_sums(matrix: Array, folds: Array, mean: Array) -> list[Array]:
+    """sum w z**k for k = 0, 1, 2 over each cell's values in each fold: (cells, folds, 3)."""
     out = np.zeros((3, folds.shape[1], matrix.shape[1]))
     for rows, cells in small_blocks(matrix):
         centred = np.subtract(matrix[rows, cells], mean[cells], dtype=float)
@@ -38,16 +43,18 @@ def _fold_sums(matrix: Array, folds: Array, mean: Array) -> list[Array]:
 def fold_variances(panel: Panel) -> FoldVariances:
     """Of the observed values, in one pass."""
     rows = np.flatnonzero(panel.moments.present)
-    spans = time_blocks(panel.weights[rows], FOLDS)
-    folds = np.zeros((panel.data.n_rows, len(spans)))
-    for i, span in enumerate(spans):
-        folds[rows[span], i] = panel.weights[rows[span]]
+    blocks = time_blocks(panel.weights[rows], FOLDS)
+    folds = np.zeros((panel.data.n_rows, len(blocks)))
+    for i, block in enumerate(blocks):
+        folds[rows[block], i] = panel.weights[rows[block]]
     sweep = Sweep(_fold_sums, ["cell"], {"folds": folds}, {"mean": panel.moments.mean})
-    counts, sums, squares = np.moveaxis(sweep.over(replace(panel.data, fill=None))[0], -1, 0)
-    mean = without_each(sums, counts)
-    elsewhere = np.maximum(without_each(squares, counts) - mean**2, 0)
+    (by_power,) = sweep.over(replace(panel.data, fill=None))
+    counts, sums, squares = np.moveaxis(by_power, -1, 0)
+    mean = mean_of_others(sums, counts)
     return FoldVariances(
-        elsewhere, np.maximum(squares - 2 * mean * sums + counts * mean**2, 0), counts
+        elsewhere=np.maximum(mean_of_others(squares, counts) - mean**2, 0),
+        squares=np.maximum(squares - 2 * mean * sums + counts * mean**2, 0),
+        counts=counts,
     )
 
 
@@ -59,8 +66,8 @@ def by_variable(values: Array, variable: Array, average: Any = np.mean) -> Array
     return out
 
 
-def without_each(sums: Array, counts: Array) -> Array:
-    """From sums by (cell, fold), the mean of the folds other than each."""
+def mean_of_others(sums: Array, counts: Array) -> Array:
+    """From sums by (cell, fold), the mean of the other folds; of all, if those are empty."""
     others = counts.sum(1, keepdims=True) - counts
     overall = sums.sum(1, keepdims=True) / np.maximum(counts.sum(1, keepdims=True), 1)
     mean = sums @ (1 - np.eye(sums.shape[1])) / np.maximum(others, 1)
@@ -68,13 +75,17 @@ def without_each(sums: Array, counts: Array) -> Array:
 
 
 def likeliest_weights(guesses: Array, squares: Array, counts: Array) -> Array:
-    """Weights, none negative, for guesses (cells, folds, kinds) at the held-out variances.
+    """Weights a >= 0 for guesses g, (cells, folds, kinds), at the held-out variances.
 
-    They maximise the Gaussian likelihood of the held-out sums of `squares` of `counts` values.
+    With v = g @ a they minimise sum counts log(v) + squares / v, by the multiplicative update
+
+        a[k] *= sqrt(sum g[k] squares / v**2 / sum g[k] counts / v).
     """
     thin = slice(None, None, max(1, len(guesses) // _MOST_CELLS))
     used = (counts[thin] > 0) & (guesses[thin].sum(-1) > 0)
-    guesses, squares, counts = guesses[thin][used], squares[thin][used], counts[thin][used]
+    guesses = guesses[thin][used]
+    squares = squares[thin][used]
+    counts = counts[thin][used]
     weights = np.full(guesses.shape[1], 1 / guesses.shape[1])
     for _ in range(_ROUNDS if squares.any() else 0):
         variance = guesses @ weights
@@ -84,17 +95,24 @@ def likeliest_weights(guesses: Array, squares: Array, counts: Array) -> Array:
 
 
 def untested_risk(variances: Array, variable: Array) -> Array:
-    """What a calm cell would add by turning typical, too rarely for the trials to have seen it."""
+    """What a calm cell would add by turning typical, too rarely for the folds to have seen it.
+
+    That is its variable's median variance, once in all the (cell, fold) trials.
+    """
     return by_variable(variances, variable, np.median) / (FOLDS * len(variances))
 
 
 def variance_floor(panel: Panel, found: FoldVariances) -> Array:
-    """What to add to each cell's variance if calm cells do not stay calm, as with sea ice."""
-    active, floor = panel.active, np.zeros(len(panel.active))
+    """What to add to each cell's variance if calm cells do not stay calm, as with sea ice.
+
+    It is the mean variance of its variable, times that guess's weight over the weight of its own.
+    """
+    active = panel.active
     elsewhere, squares, counts = (each[active] for each in found)
     variable = panel.source.array_of_cell[active]
     typical = by_variable(elsewhere, variable)
     own, shared = likeliest_weights(np.stack([elsewhere, typical], axis=-1), squares, counts)
+    floor = np.zeros(len(active))
     floor[active] = typical.mean(1) * shared / max(own, shared)
     floor[active] += untested_risk(elsewhere.mean(1), variable)
     return floor
