@@ -1,8 +1,11 @@
-"""Noise that is correlated between neighbours: each cell's regression on the nearest before it.
+"""Noise that is correlated between neighbours, by the approximation of Vecchia (1988).
 
-The cells are put in a random order, so the early ones carry the large scales. Coefficient j of a
-cell has a prior of standard deviation about 1 / j. The prior's width, and each cell's variance,
-are chosen by their errors on stretches of time that the regressions did not see.
+    y[i] = b[i] @ x + e[i],         e[i] = sum_j c[i, j] e[neighbour j of i] + u[i]
+
+b is each cell's regression on the factors, and the u are independent. The cells are put in a random
+order, so that the early ones carry the large scales (Guinness 2018), and a cell's neighbours are
+the nearest before it. c[i, j] has a prior of std about 1 / j. The prior's width, and the variance
+of each u, are chosen by their errors on folds of time that the regressions did not see.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,26 +33,33 @@ from xrfactor._statistics.noise.ridge import Band, Regressions, regress_band
 from xrfactor._statistics.residuals import LEAST_NOISE, regression_slopes
 from xrfactor._statistics.settings import Geometry
 
-_BAND_VALUES, _SMALLEST_BAND = 2**23, 512
-_TRIAL_CELLS = 256
-_PENALTIES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 300.0)
-_FEW_CELLS = 2048
+_BAND_VALUES = 2**23  # that are read at a time: 64 MiB
+_SMALLEST_BAND = 512  # cells; a smaller band would be mostly neighbours
+_TRIAL_CELLS = 256  # enough to choose one penalty
+_PENALTIES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 300.0)  # from nearly free to nearly diagonal
+_FEW_CELLS = 2048  # on no more, neighbours by correlation are cheap enough to try as well
+_FEWEST_COMPARED = 64  # cells whose residuals define those correlations
+_MANY_COMPONENTS = 128  # that place a cell by its correlations, among few cells
+_FEW_COMPONENTS = 8  # among many, where a tree finds neighbours only in few dimensions
+_CLOSEST = 4  # neighbours whose errors say something of a cell's own: one ring of a square grid
+_LAST_FOLD = slice(-1, None)
 
 
 @dataclass(frozen=True, eq=False)
 class _Residuals:
-    """What is left of each cell after its own regression on the factors."""
+    """e: what is left of each cell after its own regression on the factors."""
 
     fitted: Fitted
     slopes: Array  # on a constant and the factors
-    unit: Array
+    unit: Array  # (cells,): what e is divided by, so that neighbours are of a size
 
     @property
     def panel(self) -> Panel:
-        return self.fitted.solver.panel
+        return self.fitted.panel
 
     @property
     def series(self) -> Array:
+        """(1, x[t]) in the present rows."""
         factors = self.panel.unweighted(self.fitted.modes.factors)[self.panel.moments.present]
         return np.column_stack([np.ones(len(factors)), factors])
 
@@ -65,39 +75,54 @@ class _Residuals:
         self, targets: list[Array], neighbours: Array, penalties: Sequence[float]
     ) -> list[Regressions]:
         """For each penalty, the regressions of the cells of these bands, in their order."""
-        data, present, series = self.panel.data, self.panel.moments.present, self.series
-        design, folds = self.panel.design, self.folds
-        slots, n_folds = neighbours.shape[1], len(folds)
+        data = self.panel.data
+        present = self.panel.moments.present
+        series = self.series
+        design = self.panel.design
+        folds = self.folds
+        at = Regressions.layout(neighbours.shape[1], len(folds))
 
         def job(own: Array) -> Job:
-            cells, group = with_neighbours(own, neighbours), np.c_[own, neighbours[own]]
-            groups = np.where(group < 0, -1, np.searchsorted(cells, group)).astype(np.int32)
-            fill = data.fill and data.fill.part(present, cells)
+            cells = with_neighbours(own, neighbours)
+            groups = np.c_[own, neighbours[own]]
             band = Band(
-                present, design, folds, series, self.slopes[cells], fill, self.unit[cells], groups
+                present=present,
+                design=design,
+                folds=folds,
+                series=series,
+                slopes=self.slopes[cells],
+                fill=data.fill and data.fill.part(present, cells),
+                unit=self.unit[cells],
+                groups=np.where(groups < 0, -1, np.searchsorted(cells, groups)).astype(np.int32),
             )
-            shape = len(own), len(penalties) * (slots + 3 * n_folds)
+            shape = len(own), len(penalties) * at["all"].stop
             return Job(cells, partial(regress_band, band, penalties), shape)
 
-        found = np.hsplit(np.vstack(list(run_jobs(data, map(job, targets)))), len(penalties))
-        return [Regressions(*np.hsplit(each, slots + n_folds * np.arange(3))) for each in found]
+        found = np.vstack(list(run_jobs(data, map(job, targets))))
+        return [Regressions.unpacked(each, at) for each in np.hsplit(found, len(penalties))]
 
     def likeness(self, cells: Array) -> Array:
-        """Positions at which correlated cells are close. The last fold has no part in them."""
-        panel, series = self.panel, self.series
+        """Positions, (cells, k), at which correlated cells are close. The last fold has no part.
+
+        A position is the cell's products with the principal components of a sample's residuals,
+        at length 1.
+        """
+        panel = self.panel
         rows = np.flatnonzero(panel.moments.present)
-        known, roots = slice(self.folds[-1].start), panel.root_weights[rows, None]
-        sample = np.sort(cells[: np.clip(_BAND_VALUES // len(rows), 64, _FEW_CELLS // 2)])
+        training = slice(self.folds[-1].start)
+        roots = panel.root_weights[rows, None]
+        n_compared = np.clip(_BAND_VALUES // len(rows), _FEWEST_COMPARED, _FEW_CELLS // 2)
+        sample = np.sort(cells[:n_compared])
+        series = self.series
         values = load_cells(panel.data, sample)[rows] - series @ self.slopes[sample].T
-        values, series = np.nan_to_num(values * roots)[known], (series * roots)[known]
-        values = project_out(values, np.linalg.qr(series)[0])
+        values = np.nan_to_num(values * roots)[training]
+        values = project_out(values, np.linalg.qr((series * roots)[training])[0])
         values /= np.maximum(np.linalg.norm(values, axis=0), np.finfo(float).tiny)
-        # A tree finds neighbours among many points only in few dimensions.
-        count = 128 if len(cells) <= 2 * _FEW_CELLS else 8
-        axes, sizes, _ = np.linalg.svd(values, full_matrices=False)
-        axes = (axes * np.sqrt(sizes))[:, :count]  # the faint ones are mostly chance
-        weights = np.zeros((panel.data.n_rows, axes.shape[1]))
-        weights[rows[known]] = axes
+        count = _MANY_COMPONENTS if len(cells) <= 2 * _FEW_CELLS else _FEW_COMPONENTS
+        components, singular_values, _ = np.linalg.svd(values, full_matrices=False)
+        components = (components * np.sqrt(singular_values))[:, :count]  # faint ones are chance
+        weights = np.zeros((panel.data.n_rows, components.shape[1]))
+        weights[rows[training]] = components
         positions = panel.transposed_times(weights)[cells]
         lengths = np.linalg.norm(positions, axis=1, keepdims=True)
         return positions / np.where(lengths > 0, lengths, 1)
@@ -107,36 +132,43 @@ class _Choice(NamedTuple):
     """A way to find neighbours, and how well it did."""
 
     positions: Array
-    neighbours: Array
+    neighbours: Array  # (cells, slots) cell numbers; -1 in a slot that is not used
     penalty: float
     last_loss: float  # on the last fold
-    validation_folds: slice  # the folds that had no part in the choice of neighbours
+    validation_folds: slice  # those that had no part in the choice of neighbours
 
 
 def _loss(found: Regressions, folds: slice) -> float:
-    errors, counts = found.errors[:, folds].sum(1), found.counts[:, folds].sum(1)
+    """sum_i n[i] log(held-out variance of u[i]), which is -2 log-likelihood plus a constant."""
+    errors = found.errors[:, folds].sum(1)
+    counts = found.counts[:, folds].sum(1)
     return float(counts @ np.log(np.where(counts > 0, errors, 1) / np.where(counts > 0, counts, 1)))
 
 
-def _try(
-    residuals: _Residuals, ordered: Array, positions: Array, validation_folds: slice
-) -> _Choice:
-    """Find the neighbours, and the best penalty on a sample of the cells."""
+def _try(residuals: _Residuals, ordered: Array, positions: Array, folds: slice) -> _Choice:
+    """Find the neighbours, and on a sample of the cells the best penalty for these folds."""
     places = nearest_earlier(positions)
     neighbours = np.full((len(residuals.unit), places.shape[1]), -1, np.int32)
     neighbours[ordered] = np.where(places < 0, -1, ordered[places])
     sample = np.sort(ordered[:: max(1, len(ordered) // _TRIAL_CELLS)])
     targets = list(bands(sample, neighbours, residuals.band_size))
     found = residuals.regress(targets, neighbours, _PENALTIES)
-    best = int(np.argmin([_loss(each, validation_folds) for each in found]))
-    last_loss = _loss(found[best], slice(-1, None))
-    return _Choice(positions, neighbours, _PENALTIES[best], last_loss, validation_folds)
+    best = int(np.argmin([_loss(each, folds) for each in found]))
+    return _Choice(positions, neighbours, _PENALTIES[best], _loss(found[best], _LAST_FOLD), folds)
+
+
+def _choose(residuals: _Residuals, ordered: Array, geometry: Geometry) -> _Choice:
+    """Neighbours by place or, where places may mean little, by correlation if that does better."""
+    choices = [_try(residuals, ordered, geometry.positions()[ordered], slice(None))]
+    if not geometry.is_on_sphere and (len(ordered) <= _FEW_CELLS or geometry.is_a_list):
+        choices.append(_try(residuals, ordered, residuals.likeness(ordered), _LAST_FOLD))
+    return min(choices, key=lambda choice: choice.last_loss)
 
 
 def _variances(
-    found: Regressions, elsewhere: Array, near: Array, variable: Array, validation_folds: slice
+    found: Regressions, elsewhere: Array, near: Array, variable: Array, folds: slice
 ) -> Array:
-    """A sum of the cell's own error, its neighbours', its variable's, and its whole variance.
+    """Of u: a weighted sum of the cell's own error, its neighbours', its variable's and var(e).
 
     The last three are floors: a cell that was nearly constant, or that followed its neighbours
     closely, need not stay so. `near` holds positions among the cells of `found`.
@@ -145,61 +177,63 @@ def _variances(
     def guesses(mean: Callable[[Array], Array]) -> Array:
         own = mean(found.errors)
         around = sum(own[each] for each in near.T) / near.shape[1]
-        parts = own, around, validation.by_variable(own, variable), mean(found.squares)
-        return np.stack(parts, axis=-1)
+        of_variable = validation.by_variable(own, variable)
+        return np.stack([own, around, of_variable, mean(found.squares)], axis=-1)
 
-    # The mean and slopes carry a lone event into the residuals of every fold; `elsewhere` lacks it.
-    held_out = guesses(
-        lambda sums: np.minimum(validation.mean_of_others(sums, found.counts), elsewhere)
-    )
+    def in_other_folds(sums: Array) -> Array:
+        # The mean and slopes carry a lone event into every fold's residuals; `elsewhere` lacks it.
+        return np.minimum(validation.mean_of_others(sums, found.counts), elsewhere)
+
     weights = validation.likeliest_weights(
-        held_out[:, validation_folds],
-        found.errors[:, validation_folds],
-        found.counts[:, validation_folds],
+        guesses(in_other_folds)[:, folds], found.errors[:, folds], found.counts[:, folds]
     )
     variances = guesses(lambda sums: sums.sum(1) / found.counts.sum(1)) @ weights
     return variances + validation.untested_risk(variances, variable)
 
 
+def _units(fitted: Fitted, noise: Array, cells: Array) -> Array:
+    """The std of the noise of each cell's variable, on the cell's own scale; 1 for other cells."""
+    panel = fitted.panel
+    to_scaled = panel.scale[cells] ** 2
+    typical = validation.by_variable(noise[cells] * to_scaled, panel.source.array_of_cell[cells])
+    floor = validation.variance_floor(panel, fitted.fold_variances)[cells]
+    unit = np.ones(len(noise))
+    unit[cells] = np.sqrt(np.maximum(typical / to_scaled, floor))
+    return unit
+
+
 def local_covariance(fitted: Fitted, noise: Array, geometry: Geometry) -> Vecchia:
-    """Cells outside the fit keep their `noise`, and have no neighbours."""
-    panel, modes = fitted.solver.panel, fitted.modes
-    n, (p, r) = panel.n_present, modes.loadings.shape
+    """b cov(x) b.T + cov(e). Cells outside the fit keep their `noise`, and have no neighbours."""
+    panel = fitted.panel
+    n = panel.n_present
+    p, r = fitted.modes.loadings.shape
     ordered = np.random.default_rng(fitted.settings.seed).permutation(np.flatnonzero(panel.active))
-    variable = panel.source.array_of_cell
-    fold_variances, unit = fitted.fold_variances, np.ones(p)
-    scaled_noise = validation.by_variable((noise * panel.scale**2)[ordered], variable[ordered])
-    floor = validation.variance_floor(panel, fold_variances)[ordered]
-    unit[ordered] = np.sqrt(np.maximum(scaled_noise / panel.scale[ordered] ** 2, floor))
-    slopes = regression_slopes(modes) * panel.moments.varies[:, None]
+    unit = _units(fitted, noise, ordered)
+    slopes = regression_slopes(fitted.modes) * panel.moments.varies[:, None]
     residuals = _Residuals(fitted, np.column_stack([panel.moments.mean, slopes]), unit)
+    choice = _choose(residuals, ordered, geometry)
+    neighbours = choice.neighbours
+    targets = reading_order(ordered, choice.positions, neighbours, residuals.band_size)
+    (found,) = residuals.regress(targets, neighbours, [choice.penalty])
 
-    positions = geometry.positions()[ordered]
-    choices = [_try(residuals, ordered, positions, slice(None))]
-    if not geometry.is_on_sphere and (len(ordered) <= _FEW_CELLS or geometry.is_a_list):
-        choices.append(_try(residuals, ordered, residuals.likeness(ordered), slice(-1, None)))
-    positions, neighbours, penalty, _, validation_folds = min(
-        choices, key=lambda each: each.last_loss
-    )
-    targets = reading_order(ordered, positions, neighbours, residuals.band_size)
-    (found,) = residuals.regress(targets, neighbours, [penalty])
-    validation_folds = (
-        slice(None) if n >= len(ordered) else validation_folds
-    )  # a long record hardly fools the choice
-
-    cells, place = np.concatenate(targets), np.zeros(p, int)
+    cells = np.concatenate(targets)
+    place = np.zeros(p, int)
     place[cells] = np.arange(len(cells))
-    near = np.c_[cells, neighbours[cells, :4]]
+    near = np.c_[cells, neighbours[cells, :_CLOSEST]]
     near = place[np.where(near < 0, cells[:, None], near)]
+    # A long record hardly fools the choice of neighbours, so all its folds can validate.
+    folds = slice(None) if n >= len(ordered) else choice.validation_folds
+    elsewhere = fitted.fold_variances.elsewhere[cells] / unit[cells, None] ** 2 * panel.unbiasing
+    variances = _variances(found, elsewhere, near, panel.source.array_of_cell[cells], folds)
     # Residuals lack the variance that the mean and slopes took, and new steps add their error.
     inflation = (n + panel.dof_used(r)) / max(n - (r + 1) / panel.efficiency, 1)
-    diagonal, coefficients = noise.copy(), np.zeros(neighbours.shape)
-    elsewhere = fold_variances.elsewhere[cells] / unit[cells, None] ** 2 * panel.unbiasing
-    variances = _variances(found, elsewhere, near, variable[cells], validation_folds)
     least = LEAST_NOISE * panel.moments.squares[cells] / n
+    diagonal = noise.copy()
     diagonal[cells] = np.maximum(variances * unit[cells] ** 2 * inflation, least)
+
+    coefficients = np.zeros(neighbours.shape)
     coefficients[cells] = found.coefficients * unit[cells, None] / unit[neighbours[cells]]
     coefficients[neighbours < 0] = 0
     order = np.argsort(np.append(ordered, np.flatnonzero(~panel.active)))
-    root = slopes @ np.asarray(np.linalg.qr(modes.factors, "r")).T / np.sqrt(n)
+    root = slopes @ np.asarray(np.linalg.qr(fitted.modes.factors, "r")).T / np.sqrt(n)
     return Vecchia(diagonal, root, neighbours, coefficients, order)

@@ -7,45 +7,55 @@ from scipy.spatial import KDTree
 
 from xrfactor._common import Array
 
-N_NEIGHBOURS = 20
-_QUERIES = 2**15
-_COARSER = 8
+N_NEIGHBOURS = 20  # about two rings of a square grid; the cost grows with their square
+_QUERIES = 2**15  # at a time, which bounds the memory
+_COARSER = 8  # each level of the reading order has this many times fewer cells than the next
+_SLACK = 0.9  # a band aims a little short, so that the first try usually fits
+_SCATTERED = 3  # times the fewest bands: with more, the stored order does not follow the places
 
 
 def nearest_earlier(positions: Array) -> Array:
-    """For each point, the nearest of those before it, nearest first; -1 where there are too few."""
+    """For each point, the nearest of those before it, nearest first; -1 where there are too few.
+
+    A tree holds a quarter more points than lie before its first query, so most hits are earlier.
+    """
     count = min(N_NEIGHBOURS, len(positions) - 1)
-    out, start = np.full((len(positions), count), -1, np.int32), 1
+    out = np.full((len(positions), count), -1, np.int32)
+    start = 1
     while start < len(positions):
         stop = min(max(start * 5 // 4, 2 * count), len(positions))
         tree = KDTree(positions[:stop], balanced_tree=False)
         for first in range(start, stop, _QUERIES):
-            pending, k = np.arange(first, min(first + _QUERIES, stop)), 3 * count // 2 + 1
+            pending = np.arange(first, min(first + _QUERIES, stop))
+            n_hits = 3 * count // 2 + 1
             while len(pending):
-                found = tree.query(positions[pending], np.arange(min(k, stop)) + 1)[1]
+                found = tree.query(positions[pending], np.arange(min(n_hits, stop)) + 1)[1]
                 earlier = found < pending[:, None]
                 best = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
                 out[pending] = np.take_along_axis(np.where(earlier, found, -1), best, axis=1)
-                pending, k = pending[earlier.sum(1) < np.minimum(pending, count)], 2 * k
+                pending = pending[earlier.sum(1) < np.minimum(pending, count)]
+                n_hits *= 2
         start = stop
     return out
 
 
 def with_neighbours(cells: Array, neighbours: Array) -> Array:
+    """These cells and their neighbours, ascending."""
     needed = np.union1d(cells, neighbours[cells])
     return needed[needed >= 0]
 
 
 def bands(cells: Array, neighbours: Array, most: int) -> Iterator[Array]:
     """Runs of `cells` that, with their neighbours, are at most `most` cells."""
-    start, length = 0, most
+    start = 0
+    length = most
     while start < len(cells):
         band = cells[start : start + length]
         size = len(with_neighbours(band, neighbours))
         if size <= most or len(band) == 1:
             start += len(band)
             yield band
-        length = max(1, int(0.9 * len(band) * most / size))
+        length = max(1, int(_SLACK * len(band) * most / size))
 
 
 def reading_order(ordered: Array, positions: Array, neighbours: Array, most: int) -> list[Array]:
@@ -59,7 +69,8 @@ def reading_order(ordered: Array, positions: Array, neighbours: Array, most: int
         start = stop // _COARSER if stop > most else 0
         level = ordered[start:stop]
         own = list(bands(np.sort(level), neighbours, most))
-        if len(own) > 1 + 3 * stop / most:
+        if len(own) > 1 + _SCATTERED * stop / most:
             own = list(bands(level[KDTree(positions[start:stop]).indices], neighbours, most))
-        stop, found = start, found + own
+        found += own
+        stop = start
     return found

@@ -1,4 +1,11 @@
-"""Ridge regressions of residuals on their neighbours', for one band of cells at a time."""
+"""Ridge regressions of residuals on their neighbours', for one band of cells at a time.
+
+With e a cell's residuals and N its neighbours', over the rows that the cell has:
+
+    c = inv(N.T N + diag(ridge)) N.T e,     ridge[j] = penalty * j**2 * var(e - N c).
+
+Each fold is predicted by the c of the other folds. All of it follows from the products of (e, N).
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -7,21 +14,39 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.dense import orthonormal
+from xrfactor._linalg.dense import orthonormal, side_by_side
+from xrfactor._passes.adjusted import GapFill
 from xrfactor._statistics.residuals import LEAST_NOISE
 
-_BATCH_VALUES = 2**19
-_TARGETS = 256  # solved together
-_RIDGE_ROUNDS = 3
+_BATCH_VALUES = 2**19  # gathered at a time, so that they stay in the processor's cache
+_TARGETS = 256  # solved together, which spreads numpy's overhead
+_RIDGE_ROUNDS = 3  # the ridge depends on the fit, and settles quickly
 
 
 class Regressions(NamedTuple):
-    """Of each cell, with the sums of squares by fold in units of its `unit`."""
+    """Of each cell. The sums are (cells, folds), in the square of the cell's unit."""
 
-    coefficients: Array
-    errors: Array  # held out
-    squares: Array  # of the residual itself
-    counts: Array
+    coefficients: Array  # c, (cells, slots)
+    errors: Array  # sum w (e - N c)**2, held out
+    squares: Array  # sum w e**2
+    counts: Array  # sum w
+
+    @staticmethod
+    def layout(n_slots: int, n_folds: int) -> dict[str, slice]:
+        """Where each part lies in `np.hstack(self)`."""
+        return side_by_side(coefficients=n_slots, errors=n_folds, squares=n_folds, counts=n_folds)
+
+    @classmethod
+    def unpacked(cls, packed: Array, at: dict[str, slice]) -> "Regressions":
+        return cls(**{name: packed[:, at[name]] for name in cls._fields})
+
+
+class _Products(NamedTuple):
+    """Of (e, N) for some targets, as square matrices of 1 + slots."""
+
+    total: Array  # (targets, ...)
+    by_fold: Array  # (targets, folds, ...)
+    counts: Array  # (targets, folds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,82 +54,100 @@ class Band:
     """Turns the values of some cells into the products of each target with its neighbours."""
 
     present: Array
-    design: Array  # the panel's
+    design: Array  # the panel's, whose first column holds the roots of the rows' weights
     folds: list[slice]
     series: Array  # (present rows, 1 + factors)
-    slopes: Array
-    fill: tuple[Array, Array] | None
+    slopes: Array  # of the cells on those
+    fill: GapFill | None
     unit: Array
     groups: Array  # (targets, 1 + slots) positions among the cells: the target, its neighbours
 
-    def products(self, values: Array) -> Iterable[tuple[Array, Array, Array]]:
-        """For batches of targets: (targets, group, group) products, each fold's part, counts."""
+    def _residuals(self, values: Array) -> tuple[Array, Array]:
+        """sqrt(w) e / unit, and its gaps. Both are (cells + 1, present rows), and end in zeros."""
         residuals = np.zeros((len(values) + 1, len(self.series)))  # the last is for empty slots
-        residuals[:-1] = values if self.present.all() else values[:, self.present]
+        own = residuals[:-1]
+        own[:] = values if self.present.all() else values[:, self.present]
         gaps = np.isnan(residuals)
         if gaps.any() and self.fill is not None:
-            np.copyto(residuals[:-1], self.fill[1] @ self.fill[0].T, where=gaps[:-1])
-        residuals[:-1] -= self.slopes @ self.series.T
-        residuals[:-1] /= self.unit[:, None]
-        residuals *= self.design[:, 0]
-        folds, width = self.folds, self.groups.shape[1]
-        step = max(1, min(_BATCH_VALUES // (width * len(self.series)), _TARGETS))
+            np.copyto(own, self.fill.coefficients @ self.fill.scores.T, where=gaps[:-1])
+        own -= self.slopes @ self.series.T
+        own /= self.unit[:, None]
+        own *= self.design[:, 0]
+        return residuals, gaps
+
+    def products(self, values: Array) -> Iterable[_Products]:
+        """For batches of targets, from values (cells, rows). Only neighbours' gaps are filled."""
+        residuals, gaps = self._residuals(values)
+        weights = self.design[:, 0] ** 2
+        width = self.groups.shape[1]
+        batch_size = max(1, min(_BATCH_VALUES // (width * len(self.series)), _TARGETS))
         for start in range(0, len(self.groups), _TARGETS):
-            targets = self.groups[start : start + _TARGETS]
-            products = np.empty((len(targets), len(folds), width, width))
-            seen = ~gaps[targets[:, 0]]
-            for first in range(0, len(targets), step):
-                batch = slice(first, first + step)
-                own = residuals[targets[batch]]
+            groups = self.groups[start : start + _TARGETS]
+            by_fold = np.empty((len(groups), len(self.folds), width, width))
+            seen = ~gaps[groups[:, 0]]
+            for first in range(0, len(groups), batch_size):
+                batch = slice(first, first + batch_size)
+                own = residuals[groups[batch]]
                 if not seen[batch].all():
                     own *= seen[batch, None]
-                for i, fold in enumerate(folds):
-                    products[batch, i] = own[..., fold] @ own[..., fold].swapaxes(1, 2)
-            total, weights = products.sum(1), self.design[:, 0] ** 2
+                for i, fold in enumerate(self.folds):
+                    by_fold[batch, i] = own[..., fold] @ own[..., fold].swapaxes(1, 2)
+            total = by_fold.sum(1)
             if self.design.shape[1] > 1:
-                products += self._borrowed(residuals, targets, seen)
-            yield total, products, np.stack([seen[:, each] @ weights[each] for each in folds], 1)
+                by_fold += self._borrowed(residuals, groups, seen)
+            counts = np.stack([seen[:, fold] @ weights[fold] for fold in self.folds], 1)
+            yield _Products(total, by_fold, counts)
 
-    def _borrowed(self, residuals: Array, targets: Array, seen: Array) -> Array:
-        """What the other folds hold of each fold, through the cycle or trend fitted to them all."""
-        axes = []
+    def _borrowed(self, residuals: Array, groups: Array, seen: Array) -> Array:
+        """What the other folds hold of each fold, through the cycle or trend fitted to them all.
+
+        It is the products of the other folds' projection on their own part of the design.
+        """
+        bases = []
         for fold in self.folds:
             others = self.design.copy()
             others[fold] = 0
-            axes.append(orthonormal(others))
-        out = np.empty((len(targets), len(axes), targets.shape[1], targets.shape[1]))
-        for row, group, rows in zip(out, targets, seen, strict=True):
-            own = residuals[group] * rows
-            row[:] = [(along := own @ each) @ along.T for each in axes]
+            bases.append(orthonormal(others))
+        out = np.empty((len(groups), len(bases), groups.shape[1], groups.shape[1]))
+        for target, group in enumerate(groups):
+            own = residuals[group] * seen[target]
+            for i, basis in enumerate(bases):
+                projected = own @ basis
+                out[target, i] = projected @ projected.T
         return out
 
 
 def _solve(products: Array, ridge: Array) -> Array:
+    """c, from the products of (e, N)."""
     matrix = products[..., 1:, 1:].copy()
     np.einsum("...ii->...i", matrix)[...] += ridge
     return np.linalg.solve(matrix, products[..., 1:, :1])[..., 0]
 
 
-def _regress(total: Array, products: Array, counts: Array, penalty: float) -> Array:
-    """The parts of `Regressions` side by side."""
+def _regress(products: _Products, penalty: float) -> Regressions:
+    total, by_fold, counts = products
     count = counts.sum(1, keepdims=True)
     variances = np.maximum(np.einsum("ijj->ij", total) / count, LEAST_NOISE)
+    of_target = variances[:, :1]
+    of_neighbours = variances[:, 1:]
     # No large coefficient on a calm neighbour, nor more than a calm cell needs on a lively one.
-    shape = np.arange(1, total.shape[1]) ** 2 * np.maximum(variances[:, 1:] / variances[:, :1], 1)
-    variance = variances[:, :1]
+    shape = np.arange(1, total.shape[1]) ** 2 * np.maximum(of_neighbours / of_target, 1)
+    left = of_target
     for _ in range(_RIDGE_ROUNDS):  # the better the fit, the less the prior counts
-        ridge = penalty * shape * variance + LEAST_NOISE * count * variances[:, 1:]
+        ridge = penalty * shape * left + LEAST_NOISE * count * of_neighbours
         coefficients = _solve(total, ridge)
-        left = total[:, 0, 0] - (coefficients * total[:, 0, 1:]).sum(1)
-        variance = np.maximum(left[:, None] / count, 0)
-    held = _solve(total[:, None] - products, ridge[:, None])
-    weights = np.concatenate([np.full((*held.shape[:2], 1), -1.0), held], axis=2)
-    errors = np.einsum("ijk,ijk->ij", weights, np.einsum("ijkl,ijl->ijk", products, weights))
-    floor = LEAST_NOISE * variances[:, :1] * counts
-    return np.hstack([coefficients, np.maximum(errors, floor), products[..., 0, 0], counts])
+        squares = total[:, 0, 0] - (coefficients * total[:, 0, 1:]).sum(1)
+        left = np.maximum(squares[:, None] / count, 0)
+    from_others = _solve(total[:, None] - by_fold, ridge[:, None])
+    contrast = np.concatenate([np.full((*from_others.shape[:2], 1), -1.0), from_others], axis=2)
+    errors = np.einsum("ijk,ijk->ij", contrast, np.einsum("ijkl,ijl->ijk", by_fold, contrast))
+    errors = np.maximum(errors, LEAST_NOISE * of_target * counts)
+    return Regressions(coefficients, errors, by_fold[..., 0, 0], counts)
 
 
 def regress_band(band: Band, penalties: Sequence[float], values: Array) -> Array:
-    return np.vstack(
-        [np.hstack([_regress(*sums, each) for each in penalties]) for sums in band.products(values)]
-    )
+    """For each target, its `Regressions` under each penalty, side by side."""
+    rows = []
+    for products in band.products(values):
+        rows.append(np.hstack([np.hstack(_regress(products, each)) for each in penalties]))
+    return np.vstack(rows)
