@@ -1,4 +1,7 @@
-"""The sample autocovariances themselves, lazily when the data is lazy or they are large."""
+"""The sample autocovariances themselves, lazily when the data is lazy or they are large.
+
+S(k)[i, j] = the mean over t of (y[t + k, i] - mean[i]) (y[t, j] - mean[j])
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,9 +16,10 @@ from xrfactor._passes.chunks import as_slice
 from xrfactor._passes.source import Source
 
 
-def _anomalies(source: Source, moments: Moments, variable: int, lazy: bool) -> Any:
+def _anomalies(source: Source, moments: Moments, variable: int, *, lazy: bool) -> Any:
     """(rows as stored, *space) in float64."""
-    array, offset = source.arrays[variable], source.offsets[variable]
+    array = source.arrays[variable]
+    offset = source.offsets[variable]
     space = array.shape[source.n_lead :]
     if lazy:
         by_axis = dict(enumerate(square_chunks(space), source.n_lead))
@@ -33,15 +37,18 @@ def lagged_covariances(
     """
     n_bytes = 8 * len(lags) * source.widths[first] * source.widths[second]
     lazy = source.is_lazy or n_bytes > LARGEST_EAGER
-    left, right = (_anomalies(source, moments, variable, lazy) for variable in (first, second))
+    left, right = (_anomalies(source, moments, variable, lazy=lazy) for variable in (first, second))
     stored = source.stored_order
     matrices = []
     for lag in lags:
-        later, earlier = left[as_slice(stored[lag.later])], right[as_slice(stored[lag.earlier])]
-        has_later, has_earlier = ~np.isnan(later), ~np.isnan(earlier)
+        later = left[as_slice(stored[lag.later])]
+        earlier = right[as_slice(stored[lag.earlier])]
+        has_later = ~np.isnan(later)
+        has_earlier = ~np.isnan(earlier)
         filled = np.where(has_later, later, 0), np.where(has_earlier, earlier, 0)
         if not moments.gaps.any():
-            has_later, has_earlier = has_later[:1] * len(lag), has_earlier[:1]
+            has_later = has_later[:1] * len(lag)
+            has_earlier = has_earlier[:1]
         count = np.tensordot(has_later * 1.0, has_earlier * 1.0, (0, 0))
         matrices.append(np.tensordot(*filled, (0, 0)) / np.where(count > 0, count, np.nan))
     return np.stack(matrices)

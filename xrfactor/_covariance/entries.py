@@ -12,8 +12,8 @@ from dask.base import tokenize
 from xrfactor._common import Array
 from xrfactor._passes import chunks
 
-LARGEST_EAGER = 2**28  # bytes
-_BLOCK_SIDE = 2048
+LARGEST_EAGER = 2**28  # bytes: a larger matrix is a dask array, so asking for it costs nothing
+_BLOCK_SIDE = 2048  # cells, which make a chunk of 32 MiB
 _MOST_BLOCKS = 128  # along each side, or the graph alone would be slow
 
 
@@ -29,7 +29,8 @@ class CellMatrix(ABC):
 
     def block(self, rows: Array, columns: Array) -> Array:
         """The entries for two arrays of cell numbers, shaped (*rows.shape, *columns.shape)."""
-        i, j = np.ravel(rows), np.ravel(columns)
+        i = np.ravel(rows)
+        j = np.ravel(columns)
         out = self.entries(i, j)
         out[np.isnan(self.diagonal[i])] = out[:, np.isnan(self.diagonal[j])] = np.nan
         return out.reshape(np.shape(rows) + np.shape(columns))
@@ -65,7 +66,9 @@ class _Slices:
     dtype = np.dtype(float)
 
     def __init__(self, matrix: CellMatrix, rows: Array, columns: Array) -> None:
-        self._matrix, self._rows, self._columns = matrix, rows, columns
+        self._matrix = matrix
+        self._rows = rows
+        self._columns = columns
         self.shape = rows.shape + columns.shape
         self.ndim = len(self.shape)
 

@@ -1,4 +1,13 @@
-"""The covariance that is diagonal plus low rank. All else follows from Woodbury's identity."""
+"""The covariance Sigma = D + W W.T, with D diagonal and W of few columns.
+
+All else follows from Woodbury's identity. With B = D**-0.5 W and z = D**-0.5 (y - mean):
+
+    precision        D**-0.5 (I - B inv(I + B.T B) B.T) D**-0.5
+    log det Sigma    log det D + log det(I + B.T B)
+    c                inv(I + B.T B) B.T z, the mean of the scores s in y = mean + W s + noise
+
+For a row with gaps, the same holds with B and z cut down to the cells that it has.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,9 +19,11 @@ from scipy.linalg import solve_triangular
 
 from xrfactor._common import Array
 from xrfactor._covariance.entries import CellMatrix, outer_entries
-from xrfactor._covariance.protocol import Covariance
+from xrfactor._covariance.protocol import Covariance, Score
 from xrfactor._passes.rows import Rows, by_gap_pattern
 from xrfactor._passes.rowwise import RowRegression, RowSums
+
+_N_SCORES = len(Score._fields)
 
 
 def _plus_diagonal(entries: Array, diagonal: Array, rows: Array, columns: Array) -> Array:
@@ -21,21 +32,17 @@ def _plus_diagonal(entries: Array, diagonal: Array, rows: Array, columns: Array)
     return entries
 
 
-def _gaussian(sums: RowSums, inner: Array) -> Array:
-    """For z with covariance I + basis @ basis.T, the columns are:
-
-    the squared distance, the log density of the data, and c such that the precision times z
-    is z - basis @ c.
-    """
+def _score_and_c(sums: RowSums, inner: Array) -> Array:
+    """Each row's `Score`, then its c, given inner = B.T B. The distance is z.T z - c.T B.T z."""
     inner = inner + np.eye(len(inner))
-    solved = np.linalg.solve(inner, sums.cross.T).T
-    log_det = np.full(len(solved), np.linalg.slogdet(inner)[1])
+    c = np.linalg.solve(inner, sums.cross.T).T
+    log_det = np.full(len(c), np.linalg.slogdet(inner)[1])
     for row, lost in sums.lost.items():
-        solved[row] = np.linalg.solve(inner - lost, sums.cross[row])
+        c[row] = np.linalg.solve(inner - lost, sums.cross[row])
         log_det[row] = np.linalg.slogdet(inner - lost)[1]
-    distance = np.maximum(sums.squares - (solved * sums.cross).sum(1), 0)
+    distance = np.maximum(sums.squares - (c * sums.cross).sum(1), 0)
     density = sums.log_scale - (distance + log_det + sums.count * math.log(2 * math.pi)) / 2
-    return np.column_stack([distance, density, solved])
+    return np.column_stack([*Score(distance, density), c])
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +58,19 @@ class _Precision(CellMatrix):
 
 @dataclass(frozen=True, eq=False)
 class LowRank(Covariance):
-    """diag(diagonal) + root @ root.T."""
+    """D is `diagonal`, and W is `root`."""
 
     def entries(self, rows: Array, columns: Array) -> Array:
         return _plus_diagonal(outer_entries(self.root, rows, columns), self.diagonal, rows, columns)
 
     @cached_property
     def inverse(self) -> CellMatrix:
-        """In a form that does not invert the factors' covariance."""
+        """With B = U S V.T, the precision's root is D**-0.5 U S / sqrt(1 + S**2)."""
         valid = np.isfinite(self.diagonal)
-        spread = np.sqrt(self.diagonal[valid])[:, None]
-        axes, lengths, _ = np.linalg.svd(self.root[valid] / spread, full_matrices=False)
-        root = np.zeros((len(valid), len(lengths)))
-        root[valid] = axes * (lengths / np.sqrt(1 + lengths**2)) / spread
+        std = np.sqrt(self.diagonal[valid])[:, None]
+        left, singular_values, _ = np.linalg.svd(self.root[valid] / std, full_matrices=False)
+        root = np.zeros((len(valid), len(singular_values)))
+        root[valid] = left * (singular_values / np.sqrt(1 + singular_values**2)) / std
         return _Precision(1 / self.diagonal, root)
 
     def variances(self) -> Array:
@@ -76,35 +83,44 @@ class LowRank(Covariance):
         return np.sqrt(np.nan_to_num(self.diagonal))[:, None] * white
 
     @cached_property
-    def _whitening(self) -> tuple[Array, Array]:
-        scale = np.nan_to_num(self.diagonal**-0.5)
-        return scale, self.root * scale[:, None]
+    def _whitening(self) -> Array:
+        """D**-0.5, which is 0 on masked cells."""
+        return np.nan_to_num(self.diagonal**-0.5)
+
+    @cached_property
+    def _basis(self) -> Array:
+        """B."""
+        return self.root * self._whitening[:, None]
 
     def _reduce(self, rows: Rows, mean: Array) -> Any:
-        return rows.reduce(RowRegression(mean, *self._whitening), _gaussian, 2 + self.root.shape[1])
+        regression = RowRegression(mean, self._whitening, self._basis)
+        return rows.reduce(regression, _score_and_c, _N_SCORES + self.root.shape[1])
 
-    def score(self, rows: Rows, mean: Array) -> Any:
-        return self._reduce(rows, mean)[..., :2]
+    def score(self, rows: Rows, mean: Array) -> Score:
+        return Score.unpacked(self._reduce(rows, mean))
 
     def solve(self, rows: Rows) -> list[Any]:
-        common = rows.expand(self._reduce(rows, 0 * self.diagonal)[..., 2:], self.root)
-        parts = zip(rows.source.arrays, common, rows.cells, strict=True)
-        return [(values - each) / self.diagonal[cells] for values, each, cells in parts]
+        """inv(D) (y - W c)."""
+        c = self._reduce(rows, 0 * self.diagonal)[..., _N_SCORES:]
+        parts = zip(rows.source.arrays, rows.expand(c, self.root), rows.cells, strict=True)
+        return [(values - common) / self.diagonal[cells] for values, common, cells in parts]
 
     def expect(self, rows: Rows, mean: Array) -> list[Any]:
-        solved = self._reduce(rows, mean)[..., 2:]
-        common = rows.expand(np.where(np.isnan(solved), 0, solved), self.root)
+        """mean + W c. A blank row has c = 0."""
+        c = self._reduce(rows, mean)[..., _N_SCORES:]
+        common = rows.expand(np.where(np.isnan(c), 0, c), self.root)
         return [each + mean[cells] for each, cells in zip(common, rows.cells, strict=True)]
 
     def gap_variance(self, rows: Rows) -> list[Any]:
         return rows.map(LowRank._gap_variance, self)
 
     def _gap_variance(self, matrix: Array) -> Array:
-        basis, out = self._whitening[1], np.zeros(matrix.shape) * self.diagonal
+        """D + diag(W inv(I + B.T B) W.T) in the gaps, with B on the observed cells."""
+        out = np.zeros(matrix.shape) * self.diagonal
         for own, gaps in by_gap_pattern(matrix, self.diagonal):
             if len(gaps):
-                seen = np.delete(basis, gaps, axis=0)
-                lower = np.linalg.cholesky(seen.T @ seen + np.eye(basis.shape[1]))
+                seen = np.delete(self._basis, gaps, axis=0)
+                lower = np.linalg.cholesky(seen.T @ seen + np.eye(seen.shape[1]))
                 part = self.root[gaps].T
                 part = solve_triangular(lower, part, lower=True) if len(part) else part
                 out[np.ix_(own, gaps)] = self.diagonal[gaps] + (part**2).sum(0)

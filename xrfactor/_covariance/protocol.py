@@ -1,9 +1,12 @@
-"""What every noise model's covariance can do."""
+"""What every noise model's covariance can do: Sigma = Sigma_e + W W.T, for Gaussian rows y.
+
+For a row that has the cells o and the gaps g, each method uses the marginal Sigma[o, o].
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -15,6 +18,18 @@ from xrfactor._passes.rows import Rows
 NoiseSampler: TypeAlias = Callable[[np.random.Generator, int], Array]
 
 
+class Score(NamedTuple):
+    """Of each row, (*lead,); NaN if it is blank."""
+
+    distance: Any  # (y - mean).T inv(Sigma) (y - mean)
+    log_density: Any
+
+    @classmethod
+    def unpacked(cls, columns: Any) -> "Score":
+        """From the first entries along the last axis."""
+        return cls(*(columns[..., i] for i in range(len(cls._fields))))
+
+
 @dataclass(frozen=True, eq=False)
 class Covariance(CellMatrix):
     """The noise's covariance + root @ root.T, applied to each row over the cells that it has.
@@ -22,7 +37,7 @@ class Covariance(CellMatrix):
     Results are lazy on lazy rows. A list has one array for each of the rows' own.
     """
 
-    root: Array
+    root: Array  # W, (cells, rank)
 
     def masked(self, kept: Array) -> Self:
         """Without the other cells, whose noise must be independent."""
@@ -47,16 +62,18 @@ class Covariance(CellMatrix):
         """Noise from (cells, k) independent standard normal values."""
 
     def times(self, vectors: Array) -> Array:
+        """Sigma @ vectors."""
         return self.noise_times(vectors) + self.root @ (self.root.T @ vectors)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """(cells, count) centred draws."""
-        scores, white = (rng.standard_normal((size, count)) for size in self.root.shape[::-1])
+        scores = rng.standard_normal((self.root.shape[1], count))
+        white = rng.standard_normal((len(self.root), count))
         return self.root @ scores + self.colour(white)
 
     @abstractmethod
-    def score(self, rows: Rows, mean: Array) -> Any:
-        """(*lead, 2): the squared Mahalanobis distance and the log density; NaN if blank."""
+    def score(self, rows: Rows, mean: Array) -> Score:
+        """The squared Mahalanobis distance and the log density."""
 
     @abstractmethod
     def solve(self, rows: Rows) -> list[Any]:
@@ -64,8 +81,8 @@ class Covariance(CellMatrix):
 
     @abstractmethod
     def expect(self, rows: Rows, mean: Array) -> list[Any]:
-        """In the gaps, their conditional means."""
+        """In the gaps: mean[g] + Sigma[g, o] inv(Sigma[o, o]) (y - mean)[o]."""
 
     @abstractmethod
     def gap_variance(self, rows: Rows) -> list[Any]:
-        """In the gaps, their conditional variances."""
+        """In the gaps: the diagonal of Sigma[g, g] - Sigma[g, o] inv(Sigma[o, o]) Sigma[o, g]."""

@@ -1,7 +1,12 @@
-"""The covariance whose noise has a sparse precision U.T @ U (Vecchia's approximation).
+"""The covariance Sigma = inv(U.T U) + W W.T, whose noise has a sparse precision (Vecchia 1988).
 
 Each cell's noise is a regression on that of a few cells before it in some order, plus an
-independent part. U holds these regressions, so it is triangular in that order.
+independent part: e = C e + u, with cov(u) = D. So U = D**-0.5 (I - C) whitens it, and is triangular
+in that order.
+
+Given the cells o, the noise in the gaps g has the covariance inv(Q) and the mean -inv(Q) U[:, g].T
+U[:, o] e[o], where Q = U[:, g].T U[:, g] is sparse. The scores s in y = mean + W s + e then follow
+as in `lowrank.py`.
 """
 
 import math
@@ -16,16 +21,18 @@ from scipy.sparse.linalg import splu, spsolve_triangular
 
 from xrfactor._common import Array
 from xrfactor._covariance.entries import CellMatrix, outer_entries
-from xrfactor._covariance.protocol import Covariance
+from xrfactor._covariance.protocol import Covariance, Score
 from xrfactor._passes.rows import Rows, by_gap_pattern
 
-MOST_EXACT_GAPS = 4000  # in a row; with more, their variances come from samples
-_SAMPLES = 256
-_MOST_EXACT_CELLS, _VARIANCE_SAMPLES = 8000, 2048
-_DENSE_ELEMENTS = 2**22
+MOST_EXACT_GAPS = 4000  # in a row; with more, a dense inv(Q) is slow, and variances are sampled
+_SAMPLES = 256  # which make the sampled part of a std good to 4%
+_MOST_EXACT_CELLS = 8000  # the exact variances of all cells take a solve for each
+_VARIANCE_SAMPLES = 2048  # which make the sampled part of a std good to 2%
+_DENSE_ELEMENTS = 2**22  # solved at a time: 32 MiB
 
 
 def _batches(count: int, length: int) -> list[Array]:
+    """The numbers of `count` columns of this length, a few at a time."""
     return np.array_split(np.arange(count), max(1, math.ceil(count * length / _DENSE_ELEMENTS)))
 
 
@@ -46,67 +53,75 @@ class _Precision(CellMatrix):
 
 
 class _Conditioned:
-    """The model given that some cells are missing."""
+    """The model given that some cells are missing.
+
+    `log_det` is that of the observed cells' covariance: of D, plus Q's, plus that of I + B.T B.
+    """
 
     def __init__(self, model: "Vecchia", gaps: Array) -> None:
-        self._u, self._gaps, self.log_det = model.whitener, gaps, model.noise_log_det
+        self._u = model.whitener
+        self._gaps = gaps
+        self.log_det = model.noise_log_det
         if len(gaps):
             self._u_gaps = self._u[:, gaps]
-            self._among = sparse.csc_array(self._u_gaps.T @ self._u_gaps)
-            self._factor = splu(
-                self._among, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+            self._q = sparse.csc_array(self._u_gaps.T @ self._u_gaps)
+            self._lu = splu(
+                self._q, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
             )
-            self.log_det += np.log(np.abs(self._factor.U.diagonal())).sum()
+            self.log_det += np.log(np.abs(self._lu.U.diagonal())).sum()
         self._root = model.root
         self._extended_root = self._extended(model.root)
-        self._basis = self._u @ self._extended_root
+        self._basis = self._u @ self._extended_root  # B
         inner = self._basis.T @ self._basis + np.eye(model.root.shape[1])
         self._scores_covariance = np.linalg.inv(inner)
         self.log_det += np.linalg.slogdet(inner)[1]
 
     def _extended(self, columns: Array) -> Array:
-        """With the values in the gaps that noise of these values elsewhere would have."""
+        """With the mean that noise would have in the gaps, if it had these values elsewhere."""
         columns = columns.copy()
         if len(self._gaps) and columns.size:
             columns[self._gaps] = 0
-            columns[self._gaps] = -self._factor.solve(self._u_gaps.T @ (self._u @ columns))
+            columns[self._gaps] = -self._lu.solve(self._u_gaps.T @ (self._u @ columns))
         return columns
 
     def split(self, rows: Array) -> tuple[Array, Array]:
-        """The expected scores and noise of centred rows, as columns."""
+        """E[s], (rank, rows), and E[e], (cells, rows), for centred rows."""
         columns = self._extended(rows.T)
         scores = self._scores_covariance @ (self._basis.T @ (self._u @ columns))
         return scores, columns - self._extended_root @ scores
 
     def variance(self) -> Array:
+        """Of each gap: diag(inv(Q)), plus what the scores' error adds."""
         unexplained = (self._root - self._extended_root)[self._gaps]
         of_scores = ((unexplained @ self._scores_covariance) * unexplained).sum(1)
         if len(self._gaps) <= MOST_EXACT_GAPS:
-            lower = lapack.dtrtri(np.linalg.cholesky(self._among.toarray()), lower=True)[0]
+            lower = lapack.dtrtri(np.linalg.cholesky(self._q.toarray()), lower=True)[0]
             return of_scores + np.einsum("ij,ij->j", lower, lower)
-        # Only what a gap inherits from other gaps is sampled; the rest is 1 / diagonal.
-        rng, own = np.random.default_rng(0), self._among.diagonal()[:, None]
+        # Only what a gap inherits from other gaps is sampled; the rest is 1 / diag(Q).
+        rng = np.random.default_rng(0)
+        own = self._q.diagonal()[:, None]
         inherited = np.zeros(len(self._gaps))
         for batch in _batches(_SAMPLES, len(self._root)):
             shocks = self._u_gaps.T @ rng.choice([-1.0, 1.0], (len(self._root), len(batch)))
-            inherited += ((self._factor.solve(shocks) - shocks / own) ** 2).sum(1)
+            inherited += ((self._lu.solve(shocks) - shocks / own) ** 2).sum(1)
         return of_scores + 1 / own[:, 0] + inherited / _SAMPLES
 
 
 @dataclass(frozen=True, eq=False)
 class Vecchia(Covariance):
-    """inv(U.T @ U) + root @ root.T. `diagonal` is the variance of each cell's independent part."""
+    """D is `diagonal`, W is `root`, and C has the `coefficients` at the `neighbours`."""
 
     neighbours: Array  # (cells, slots) cell numbers; -1 in a slot that is not used
     coefficients: Array
     order: Array  # each cell's place; its neighbours have earlier ones
 
     @cached_property
-    def _spread(self) -> Array:
+    def _std(self) -> Array:
+        """sqrt(D), which is 1 on masked cells."""
         return np.sqrt(np.nan_to_num(self.diagonal, nan=1.0))
 
-    def _errors(self, cells: Array) -> Any:
-        """From noise to its independent parts, for cells that include their neighbours."""
+    def _to_innovations(self, cells: Array) -> Any:
+        """I - C, in the order of these cells, which must include their neighbours."""
         place = np.zeros(len(self.order), np.int32)
         place[cells] = np.arange(len(cells))
         used = self.neighbours[cells] >= 0
@@ -119,8 +134,8 @@ class Vecchia(Covariance):
     @cached_property
     def whitener(self) -> Any:
         """U."""
-        errors = self._errors(np.arange(len(self.order)))
-        return sparse.csc_array(sparse.diags_array(1 / self._spread) @ errors)
+        unscaled = self._to_innovations(np.arange(len(self.order)))
+        return sparse.csc_array(sparse.diags_array(1 / self._std) @ unscaled)
 
     def _with_ancestors(self, cells: Array) -> Array:
         """These cells and all that their noise depends on, in order."""
@@ -135,16 +150,19 @@ class Vecchia(Covariance):
 
     @property
     def noise_log_det(self) -> float:
-        return 2 * float(np.log(self._spread).sum())
+        return 2 * float(np.log(self._std).sum())
 
     def entries(self, rows: Array, columns: Array) -> Array:
+        """A column of the noise's inv(I - C) D inv(I - C).T takes two triangular solves."""
         if len(rows) < len(columns):
             return self.entries(columns, rows).T
         out = outer_entries(self.root, rows, columns)
         cells = self._with_ancestors(np.append(rows, columns))
-        lower, variance = self._errors(cells), self._spread[cells, None] ** 2
+        lower = self._to_innovations(cells)
         upper = sparse.csr_array(lower.T)
-        i, j = (np.searchsorted(self.order[cells], self.order[each]) for each in (rows, columns))
+        variance = self._std[cells, None] ** 2
+        i = np.searchsorted(self.order[cells], self.order[rows])
+        j = np.searchsorted(self.order[cells], self.order[columns])
         for batch in _batches(len(j), len(cells)) if len(j) else ():
             units = np.zeros((len(cells), len(batch)))
             units[j[batch], np.arange(len(batch))] = 1
@@ -154,42 +172,51 @@ class Vecchia(Covariance):
 
     @cached_property
     def inverse(self) -> CellMatrix:
+        """With U W = L S V.T, the precision's root is U.T L S / sqrt(1 + S**2)."""
         u = self.whitener
-        axes, lengths, _ = np.linalg.svd(u @ self.root, full_matrices=False)
-        root = u.T @ (axes * (lengths / np.sqrt(1 + lengths**2)))
+        left, singular_values, _ = np.linalg.svd(u @ self.root, full_matrices=False)
+        root = u.T @ (left * (singular_values / np.sqrt(1 + singular_values**2)))
         return _Precision(self.diagonal, u.data, u.indices, u.indptr, root)
 
     @cached_property
-    def _triangle(self) -> tuple[Array, Any]:
-        """The cells in their order, and `_errors` of them."""
-        cells = np.argsort(self.order)
-        return cells, self._errors(cells)
+    def _in_order(self) -> Array:
+        return np.argsort(self.order)
+
+    @cached_property
+    def _lower(self) -> Any:
+        """I - C in that order, in which it is lower triangular."""
+        return self._to_innovations(self._in_order)
 
     def colour(self, white: Array) -> Array:
-        cells, lower = self._triangle
-        own = (white * self._spread[:, None])[cells]
-        return spsolve_triangular(lower, own, unit_diagonal=True)[self.order] if own.size else own
+        """inv(U) @ white."""
+        innovations = (white * self._std[:, None])[self._in_order]
+        if not innovations.size:
+            return innovations
+        return spsolve_triangular(self._lower, innovations, unit_diagonal=True)[self.order]
 
     def noise_times(self, vectors: Array) -> Array:
-        (cells, lower), half = self._triangle, vectors
+        half = vectors[self._in_order]
         if vectors.size:
-            upper = sparse.csr_array(lower.T)
-            half = spsolve_triangular(upper, vectors[cells], lower=False, unit_diagonal=True)
-        return self.colour(half[self.order] * self._spread[:, None])
+            upper = sparse.csr_array(self._lower.T)
+            half = spsolve_triangular(upper, half, lower=False, unit_diagonal=True)
+        return self.colour(half[self.order] * self._std[:, None])
 
     def variances(self) -> Array:
         """On large grids, what a cell inherits from its neighbours is sampled."""
-        p, rng = len(self.order), np.random.default_rng(0)
-        count, inherited = (p if p <= _MOST_EXACT_CELLS else _VARIANCE_SAMPLES), np.zeros(p)
+        p = len(self.order)
+        rng = np.random.default_rng(0)
+        count = p if p <= _MOST_EXACT_CELLS else _VARIANCE_SAMPLES
+        inherited = np.zeros(p)
         for batch in _batches(count, p):
             white = np.eye(p, len(batch), -batch[0])
             if count < p:
                 white = rng.choice([-1.0, 1.0], white.shape) / math.sqrt(count)
-            inherited += ((self.colour(white) - white * self._spread[:, None]) ** 2).sum(1)
+            inherited += ((self.colour(white) - white * self._std[:, None]) ** 2).sum(1)
         return self.diagonal + inherited + (self.root**2).sum(1)
 
-    def score(self, rows: Rows, mean: Array) -> Any:
-        return rows.summarise(partial(Vecchia._score, mean=mean), self, 2)
+    def score(self, rows: Rows, mean: Array) -> Score:
+        kernel = partial(Vecchia._score, mean=mean)
+        return Score.unpacked(rows.summarise(kernel, self, len(Score._fields)))
 
     def solve(self, rows: Rows) -> list[Any]:
         return rows.map(Vecchia._solve, self)
@@ -204,25 +231,32 @@ class Vecchia(Covariance):
         return np.where(np.isnan(matrix) | np.isnan(self.diagonal), 0, matrix)
 
     def _score(self, matrix: Array, mean: Array) -> Array:
-        out, centred = np.full((len(matrix), 2), np.nan), self._known(matrix - mean)
+        """The squared distance is |E[s]|**2 + |U E[e]|**2."""
+        distance = np.full(len(matrix), np.nan)
+        density = np.full(len(matrix), np.nan)
+        centred = self._known(matrix - mean)
         for own, gaps in by_gap_pattern(matrix, self.diagonal):
             if count := np.isfinite(self.diagonal).sum() - len(gaps):
                 given = _Conditioned(self, gaps)
                 scores, noise = given.split(centred[own])
-                out[own, 0] = (scores**2).sum(0) + ((self.whitener @ noise) ** 2).sum(0)
-                out[own, 1] = -(out[own, 0] + given.log_det + count * math.log(2 * math.pi)) / 2
-        return out
+                distance[own] = (scores**2).sum(0) + ((self.whitener @ noise) ** 2).sum(0)
+                density[own] = -(distance[own] + given.log_det + count * math.log(2 * math.pi)) / 2
+        return np.column_stack(Score(distance, density))
 
     def _solve(self, matrix: Array) -> Array:
-        out, known = matrix * (0 * self.diagonal), self._known(matrix)
+        """U.T U E[e]."""
+        out = matrix * (0 * self.diagonal)  # NaN in gaps and on masked cells
+        known = self._known(matrix)
         for own, gaps in by_gap_pattern(matrix, self.diagonal):
             if np.isfinite(out[own]).any():
-                noise = _Conditioned(self, gaps).split(known[own])[1]
+                _, noise = _Conditioned(self, gaps).split(known[own])
                 out[own] += (self.whitener.T @ (self.whitener @ noise)).T
         return out
 
     def _expect(self, matrix: Array, mean: Array) -> Array:
-        out, centred = np.tile(mean, (len(matrix), 1)), self._known(matrix - mean)
+        """mean + W E[s] + E[e]."""
+        out = np.tile(mean, (len(matrix), 1))
+        centred = self._known(matrix - mean)
         for own, gaps in by_gap_pattern(matrix, self.diagonal):
             if len(gaps) and centred[own].any():
                 scores, noise = _Conditioned(self, gaps).split(centred[own])

@@ -33,7 +33,8 @@ class Scores:
     def __init__(self, experiment: Experiment, targets: Array, n_cells: int, n_rows: int) -> None:
         self.targets = np.unique(targets[targets >= 0])  # the time steps that were forecast
         shape = len(experiment.methods), len(experiment.horizons), len(self.targets)
-        self.rmse, self.n_factors = np.full(shape, np.nan), np.zeros(shape, int)
+        self.rmse = np.full(shape, np.nan)
+        self.n_factors = np.zeros(shape, int)
         self.eigenvalues = np.full((*shape, min(N_EIGENVALUES, n_cells, n_rows - 1)), np.nan)
         self._squares, self._counts = np.zeros((2, *shape[:2], n_cells))
         self.troubles: Counter[str] = Counter()
@@ -45,7 +46,8 @@ class Scores:
         for row, each in enumerate(predictions):
             errors = (each.values - actual)[:, horizons]
             seen = np.isfinite(errors)
-            squares, counts = (np.where(seen, errors, 0) ** 2).sum(0), seen.sum(0)
+            squares = (np.where(seen, errors, 0) ** 2).sum(0)
+            counts = seen.sum(0)
             self._squares[row, horizons] += squares
             self._counts[row, horizons] += counts
             self.rmse[row, horizons, columns] = _root_mean(squares.sum(1), counts.sum(1))
@@ -123,7 +125,8 @@ def _one_window(source: Source, n_members: int, window: int) -> Source:
 
 def window_plan(source: Source, n_members: int, experiment: Experiment) -> Plan:
     """A direct solver by the window's shape; refuses windows that do not fit in memory."""
-    n_rows, settings = n_members * experiment.window, experiment.settings
+    n_rows = n_members * experiment.window
+    settings = experiment.settings
     require_memory(
         8.0 * 6 * n_rows * source.n_cells,
         f"A backtest with windows of {n_rows:,} rows and {source.n_cells:,} cells",
@@ -139,9 +142,11 @@ def window_plan(source: Source, n_members: int, experiment: Experiment) -> Plan:
 def backtest(
     source: Source, timeline: Timeline, chosen: Plan, experiment: Experiment, progress: Progress
 ) -> Scores:
-    window, n_members = experiment.window, len(timeline.present)
+    window = experiment.window
+    n_members = len(timeline.present)
     origins, targets = _origins(timeline, experiment)
-    scores, failures = Scores(experiment, targets, source.n_cells, n_members * window), []
+    scores = Scores(experiment, targets, source.n_cells, n_members * window)
+    failures = []
     with (
         progress.reading(len(origins)) as advance,
         chosen.threads(_one_window(source, n_members, window)),
@@ -152,7 +157,7 @@ def backtest(
                 try:
                     scores.add(predict(past, chosen, experiment), actual, own)
                 except ValueError as error:
-                    # One flat or mostly blank stretch should not cost the other windows.
+                    # One flat or mostly blank window should not cost the other windows.
                     failures.append(error.with_traceback(None))
                 if advance:
                     advance()

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xrfactor._common import Array, warn
+from xrfactor._covariance.protocol import Score
 from xrfactor._labels.coords import coords_within, described, labelled, units_in, without_ranges
 from xrfactor._labels.grid import Field
 from xrfactor._labels.ingest import bare_arrays, require_xarray
@@ -56,7 +57,7 @@ class Matched:
     def factors(self) -> Any:
         return self.rows.reduce(self.state.estimate.projection, least_squares, self.state.n_factors)
 
-    def score(self) -> Any:
+    def score(self) -> Score:
         return self.state.estimate.covariance.score(self.rows, self.state.estimate.mean)
 
     def by_row(self, values: Any, name: str, long_name: str) -> xr.DataArray:

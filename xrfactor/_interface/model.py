@@ -225,13 +225,13 @@ class FactorModel(Generic[Data]):
         A step with gaps is measured on the cells that are there.
         """
         matched = applying.anomalies(self._state, data, regressors)
-        distance = matched.score()[..., 0]
+        distance = matched.score().distance
         return matched.by_row(distance, "mahalanobis", "squared Mahalanobis distance")
 
     def log_likelihood(self, data: Data, *, regressors: Regressors = None) -> xr.DataArray:
         """The Gaussian log density of each time step on its own, over the cells that are there."""
         matched = applying.anomalies(self._state, data, regressors)
-        return matched.by_row(matched.score()[..., 1], "log_likelihood", "log-likelihood")
+        return matched.by_row(matched.score().log_density, "log_likelihood", "log-likelihood")
 
     def transform(self, data: Data, *, regressors: Regressors = None) -> xr.DataArray:
         """The factors of new data; lazy on lazy input.

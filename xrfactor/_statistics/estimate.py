@@ -1,4 +1,9 @@
-"""A fitted model as plain arrays."""
+"""A fitted model as plain arrays.
+
+    data[t] = mean + the regression's part + patterns @ factors[t] + noise
+
+The estimator works on (data - mean) * scale, in which the patterns are the orthonormal loadings A.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,7 +22,8 @@ from xrfactor._statistics.forecast.autoregression import factor_covariance
 from xrfactor._statistics.forecast.origin import Origin, Projector, Start, origin_of
 from xrfactor._statistics.residuals import Correlations
 
-_ASSUMED_OVERLAP = 0.1  # between residuals, in models saved without it; on the cautious side
+# The residuals' mean squared correlation, in models saved without it; on the cautious side.
+_ASSUMED_SQUARED_CORRELATION = 0.1
 
 
 class Rotation(NamedTuple):
@@ -37,14 +43,14 @@ class Rotation(NamedTuple):
 class Estimate:
     """Arrays over cells are NaN on masked cells in `mean` and the covariance's diagonal only."""
 
-    mean: Array
-    scale: Array
+    mean: Array  # (cells,)
+    scale: Array  # (cells,); 0 on cells that took no part
     loadings: Array  # (cells, modes)
-    patterns: Array
+    patterns: Array  # the loadings in the data's units
     factors: Array  # (rows, modes); NaN in blank rows
-    counts: tuple[int, ...]  # modes found by each step
+    counts: tuple[int, ...]  # modes found by each stage
     eigenvalues: Array
-    total_variance: float
+    total_variance: float  # the trace of S(0), with the variance that filled values lack
     noise_variance: Array
     noise_groups: Array
     noise: str
@@ -52,7 +58,7 @@ class Estimate:
     timeline: Timeline
     solver: str
     passes: int
-    residual: float
+    residual: float  # the iterative solver's
     n_filled: int
     rotated: Rotation | None = None
     rotation: Array | None = None  # from the factors that `arx` knows to these
@@ -61,7 +67,7 @@ class Estimate:
     residual_correlations: Correlations | None = None
     regression: Regression | None = None
     per_axis: PerAxis | None = None
-    standard_cross: Array | None = None  # (cells, modes): see `correlations`
+    standard_cross: Array | None = None  # (cells, modes): cov(y, x) / std(y)
 
     @cached_property
     def valid(self) -> Array:
@@ -74,16 +80,18 @@ class Estimate:
 
     @property
     def factor_variance(self) -> Array:
+        """sum w x**2 / sum w, (modes,)."""
         weights = self.timeline.row_weights
         return weights @ np.nan_to_num(self.factors) ** 2 / weights.sum()
 
     @property
     def shares(self) -> Array:
+        """var(x) / trace S(0), (modes,)."""
         return self.factor_variance / self.total_variance
 
     @property
     def stages(self) -> Array:
-        """The step, from 1, that found each mode."""
+        """The stage, from 1, that found each mode."""
         return np.repeat(np.arange(1, len(self.counts) + 1), self.counts)
 
     @property
@@ -105,14 +113,14 @@ class Estimate:
 
     @property
     def _duals(self) -> Array:
-        """The loadings, unless a rotation has left them oblique."""
+        """A inv(A.T A), which is A unless a rotation has left it oblique."""
         if self.rotated in (None, Rotation()):
             return self.loadings
         return self.loadings @ np.linalg.inv(self.loadings.T @ self.loadings)
 
     @property
     def correlations(self) -> Array | None:
-        """(cells, modes); NaN on constant cells."""
+        """cov(y, x) / (std(y) std(x)), (cells, modes); NaN on constant cells."""
         if self.standard_cross is None:
             return None
         found = np.clip(self.standard_cross / np.sqrt(self.factor_variance), -1, 1)
@@ -120,11 +128,12 @@ class Estimate:
 
     @property
     def left_variance(self) -> Array:
-        """The noise's, less its part along the loadings, which the factors hold."""
+        """noise * (1 - |a|**2): less its part along the loadings, which the factors hold."""
         return self.noise_variance * np.maximum(1 - (self.loadings * self._duals).sum(1), 0)
 
     @property
     def unrotate(self) -> Array:
+        """The factors times this are those before any rotation."""
         return (
             np.eye(self.loadings.shape[1])
             if self.rotation is None
@@ -134,14 +143,14 @@ class Estimate:
     @property
     def projector(self) -> Projector:
         covariance = factor_covariance(self.factors, self.timeline)
-        squared_correlation = _ASSUMED_OVERLAP if self.arx is None else self.arx.squared_correlation
+        arx = self.arx
         return Projector(
-            self.factor_weights,
-            self.patterns,
-            self.noise_variance,
-            self.valid,
-            covariance,
-            squared_correlation,
+            weights=self.factor_weights,
+            patterns=self.patterns,
+            noise=self.noise_variance,
+            valid=self.valid,
+            covariance=covariance,
+            squared_correlation=arx.squared_correlation if arx else _ASSUMED_SQUARED_CORRELATION,
         )
 
     @property

@@ -1,4 +1,4 @@
-"""Random factors and noise for simulations."""
+"""Random factors and noise for simulations: y[t] = mean + x[t] @ patterns + e[t]."""
 
 import math
 from dataclasses import dataclass
@@ -20,7 +20,10 @@ class Varma:
     before: Array
 
     def _state_space(self) -> tuple[Array, Array, Array]:
-        """The transition and shock matrices of (x, e), and its stationary covariance."""
+        """The transition and shock matrices of (x, e), and its stationary covariance.
+
+        With those as T and R, the covariance solves C = T C T.T + R R.T.
+        """
         r = len(self.ar)
         transition = np.block([[self.ar, self.before], [np.zeros((r, 2 * r))]])
         shock = np.vstack([self.now, np.eye(r)])
@@ -46,19 +49,20 @@ class Varma:
 def noisy_block(
     factors: Array,
     patterns: Array,
-    spread: Array,
+    std: Array,
     mean: float,
     df: float | None,
     dtype: Any,
     seed: Any,
 ) -> Array:
-    """mean + factors @ patterns, plus normal or Student's t noise of this spread."""
-    rng, shape = np.random.default_rng(seed), (len(factors), *spread.shape)
+    """mean + factors @ patterns, plus normal or Student's t noise of this std."""
+    rng = np.random.default_rng(seed)
+    shape = (len(factors), *std.shape)
     if df is None:
         values = rng.standard_normal(shape, dtype)
     else:
         values = (rng.standard_t(df, shape) * math.sqrt(1 - 2 / df)).astype(dtype, copy=False)
-    values *= spread.astype(dtype)
+    values *= std.astype(dtype)
     values += np.tensordot(factors.astype(dtype), patterns.astype(dtype), 1)
     values += mean
     return values

@@ -87,5 +87,5 @@ def chosen_noise(fitted: Fitted, geometry: Geometry) -> NoiseOption:
             scores = covariance.masked(training.panel.active).score(
                 rows, training.panel.moments.mean
             )
-            log_likelihoods[i] += np.nansum(scores[:, 1] * weights)
+            log_likelihoods[i] += np.nansum(scores.log_density * weights)
     return CANDIDATES[int(np.argmax(log_likelihoods))]
