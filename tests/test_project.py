@@ -117,6 +117,35 @@ def test_imports_run_downward(layer):
     assert not [name for name in imported if name.startswith(forbidden)]
 
 
+def statements(folder):
+    for path in (ROOT / "xrfactor" / folder).rglob("*.py"):
+        text = path.read_text("utf-8")
+        for node in ast.walk(ast.parse(text)):
+            yield f"{path.name}:{getattr(node, 'lineno', 0)}", node, text.splitlines()
+
+
+def test_each_line_assigns_one_thing():
+    def is_parallel(node):
+        return isinstance(node.targets[0], ast.Tuple) and isinstance(node.value, ast.Tuple)
+
+    assignments = [(at, node) for at, node, _ in statements("") if isinstance(node, ast.Assign)]
+    assert assignments
+    assert not [at for at, node in assignments if is_parallel(node)]
+
+
+@pytest.mark.parametrize("layer", ["_evaluation", "_statistics", "_covariance", "_linalg"])
+def test_each_numerical_constant_has_a_comment(layer):
+    comments = {}
+    for at, node, lines in statements(layer):
+        if isinstance(node, ast.Assign) and node.col_offset == 0:
+            value = node.value.left if isinstance(node.value, ast.BinOp) else node.value
+            if isinstance(value, ast.Constant) and isinstance(value.value, int | float):
+                own_line, line_before = lines[node.end_lineno - 1], lines[node.lineno - 2]
+                comments[at] = "#" in own_line or line_before.startswith("#")
+    assert comments
+    assert not [at for at, has_one in comments.items() if not has_one]
+
+
 def test_methods_show_the_options_that_they_pass_on():
     declared = inspect.signature(xrfactor.fit).parameters
     for name in ("fit", "precision", "backtest", "whiteness_test"):

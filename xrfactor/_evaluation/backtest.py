@@ -142,6 +142,7 @@ def window_plan(source: Source, n_members: int, experiment: Experiment) -> Plan:
 def backtest(
     source: Source, timeline: Timeline, chosen: Plan, experiment: Experiment, progress: Progress
 ) -> Scores:
+    """The scores of every window. One that cannot be fitted scores NaN, with a warning."""
     window = experiment.window
     n_members = len(timeline.present)
     origins, targets = _origins(timeline, experiment)

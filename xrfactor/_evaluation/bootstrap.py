@@ -89,6 +89,7 @@ class _Sample(NamedTuple):
 
 
 def _gives_loadings(settings: Settings) -> bool:
+    """Whether the estimator's result is cell by cell, and not in the solver's coordinates."""
     return bool(settings.axis_ranks) or settings.method == "refined"
 
 

@@ -136,6 +136,7 @@ def _predictive(fitted: Fitted, task: Task, experiment: Experiment) -> tuple[Pre
 
 
 def _by_model(window: Window, fitted: Fitted, task: Task, experiment: Experiment) -> Prediction:
+    """The fit's mean and baseline at the targets, plus its forecast of the anomalies."""
     predictive, is_explosive = _predictive(fitted, task, experiment)
     troubles = ["had explosive factor dynamics"] if is_explosive else []
     if fitted.imputation:

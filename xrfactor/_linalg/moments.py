@@ -224,6 +224,7 @@ def _merge(first: Array, second: Array) -> Array:
 
 
 def _moments_kernel(matrix: Array, dtype: Any, weights: Array | None = None) -> list[Array]:
+    """A tile's count of values in each row, and its `_Stats`."""
     stats = _empty_stats(matrix.shape[1])
     row_count = np.zeros(len(matrix))
     for rows, cells in small_blocks(matrix):
@@ -236,6 +237,7 @@ def _moments_kernel(matrix: Array, dtype: Any, weights: Array | None = None) -> 
 def _gram_kernel(
     matrix: Array, dtype: Any, multiplier: Array, weights: Array | None = None, *, standardize: bool
 ) -> list[Array]:
+    """The same for whole columns, and their part of G about the rough means."""
     stats = _empty_stats(matrix.shape[1])
     row_count = np.zeros(len(matrix))
     gram: Any = None

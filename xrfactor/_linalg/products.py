@@ -111,12 +111,14 @@ def _sums(
 
 
 def _by_half(halves: Array, factors: Array) -> Array:
+    """w x for each half side by side, (rows, 2 * factors)."""
     return (halves[:, :, None] * factors[:, None]).reshape(len(halves), 2 * factors.shape[1])
 
 
 def _plain(
     matrix: Array, mean: Array, has_gaps: Array, halves: Array, factors: Array, row_weights: Array
 ) -> list[Array]:
+    """A tile's sums without those over lag-1 pairs."""
     at = _layout(row_weights.shape[1], factors.shape[1], None)
     series = np.hstack([row_weights, _by_half(halves, factors)])
     return [_sums(matrix, mean, has_gaps, at, series, halves).T]

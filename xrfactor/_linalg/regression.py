@@ -20,9 +20,7 @@ from xrfactor._passes.sweep import Sweep
 
 _CANCELLATION = 1e-13  # of a cell's variance: what subtracting the explained part leaves in float64
 _LEAST_INFORMATION = 0.5  # in values; with less, a slope's error would exceed the noise
-_SINGULAR = (
-    1e-10  # the squared length that a unit map keeps on the observed cells, if only rounding
-)
+_SINGULAR = 1e-10  # a unit map that keeps no more squared length on the observed cells is lost
 
 
 class CellFits(NamedTuple):

@@ -28,7 +28,7 @@ _INVOLVED = 1e-3  # the least part that another term has in a collinear one, to 
 _CONSTANT = 1e-12  # a term's std over its mean, if it varies by rounding alone
 _LEAST_DECAY = 1e-12  # a record that ended long ago still has a mean
 _LARGEST_NORM = 3  # medians; Gaussian steps of many cells hardly ever reach it
-_MOST_ROUNDS = 20  # of the robust weights, which usually settle in two or three
+_MOST_ROUNDS = 20  # of the robust weights: a bound on the cost, as each takes two passes
 _SETTLED = 0.02  # the largest change of a log weight: too small to move an estimate
 _SAME_SIZE_DIGITS = 9  # of the log size, to which repeated steps agree despite rounding
 _TOO_MANY_OUTLIERS = 0.25  # beyond this share, the large steps are the data and not its errors
@@ -77,6 +77,7 @@ class Regression:
 
 
 def _with_powers(values: Array, origin: float, degree: int) -> Array:
+    """The first `degree` terms, which all hold the time t, become (t - origin)**1, **2, ..."""
     powers = (values[..., :degree] - origin) ** np.arange(1, degree + 1)
     return np.concatenate([powers, values[..., degree:]], axis=-1)
 

@@ -101,6 +101,7 @@ def _by_test(components: Array, timeline: Timeline, settings: Settings, bound: i
 
 
 def ratio_rule(max_factors: int | None, rank: int) -> Rule:
+    """The ratio rule for data of this rank. It needs one eigenvalue beyond its bound."""
     bound = upper_bound(max_factors, rank)
     return Rule(bound + 1, partial(by_ratio, bound=bound, rank=rank))
 

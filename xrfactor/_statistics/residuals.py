@@ -18,8 +18,9 @@ from xrfactor._statistics.gaps.imputation import Imputation
 LEAST_NOISE = 1e-9  # of a cell's variance; keeps the covariance invertible
 _MOST_ROWS = 2048  # behind a correlation, which is shown to two digits
 _CANCELLATION = 1e4  # machine epsilons of a cell's variance, below which a residual is rounding
-_PROJECTED = 0  # the places of the two kinds of b in arrays of (cells, 2, ...)
-_REGRESSED = 1
+# The places of the two kinds of b in arrays of (cells, 2, ...).
+_PROJECTED = 0  # the pattern
+_REGRESSED = 1  # the slopes
 
 
 class Residuals(NamedTuple):

@@ -15,7 +15,7 @@ RANK_RULES = ("ratio", "ic_p1", "ic_p2", "ic_p3", "test")
 MISSING = ("impute", "drop", "raise")
 # Far above real use: they turn a slip of the finger into a refusal.
 MOST_LAGS = 10**4
-LONGEST_LAG = 10**9
+LONGEST_LAG = 10**9  # time steps
 
 # A noise model's name, a number of groups, or each cell's group from 0, with -1 for none.
 NoiseOption: TypeAlias = str | int | Array
@@ -55,6 +55,7 @@ class Settings:
 
 
 def noise_name(model: NoiseOption) -> str:
+    """The registry's name for this option."""
     if isinstance(model, str):
         return model
     return "grouped" if isinstance(model, int) else "labelled"

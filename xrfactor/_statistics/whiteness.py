@@ -51,6 +51,7 @@ def _u_centred(gram: Array, present: Array) -> Array:
 
 
 def _test_blocks(n_members: int, n_steps: int) -> list[slice]:
+    """Runs of time steps of equal length, with up to about `_BLOCK_ROWS` rows in each."""
     count = min(math.ceil(n_members * n_steps / _BLOCK_ROWS), max(1, n_steps // _SHORTEST_BLOCK))
     edges = np.linspace(0, n_steps, count + 1).round().astype(int).tolist()
     return [slice(start, stop) for start, stop in pairwise(edges)]

@@ -28,7 +28,7 @@ from xrfactor._linalg.solvers.subspace import RowCoordinates
 from xrfactor._passes.source import Source
 from xrfactor._passes.tiling import has_cheap_columns
 
-MOST_ITERATIONS = 200  # a spectrum without a gap takes a few dozen
+MOST_ITERATIONS = 200  # a bound on the cost: each takes at least one pass
 _APART = 0.1  # a spare mode's error over its distance from the kept ones, when it is left alone
 _SMALLEST_GAP = 0.01  # relative; modes that are closer than this are not worth telling apart
 _RESIDUAL_ROUND_OFF = 8  # eps times the largest eigenvalue: no iteration lowers such a residual

@@ -17,7 +17,7 @@ from xrfactor._linalg.solvers.protocol import Rule, Spectrum
 from xrfactor._linalg.solvers.subspace import Projection, row_weights
 from xrfactor._passes.adjusted import Adjusted
 
-_CELLS = 400  # their covariance is decomposed in milliseconds
+_CELLS = 400  # their covariance costs far less to decompose than a pass
 _FEWEST_CELLS = 4 * _CELLS  # in the data; on fewer, a pass costs no more than the pilot
 _MOST_ROWS = 2**15  # the sample then takes 100 MiB
 _COMPONENTS = 96  # a few times the modes that a default fit searches for

@@ -195,6 +195,7 @@ class _FactorState(NamedTuple):
 
 
 def _unknown(dynamics: Autoregression) -> _FactorState:
+    """The state when nothing was seen: mean zero, and the factors' own variances."""
     variances = np.tile(dynamics.covariance.diagonal(), max(len(dynamics.coefficients), 1))
     return _FactorState(0 * variances, np.diag(variances))
 

@@ -39,7 +39,7 @@ from xrfactor._statistics.forecast.origin import Origin, Projector
 
 _FOLDS = 5  # of the record, to validate the higher lags
 _FIRST_HELD = 2  # the folds before this one are too short a past to be forecast from
-_STATES = 160  # of the small system that stands in for the field's: its roots take milliseconds
+_STATES = 160  # of the small system that stands in for the field's: its roots are cheap to find
 _FEWEST_NODES = 6  # levels of phi in that system, however many factors there are
 # The shares of H and of B to try in turn. The higher lags go first, as they add the least skill.
 _RETREAT = ((1, 1), (0.5, 1), (0, 1), (0, 0.5), (0, 0.25), (0, 0))

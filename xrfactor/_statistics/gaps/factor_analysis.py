@@ -21,7 +21,7 @@ import numpy as np
 
 from xrfactor._common import Array
 
-MOST_ROUNDS = 500  # only cells that are mostly missing need so many
+MOST_ROUNDS = 500  # a bound on the cost; a fit that reaches it warns
 _LEAST_NOISE = 1e-8  # of a cell's variance: keeps the precisions finite on data of low rank
 _PRIOR_VALUES = 2  # the prior on a cell's noise counts as so many values: enough to keep it from 0
 _POWER_ROUNDS = 2  # of the randomized SVD, which only gives a start and a rough scale

@@ -24,7 +24,7 @@ from xrfactor._statistics.settings import Settings
 
 _FEWEST_FACTORS = 20  # needless ones shrink to nothing, so more cost only time
 _SPARE_FACTORS = 10  # beyond the fit's own: they stand for the noise's correlation
-_SAMPLED_VALUES = 2**19  # a round of the analysis then takes hundredths of a second
+_SAMPLED_VALUES = 2**19  # 4 MiB, so that the analysis costs the same on any grid
 _FEWEST_SAMPLED = 512  # cells: many times the factors, so that each row fixes its own
 _MOST_SAMPLED = 4096  # cells: more would hardly sharpen the factors
 _FEW_CELLS = 1 / 8  # if no more have gaps, they are held in memory, and the others need no pass

@@ -21,7 +21,7 @@ from xrfactor._statistics.settings import Geometry
 
 _ELEMENTS = 2**25  # of V: 256 MiB
 _FEWEST_DIRECTIONS = 32  # however large the grid, so that V holds more than the factors
-_MOST_DIRECTIONS = 2048  # each fold decomposes a matrix of this size, in about a second
+_MOST_DIRECTIONS = 2048  # each split decomposes a matrix of this size, at a cubic cost
 _FOLDS = 10  # the training steps are then nearly the record, and their eigenvectors nearly V
 _FORWARD = 2  # the last folds are also scored from their past alone, as new data will be
 _ROUND_OFF = 1e-12  # of the largest eigenvalue

@@ -125,6 +125,7 @@ def _solve(products: Array, ridge: Array) -> Array:
 
 
 def _regress(products: _Products, penalty: float) -> Regressions:
+    """c from all the rows, and each fold's errors under the c of the others."""
     total, by_fold, counts = products
     count = counts.sum(1, keepdims=True)
     variances = np.maximum(np.einsum("ijj->ij", total) / count, LEAST_NOISE)
