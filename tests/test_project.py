@@ -5,6 +5,7 @@ import contextlib
 import inspect
 import io
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -38,10 +39,14 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     assert run_page(page)["model"].n_factors > 0
 
 
+def test_the_volatility_pages_hedge_has_a_finite_risk(tmp_path):
+    with contextlib.chdir(tmp_path):
+        assert 0 < run_page(ROOT / "docs" / "volatility.md")["hedged"].std() < 1
+
+
 @pytest.fixture(scope="module")
-def volatility(tmp_path_factory):
-    with contextlib.chdir(tmp_path_factory.mktemp("page")):
-        return run_page(ROOT / "docs" / "volatility.md")
+def vendor():
+    return runpy.run_path(ROOT / "examples" / "vendor_table.py")
 
 
 def with_dates(first, second):
@@ -62,9 +67,9 @@ EXPORTS = {
 
 
 @pytest.mark.parametrize("export", EXPORTS)
-def test_the_vendor_recipe_gives_the_right_cube(volatility, export, tmp_path):
-    (path := tmp_path / "quotes.csv").write_bytes(EXPORTS[export](volatility["made_up"]))
-    cube = volatility["read_cube"](path)
+def test_the_vendor_recipe_gives_the_right_cube(vendor, export, tmp_path):
+    (path := tmp_path / "quotes.csv").write_bytes(EXPORTS[export](vendor["MADE_UP"]))
+    cube = vendor["read_cube"](path)
     assert cube.dims == ("date", "days", "delta")
     assert cube.indexes["date"].strftime("%Y-%m-%d").tolist() == ["1996-01-04", "1996-02-01"]
     assert (cube.days.values.tolist(), cube.delta.values.tolist()) == ([30, 60], [25, 75])
@@ -72,16 +77,15 @@ def test_the_vendor_recipe_gives_the_right_cube(volatility, export, tmp_path):
     np.testing.assert_allclose(cube, expected)
 
 
-def test_the_vendor_recipe_does_not_guess(volatility):
+def test_the_vendor_recipe_does_not_guess(vendor):
     def days(first, second, **options):
-        file = io.BytesIO(with_dates(first, second)(volatility["made_up"]))
-        return volatility["read_cube"](file, **options).date.dt.day.values.tolist()
+        file = io.BytesIO(with_dates(first, second)(vendor["MADE_UP"]))
+        return vendor["read_cube"](file, **options).date.dt.day.values.tolist()
 
     with pytest.raises(ValueError, match="ambiguous in '01/02/1996'"):
         days("04/01/1996", "01/02/1996")
     assert days("04/01/1996", "01/02/1996", date_format="%d/%m/%Y") == [4, 1]
     assert days("24/01/1996", "01/02/1996") == days("1/24/96", "2/1/96") == [24, 1]
-    assert 0 < volatility["hedged"].std() < 1
 
 
 LAYERS = [
