@@ -9,6 +9,7 @@ html_theme = "furo"
 html_title = "xrfactor"
 html_show_copyright = False
 exclude_patterns = ["_build"]
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 default_role = "py:obj"
 autodoc_member_order = "bysource"
