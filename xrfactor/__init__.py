@@ -10,4 +10,4 @@ from xrfactor._interface.model import FactorModel, load
 from xrfactor._interface.plots.backtest import plot_backtest
 
 __all__ = ["FactorAccessor", "FactorModel", "fit", "load", "plot_backtest", "simulate"]
-__version__ = "0.1.0"
+__version__ = "0.3.0"
