@@ -36,11 +36,12 @@ def test_without_a_pilot_auto_gives_up_iterating(monkeypatch):
     assert_allclose(model.loadings, noise.factor.loadings(3, lags=1, solver="gram"), atol=1e-10)
 
 
-@pytest.mark.parametrize("restarts", [1, 30])
-def test_lanczos_gives_the_decompositions_answer(monkeypatch, restarts):
-    monkeypatch.setattr("xrfactor._linalg.solvers.direct._SIZE_PER_LANCZOS_PAIR", 5)
-    monkeypatch.setattr("xrfactor._linalg.solvers.direct._RESTARTS", restarts)
-    data = simulate.factor_model(200, 300).data
+@pytest.mark.parametrize("converges", [True, False])
+@pytest.mark.slow
+def test_lanczos_gives_the_decompositions_answer(monkeypatch, converges):
+    if not converges:
+        monkeypatch.setattr("xrfactor._linalg.solvers.direct._RESTARTS", 1)
+    data = simulate.factor_model(860, 900).data
     model, y = data.factor.fit((2, 3), solver="gram"), naive.matrix(data)
     assert_allclose(model.loadings.T, naive.loadings(y, [2, 3], range(1, 6)), atol=1e-10)
     assert_allclose(model.eigenvalues, naive.eigen(y - y.mean(0), range(1, 6))[0][:21], rtol=1e-10)

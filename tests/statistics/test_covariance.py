@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from probes import peak_of
 from scipy.stats import multivariate_normal
 from sklearn.covariance import LedoitWolf
 
 from xrfactor import simulate
-from xrfactor._covariance.entries import CellMatrix
 
 NOISE = ["pooled", "grouped", "diagonal", "correlated", "local", 3]
 
@@ -98,20 +98,18 @@ def test_one_map_of_a_large_precision_takes_little_memory():
 
 
 @pytest.mark.parametrize("noise", ["grouped", "local"])
-def test_selections_compute_only_their_own_entries(field, noise, monkeypatch):
-    model = field.factor.fit(2, noise=noise)
-    eager = model.precision(), model.covariance()
-    monkeypatch.setattr("xrfactor._covariance.entries.LARGEST_EAGER", 0)
-    monkeypatch.setattr("xrfactor._covariance.entries._BLOCK_SIDE", 12)
-    for expected, lazy in zip(eager, (model.precision(), model.covariance()), strict=True):
-        for key in [(), (2, 3), ([1, 1, 0],), (None, 1, ..., slice(1, 5, 2)), (1, 2, 3, 4)]:
-            assert_allclose(lazy.data[key], expected.values[key], atol=1e-12)
-    sizes, block = [], CellMatrix.block
-    monkeypatch.setattr(
-        CellMatrix, "block", lambda *a: sizes.append(a[1].size * a[2].size) or block(*a)
-    )
-    lazy[2, 3].compute()
-    assert sum(sizes) == 30
+def test_selections_compute_only_their_own_entries(noise):
+    """6,000 cells are just enough to make the matrices lazy."""
+    model = simulate.factor_model(12, {"y": 60, "x": 100}).data.factor.fit(2, noise=noise)
+    for lazy in (model.precision(), model.covariance()):
+        corner = lazy.data[:3, :4, :5, :6].compute()
+        for key in [(2, 3), ([1, 1, 0],), (None, 1, ..., slice(1, 5, 2)), (1, 2, 3, 4)]:
+            assert_allclose(lazy.data[:3, :4, :5, :6][key], corner[key], atol=1e-12)
+        column, peak = peak_of(lazy[2, 3].compute)
+        assert_allclose(column[:5, :6], corner[2, 3], atol=1e-12)
+        assert peak < lazy.data.blocks[0, 0, 0, 0].nbytes / 2
+    unit = model.apply_precision(model.mean.copy(data=column.values))
+    assert_allclose(unit.values.ravel(), np.arange(6000) == 203, atol=1e-9)
 
 
 @pytest.mark.parametrize("case", ["sst changes", "air", "air changes"])

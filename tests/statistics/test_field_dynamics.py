@@ -215,7 +215,7 @@ def test_gaps_do_not_weaken_the_memory():
     data = with_memory(800, 40, (0.8, 0.8))
     with pytest.warns(UserWarning, match="Filled"):
         model = with_gaps(data, 0.3).factor.fit(3)
-    assert_allclose(step_of(model).persistence.mean(), 0.8, atol=0.03)
+    assert_allclose(model.to_dataset()["persistence"].mean(), 0.8, atol=0.03)
 
 
 def test_the_default_warns_where_persistence_is_better():

@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 from grids import with_gaps
 from numpy.testing import assert_allclose
+from realistic import realistic
 
 import xrfactor
 
@@ -75,11 +76,14 @@ def test_a_real_field_is_filled_far_better_than_by_eofs_and_within_its_errors(ai
     assert 0.85 < (abs(ours) < 1.6449 * model.fill_error(given)).sum() / ours.count() < 0.95
 
 
-def test_the_errors_of_very_many_gaps_are_sampled(air, monkeypatch):
-    model, given = air[:100].factor.fit(3, noise="local"), with_gaps(air[100], 0.5)
-    given[:12] = np.nan
-    exact = model.fill_error(given)
-    monkeypatch.setattr("xrfactor._covariance.vecchia.MOST_EXACT_GAPS", 0)
-    ratio = (model.fill_error(given) / exact).where(exact > 0)
+@pytest.mark.slow
+def test_the_errors_of_very_many_gaps_are_sampled():
+    data = realistic(61, (12, 400))
+    model = data[:60].factor.fit(3, noise="local")
+    given = with_gaps(data[60], 0.85)
+    gaps = given.isnull().values.ravel()
+    assert gaps.sum() > 4000
+    exact = np.diag(np.linalg.inv(naive.square(model.precision())[gaps][:, gaps])) ** 0.5
+    ratio = model.fill_error(given).values.ravel()[gaps] / exact
     assert 0 < abs(ratio - 1).mean() < 0.03
     assert abs(ratio - 1).max() < 0.2

@@ -7,7 +7,6 @@ from statsmodels.tsa.api import SARIMAX, VAR
 from statsmodels.tsa.ar_model import AutoReg, ar_select_order
 
 from xrfactor import simulate
-from xrfactor._statistics.forecast.autoregression import DynamicsSettings, fit_autoregression
 
 
 @pytest.fixture(scope="module")
@@ -15,15 +14,9 @@ def model():
     return simulate.example_2(400, 30).data.factor.fit(3)
 
 
-def dynamics_of(model, *settings):
-    estimate = model._state.estimate
-    return fit_autoregression(estimate.factors, estimate.timeline, DynamicsSettings(*settings))
-
-
 @pytest.mark.parametrize("order", [1, 3, "aic", "bic", "hqic"])
 def test_ar_is_statsmodels(model, order):
-    result = model.forecast_factors(4, order=order, max_order=6)
-    coefficients = dynamics_of(model, "ar", order, 6).coefficients
+    result = model.forecast_factors(12, order=order, max_order=6)  # these fix every coefficient
     for i, series in enumerate(model.factors.values.T):
         lags = (
             ar_select_order(series, 6, ic=order, trend="n").ar_lags
@@ -31,9 +24,7 @@ def test_ar_is_statsmodels(model, order):
             else order
         )
         reference = AutoReg(series, lags or 0, trend="n").fit() if lags else None
-        assert_allclose(result[:, i], reference.forecast(4) if lags else 0, atol=1e-10)
-        if lags:
-            assert_allclose(coefficients[: len(reference.params), i, i], reference.params)
+        assert_allclose(result[:, i], reference.forecast(12) if lags else 0, atol=1e-10)
 
 
 @pytest.mark.parametrize("order", [2, "aic", "bic", "hqic"])
@@ -41,9 +32,8 @@ def test_var_is_statsmodels(model, order):
     series, options = model.factors.values, {"dynamics": "var", "order": order, "max_order": 6}
     chosen = {"maxlags": 6, "ic": order} if isinstance(order, str) else {"maxlags": order}
     reference = VAR(series).fit(trend="n", **chosen)
-    assert_allclose(dynamics_of(model, "var", order, 6).coefficients, reference.coefs)
+    assert_allclose(model.forecast_factors(20, **options), reference.forecast(series, 20))
     factors = model.forecast_factors(3, **options)
-    assert_allclose(factors, reference.forecast(series, 3))
     xr.testing.assert_allclose(model.forecast(3, **options), model.inverse_transform(factors))
     a = model.loadings.values
     variance = np.einsum("ip,hij,jp->hp", a, reference.mse(3), a)
