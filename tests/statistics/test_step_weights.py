@@ -83,7 +83,7 @@ def test_a_long_record_with_a_short_halflife(solver, single_precision):
 
 
 @pytest.mark.parametrize("size", [300, 1e9])
-def test_robust_scales_steps_down_to_three_medians(field, solver, size):
+def test_robust_scales_steps_down_to_its_limit(field, solver, size):
     field = field[:79].copy()
     clean = field.factor.fit(2)
     field[30, 2, 2] += size
@@ -92,8 +92,10 @@ def test_robust_scales_steps_down_to_three_medians(field, solver, size):
     assert naive.distance(model.loadings, clean.loadings) < 0.25
     weights = np.ones(79)
     for _ in range(50):
-        norms = np.linalg.norm(y - np.average(y, 0, weights), axis=1)
-        weights = np.minimum(3 * np.median(norms) / norms, 1) ** 2
+        squares = ((y - np.average(y, 0, weights)) ** 2).sum(1)
+        median, quartile = np.quantile(squares, [0.5, 0.75], method="inverted_cdf")
+        one_factor = median + (quartile - median) * (9 - 0.45494) / (1.32330 - 0.45494)
+        weights = np.minimum(np.clip(one_factor, 9 * median, 9 * median / 0.45494) / squares, 1)
     expected = weighted_loadings(y, weights, range(1, 6), 2)[1]
     assert_allclose(abs(naive.matrix(model.loadings, "mode")), expected, atol=2e-3)
     assert_allclose(model.factors, model.transform(field), atol=1e-6)
@@ -114,6 +116,14 @@ def test_robust_costs_little_on_clean_data(ar):
         for on in (False, True)
     )
     assert robust < 1.05 * plain
+
+
+@pytest.mark.parametrize("noise_std", [0.05, 0.3, 0.6, 2])
+def test_robust_keeps_the_variance_of_gaussian_data(noise_std):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(5000, 1)) + noise_std * rng.normal(size=(5000, 20))
+    model = xr.DataArray(values, dims=("time", "cell")).factor.fit(1, method="pca", robust=True)
+    assert_allclose(model.covariance().sum(), values.sum(1).var(), rtol=0.015)
 
 
 def test_robust_where_most_steps_stand_still(field):

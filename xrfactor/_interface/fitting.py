@@ -84,7 +84,7 @@ def fit(
         The age, in time steps, at which a step counts half in every estimate.
     robust : bool
         Scale each step down to at most three times the median size, so that a few bad values
-        cannot make a mode.
+        cannot make a mode. Where one factor dominates, the limit is its three standard deviations.
     max_factors : int, optional
         The most that a rule may choose in one step. By default 20, or half the rank if less; a
         share of the variance has no such default.

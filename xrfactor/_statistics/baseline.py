@@ -4,7 +4,7 @@
 
 d[t] is a row of the design matrix: the trend's powers, the cycle and the user's series. The fit is
 by least squares under the weights w[t] = 2**(-age[t] / halflife) * robust[t]. With q[t] the squared
-size of a step's anomalies, robust[t] = min(1, 3**2 median(q) / q[t]). The two are fitted in turn.
+size of a step's anomalies, robust[t] = min(1, `_size_limit` / q[t]). The two are fitted in turn.
 """
 
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from xrfactor._common import Array, warn
 from xrfactor._linalg.moments import Moments, Scaling, cell_moments, product_dtype
@@ -27,7 +28,7 @@ _COLLINEAR = 1e-6  # of a term's std: what float32 copies of one series differ b
 _INVOLVED = 1e-3  # the least part that another term has in a collinear one, to be named with it
 _CONSTANT = 1e-12  # a term's std over its mean, if it varies by rounding alone
 _LEAST_DECAY = 1e-12  # a record that ended long ago still has a mean
-_LARGEST_NORM = 3  # medians; Gaussian steps of many cells hardly ever reach it
+_LARGEST_NORM = 3  # medians, or standard deviations of a dominant factor: a Gaussian's 99.7%
 _MOST_ROUNDS = 20  # of the robust weights: a bound on the cost, as each takes two passes
 _SETTLED = 0.02  # the largest change of a log weight: too small to move an estimate
 _SAME_SIZE_DIGITS = 9  # of the log size, to which repeated steps agree despite rounding
@@ -161,6 +162,22 @@ def _row_squares(
     return [found, expected]
 
 
+def _size_limit(ascending: Array, weights: Array) -> float:
+    """The largest squared size of full weight: 3**2 medians, or more if one factor dominates.
+
+    Sizes a + b chi2(1), with one Gaussian factor, are the most variable that clean data gives. That
+    factor's three standard deviations lie at a + 9 b, and the median and upper quartile give a and
+    b. A quartile that would make a negative shows heavy tails, which raise the limit no further.
+    """
+    cumulative = np.cumsum(weights)
+    median, quartile = ascending[
+        np.searchsorted(cumulative, cumulative[-1] * np.array([0.5, 0.75]))
+    ]
+    chi2_median, chi2_quartile = chdtri(1, [0.5, 0.25])
+    b = min((quartile - median) / (chi2_quartile - chi2_median), median / chi2_median)
+    return float(max(_LARGEST_NORM**2 * median, median + b * (_LARGEST_NORM**2 - chi2_median)))
+
+
 def _robust_weights(
     data: Adjusted, basis: _Basis, fits: CellFits, cell_weights: Array, by_age: Array
 ) -> Array:
@@ -179,9 +196,7 @@ def _robust_weights(
     ascending = ascending[q[ascending] > 0]
     if not len(ascending):
         return np.ones(len(q))
-    cumulative = np.cumsum(by_age[ascending])
-    median = q[ascending[np.searchsorted(cumulative, cumulative[-1] / 2)]]
-    limit = _LARGEST_NORM**2 * median
+    limit = _size_limit(q[ascending], by_age[ascending])
     return np.maximum(limit / np.maximum(q, limit), _TINY)
 
 
