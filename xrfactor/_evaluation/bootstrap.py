@@ -26,7 +26,8 @@ from xrfactor._linalg.solvers.protocol import Solver
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.memory import require_memory
 from xrfactor._passes.source import Source
-from xrfactor._statistics.baseline import DesignMatrix, adjusted
+from xrfactor._statistics.baseline import adjusted
+from xrfactor._statistics.design import DesignMatrix
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.estimator import find_directions, pairs_of, refine, with_counts
 from xrfactor._statistics.fitted import Fitted

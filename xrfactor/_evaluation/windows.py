@@ -22,7 +22,8 @@ from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
 from xrfactor._statistics.assembly import assemble
-from xrfactor._statistics.baseline import Anomalies, DesignMatrix, Regression
+from xrfactor._statistics.baseline import Anomalies
+from xrfactor._statistics.design import DesignMatrix, Regression
 from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.fitting import Task, anomalies_of, fit_prepared, prepare_and_fit
 from xrfactor._statistics.forecast.arx import sampled_cells

@@ -14,7 +14,7 @@ from xrfactor._labels.ingest import Input, read_input
 from xrfactor._labels.regressors import Baseline, parse_baseline
 from xrfactor._labels.weights import Weights, cell_groups, describe_weights
 from xrfactor._linalg.moments import Scaling
-from xrfactor._statistics.baseline import DesignMatrix
+from xrfactor._statistics.design import DesignMatrix
 from xrfactor._statistics.noise.registry import NOISE_NAMES
 from xrfactor._statistics.settings import Geometry, Settings, parse_settings
 

@@ -17,7 +17,7 @@ from xrfactor._labels.time.axis import TimeAxis, stamps_along
 from xrfactor._labels.time.cycle import Cycle, read_cycle
 from xrfactor._labels.time.finding import find_time_dim
 from xrfactor._labels.time.stamps import Stamps
-from xrfactor._statistics.baseline import DesignMatrix
+from xrfactor._statistics.design import DesignMatrix
 
 _HIGHEST_DEGREE = 12
 _UNNAMED = "regressor"

@@ -14,7 +14,7 @@ from xrfactor._labels.grid import Grid
 from xrfactor._labels.regressors import Baseline, When
 from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._labels.weights import Weights
-from xrfactor._statistics.baseline import DesignMatrix
+from xrfactor._statistics.design import DesignMatrix
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.forecast.autoregression import DynamicsSettings
 from xrfactor._statistics.forecast.forecaster import Forecaster, forecaster

@@ -10,7 +10,7 @@ from xrfactor._linalg.solvers.iterative import OverBudget
 from xrfactor._linalg.solvers.plan import read_once
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._statistics import checks
-from xrfactor._statistics.baseline import check_design, decay
+from xrfactor._statistics.design import check_design
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.fitting import Task, fit_prepared, prepare_and_fit, workload
@@ -21,6 +21,7 @@ from xrfactor._statistics.noise.registry import NoiseFit, fit_noise
 from xrfactor._statistics.noise.selection import chosen_noise
 from xrfactor._statistics.residuals import Correlations, correlations
 from xrfactor._statistics.settings import Geometry
+from xrfactor._statistics.step_weights import decay
 
 
 def _check_before_reading(task: Task) -> None:

@@ -15,7 +15,7 @@ from xrfactor._common import Array
 from xrfactor._covariance.protocol import Covariance
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.rowwise import RowRegression
-from xrfactor._statistics.baseline import Regression
+from xrfactor._statistics.design import Regression
 from xrfactor._statistics.estimator import PerAxis
 from xrfactor._statistics.forecast.arx import Arx, ArxEstimator
 from xrfactor._statistics.forecast.autoregression import factor_covariance

@@ -24,7 +24,8 @@ from xrfactor._linalg.solvers.protocol import Solver
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
-from xrfactor._statistics.baseline import Anomalies, DesignMatrix, remove_baseline
+from xrfactor._statistics.baseline import Anomalies, remove_baseline
+from xrfactor._statistics.design import DesignMatrix
 from xrfactor._statistics.estimator import find_modes
 from xrfactor._statistics.fitted import Fitted, Prepared
 from xrfactor._statistics.gaps.imputation import impute

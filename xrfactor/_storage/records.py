@@ -14,7 +14,7 @@ from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._labels.time.cycle import Cycle
 from xrfactor._labels.weights import Weights
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._statistics.baseline import Regression
+from xrfactor._statistics.design import Regression
 from xrfactor._statistics.estimate import Estimate, Rotation
 from xrfactor._statistics.estimator import PerAxis
 from xrfactor._statistics.forecast.arx import Arx

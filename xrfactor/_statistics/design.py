@@ -1,0 +1,126 @@
+"""The terms of the baseline, and a cell's slopes on them.
+
+    y[t] = mean + (d[t] - centre) @ slopes + anomaly[t]
+
+d[t] is a row of the design matrix: the trend's powers, the cycle and the user's series.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._linalg.moments import product_dtype
+from xrfactor._passes.adjusted import Adjusted, FittedBaseline
+
+_COLLINEAR = 1e-6  # of a term's std: what float32 copies of one series differ by
+_INVOLVED = 1e-3  # the least part that another term has in a collinear one, to be named with it
+_CONSTANT = 1e-12  # a term's std over its mean, if it varies by rounding alone
+
+
+class DesignMatrix(NamedTuple):
+    """The terms at each row: the trend's powers, the seasons' indicators, and the rest."""
+
+    values: Array  # (rows, terms); each column of the trend holds time itself
+    names: Sequence[str]
+    degree: int
+    n_seasons: int
+
+    @property
+    def n_free(self) -> int:
+        """The seasons add up to the constant."""
+        return len(self.names) - bool(self.n_seasons)
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Each cell's fitted slopes."""
+
+    slopes: Array  # (cells, terms)
+    centre: Array  # the mean of each term
+    origin: float  # of the trend's powers
+    degree: int
+    n_free: int
+    flat: Array  # the mean of each cell that has no anomalies, and NaN for the others
+
+    def design(self, values: Array) -> Array:
+        """d - centre, from the terms' values (..., terms)."""
+        return _with_powers(values, self.origin, self.degree) - self.centre
+
+    def at(self, values: Array) -> Array:
+        """The departures from the mean, (..., cells), where the terms have these values."""
+        return self.design(values) @ self.slopes.T
+
+    def removed_from(self, data: Adjusted, values: Array) -> Adjusted:
+        """By way of design = U S V.T: on orthonormal U, float32 holds the parts uncancelled."""
+        left, singular_values, right = np.linalg.svd(self.design(values), full_matrices=False)
+        design = left[:, : self.n_free].astype(product_dtype(data))
+        slopes = self.slopes @ (right.T * singular_values)[:, : self.n_free]
+        return replace(data, baseline=FittedBaseline(design, slopes, self.flat))
+
+
+def _with_powers(values: Array, origin: float, degree: int) -> Array:
+    """The first `degree` terms, which all hold the time t, become (t - origin)**1, **2, ..."""
+    powers = (values[..., :degree] - origin) ** np.arange(1, degree + 1)
+    return np.concatenate([powers, values[..., degree:]], axis=-1)
+
+
+def _refuse_collinear(unit: Array, triangle: Array, names: Sequence[str]) -> None:
+    """`triangle` is R in the QR decomposition of the terms `unit`, each of length 1."""
+    dependent = np.flatnonzero(np.abs(triangle.diagonal()) < _COLLINEAR)
+    if not len(dependent):
+        return
+    last = int(dependent[0])
+    parts = np.linalg.lstsq(unit[:, :last], unit[:, last], rcond=None)[0]
+    others = [names[i] for i, part in enumerate(parts) if abs(part) > _INVOLVED]
+    raise ValueError(
+        f"The regressor {names[last]!r} is collinear with "
+        f"{', '.join(map(repr, others)) or 'the mean, as it is constant'} over the steps that "
+        "count, so their effects cannot be told apart. Leave one out, or lower trend or seasonal."
+    )
+
+
+class Basis:
+    """The terms made orthonormal, and orthogonal to the constant, under the rows' weights.
+
+    The first season is left out, as is any that has no weight.
+    """
+
+    def __init__(self, design: DesignMatrix, weights: Array) -> None:
+        share = weights / weights.sum()
+        self.origin = float(share @ design.values[:, 0]) if design.degree else 0.0
+        terms = _with_powers(design.values, self.origin, design.degree)
+        self.centre = share @ terms
+        self._seasons = np.arange(design.degree, design.degree + design.n_seasons)
+        seen = self._seasons[self.centre[self._seasons] > 0]
+        left_out = np.setdiff1d(self._seasons, seen[1:])
+        self._free = np.setdiff1d(np.arange(len(design.names)), left_out)
+        if np.count_nonzero(weights) < len(self._free) + 2:
+            raise ValueError(
+                f"The mean and {len(self._free)} regressors leave nothing of "
+                f"{np.count_nonzero(weights)} time steps. Use a longer series, or fewer of trend, "
+                "seasonal and regressors."
+            )
+        centred = (terms - self.centre)[:, self._free]
+        std = np.sqrt(share @ centred**2)
+        std[std <= _CONSTANT * np.abs(self.centre[self._free])] = np.inf
+        unit = centred / std * np.sqrt(share)[:, None]
+        triangle = np.asarray(np.linalg.qr(unit, "r"))
+        _refuse_collinear(unit, triangle, [design.names[i] for i in self._free])
+        self._change = np.linalg.inv(triangle) / std[:, None]
+        self.columns = centred @ self._change  # (rows, free terms)
+
+    def slopes(self, coefficients: Array) -> Array:
+        """From slopes on `columns` to those on the terms. A season's is about the mean."""
+        out = np.zeros((len(coefficients), len(self.centre)))
+        out[:, self._free] = coefficients @ self._change.T
+        shares = self.centre[self._seasons]
+        out[:, self._seasons] -= (out[:, self._seasons] @ shares)[:, None] * (shares > 0)
+        return out
+
+
+def check_design(design: DesignMatrix) -> None:
+    """What can be refused before the data is read."""
+    Basis(design, np.ones(len(design.values)))

@@ -1,0 +1,106 @@
+"""The time steps' weights, w[t] = 2**(-age[t] / halflife) * robust[t].
+
+With q[t] the squared size of a step's anomalies, robust[t] = min(1, `_size_limit` / q[t]). The
+anomalies depend on the weights through the regression, so the two are fitted in turn.
+"""
+
+import numpy as np
+from scipy.special import chdtri
+
+from xrfactor._common import Array, warn
+from xrfactor._linalg.moments import Moments, Scaling
+from xrfactor._linalg.pairs import Timeline
+from xrfactor._linalg.regression import CellFits, regress_cells
+from xrfactor._passes.adjusted import Adjusted
+from xrfactor._passes.blocks import small_blocks
+from xrfactor._passes.sweep import Sweep
+from xrfactor._statistics.design import Basis, DesignMatrix
+
+_LEAST_DECAY = 1e-12  # a record that ended long ago still has a mean
+_LARGEST_NORM = 3  # medians, or standard deviations of a dominant factor: a Gaussian's 99.7%
+_MOST_ROUNDS = 20  # of the robust weights: a bound on the cost, as each takes two passes
+_SETTLED = 0.02  # the largest change of a log weight: too small to move an estimate
+_SAME_SIZE_DIGITS = 9  # of the log size, to which repeated steps agree despite rounding
+_TOO_MANY_OUTLIERS = 0.25  # beyond this share, the large steps are the data and not its errors
+_TINY = 1e-150  # its square is still a float
+
+
+def decay(timeline: Timeline, halflife: float | None) -> Array:
+    """2**(-age / halflife), (rows,), with the age from the last step that has data."""
+    age = np.maximum(timeline.ticks[timeline.present.any(0)][-1] - timeline.ticks, 0)
+    weights = np.maximum(0.5 ** (age / (halflife or np.inf)), _LEAST_DECAY)
+    return (timeline.present * weights).ravel()
+
+
+def _row_squares(
+    matrix: Array, series: Array, coefficients: Array, cell_weights: Array, typical: Array
+) -> list[Array]:
+    """For each row, over the cells that it has: sum cell_weights e**2, and sum typical."""
+    found = np.zeros(len(matrix))
+    expected = np.zeros(len(matrix))
+    for rows, cells in small_blocks(matrix):
+        squares = np.square(matrix[rows, cells] - series[rows] @ coefficients[cells].T)
+        expected[rows] += np.isfinite(squares) @ typical[cells]
+        found[rows] += np.fmax(squares, 0, out=squares) @ cell_weights[cells]  # NaN becomes 0
+    return [found, expected]
+
+
+def _size_limit(ascending: Array, weights: Array) -> float:
+    """The largest squared size of full weight: 3**2 medians, or more if one factor dominates.
+
+    Sizes a + b chi2(1), with one Gaussian factor, are the most variable that clean data gives. That
+    factor's three standard deviations lie at a + 9 b, and the median and upper quartile give a and
+    b. A quartile that would make a negative shows heavy tails, which raise the limit no further.
+    """
+    cumulative = np.cumsum(weights)
+    median, quartile = ascending[
+        np.searchsorted(cumulative, cumulative[-1] * np.array([0.5, 0.75]))
+    ]
+    chi2_median, chi2_quartile = chdtri(1, [0.5, 0.25])
+    b = min((quartile - median) / (chi2_quartile - chi2_median), median / chi2_median)
+    return float(max(_LARGEST_NORM**2 * median, median + b * (_LARGEST_NORM**2 - chi2_median)))
+
+
+def _robust_weights(
+    data: Adjusted, basis: Basis, fits: CellFits, cell_weights: Array, by_age: Array
+) -> Array:
+    """robust[t]. q[t] is relative to what is typical of the cells that the row has."""
+    by_row = {"series": np.column_stack([np.ones(data.n_rows), basis.columns])}
+    by_cell = {
+        "coefficients": np.column_stack([fits.mean, fits.coefficients]),
+        "cell_weights": cell_weights,
+        "typical": cell_weights * fits.variance,
+    }
+    found, expected = Sweep(_row_squares, ["row", "row"], by_row, by_cell).over(data)
+    q = found / np.where(expected > 0, expected, np.inf)
+    # Steps that repeat one another, as when nothing was traded, count once.
+    sizes = np.log2(np.maximum(q, _TINY)).round(_SAME_SIZE_DIGITS)
+    ascending = np.unique(sizes, return_index=True)[1]
+    ascending = ascending[q[ascending] > 0]
+    if not len(ascending):
+        return np.ones(len(q))
+    limit = _size_limit(q[ascending], by_age[ascending])
+    return np.maximum(limit / np.maximum(q, limit), _TINY)
+
+
+def settled_robust_weights(
+    data: Adjusted, raw: Moments, scaling: Scaling, design: DesignMatrix, by_age: Array
+) -> tuple[Array, Array]:
+    """robust[t], and each cell's mean under nearly those weights."""
+    robust = np.ones(data.n_rows)
+    mean = raw.mean
+    for _ in range(_MOST_ROUNDS):
+        basis = Basis(design, by_age * robust)
+        fits = regress_cells(data, raw, mean, basis.columns, by_age * robust)
+        mean = fits.mean
+        unit = np.where(fits.is_flat, np.inf, fits.variance if scaling.standardize else 1)
+        before = robust
+        robust = _robust_weights(data, basis, fits, scaling.multiplier**2 / unit, by_age)
+        if np.abs(np.log(robust / before)).max() < _SETTLED:
+            break
+    if (share := (robust < 1) @ by_age / by_age.sum()) > _TOO_MANY_OUTLIERS:
+        warn(
+            f"robust=True scaled down {share:.0%} of the time steps, so the covariance is "
+            "understated. Where most steps hardly move, leave it off and mask the bad values."
+        )
+    return robust, mean
