@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from xrfactor._common import Array, warn
+from xrfactor._linalg.block_sums import sums_by_block
 from xrfactor._linalg.moments import Moments, Scaling
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.regression import CellFits, regress_cells
@@ -22,6 +23,9 @@ _MOST_ROUNDS = 20  # of the robust weights: a bound on the cost, as each takes t
 _SETTLED = 0.02  # the largest change of a log weight: too small to move an estimate
 _SAME_SIZE_DIGITS = 9  # of the log size, to which repeated steps agree despite rounding
 _TOO_MANY_OUTLIERS = 0.25  # beyond this share, the large steps are the data and not its errors
+_BLOCKS = 9  # of time: two may be spoilt, and most remain
+_SPOILT = 100  # times the third largest block's variance: ten times its std is no volatile spell
+_ROUND_OFF = 1e-14  # of a mean square: what is left of a constant block
 _TINY = 1e-150  # its square is still a float
 
 
@@ -83,17 +87,35 @@ def _robust_weights(
     return np.maximum(limit / np.maximum(q, limit), _TINY)
 
 
+def _unspoilt_variances(data: Adjusted, raw: Moments) -> Array:
+    """A cell's variance without its one or two spoilt blocks of time; infinite if it has none.
+
+    A bad value would hide behind the standard deviation that it has itself inflated.
+    """
+    counts, sums, squares = sums_by_block(data, raw.mean, raw.present.astype(float), _BLOCKS)
+    counts_or_one = np.maximum(counts, 1)
+    within = squares / counts_or_one - (sums / counts_or_one) ** 2
+    third_largest = np.sort(within, axis=1)[:, -3:][:, :1]
+    is_kept = within <= _SPOILT * third_largest
+    count = np.maximum((counts * is_kept).sum(1), 1)
+    variance = (squares * is_kept).sum(1) / count - ((sums * is_kept).sum(1) / count) ** 2
+    has_calm_blocks = third_largest[:, 0] > _ROUND_OFF * (squares * is_kept).sum(1) / count
+    return np.where(has_calm_blocks & ~is_kept.all(1), variance, np.inf)
+
+
 def settled_robust_weights(
     data: Adjusted, raw: Moments, scaling: Scaling, design: DesignMatrix, by_age: Array
 ) -> tuple[Array, Array]:
     """robust[t], and each cell's mean under nearly those weights."""
     robust = np.ones(data.n_rows)
     mean = raw.mean
+    unspoilt = _unspoilt_variances(data, raw) if scaling.standardize else np.inf
     for _ in range(_MOST_ROUNDS):
         basis = Basis(design, by_age * robust)
         fits = regress_cells(data, raw, mean, basis.columns, by_age * robust)
         mean = fits.mean
-        unit = np.where(fits.is_flat, np.inf, fits.variance if scaling.standardize else 1)
+        unit = np.minimum(fits.variance, unspoilt) if scaling.standardize else 1
+        unit = np.where(fits.is_flat, np.inf, unit)
         before = robust
         robust = _robust_weights(data, basis, fits, scaling.multiplier**2 / unit, by_age)
         if np.abs(np.log(robust / before)).max() < _SETTLED:

@@ -10,10 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.pairs import time_blocks
+from xrfactor._linalg.block_sums import sums_by_block
 from xrfactor._linalg.panel import Panel
-from xrfactor._passes.blocks import small_blocks
-from xrfactor._passes.sweep import Sweep
 
 FOLDS = 5  # long, so that autocorrelation carries little from one to the next
 _ROUNDS = 100  # of the weights' update, each of which raises the likelihood
@@ -28,28 +26,10 @@ class FoldVariances(NamedTuple):
     counts: Array  # its sum of weights
 
 
-def _fold_sums(matrix: Array, folds: Array, mean: Array) -> list[Array]:
-    """sum w z**k for k = 0, 1, 2 over each cell's values in each fold: (cells, folds, 3)."""
-    out = np.zeros((3, folds.shape[1], matrix.shape[1]))
-    for rows, cells in small_blocks(matrix):
-        centred = np.subtract(matrix[rows, cells], mean[cells], dtype=float)
-        seen = ~np.isnan(centred)
-        centred = centred if seen.all() else np.where(seen, centred, 0)
-        for power, values in enumerate((seen, centred, centred**2)):
-            out[power, :, cells] += folds[rows].T @ values
-    return [out.T]
-
-
 def fold_variances(panel: Panel) -> FoldVariances:
     """Of the observed values, in one pass."""
-    rows = np.flatnonzero(panel.moments.present)
-    blocks = time_blocks(panel.weights[rows], FOLDS)
-    folds = np.zeros((panel.data.n_rows, len(blocks)))
-    for i, block in enumerate(blocks):
-        folds[rows[block], i] = panel.weights[rows[block]]
-    sweep = Sweep(_fold_sums, ["cell"], {"folds": folds}, {"mean": panel.moments.mean})
-    (by_power,) = sweep.over(replace(panel.data, fill=None))
-    counts, sums, squares = np.moveaxis(by_power, -1, 0)
+    data = replace(panel.data, fill=None)
+    counts, sums, squares = sums_by_block(data, panel.moments.mean, panel.weights, FOLDS)
     mean = mean_of_others(sums, counts)
     return FoldVariances(
         elsewhere=np.maximum(mean_of_others(squares, counts) - mean**2, 0),
