@@ -148,13 +148,22 @@ def test_new_data_gets_the_same_removal(monthly, index, lazy):
 
 
 @pytest.mark.filterwarnings("ignore:Filled")
-def test_cells_with_gaps_use_the_values_that_they_have(monthly, index):
-    data = with_gaps(monthly, 0.15)
+def test_gaps_leave_the_coefficients_of_complete_cells_alone(monthly, index):
+    data = monthly.where(with_gaps(monthly, 0.15).notnull() | (monthly.lon > monthly.lon[2]))
     data[5] = np.nan
-    left, slopes = least_squares(data, *columns(index))
+    _, slopes = least_squares(data, *columns(index))
     model = data.factor.fit(2, trend=1, seasonal=True, regressors=index)
-    assert_allclose(model.coefficients.sel(regressor="soi")[1:], slopes[2, 1:], atol=1e-9)
-    assert_allclose(model.loadings, left.factor.fit(2).loadings, atol=1e-6)
+    assert_allclose(model.coefficients.sel(regressor="soi")[1:, 3:], slopes[2, 1:, 3:], atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:Filled")
+def test_cells_with_gaps_come_nearer_the_whole_record_than_on_their_own(monthly, index):
+    data = with_gaps(monthly, 0.15)
+    whole = least_squares(monthly, *columns(index))[1][2, 1:]
+    alone = least_squares(data, *columns(index))[1][2, 1:]
+    model = data.factor.fit(2, trend=1, seasonal=True, regressors=index)
+    found = model.coefficients.sel(regressor="soi")[1:].values
+    assert (found - whole).std() < (alone - whole).std()
 
 
 @pytest.mark.filterwarnings("ignore:Filled")

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.decomposition import FactorAnalysis
 
 from xrfactor import simulate
-from xrfactor._statistics.gaps.factor_analysis import analyse, regress
+from xrfactor._statistics.gaps.factor_analysis import Steps, analyse, regress
 
 pytestmark = pytest.mark.filterwarnings("ignore:Filled")
 
@@ -27,16 +27,20 @@ def test_long_records_get_the_conditional_means_of_factor_analysis(n_factors, di
     full = (full - full.mean(0)) / full.std(0)
     gaps = np.random.default_rng(0).random(full.shape) < 0.1
     z = np.where(gaps, 0, full)
-    scores, prior, converged = analyse(z, gaps, n_factors, 1e-6)
+    steps = Steps(np.ones((len(z), 1)))
+    scores, prior, converged = analyse(z, gaps, steps, np.empty((20, 0)), n_factors, 1e-6)
     noise = np.full(20, prior.noise)
     for _ in range(3):
-        coefficients, _, noise, _ = regress(z, gaps, scores.means, scores.moments, prior, noise)
+        cells = regress(
+            z, gaps, scores.means, scores.moments, prior, noise=noise, spread=np.ones(20)
+        )
+        noise = cells.noise
     covariance = FactorAnalysis(3).fit(full).get_covariance()
     expected = np.array(
         [naive.conditional(covariance, row)[0] for row in np.where(gaps, np.nan, z)]
     )
     assert converged
-    assert (scores.means @ coefficients.T - expected)[gaps].std() < distance * expected[gaps].std()
+    assert (scores.means @ cells.means.T - expected)[gaps].std() < distance * expected[gaps].std()
 
 
 @pytest.mark.parametrize("method", ["autocov", "pca", "refined"])

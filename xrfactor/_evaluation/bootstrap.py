@@ -23,10 +23,8 @@ from xrfactor._linalg.pairs import Pairs, effective_sample_size
 from xrfactor._linalg.solvers.per_axis import Cube, kronecker
 from xrfactor._linalg.solvers.plan import read_once
 from xrfactor._linalg.solvers.protocol import Solver
-from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.memory import require_memory
 from xrfactor._passes.source import Source
-from xrfactor._statistics.baseline import adjusted
 from xrfactor._statistics.design import DesignMatrix
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.estimator import find_directions, pairs_of, refine, with_counts
@@ -161,8 +159,7 @@ def bootstrap(
     )
     fixed = with_counts(settings, estimate.counts, estimate.per_axis)
     with read_once(settings.solver, source, workload(source, fixed)) as source:
-        data = adjusted(Adjusted(source), estimate.regression, design_matrix, timeline)
-        task = repeated_task(data, timeline, estimate.scale, settings)
+        task = repeated_task(source, design_matrix, timeline, estimate.scale, settings)
         fitted = prepare_and_fit(task, estimator=fixed)
         samples = _samples(fitted, estimate, resampling)
     eigenvalues = np.ones(r) if estimate.per_axis else fitted.directions.values

@@ -19,6 +19,20 @@ def side_by_side(**widths: int) -> dict[str, slice]:
     return spans | {"all": slice(0, start)}
 
 
+def packed(matrices: Array) -> Array:
+    """The upper triangles of symmetric matrices, from (..., size, size) to (..., pairs)."""
+    size = matrices.shape[-1]
+    upper = np.ravel_multi_index(np.triu_indices(size), (size, size))
+    return matrices.reshape(*matrices.shape[:-2], size * size).take(upper, axis=-1)
+
+
+def unpacked(triangles: Array, size: int) -> Array:
+    """The symmetric matrices of these upper triangles."""
+    position = np.zeros((size, size), int)
+    position[np.triu_indices(size)] = np.arange(triangles.shape[-1])
+    return triangles.take(np.maximum(position, position.T), axis=-1)
+
+
 def lengths(vectors: Array) -> Array:
     """The Euclidean length of each column."""
     return np.sqrt(np.einsum("ij,ij->j", vectors, vectors))

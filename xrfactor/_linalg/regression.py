@@ -5,7 +5,6 @@ series d are centred and orthonormal under s. So a cell without gaps has slopes 
 y[t], and a cell with gaps solves its own normal equations.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._linalg.dense import side_by_side
 from xrfactor._linalg.moments import Moments
+from xrfactor._linalg.pairs import effective_sample_size
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.blocks import column_blocks, small_blocks
 from xrfactor._passes.rowwise import RowSums
@@ -29,11 +29,22 @@ class CellFits(NamedTuple):
     mean: Array
     coefficients: Array  # (cells, series)
     variance: Array  # of the residuals
-    is_flat: Array  # where these are only rounding
+    is_flat: Array  # where these are only rounding, though there were values to spare
+    seen_share: Array  # of the rows' weight, that its values have
+    n_values: Array  # their effective number
+    n_spare: Array  # that number less the coefficients that were fitted
 
 
 def _layout(n_series: int) -> dict[str, slice]:
-    return side_by_side(intercept=1, slopes=n_series, mean_square=1, explained=1)
+    return side_by_side(
+        intercept=1,
+        slopes=n_series,
+        mean_square=1,
+        explained=1,
+        seen_share=1,
+        n_values=1,
+        n_fitted=1,
+    )
 
 
 def _as_if_complete(matrix: Array, centre: Array, columns: Array, share: Array) -> list[Array]:
@@ -49,43 +60,49 @@ def _as_if_complete(matrix: Array, centre: Array, columns: Array, share: Array) 
     return [out.T]
 
 
-def _explained_if_complete(sums: Array, at: dict[str, slice]) -> Array:
+def _finish_as_complete(sums: Array, at: dict[str, slice], share: Array) -> None:
     """On orthonormal series, the squared coefficients add up to the explained mean square."""
-    return (sums[:, : at["slopes"].stop] ** 2).sum(1, keepdims=True)
+    sums[:, at["explained"]] = (sums[:, : at["slopes"].stop] ** 2).sum(1, keepdims=True)
+    sums[:, at["seen_share"]] = 1
+    sums[:, at["n_values"]] = effective_sample_size(share)
+    sums[:, at["n_fitted"]] = at["slopes"].stop
 
 
-def _with_gaps(
-    least: float, matrix: Array, centre: Array, columns: Array, share: Array
-) -> list[Array]:
+def _with_gaps(matrix: Array, centre: Array, columns: Array, share: Array) -> list[Array]:
     """For whole columns: slopes = C^+ c, from the covariances C and c over a cell's own rows.
 
-    The pseudo-inverse leaves out the directions whose eigenvalue is below `least`.
+    The pseudo-inverse leaves out the directions whose eigenvalue is under half a value's weight.
     """
     size = columns.shape[1]
     at = _layout(size - 1)
     series = columns * share[:, None]
     (out,) = _as_if_complete(matrix, centre, columns, share)
-    out[:, at["explained"]] = _explained_if_complete(out, at)
+    _finish_as_complete(out, at, share)
     for block in column_blocks(matrix):
         seen = ~np.isnan(matrix[:, block]) & (share > 0)[:, None]
         cells = np.flatnonzero((seen.sum(0) < np.count_nonzero(share)) & seen.any(0))
         seen = seen[:, cells].T.astype(float)
         cells = cells + block.start
         inner = np.stack([seen @ (series * columns[:, [i]]) for i in range(size)], axis=1)
-        weight_sum = inner[:, 0, :1]
+        seen_share = inner[:, 0, :1]
         series_sums = inner[:, 0, 1:]
-        series_means = series_sums / weight_sum
-        mean = out[cells, at["intercept"]] / weight_sum
+        series_means = series_sums / seen_share
+        mean = out[cells, at["intercept"]] / seen_share
         covariance = inner[:, 1:, 1:] - series_sums[:, :, None] * series_means[:, None]
         cross = out[cells, at["slopes"]] - series_sums * mean
         values, eigenvectors = np.linalg.eigh(covariance)
         along = np.einsum("ijk,ij->ik", eigenvectors, cross)
-        along /= np.where(values > least, values, np.inf)
+        one_value = (seen @ share**2)[:, None] / seen_share
+        is_determined = values > _LEAST_INFORMATION * one_value
+        along /= np.where(is_determined, values, np.inf)
         slopes = np.einsum("ijk,ik->ij", eigenvectors, along)
         out[cells, at["intercept"]] = mean - (slopes * series_means).sum(1, keepdims=True)
         out[cells, at["slopes"]] = slopes
-        out[cells, at["mean_square"]] /= weight_sum
-        out[cells, at["explained"]] = mean**2 + (slopes * cross).sum(1, keepdims=True) / weight_sum
+        out[cells, at["seen_share"]] = seen_share
+        out[cells, at["n_values"]] = seen_share / one_value
+        out[cells, at["n_fitted"]] = 1 + is_determined.sum(1, keepdims=True)
+        out[cells, at["mean_square"]] /= seen_share
+        out[cells, at["explained"]] = mean**2 + (slopes * cross).sum(1, keepdims=True) / seen_share
     return [out]
 
 
@@ -100,17 +117,21 @@ def regress_cells(
     share = weights / weights.sum()
     by_row = {"columns": np.column_stack([np.ones(len(columns)), columns]), "share": share}
     if raw.gaps.any():
-        kernel = partial(_with_gaps, _LEAST_INFORMATION * float(share @ share))
-        (out,) = Sweep(kernel, ["cell"], by_row, {"centre": centre}).over(data, "columns")
+        (out,) = Sweep(_with_gaps, ["cell"], by_row, {"centre": centre}).over(data, "columns")
     else:
         (out,) = Sweep(_as_if_complete, ["cell"], by_row, {"centre": centre}).over(data)
-        out[:, at["explained"]] = _explained_if_complete(out, at)
+        _finish_as_complete(out, at, share)
     mean = centre + out[:, at["intercept"]].ravel()
     mean_square = out[:, at["mean_square"]].ravel()
     variance = np.maximum(mean_square - out[:, at["explained"]].ravel(), 0)
     of_storage = data.source.epsilons**2 * (mean**2 + mean_square) / 4  # half an eps, squared
     is_flat = variance <= _CANCELLATION * mean_square + of_storage
-    return CellFits(mean, out[:, at["slopes"]], variance, is_flat)
+    n_values = out[:, at["n_values"]].ravel()
+    n_spare = n_values - out[:, at["n_fitted"]].ravel()
+    # Twelve values fit twelve months exactly, whatever their anomalies.
+    is_flat &= (raw.gaps == 0) | ~raw.varies | (raw.count > out[:, at["n_fitted"]].ravel() + 1)
+    seen_share = out[:, at["seen_share"]].ravel()
+    return CellFits(mean, out[:, at["slopes"]], variance, is_flat, seen_share, n_values, n_spare)
 
 
 def least_squares(sums: RowSums, inner: Array) -> Array:

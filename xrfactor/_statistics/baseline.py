@@ -1,7 +1,8 @@
 """What comes before the factor model: a regression in each cell, and the time steps' weights.
 
 The regression on the terms of `design.py` is by least squares, under the weights of
-`step_weights.py`.
+`step_weights.py`. A cell with gaps is first filled by a model that holds the terms and the factors
+together (`gaps/`), so a short or seasonal record borrows its trend and cycle from the other cells.
 """
 
 from dataclasses import replace
@@ -9,12 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrfactor._linalg.moments import Moments, Scaling, cell_moments
+from xrfactor._common import Array
+from xrfactor._linalg.moments import Moments, Scaling
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._linalg.regression import regress_cells
+from xrfactor._linalg.regression import CellFits, regress_cells
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._statistics.checks import without_gaps
 from xrfactor._statistics.design import Basis, DesignMatrix, Regression
+from xrfactor._statistics.gaps.factor_analysis import Steps
+from xrfactor._statistics.gaps.imputation import Imputation, OwnEstimates, impute, shrunk_stds
 from xrfactor._statistics.settings import Settings
 from xrfactor._statistics.step_weights import decay, settled_robust_weights
 
@@ -25,6 +29,53 @@ class Anomalies(NamedTuple):
     data: Adjusted
     regression: Regression | None
     timeline: Timeline
+    imputation: Imputation | None = None
+
+
+def _anomaly_stds(fits: CellFits, raw: Moments, active: Array, variables: list[slice]) -> Array:
+    """From each cell's own residuals.
+
+    A cell with no value to spare has none. It gets the usual share of its values' variance.
+    """
+    dof = np.maximum(fits.n_spare, 1)
+    variance = fits.variance * fits.n_values / dof
+    is_told = active & (fits.n_spare >= 1)
+    usual = np.median(variance[is_told] / raw.variance[is_told]) if is_told.any() else 1
+    variance = np.where(fits.n_spare >= 1, variance, usual * raw.variance)
+    return shrunk_stds(variance, dof, active, variables)
+
+
+def _pooled_slopes(fits: CellFits, std: Array, active: Array, variables: list[slice]) -> Array:
+    """For each cell, the mean slopes of its variable's longer records, weighted by 1 / std**2."""
+    pooled = np.zeros_like(fits.coefficients)
+    for own in variables:
+        if (used := active[own]).any():
+            is_long = fits.seen_share[own] >= np.median(fits.seen_share[own][used])
+            weights = (used & is_long) / std[own] ** 2
+            pooled[own] = weights @ fits.coefficients[own] / weights.sum()
+    return pooled
+
+
+def _imputed(
+    data: Adjusted, raw: Moments, scaling: Scaling, steps: Steps, fits: CellFits, settings: Settings
+) -> Imputation | None:
+    """None if no cell that has anomalies has a gap."""
+    varies = raw.varies & ~fits.is_flat
+    wanted = varies & (raw.gaps > 0)
+    active = varies & (scaling.multiplier != 0)
+    if not (wanted.any() and active.any()):
+        return None
+    variables = data.source.columns
+    std = _anomaly_stds(fits, raw, active, variables)
+    own = OwnEstimates(
+        mean=fits.mean,
+        slopes=fits.coefficients,
+        prior_slopes=_pooled_slopes(fits, std, active, variables),
+        std=std,
+        seen_share=fits.seen_share,
+        wanted=wanted,
+    )
+    return impute(data, raw, active, steps, own, settings)
 
 
 def remove_baseline(
@@ -35,48 +86,34 @@ def remove_baseline(
     design: DesignMatrix | None,
     settings: Settings,
 ) -> Anomalies:
-    """Fit the weights and the regression. `raw` are the moments of the data as it was given."""
+    """Fit the weights and the regression. `raw` are the moments of the data as it was given.
+
+    A timeline that has weights keeps them.
+    """
     if settings.missing != "impute":
         raw, scaling = without_gaps(raw, scaling, settings.missing)
-    weights = decay(timeline, settings.halflife)
+    terms = design or DesignMatrix.of_mean_alone(data.n_rows)
     mean = raw.mean
-    if settings.robust:
-        mean_alone = DesignMatrix(np.empty((data.n_rows, 0)), (), degree=0, n_seasons=0)
-        robust, mean = settled_robust_weights(data, raw, scaling, design or mean_alone, weights)
-        weights = weights * robust
-    if settings.weighs_steps:
+    if settings.weighs_steps and timeline.weights is None:
+        weights = decay(timeline, settings.halflife)
+        if settings.robust:
+            robust, mean = settled_robust_weights(data, raw, scaling, terms, weights)
+            weights = weights * robust
         timeline = timeline.weighted(weights)
+    if design is None and not raw.gaps.any():
+        return Anomalies(replace(data, weights=timeline.weights), None, timeline)
+    basis = Basis(terms, timeline.row_weights)
+    fits = regress_cells(data, raw, mean, basis.columns, timeline.row_weights)
+    steps = Steps(np.column_stack([np.ones(data.n_rows), basis.columns]), timeline.weights)
+    imputation = _imputed(data, raw, scaling, steps, fits, settings)
     regression = None
     if design is not None:
-        basis = Basis(design, weights)
-        fits = regress_cells(data, raw, mean, basis.columns, weights)
-        regression = Regression(
-            slopes=basis.slopes(fits.coefficients),
-            centre=basis.centre,
-            origin=basis.origin,
-            degree=design.degree,
-            n_free=basis.columns.shape[1],
+        slopes = imputation.slopes if imputation else None
+        regression = basis.regression(
+            fits.coefficients if slopes is None else slopes,
             flat=np.where(fits.is_flat & raw.valid, fits.mean, np.nan),
         )
-    return Anomalies(adjusted(data, regression, design, timeline), regression, timeline)
-
-
-def fitted_again(data: Adjusted, timeline: Timeline) -> Adjusted:
-    """Some steps of adjusted data, less their own regression and not the whole record's."""
-    if (baseline := data.baseline) is None:
-        return data
-    raw = cell_moments(data)
-    design = DesignMatrix(baseline.design, ["term"] * data.n_regressors, degree=0, n_seasons=0)
-    basis = Basis(design, timeline.row_weights)
-    fits = regress_cells(data, raw, raw.mean, basis.columns, timeline.row_weights)
-    slopes = baseline.slopes + basis.slopes(fits.coefficients)
-    return replace(data, baseline=baseline._replace(slopes=slopes))
-
-
-def adjusted(
-    data: Adjusted, regression: Regression | None, design: DesignMatrix | None, timeline: Timeline
-) -> Adjusted:
-    """The data as the factor model sees it: less the regression, with the timeline's weights."""
-    if regression is not None and design is not None and regression.n_free:
-        data = regression.removed_from(data, design.values)
-    return replace(data, weights=timeline.weights)
+        if regression.n_free:
+            data = regression.removed_from(data, design.values)
+    data = replace(data, weights=timeline.weights)
+    return Anomalies(data, regression, timeline, imputation and imputation.less_baseline(data))

@@ -28,6 +28,13 @@ class DesignMatrix(NamedTuple):
     degree: int
     n_seasons: int
 
+    @classmethod
+    def of_mean_alone(cls, n_rows: int) -> "DesignMatrix":
+        return cls(np.empty((n_rows, 0)), (), degree=0, n_seasons=0)
+
+    def of_rows(self, rows: Array) -> "DesignMatrix":
+        return self._replace(values=self.values[rows])
+
     @property
     def n_free(self) -> int:
         """The seasons add up to the constant."""
@@ -90,6 +97,7 @@ class Basis:
 
     def __init__(self, design: DesignMatrix, weights: Array) -> None:
         share = weights / weights.sum()
+        self.degree = design.degree
         self.origin = float(share @ design.values[:, 0]) if design.degree else 0.0
         terms = _with_powers(design.values, self.origin, design.degree)
         self.centre = share @ terms
@@ -119,6 +127,17 @@ class Basis:
         shares = self.centre[self._seasons]
         out[:, self._seasons] -= (out[:, self._seasons] @ shares)[:, None] * (shares > 0)
         return out
+
+    def regression(self, coefficients: Array, flat: Array) -> Regression:
+        """From each cell's slopes on `columns`."""
+        return Regression(
+            slopes=self.slopes(coefficients),
+            centre=self.centre,
+            origin=self.origin,
+            degree=self.degree,
+            n_free=self.columns.shape[1],
+            flat=flat,
+        )
 
 
 def check_design(design: DesignMatrix) -> None:

@@ -11,7 +11,7 @@ from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solvers.plan import Plan
 from xrfactor._linalg.solvers.protocol import Expansion, Solver
-from xrfactor._statistics.design import Regression
+from xrfactor._statistics.design import DesignMatrix, Regression
 from xrfactor._statistics.estimator import Directions
 from xrfactor._statistics.gaps.imputation import Imputation
 from xrfactor._statistics.noise.validation import FoldVariances, fold_variances
@@ -27,6 +27,7 @@ class Prepared:
     solver: Solver  # on the filled data, with the observed values' scale
     plan: Plan
     timeline: Timeline
+    design_matrix: DesignMatrix | None
     regression: Regression | None
     imputation: Imputation | None
 

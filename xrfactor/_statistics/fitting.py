@@ -4,7 +4,7 @@
 
 1. It removes the trend, cycle and regressors, and weighs the time steps (`baseline.py`).
 2. It chooses a solver, whose first pass finds each cell's mean and scale (`_linalg/solvers`).
-3. It fills the gaps with their conditional means (`gaps/`).
+3. It fills the gaps with their conditional means (`gaps/`), unless part 1 had to find those.
 4. It runs the estimator (`estimator.py`), again in float64 if float32 was too coarse.
 """
 
@@ -28,7 +28,7 @@ from xrfactor._statistics.baseline import Anomalies, remove_baseline
 from xrfactor._statistics.design import DesignMatrix
 from xrfactor._statistics.estimator import find_modes
 from xrfactor._statistics.fitted import Fitted, Prepared
-from xrfactor._statistics.gaps.imputation import impute
+from xrfactor._statistics.gaps.imputation import impute_about_means
 from xrfactor._statistics.noise.registry import n_components
 from xrfactor._statistics.rank import DEFAULT_MAX_FACTORS, RankError
 from xrfactor._statistics.settings import Settings
@@ -66,22 +66,24 @@ class Task:
 
 
 def repeated_task(
-    data: Adjusted,
+    source: Source,
+    design_matrix: DesignMatrix | None,
     timeline: Timeline,
     scale: Array,
     settings: Settings,
 ) -> Task:
-    """For data that carries the baseline, step weights and scale of an earlier fit.
+    """With the step weights and the scale of an earlier fit.
 
     Its plan has no budget to run over, so that the solver can serve many samples.
     """
-    work = workload(data.source, settings)
+    work = workload(source, settings)
     return Task(
-        data=data,
+        data=Adjusted(source),
         clock=lambda _: timeline,
         scaling=Scaling(scale),
-        settings=replace(settings, halflife=None, robust=False),
-        plan=plan(settings.solver, data.source, work, settings.seed).without_budget(),
+        settings=settings,
+        design_matrix=design_matrix,
+        plan=plan(settings.solver, source, work, settings.seed).without_budget(),
     )
 
 
@@ -150,13 +152,13 @@ def _prepare(task: Task) -> Prepared:
         observed = solver.panel
         timeline = anomalies.timeline if anomalies else task.clock(observed.moments.present)
         checks.check_shape(timeline, int(observed.active.sum()), settings, data.n_regressors)
-        imputation = impute(observed, settings)
+        imputation = anomalies.imputation if anomalies else impute_about_means(observed, settings)
         if imputation is not None and imputation.is_local:
             solver = chosen.reopen(solver, imputation.filled, imputation.cells, imputation.observed)
         elif imputation is not None:
             solver = chosen.open(imputation.filled, Scaling(observed.scale))
     regression = anomalies.regression if anomalies else None
-    return Prepared(observed, solver, chosen, timeline, regression, imputation)
+    return Prepared(observed, solver, chosen, timeline, task.design_matrix, regression, imputation)
 
 
 def _with_shares_of_filled_data(settings: Settings, prepared: Prepared) -> Settings:

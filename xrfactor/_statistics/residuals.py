@@ -16,6 +16,7 @@ from xrfactor._linalg.solvers.protocol import Expansion
 from xrfactor._statistics.gaps.imputation import Imputation
 
 LEAST_NOISE = 1e-9  # of a cell's variance; keeps the covariance invertible
+_FEWEST_SPARE = 10  # values behind a variance; with fewer, misses over errors have heavy tails
 _MOST_ROWS = 2048  # behind a correlation, which is shown to two digits
 _CANCELLATION = 1e4  # machine epsilons of a cell's variance, below which a residual is rounding
 # The places of the two kinds of b in arrays of (cells, 2, ...).
@@ -69,6 +70,23 @@ def _from_products(panel: Panel, modes: Expansion, slopes: Array) -> tuple[Array
     return sums, np.tile(panel.half_weights.sum(0), (len(squares), 1))
 
 
+def _topped_up(
+    sums: Array, count: Array, imputation: Imputation, dof_used: float
+) -> tuple[Array, Array]:
+    """The sums and counts, (cells, ..., halves), with short records made good by the gap model.
+
+    Such a record borrowed most of its coefficients, and so used up less than `dof_used` of its
+    values. If few are left even so, or they have no weight, the gap model's noise makes up the
+    rest.
+    """
+    assert imputation.dof_used is not None
+    has_gaps = imputation.noise > 0
+    borrowed = np.maximum(dof_used - imputation.dof_used, 0) * has_gaps
+    lacking = np.maximum(_FEWEST_SPARE - (count.sum(1) + borrowed - dof_used), 0) * has_gaps
+    added = lacking * (imputation.noise + imputation.factor_variance)
+    return sums + added[:, None, None] / 2, count + (borrowed + lacking)[:, None] / 2
+
+
 def residuals(panel: Panel, modes: Expansion, imputation: Imputation | None = None) -> Residuals:
     """With the `imputation` that filled the panel, sums over the observed values only."""
     slopes = np.stack([patterns(panel, modes), regression_slopes(modes)]).swapaxes(0, 1)
@@ -84,13 +102,10 @@ def residuals(panel: Panel, modes: Expansion, imputation: Imputation | None = No
         cells = imputation.cells
         found = panel.residual_squares(imputation.observed, cells, modes.factors, slopes)
         sums[cells], count[cells] = found
-        if panel.data.weights is not None:
-            # A record that ended long ago has no weight left, and must not look riskless. It is
-            # topped up to two spare values, with the gap model's variance, half in each half.
-            needed = panel.dof_used(modes.factors.shape[1] + 2)
-            lacking = np.maximum(needed - count.sum(1), 0) / 2
-            sums += (lacking * (imputation.noise + imputation.parameter_variance))[:, None, None]
-            count += (lacking * (imputation.noise > 0))[:, None]
+        if imputation.dof_used is not None:
+            sums, count = _topped_up(
+                sums, count, imputation, panel.dof_used(modes.factors.shape[1])
+            )
     projected = np.maximum(sums[:, _PROJECTED].sum(1), 0)
     return Residuals(projected, np.maximum(sums[:, _REGRESSED], 0), count)
 

@@ -1,12 +1,15 @@
 """Factor analysis of a matrix with gaps, by variational Bayes (as in Ilin and Raiko 2010).
 
-    z[t, i] = b[i] @ (1, x[t]) + e[t, i]
+    z[t, i] = b[i] @ u[t] + e[t, i],        u[t] = (1, d[t], x[t])
     x[t] ~ N(0, I),     b[i] ~ N(0, diag(v)),     e[t, i] ~ N(0, s[i])
 
 The cells z are in units of their own std. Gaps are integrated out, not filled. The posteriors of x
 and of b are updated in turn, each counting the other's uncertainty. The priors on b and on the
 noise s are fitted to all the cells, so a short record stays close to the mean, and needless factors
 shrink to nothing.
+
+The baseline's terms d, if there are any, are factors that were observed. x is kept orthogonal to
+them, and the slopes on them have the prior of `slope_prior.py`. A step counts by its weight w[t].
 
 Real noise is correlated, so values say less than their number suggests. Taken at face value, they
 would let one odd row borrow a factor, at the price of absurd values in its gaps. So the likelihood
@@ -18,31 +21,60 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from xrfactor._common import Array
+from xrfactor._linalg.dense import packed, unpacked
+from xrfactor._linalg.pairs import effective_sample_size, time_blocks
+from xrfactor._statistics.gaps.slope_prior import fitted_contrast, spread_of
 
 MOST_ROUNDS = 500  # a bound on the cost; a fit that reaches it warns
 _LEAST_NOISE = 1e-8  # of a cell's variance: keeps the precisions finite on data of low rank
 _PRIOR_VALUES = 2  # the prior on a cell's noise counts as so many values: enough to keep it from 0
+_DRIFT_BLOCKS = 8  # few, as slopes are slow, but enough that a trend cannot absorb their sums
+_LEAST_DRIFT = 1.5  # less may be chance, and is not worth its cost
+_SINGULAR = 1e-9  # of the terms' sum of squares: a direction that a cell's values do not reach
 _POWER_ROUNDS = 2  # of the randomized SVD, which only gives a start and a rough scale
 _OVERSAMPLING = 8  # its spare directions
 _TEMPERING_ROUNDS = 3  # after these the design effect is held, so that the rounds can converge
 _MARGINAL_FACTORS = 5  # the last so many factors, or the last quarter, should be as weak as chance
 
 
+class Steps(NamedTuple):
+    """What is known of the rows."""
+
+    series: Array  # (1, d[t]), (rows, 1 + terms): orthonormal under the weights
+    weights: Array | None = None  # w, which is 1 on average
+
+    @property
+    def n_terms(self) -> int:
+        return self.series.shape[1] - 1
+
+    @property
+    def each_weight(self) -> Array:
+        return np.ones(len(self.series)) if self.weights is None else self.weights
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the baseline is each cell's plain mean."""
+        return self.weights is None and not self.n_terms
+
+
 class Prior(NamedTuple):
     """What is known of a cell before its own values are seen."""
 
-    variances: Array  # v: of the mean, and of the loading on each factor
+    variances: Array  # v, for each entry of u; infinite where it sets no limit
+    contrast: Array  # T, of the slopes' prior
     noise: float
     design_effect: float  # how many values count as one, as their noise is correlated
+    drift: float = 1.0  # the same, on top of that, for a mean or slope: see `_drift`
 
 
 @dataclass(frozen=True, eq=False)
 class FactorPosterior:
-    """Of (1, x[t]) in each row. Blank rows are zero."""
+    """Of u[t] in each row. Blank rows are zero."""
 
-    means: Array  # (rows, 1 + factors)
+    means: Array  # (rows, 1 + terms + factors)
     covariances: Array
 
     @cached_property
@@ -53,10 +85,17 @@ class FactorPosterior:
 class CellPosterior(NamedTuple):
     """Of each cell's coefficients b, with its noise variance."""
 
-    means: Array  # (cells, 1 + factors)
+    means: Array  # (cells, 1 + terms + factors)
     covariances: Array
     noise: Array
-    parameter_variance: Array  # what the error of b adds, summed over the cell's gaps
+    spread: Array  # tau, of the slopes' prior
+    in_gaps: Array  # sum w E[u u.T] over the cell's gaps
+    dof_used: Array  # the weight of the values that fitting b has used up
+
+    @property
+    def parameter_variance(self) -> Array:
+        """What the error of b adds, summed over the cell's gaps."""
+        return _traces(self.covariances, self.in_gaps)
 
 
 class Analysis(NamedTuple):
@@ -68,24 +107,14 @@ class Analysis(NamedTuple):
 
 
 def _second_moments(means: Array, covariances: Array) -> Array:
-    """E[u u.T] of each vector u, as its upper triangle, which halves the cost of summing them."""
-    size = means.shape[1]
-    upper = np.ravel_multi_index(np.triu_indices(size), (size, size))
-    matrices = covariances + means[:, :, None] * means[:, None]
-    return matrices.reshape(-1, size * size).take(upper, axis=1)
-
-
-def _unpacked(triangles: Array, size: int) -> Array:
-    """The symmetric matrices of these upper triangles."""
-    position = np.zeros((size, size), int)
-    position[np.triu_indices(size)] = np.arange(triangles.shape[-1])
-    return triangles.take(np.maximum(position, position.T), axis=-1)
+    """E[u u.T] of each vector u, packed, which halves the cost of summing them."""
+    return packed(covariances + means[:, :, None] * means[:, None])
 
 
 def _over_gaps(gaps: Array, triangles: Array, size: int) -> Array:
     """For each column of `gaps`, the sum of the matrices of the rows that it lacks."""
     rows = gaps.any(1)
-    return _unpacked(gaps[rows].T.astype(float) @ triangles[rows], size)
+    return unpacked(gaps[rows].T.astype(float) @ triangles[rows], size)
 
 
 def _traces(left: Array, right: Array) -> Array:
@@ -93,83 +122,178 @@ def _traces(left: Array, right: Array) -> Array:
     return np.einsum("ijk,ijk->i", left, right)
 
 
+class _CellSums(NamedTuple):
+    """Over each cell's own rows, whose weights are scaled to add up to their effective number."""
+
+    weights: Array  # c w, (rows, cells): 0 in the gaps
+    to_effective: Array  # c = sum w / sum w**2
+    moments: Array  # sum c w E[u u.T]
+    in_gaps: Array  # sum w E[u u.T] over the other rows
+
+
+def _cell_sums(gaps: Array, moments: Array, size: int, weights: Array | None) -> _CellSums:
+    """With c, a record that ended long ago still says as much of its own cell as it then did."""
+    if weights is None:
+        in_gaps = _over_gaps(gaps, moments, size)
+        seen = unpacked(moments.sum(0), size) - in_gaps
+        return _CellSums(~gaps, np.ones(len(seen)), seen, in_gaps)
+    own = ~gaps * weights[:, None]
+    to_effective = own.sum(0) / (weights @ own)
+    seen = unpacked(own.T @ moments, size)
+    in_gaps = unpacked(weights @ moments, size) - seen
+    seen *= to_effective[:, None, None]
+    return _CellSums(own * to_effective, to_effective, seen, in_gaps)
+
+
+def _discount(moments: Array, cross: Array, n_known: int, drift: float) -> Array:
+    """Q such that the sums of products of (u, z) lose Q.T Q, if the noise drifts.
+
+    Noise of covariance s (I + (drift - 1) P), with P the projection on a cell's own (1, d), calls
+    for generalised least squares. That takes 1 - 1 / drift of each product's part in P.
+    """
+    with_known = np.concatenate([moments[:, :n_known], cross[:, :n_known, None]], axis=2)
+    inner = moments[:, :n_known, :n_known]
+    ridge = _SINGULAR * np.einsum("ijj->i", inner)[:, None, None] * np.eye(n_known)
+    return np.linalg.inv(np.linalg.cholesky(inner + ridge)) @ with_known * np.sqrt(1 - 1 / drift)
+
+
 def regress(
-    z: Array, gaps: Array, means: Array, moments: Array, prior: Prior, noise: Array
+    z: Array,
+    gaps: Array,
+    means: Array,
+    moments: Array,
+    prior: Prior,
+    *,
+    noise: Array,
+    spread: Array,
+    weights: Array | None = None,
 ) -> CellPosterior:
-    """Each cell on the factors, given a guess of its noise. `z` is (rows, cells), zero in gaps.
+    """Each cell on u, given guesses of its noise and spread. `z` is (rows, cells), zero in gaps.
 
-    With u[t] = (1, x[t]), s the noise times the design effect, and sums over a cell's own rows:
+    With s the noise times the design effect, the prior's precision P = diag(1 / v) + T.T T / tau,
+    and weighted sums over a cell's own rows:
 
-        H = sum E[u u.T] + s / v,       E[b] = inv(H) sum z E[u],       cov(b) = s inv(H).
+        H = sum E[u u.T] + s P,     E[b] = inv(H) sum z E[u],       cov(b) = s inv(H).
     """
     size = means.shape[1]
     tempered = noise * prior.design_effect
-    lacking = _over_gaps(gaps, moments, size)
-    precision = _unpacked(moments.sum(0), size) - lacking
+    sums = _cell_sums(gaps, moments, size, weights)
+    precision = sums.moments
     count = precision[:, 0, 0].copy()
+    weighted = z if weights is None else z * sums.weights
+    cross = weighted.T @ means
+    discount = np.zeros((len(noise), 0, size + 1))
+    if prior.drift > 1:
+        discount = _discount(precision, cross, 1 + len(prior.contrast), prior.drift)
+        lost = discount.swapaxes(1, 2) @ discount
+        precision -= lost[:, :-1, :-1]
+        cross -= lost[:, :-1, -1]
     np.einsum("ijj->ij", precision)[:] += tempered[:, None] / prior.variances
+    of_slopes = prior.contrast.T @ prior.contrast
+    if len(prior.contrast):
+        precision += (tempered / spread)[:, None, None] * of_slopes
     covariances = np.linalg.inv(precision)
-    cross = z.T @ means
     coefficients = np.einsum("ijk,ik->ij", covariances, cross)
     covariances *= tempered[:, None, None]
-    residuals = np.where(gaps, 0, z - means @ coefficients.T)
-    squares = np.einsum("ij,ij->j", residuals, residuals)
-    # Their expected squares, by the normal equations. The excess over those seen was tempered too.
-    from_prior = (coefficients**2 + np.einsum("ijj->ij", covariances)) @ (1 / prior.variances)
-    expected = np.einsum("ij,ij->j", z, z) - (coefficients * cross).sum(1)
-    expected += tempered * (size - from_prior)
+    residuals = z - means @ coefficients.T
+    squares = np.einsum("ij,ij->j", residuals * sums.weights, residuals)
+    drifted = discount[..., -1] - np.einsum("ijk,ik->ij", discount[..., :-1], coefficients)
+    squares -= (drifted**2).sum(1)
+
+    # E[b.T P b] has a part from E[b], and one from cov(b) that is `size` less the dof used.
+    contrast_squares = ((coefficients @ prior.contrast.T) ** 2).sum(1)
+    contrast_variance = covariances.reshape(-1, size * size) @ of_slopes.ravel()
+    of_mean = coefficients**2 @ (1 / prior.variances) + contrast_squares / spread
+    of_covariance = np.einsum("ijj->ij", covariances) @ (1 / prior.variances)
+    dof_used = size - of_covariance - contrast_variance / spread
+    # The expected squares, by the normal equations. The excess over those seen was tempered too.
+    expected = np.einsum("ij,ij->j", weighted, z) - (coefficients * cross).sum(1)
+    expected += tempered * (dof_used - of_mean) - (discount[..., -1] ** 2).sum(1)
     squares += np.maximum(expected - squares, 0) / prior.design_effect
     noise = (squares + _PRIOR_VALUES * prior.noise) / (count + _PRIOR_VALUES)
     return CellPosterior(
         means=coefficients,
         covariances=covariances,
         noise=np.maximum(noise, _LEAST_NOISE),
-        parameter_variance=_traces(covariances, lacking),
+        spread=spread_of(contrast_squares + contrast_variance, len(prior.contrast)),
+        in_gaps=sums.in_gaps,
+        dof_used=dof_used / sums.to_effective,
     )
+
+
+class _Population(NamedTuple):
+    """Means over the cells, from which the priors are fitted."""
+
+    moments: Array  # of E[b b.T]
+    over_spread: Array  # of E[b b.T] / tau
+    n_cells: int
 
 
 class _FactorUpdate(NamedTuple):
     scores: FactorPosterior
-    loading_moments: Array  # the mean over the cells of E[b b.T]
+    population: _Population
     variance_in_gaps: float  # that the factors' error adds, over the noise, summed over all gaps
 
 
-def _update_factors(z: Array, gaps: Array, cells: CellPosterior, noise: Array) -> _FactorUpdate:
-    """With b[i] = (m[i], a[i]), and sums over a row's own cells:
+def _update_factors(
+    z: Array, gaps: Array, steps: Steps, cells: CellPosterior, noise: Array
+) -> _FactorUpdate:
+    """With m[i] = b[i]'s part on (1, d[t]), a[i] its part on x, and sums over a row's own cells:
 
-    cov(x) = inv(I + sum E[a a.T] / s),     E[x] = cov(x) sum (z E[a] - E[m a]) / s.
+    cov(x) = inv(I + sum E[a a.T] / s),     E[x] = cov(x) sum (z E[a] - E[a m.T] (1, d)) / s.
     """
     size = cells.means.shape[1]
+    known = slice(1 + steps.n_terms)
+    x = slice(known.stop, None)
     has_gaps = gaps.any(1)
     moments = _second_moments(cells.means, cells.covariances)
     weighted = moments / noise[:, None]
     lacking = _over_gaps(gaps[has_gaps].T, weighted, size)
     # The first of these serves every row that has no gap.
-    seen = _unpacked(weighted.sum(0), size) - np.concatenate([np.zeros((1, size, size)), lacking])
+    seen = unpacked(weighted.sum(0), size) - np.concatenate([np.zeros((1, size, size)), lacking])
     of_row = np.cumsum(has_gaps) * has_gaps
     covariances = np.zeros_like(seen)
-    covariances[:, 1:, 1:] = np.linalg.inv(seen[:, 1:, 1:] + np.eye(size - 1))
-    variance_in_gaps = float(_traces(covariances[1:], lacking).sum())
+    covariances[:, x, x] = np.linalg.inv(seen[:, x, x] + np.eye(size - known.stop))
+    variance_in_gaps = float(_traces(covariances[1:], lacking) @ steps.each_weight[has_gaps])
     covariances = covariances[of_row]
-    cross = z @ (cells.means / noise[:, None]) - seen[of_row, 0]
+    cross = z @ (cells.means / noise[:, None])
+    cross -= np.einsum("ij,ijk->ik", steps.series, seen[of_row, known])
     means = np.einsum("ijk,ik->ij", covariances, cross)
-    means[:, 0] = 1
-    loading_moments = _unpacked(moments.mean(0), size)
-    return _FactorUpdate(FactorPosterior(means, covariances), loading_moments, variance_in_gaps)
+    means[:, known] = steps.series
+    population = _Population(
+        moments=unpacked(moments.mean(0), size),
+        over_spread=unpacked((1 / cells.spread) @ moments / len(moments), size),
+        n_cells=len(moments),
+    )
+    return _FactorUpdate(FactorPosterior(means, covariances), population, variance_in_gaps)
 
 
-def _standardized(scores: FactorPosterior, loading_moments: Array) -> tuple[FactorPosterior, Array]:
-    """The same model with centred white factors and uncorrelated loadings, and the new v.
+def _standardized(
+    scores: FactorPosterior, population: _Population, steps: Steps
+) -> tuple[FactorPosterior, _Population]:
+    """The same model with white factors that are orthogonal to (1, d), and uncorrelated loadings.
 
-    Plain rounds would take thousands of iterations along these directions.
+    It has u @ inv(M) for u, and M b for b. Plain rounds would take thousands of iterations along
+    these directions.
     """
-    x = scores.means[:, 1:] - scores.means[:, 1:].mean(0)
-    root = np.linalg.cholesky(x.T @ x / len(x) + scores.covariances.mean(0)[1:, 1:])
-    variances, eigenvectors = np.linalg.eigh(root.T @ loading_moments[1:, 1:] @ root)
-    change = np.eye(len(root) + 1)
-    change[1:, 1:] = np.linalg.solve(root.T, eigenvectors)
-    means = np.column_stack([scores.means[:, 0], x]) @ change
-    return FactorPosterior(means, change.T @ scores.covariances @ change), variances
+    known = slice(1 + steps.n_terms)
+    x = slice(known.stop, None)
+    share = steps.each_weight / len(steps.series)
+    change = np.eye(scores.means.shape[1])
+    change[known, x] = (steps.series.T * share) @ scores.means[:, x]
+    left = scores.means[:, x] - steps.series @ change[known, x]
+    uncertain = np.tensordot(share, scores.covariances, 1)[x, x]
+    root = np.linalg.cholesky((left.T * share) @ left + uncertain)
+    eigenvectors = np.linalg.eigh(root.T @ population.moments[x, x] @ root)[1]
+    change[x, x] = eigenvectors.T @ root.T
+    whitening = np.eye(len(change))
+    whitening[x, x] = np.linalg.solve(root.T, eigenvectors)
+    means = np.hstack([steps.series, left]) @ whitening
+    population = population._replace(
+        moments=change @ population.moments @ change.T,
+        over_spread=change @ population.over_spread @ change.T,
+    )
+    return FactorPosterior(means, whitening.T @ scores.covariances @ whitening), population
 
 
 def _leading(z: Array, count: int) -> tuple[Array, Array]:
@@ -182,55 +306,108 @@ def _leading(z: Array, count: int) -> tuple[Array, Array]:
     return basis @ left[:, :count], singular_values[:count]
 
 
-def _prior(variances: Array, noise: float, design_effect: float) -> Prior:
-    # A record's mean is off by about its own std at most.
-    return Prior(np.append(1.0, np.maximum(variances, _LEAST_NOISE**2)), noise, design_effect)
+def _prior(population: _Population, steps: Steps, noise: float, design_effect: float) -> Prior:
+    variances = np.maximum(population.moments.diagonal(), _LEAST_NOISE**2)
+    variances[: 1 + steps.n_terms] = np.inf
+    if steps.is_plain:  # a record's plain mean is off by about its own std at most
+        variances[0] = 1
+    n_steps = effective_sample_size(steps.each_weight)
+    contrast = fitted_contrast(population.over_spread, steps.n_terms, population.n_cells, n_steps)
+    return Prior(variances, contrast, noise, design_effect)
 
 
-def _start(z: Array, n_factors: int) -> tuple[FactorPosterior, Prior]:
-    """The principal components, with the mean in each gap."""
-    n = len(z)
-    components, singular_values = _leading(z, n_factors)
+def _start(
+    z: Array, gaps: Array, steps: Steps, slopes: Array, n_factors: int
+) -> tuple[FactorPosterior, Prior]:
+    """The principal components of what the `slopes` leave, with 0 in each gap."""
+    n, p = z.shape
+    roots = np.sqrt(steps.each_weight)[:, None]
+    anomalies = np.where(gaps, 0, z - steps.series[:, 1:] @ slopes.T) * roots
+    components, singular_values = _leading(anomalies, n_factors)
     variances = singular_values**2 / z.size
-    means = np.column_stack([np.ones(n), components * np.sqrt(n)])
-    noise = max(float(np.mean(z**2)) - variances.sum(), variances[-1], _LEAST_NOISE)
-    covariances = np.zeros((n, n_factors + 1, n_factors + 1))
-    return FactorPosterior(means, covariances), _prior(variances, noise, design_effect=1.0)
+    means = np.hstack([steps.series, components * np.sqrt(n) / roots])
+    noise = max(float(np.mean(anomalies**2)) - variances.sum(), variances[-1], _LEAST_NOISE)
+    n_gaps = steps.each_weight @ gaps
+    of_long_records = slopes[n_gaps <= np.median(n_gaps)]
+    slope_moments = of_long_records.T @ of_long_records / len(of_long_records)
+    moments = block_diag(1, slope_moments, np.diag(variances))
+    scores = FactorPosterior(means, np.zeros((n, *moments.shape)))
+    return scores, _prior(_Population(moments, moments, p), steps, noise, design_effect=1.0)
 
 
-def _design_effect(filled: Array, n_sure: int, share_seen: float) -> float:
+def _design_effect(filled: Array, weights: Array, n_sure: int, share_seen: float) -> float:
     """The squared singular value after the `n_sure` first, over the largest of unit white noise.
 
-    That is (sqrt(n) + sqrt(p))**2, times the share of the values that were seen.
+    That is (sqrt(n) + sqrt(p mean(w**2)))**2, times the share of the values that were seen.
     """
-    marginal = _leading(filled, n_sure + 1)[1][n_sure:].sum()
-    return max(1.0, float(marginal**2 / np.sqrt(filled.shape).sum() ** 2 / share_seen))
+    n, p = filled.shape
+    marginal = _leading(filled * np.sqrt(weights)[:, None], n_sure + 1)[1][n_sure:].sum()
+    by_chance = np.sqrt(n) + np.sqrt(p * np.mean(weights**2))
+    return max(1.0, float((marginal / by_chance) ** 2 / share_seen))
 
 
-def analyse(z: Array, gaps: Array, n_factors: int, tolerance: float) -> Analysis:
-    """Until a round moves the gaps' means by `tolerance` of their variance. No row is blank."""
-    scores, prior = _start(z, min(n_factors, *z.shape))
-    noise = np.full(z.shape[1], prior.noise)
+def _drift(residuals: Array, weights: Array, design_effect: float) -> float:
+    """How much more the residuals' sums over long blocks vary than white noise's would.
+
+    A station's two years of wandering are not its trend. The residuals are 0 in the gaps.
+    """
+    weighted = residuals * weights[:, None]
+    starts = [block.start for block in time_blocks(weights, _DRIFT_BLOCKS)]
+    of_blocks = (np.add.reduceat(weighted, starts) ** 2).sum()
+    ratio = float(of_blocks / ((weighted**2).sum() or 1) / design_effect)
+    return ratio if ratio > _LEAST_DRIFT else 1.0
+
+
+def analyse(
+    z: Array, gaps: Array, steps: Steps, slopes: Array, n_factors: int, tolerance: float
+) -> Analysis:
+    """Until a round moves the gaps' means by `tolerance` of their variance. No row is blank.
+
+    `slopes`, (cells, terms), are each cell's own estimates, to start from.
+    """
+    n, p = z.shape
+    weights = steps.each_weight
+    terms = slice(1, 1 + steps.n_terms)
+    scores, prior = _start(z, gaps, steps, slopes, min(n_factors, n - steps.n_terms, p))
+    noise = np.full(p, prior.noise)
+    spread = np.ones(p)
     n_sure = n_factors - min(_MARGINAL_FACTORS, n_factors // 4)
     design_effect = 1.0
+    drift = 1.0
     from_factors = 0.0
     before = None
     for n_rounds in range(MOST_ROUNDS):
-        cells = regress(z, gaps, scores.means, scores.moments, prior, noise)
+        cells = regress(
+            z,
+            gaps,
+            scores.means,
+            scores.moments,
+            prior,
+            noise=noise,
+            spread=spread,
+            weights=steps.weights,
+        )
         noise = cells.noise
+        spread = cells.spread
         fitted = scores.means @ cells.means.T
         if before is not None:
             moved = (fitted - before) * gaps
             from_coefficients = (cells.parameter_variance / noise).sum()
-            variance = gaps.sum() + from_coefficients + from_factors * design_effect
-            if np.einsum("ij,ij->j", moved, moved) @ (1 / noise) <= tolerance * variance:
+            variance = weights @ gaps.sum(1) + from_coefficients + from_factors * design_effect
+            if weights @ moved**2 @ (1 / noise) <= tolerance * variance:
                 return Analysis(scores, prior, converged=True)
         if n_rounds < _TEMPERING_ROUNDS:
-            filled = np.where(gaps, fitted, z) / np.sqrt(noise)
-            design_effect = _design_effect(filled, n_sure, 1 - gaps.mean())
-        update = _update_factors(z, gaps, cells, noise * design_effect)
+            filled = np.where(gaps, fitted, z) - steps.series[:, terms] @ cells.means[:, terms].T
+            if not steps.is_plain:  # the centre of z is then only rough
+                filled -= cells.means[:, 0]
+            filled /= np.sqrt(noise)
+            design_effect = _design_effect(filled, weights, n_sure, 1 - gaps.mean())
+            if steps.n_terms:
+                drift = _drift((z - fitted) * ~gaps / np.sqrt(noise), weights, design_effect)
+        update = _update_factors(z, gaps, steps, cells, noise * design_effect)
         from_factors = update.variance_in_gaps
-        scores, variances = _standardized(update.scores, update.loading_moments)
-        prior = _prior(variances, float(np.exp(np.log(noise).mean())), design_effect)
+        scores, population = _standardized(update.scores, update.population, steps)
+        prior = _prior(population, steps, float(np.exp(np.log(noise).mean())), design_effect)
+        prior = prior._replace(drift=drift)
         before = fitted
     return Analysis(scores, prior, converged=False)

@@ -1,25 +1,33 @@
 """Conditional means for the gaps: factors from a sample of the cells, then one pass for the rest.
 
-A gap in cell i at step t gets mean[i] + std[i] * E[b[i]] @ E[(1, x[t])], in the model of
+A gap in cell i at step t gets mean[i] + std[i] * E[b[i]] @ E[u[t]], in the model of
 `factor_analysis.py`. Such values lack the cell's noise and the error of b, so both are reported.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import digamma, polygamma
 
 from xrfactor._common import Array
-from xrfactor._linalg.dense import side_by_side
-from xrfactor._linalg.moments import Moments, cell_moments
+from xrfactor._linalg.dense import packed, side_by_side
+from xrfactor._linalg.moments import Moments
 from xrfactor._linalg.panel import Panel
 from xrfactor._passes.adjusted import Adjusted, GapFill
 from xrfactor._passes.blocks import BLOCK_SIZE
 from xrfactor._passes.gather import load_cells
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
-from xrfactor._statistics.gaps.factor_analysis import Analysis, Prior, analyse, regress
+from xrfactor._statistics.gaps.factor_analysis import (
+    Analysis,
+    CellPosterior,
+    Prior,
+    Steps,
+    analyse,
+    regress,
+)
 from xrfactor._statistics.settings import Settings
 
 _FEWEST_FACTORS = 20  # needless ones shrink to nothing, so more cost only time
@@ -35,6 +43,17 @@ _NOISE_ROUNDS = 4  # at most, for the cells whose noise is far from the prior's
 _NOISE_SETTLED = 0.5  # a change of the log noise below this hardly moves the coefficients
 
 
+class OwnEstimates(NamedTuple):
+    """Each cell's own estimates, in the data's units. A cell that is not `wanted` keeps them."""
+
+    mean: Array
+    slopes: Array  # (cells, terms)
+    prior_slopes: Array  # about which the slopes' prior is centred
+    std: Array  # of the anomalies
+    seen_share: Array  # of the rows' weight, that its values have
+    wanted: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Imputation:
     """The data with its gaps filled, and what the filled values leave unknown.
@@ -46,34 +65,44 @@ class Imputation:
     cells: Array  # all that have gaps, and perhaps others
     observed: Adjusted  # those cells, with their gaps
     noise: Array
-    parameter_variance: Array  # from the error of a cell's mean and loadings, in its gaps
-    imputation_variance: Array  # that and the noise of its gaps: what the filled record lacks
+    parameter_variance: Array  # from the error of a cell's coefficients, in its gaps
+    factor_variance: Array  # from the error of the factors; only counted beside a baseline
+    imputation_variance: Array  # all that the filled record lacks: those, and its gaps' noise
     converged: bool
+    # These are None where the baseline is a plain mean.
+    slopes: Array | None = None  # (cells, terms): by least squares on the filled record
+    record_errors: Array | None = None  # (cells, pairs): see `_record_errors`
+    dof_used: Array | None = None  # the weight of the values that a cell's coefficients used up
 
     @property
     def is_local(self) -> bool:
         """Whether few cells have gaps, and `observed` holds just these, in memory."""
         return len(self.cells) < len(self.noise)
 
+    def less_baseline(self, anomalies: Adjusted) -> "Imputation":
+        """For the same data less the regression that has these `slopes`, and with its weights."""
+        observed = anomalies
+        if self.is_local:
+            baseline = anomalies.baseline and anomalies.baseline.part(cells=self.cells)
+            observed = replace(self.observed, baseline=baseline)
+        return replace(self, filled=replace(anomalies, fill=self.filled.fill), observed=observed)
 
-def _stds(panel: Panel) -> Array:
+
+def shrunk_stds(variance: Array, dof: Array, active: Array, variables: list[slice]) -> Array:
     """Each cell's standard deviation. A short record's leans on those of its variable.
 
-    With h = (count - 1) / 2, a log sample variance has the bias digamma(h) - log(h) and the
-    sampling variance trigamma(h). It is shrunk to its variable's mean by
-    sampling / (sampling + between).
+    With h = dof / 2, a log sample variance has the bias digamma(h) - log(h) and the sampling
+    variance trigamma(h). It is shrunk to its variable's mean by sampling / (sampling + between).
     """
-    moments = panel.moments
-    half = np.maximum(moments.count - 1, 1) / 2
-    variance = np.where(moments.squares > 0, moments.squares / (2 * half), 1)
-    halves, which = np.unique(half, return_inverse=True)
+    variance = np.where(variance > 0, variance, 1)
+    halves, which = np.unique(dof / 2, return_inverse=True)
     logs = np.log(variance) + (np.log(halves) - digamma(halves))[which]
     sampling = polygamma(1, halves)[which]
-    for own in panel.source.columns:
-        if (active := panel.active[own]).any():
-            between = max(logs[own][active].var() - sampling[own][active].mean(), 0)
+    for own in variables:
+        if (used := active[own]).any():
+            between = max(logs[own][used].var() - sampling[own][used].mean(), 0)
             shrinkage = sampling[own] / (sampling[own] + between)
-            logs[own] += shrinkage * (logs[own][active].mean() - logs[own])
+            logs[own] += shrinkage * (logs[own][used].mean() - logs[own])
     # Values of the record's own size must stay likely, however unlike the others it is.
     return np.sqrt(np.maximum(np.exp(logs), variance / 2))
 
@@ -89,16 +118,54 @@ def _sample(moments: Moments, active: Array, n_values: float) -> Array:
     return np.unique(cells[np.searchsorted(total, marks)])
 
 
-def _standardized(values: Array, mean: Array, std: Array) -> tuple[Array, Array]:
-    """z, with zeros in its gaps, and the gaps."""
-    z = np.subtract(values, mean, dtype=float)
+def _standardized(values: Array, series: Array, centre: Array, std: Array) -> tuple[Array, Array]:
+    """z = (values - series @ centre.T) / std, with zeros in its gaps, and the gaps."""
+    z = np.subtract(values, series @ centre.T, dtype=float)
     z /= std
     gaps = np.isnan(z)
     return np.where(gaps, 0, z), gaps
 
 
-def _layout(n_coefficients: int) -> dict[str, slice]:
-    return side_by_side(noise=1, parameter_variance=1, coefficients=n_coefficients)
+def _layout(n_coefficients: int, n_known: int) -> dict[str, slice]:
+    return side_by_side(
+        noise=1,
+        parameter_variance=1,
+        coefficients=n_coefficients,
+        # The rest is not needed for a plain mean.
+        factor_variance=1,
+        dof_used=1,
+        least_squares=n_known,
+        record_errors=n_known * (n_known + 1) // 2,
+    )
+
+
+def _record_errors(found: CellPosterior, weights: Array, n_known: int) -> Array:
+    """The covariance of what the gaps add to the error of a cell's mean and slopes; packed.
+
+    Least squares on the filled record errs, beside the whole record's, by K (b - E[b]) and by the
+    gaps' noise, where K = sum w (1, d) u.T / n over the gaps. The error of the loadings adds to a
+    filled value as much as an error of the mean with their summed variance would.
+    """
+    n = weights.sum()
+    known = slice(n_known)
+    k = found.in_gaps[:, known] / n
+    errors = k @ found.covariances @ k.swapaxes(1, 2)
+    errors += k[:, :, known] * (found.noise * (weights @ weights) / n**2)[:, None, None]
+    of_loadings = np.einsum("ijj->ij", found.covariances)[:, n_known:].sum(1)
+    errors[:, 0, 0] += of_loadings * k[:, 0, 0]
+    return packed(errors)
+
+
+def _of_filled_record(
+    z: Array, gaps: Array, means: Array, weights: Array, found: CellPosterior, n_known: int
+) -> Array:
+    """The later parts of `_layout`. The factors' error adds sum w a.T cov(x) a over the gaps."""
+    b = found.means
+    in_gaps = (means @ b.T) * gaps
+    factor_variance = np.einsum("ijk,ij,ik->i", found.in_gaps, b, b) - weights @ in_gaps**2
+    least_squares = (z + in_gaps).T @ (means[:, :n_known] * weights[:, None]) / weights.sum()
+    errors = _record_errors(found, weights, n_known)
+    return np.column_stack([np.maximum(factor_variance, 0), found.dof_used, least_squares, errors])
 
 
 def _regressions(
@@ -106,29 +173,49 @@ def _regressions(
     matrix: Array,
     means: Array,
     moments: Array,
-    mean: Array,
+    centre: Array,
     std: Array,
     wanted: Array,
+    weights: Array | None = None,
 ) -> list[Array]:
     """`regress` for each wanted cell of a strip of whole columns, laid out by `_layout`."""
-    at = _layout(means.shape[1])
+    n_known = centre.shape[1]
+    steps = Steps(means[:, :n_known], weights)
+    at = _layout(means.shape[1], n_known)
     out = np.zeros((matrix.shape[1], at["all"].stop))
     noise = out[:, at["noise"].start]
     noise[wanted] = prior.noise
-    present = means[:, :1] > 0
+    spread = np.ones(len(wanted))
+    present = means[:, 0] > 0
     width = int(np.clip(BLOCK_SIZE // len(matrix), 32, 512))
     for start in range(0, len(wanted), width):
         cells = start + np.flatnonzero(wanted[start : start + width])
         for _ in range(_NOISE_ROUNDS):
             if not len(cells):
                 break
-            z, gaps = _standardized(matrix[:, cells], mean[cells], std[cells])
-            guess = noise[cells]
-            found = regress(z, gaps & present, means, moments, prior, guess)
+            z, gaps = _standardized(matrix[:, cells], steps.series, centre[cells], std[cells])
+            gaps &= present[:, None]
+            found = regress(
+                z,
+                gaps,
+                means,
+                moments,
+                prior,
+                noise=noise[cells],
+                spread=spread[cells],
+                weights=weights,
+            )
+            changes = np.log([found.noise / noise[cells], found.spread / spread[cells]])
             noise[cells] = found.noise
+            spread[cells] = found.spread
             out[cells, at["parameter_variance"].start] = found.parameter_variance
             out[cells, at["coefficients"]] = found.means
-            cells = cells[np.abs(np.log(found.noise / guess)) > _NOISE_SETTLED]
+            if not steps.is_plain:
+                rest = _of_filled_record(
+                    z, gaps, means, steps.each_weight * present, found, n_known
+                )
+                out[cells, at["coefficients"].stop :] = rest
+            cells = cells[np.abs(changes).max(0) > _NOISE_SETTLED]
     return [out]
 
 
@@ -138,32 +225,34 @@ def _in_all_rows(values: Array, present: Array) -> Array:
     return out
 
 
-def _analysed(values: Array, mean: Array, std: Array, settings: Settings) -> Analysis:
+def _analysed(values: Array, steps: Steps, own: OwnEstimates, settings: Settings) -> Analysis:
     """The factor analysis of the sampled cells' present rows."""
-    z, gaps = _standardized(values, mean, std)
+    centre = np.column_stack([own.mean, own.prior_slopes])
+    z, gaps = _standardized(values, steps.series, centre, own.std)
+    slopes = (own.slopes - own.prior_slopes) / own.std[:, None]
     asked = min(settings.n_asked, _FEWEST_FACTORS) if settings.axis_ranks else settings.n_asked
     n_factors = max(asked + _SPARE_FACTORS, _FEWEST_FACTORS)
     # The fewer the gaps, the less their values matter.
     tolerance = min(_TOLERANCE * z.size / max(gaps.sum(), 1), _LOOSEST)
-    return analyse(z, gaps, n_factors, tolerance)
+    return analyse(z, gaps, steps, slopes, n_factors, tolerance)
 
 
-def impute(panel: Panel, settings: Settings) -> Imputation | None:
-    """None if no cell that varies has a gap."""
-    data = panel.data
-    moments = panel.moments
+def impute(
+    data: Adjusted,
+    moments: Moments,
+    active: Array,
+    steps: Steps,
+    own: OwnEstimates,
+    settings: Settings,
+) -> Imputation:
+    """The values that it fills in are less the regression with its `slopes`, if it has any."""
     present = moments.present
+    n = int(present.sum())
+    n_known = 1 + steps.n_terms
     has_gaps = moments.gaps > 0
-    if not (has_gaps & moments.varies).any():
-        return None
-    gap_weight = np.maximum(panel.n_present - moments.weight_sum, 0) * has_gaps
-    if data.weights is not None:  # old steps tell how the cells move together as well as new ones
-        moments = cell_moments(replace(data, weights=None)).masked(~moments.valid)
-        panel = replace(panel, moments=moments)
     is_local = has_gaps.mean() <= _FEW_CELLS and has_gaps.sum() * data.n_rows <= _FEW_VALUES
     cells = np.flatnonzero(has_gaps | (not is_local))
-    std = _stds(panel)
-    sample = _sample(moments, panel.active, _SAMPLED_VALUES / (2 if is_local else 1))
+    sample = _sample(moments, active, _SAMPLED_VALUES / (2 if is_local else 1))
     loaded = np.union1d(sample, cells) if is_local else sample
     values = load_cells(data, loaded)
     observed = data
@@ -171,32 +260,72 @@ def impute(panel: Panel, settings: Settings) -> Imputation | None:
         rows = np.arange(data.n_rows).reshape(data.source.row_of.shape)
         observed = Adjusted(Source((values[:, np.isin(loaded, cells)][rows],), rows))
 
-    values = values[present][:, np.isin(loaded, sample)]
-    scores, prior, converged = _analysed(values, moments.mean[sample], std[sample], settings)
+    scores, prior, converged = _analysed(
+        values[present][:, np.isin(loaded, sample)],
+        Steps(steps.series[present], None if steps.weights is None else steps.weights[present]),
+        OwnEstimates(*(each[sample] for each in own)),
+        settings,
+    )
     means = _in_all_rows(scores.means, present)
     by_row = {"means": means, "moments": _in_all_rows(scores.moments, present)}
-    by_cell = {"mean": moments.mean, "std": std, "wanted": has_gaps & moments.varies}
-    by_cell = {name: each[cells] for name, each in by_cell.items()}
-    at = _layout(means.shape[1])
+    if steps.weights is not None:
+        by_row["weights"] = steps.weights
+    slopes = np.where(own.wanted[:, None], own.prior_slopes, own.slopes)
+    centre = np.column_stack([own.mean, slopes])
+    by_cell = {"centre": centre[cells], "std": own.std[cells], "wanted": own.wanted[cells]}
+    at = _layout(means.shape[1], n_known)
     found = np.zeros((data.n_cells, at["all"].stop))
     sweep = Sweep(partial(_regressions, prior), ["cell"], by_row, by_cell)
     (found[cells],) = sweep.over(observed, "columns")
 
-    noise = found[:, at["noise"].start] * std**2
-    parameter_variance = found[:, at["parameter_variance"].start] * std**2 / panel.n_present
-    parameter_variance *= gap_weight / np.maximum(moments.gaps, 1)
-    coefficients = found[:, at["coefficients"]] * std[:, None]
-    coefficients[:, 0] += moments.mean
+    std = own.std[:, None]
+    noise = (found[:, at["noise"]] * std**2).ravel()
+    parameter_variance = (found[:, at["parameter_variance"]] * std**2).ravel() / n
+    factor_variance = (found[:, at["factor_variance"]] * std**2).ravel() / n
+    gap_share = np.maximum(1 - own.seen_share, 0) * has_gaps
+    slope_changes = (found[:, at["least_squares"]] * std)[:, 1:]
+    coefficients = found[:, at["coefficients"]] * std
+    coefficients[:, 0] += own.mean
+    coefficients[:, 1:n_known] -= slope_changes
     fill = GapFill(
         scores=np.where(present[:, None], means, np.nan),
         coefficients=np.where(has_gaps[:, None], coefficients, np.nan),
     )
-    return Imputation(
+    imputation = Imputation(
         filled=replace(data, fill=fill),
         cells=cells,
         observed=observed,
         noise=noise,
         parameter_variance=parameter_variance,
-        imputation_variance=parameter_variance + noise * gap_weight / panel.n_present,
+        factor_variance=factor_variance,
+        imputation_variance=parameter_variance + factor_variance + noise * gap_share,
         converged=converged,
     )
+    if steps.is_plain:
+        return imputation
+    return replace(
+        imputation,
+        slopes=slopes + slope_changes,
+        record_errors=found[:, at["record_errors"]] * std**2,
+        dof_used=found[:, at["dof_used"].start],
+    )
+
+
+def impute_about_means(panel: Panel, settings: Settings) -> Imputation | None:
+    """For data whose baseline is its plain mean. None if no cell that varies has a gap."""
+    moments = panel.moments
+    wanted = (moments.gaps > 0) & moments.varies
+    if not wanted.any():
+        return None
+    dof = np.maximum(moments.count - 1, 1)
+    no_slopes = np.empty((len(dof), 0))
+    own = OwnEstimates(
+        mean=moments.mean,
+        slopes=no_slopes,
+        prior_slopes=no_slopes,
+        std=shrunk_stds(moments.squares / dof, dof, panel.active, panel.source.columns),
+        seen_share=moments.count / panel.n_present,
+        wanted=wanted,
+    )
+    steps = Steps(np.ones((panel.data.n_rows, 1)))
+    return impute(panel.data, moments, panel.active, steps, own, settings)

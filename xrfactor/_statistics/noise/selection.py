@@ -11,10 +11,10 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._passes.adjusted import Adjusted, normalised
+from xrfactor._passes.adjusted import normalised
 from xrfactor._passes.rows import Rows
 from xrfactor._passes.source import Source
-from xrfactor._statistics.baseline import fitted_again
+from xrfactor._statistics.design import DesignMatrix
 from xrfactor._statistics.estimator import with_counts
 from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.fitting import prepare_and_fit, repeated_task
@@ -49,26 +49,36 @@ def _splits(timeline: Timeline) -> list[_Split]:
     return [_Split(slice(0, late), slice(late, n)), _Split(slice(early, n), slice(0, early))]
 
 
+def _part(whole: Fitted, steps: slice, stride: int = 1) -> tuple[Source, DesignMatrix | None]:
+    """Some steps of the data as it was given, and the terms at them."""
+    present = whole.timeline.present
+    rows = np.arange(present.size).reshape(present.shape)[:, steps][:, ::stride].ravel()
+    design = whole.prepared.design_matrix
+    source = whole.prepared.observed.source.steps(steps.start, steps.stop, stride)
+    return source, design and design.of_rows(rows)
+
+
 def _refit(whole: Fitted, steps: slice) -> Fitted:
     """The same numbers of modes from a part of the record, with its own mean and regression."""
     timeline = whole.timeline.window(steps)
-    data = fitted_again(whole.prepared.observed.data.steps(steps.start, steps.stop), timeline)
     settings = with_counts(whole.settings, whole.directions.counts, whole.directions.per_axis)
     settings = replace(settings, missing="impute")  # dropped cells have the scale 0 already
-    return prepare_and_fit(repeated_task(data, timeline, whole.panel.scale, settings))
+    task = repeated_task(*_part(whole, steps), timeline, whole.panel.scale, settings)
+    return prepare_and_fit(task)
 
 
 def _held_out_rows(whole: Fitted, training: Fitted, steps: slice) -> tuple[Rows, Array]:
     """Evenly spaced held-out steps less the training part's regression, and their weights."""
-    data: Adjusted = whole.prepared.observed.data
     timeline = whole.timeline
-    if data.baseline and (refitted := training.panel.data.baseline):
-        data = replace(data, baseline=data.baseline._replace(slopes=refitted.slopes))
-    n_rows = max(_SCORED_VALUES // data.n_cells, _FEWEST_SCORED)
+    p = whole.panel.data.n_cells
+    n_rows = max(_SCORED_VALUES // p, _FEWEST_SCORED)
     stride = max(1, timeline.present[:, steps].size // n_rows)
-    matrix = data.steps(steps.start, steps.stop, stride).load()
+    source, design = _part(whole, steps, stride)
+    matrix = source.load()
+    if design and (regression := training.prepared.regression):
+        matrix -= regression.at(design.values)
     weights = timeline.row_weights.reshape(timeline.present.shape)[:, steps][:, ::stride]
-    return Rows(Source.of_matrix(matrix), [np.arange(data.n_cells)]), weights.ravel()
+    return Rows(Source.of_matrix(matrix), [np.arange(p)]), weights.ravel()
 
 
 def chosen_noise(fitted: Fitted, geometry: Geometry) -> NoiseOption:
@@ -80,6 +90,8 @@ def chosen_noise(fitted: Fitted, geometry: Geometry) -> NoiseOption:
         try:
             training = _refit(fitted, split.training)
         except ValueError:  # too short for the factors or the lags, or nothing varies in it
+            continue
+        if training.panel.data.n_regressors < fitted.panel.data.n_regressors:  # it lacks a season
             continue
         rows, weights = _held_out_rows(fitted, training, split.held_out)
         for i, name in enumerate(CANDIDATES):

@@ -1,0 +1,85 @@
+"""Simulated truth under patterns of gaps, and how the misses compare with the stated errors."""
+
+import itertools
+import warnings
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+N_STEPS = 180
+N_AHEAD = 24
+SHAPE = (6, 8)
+TIME = pd.date_range("2000-01", periods=N_STEPS + N_AHEAD, freq="MS")
+INDEX = xr.DataArray(np.cos(np.arange(len(TIME)) ** 2.0), {"time": TIME}, name="index")
+STEP = xr.DataArray(np.arange(N_STEPS), {"time": TIME[:N_STEPS]})
+
+# Where a quarter of the cells lack their values.
+PATTERNS = {
+    "scattered": lambda rng: rng.random((N_STEPS, *SHAPE)) < 0.4,
+    "late start": lambda rng: STEP < 130,
+    "early end": lambda rng: STEP >= 60,
+    "dark season": lambda rng: STEP.time.dt.month.isin([11, 12, 1, 2]),
+    "14 months": lambda rng: (STEP < 100) | (STEP >= 114),
+}
+BASELINES = {
+    "mean": {},
+    "trend": {"trend": 1},
+    "cycle": {"seasonal": True},
+    "all": {"trend": 2, "seasonal": 2, "regressors": INDEX},
+    "trend and cycle": {"trend": 1, "seasonal": True},
+}
+WEIGHTS = {
+    "equal": {},
+    "halflife": {"halflife": 40},
+    "robust": {"robust": True, "standardize": True},
+}
+NOISES = ("grouped", "correlated", "local")
+CROSSINGS = list(itertools.product(PATTERNS, BASELINES, WEIGHTS, NOISES))
+
+
+def truth(rng, options):
+    """Three AR(1) factors in unequal noise, with each part of the baseline that `options` fit."""
+    n = len(TIME)
+    p = SHAPE[0] * SHAPE[1]
+    factors = rng.normal(size=(n, 3))
+    for t in range(1, n):
+        factors[t] += [0.8, 0.6, -0.5] * factors[t - 1]
+    values = 0.7 * factors @ rng.normal(size=(3, p)) + rng.normal(10, 3, p)
+    values += rng.normal(size=(n, p)) * rng.uniform(0.6, 1.4, p)
+    angle = 2 * np.pi * TIME.month.values[:, None] / 12
+    if "trend" in options:
+        values += np.linspace(-1, 1, n)[:, None] * rng.normal(2, 1, p)
+    if "seasonal" in options:
+        values += rng.uniform(2, 8, p) * np.cos(angle - rng.normal(0, 0.4, p))
+        values += rng.normal(0, 0.5, p) * np.cos(2 * angle)
+    if "regressors" in options:
+        values += INDEX.values[:, None] * rng.normal(1, 1, p)
+    coords = {"time": TIME, "y": np.arange(SHAPE[0]), "x": np.arange(SHAPE[1])}
+    return xr.DataArray(values.reshape(n, *SHAPE), coords)
+
+
+def squared_scores(pattern, baseline, weights, noise, seed):
+    """The mean of (miss / stated error)**2, for the gaps and for the gappy cells' forecasts."""
+    rng = np.random.default_rng(seed)
+    options = BASELINES[baseline] | WEIGHTS[weights]
+    whole = truth(rng, options)
+    past = whole[:N_STEPS]
+    is_gappy = past[0].copy(data=rng.permutation(past[0].size).reshape(SHAPE) < past[0].size / 4)
+    is_gappy = is_gappy.drop_vars("time")
+    hidden = (xr.ones_like(past, bool) & PATTERNS[pattern](rng)) & is_gappy
+    model = past.where(~hidden).factor.fit(3, noise=noise, **options)
+    found = {"fill": ((model.fill() - past) / model.fill_error()).where(hidden)}
+    for dynamics in ("ar", "field"):
+        ahead = {"dynamics": dynamics, "regressors": options.get("regressors")}
+        misses = model.forecast(N_AHEAD, **ahead) - whole
+        found[dynamics] = (misses / model.forecast_error(N_AHEAD, **ahead)).where(is_gappy)
+    return {name: float((scores**2).mean()) for name, scores in found.items()}
+
+
+def ratios(crossing, seeds):
+    """Root mean square misses over their stated errors, pooled over the seeds."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        found = pd.DataFrame([squared_scores(*crossing, seed) for seed in seeds])
+    return found.mean() ** 0.5
