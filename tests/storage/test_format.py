@@ -29,9 +29,8 @@ def as_saved(path):
 def test_a_released_file_is_written_again_as_it_was(name, tmp_path):
     """Every array and every entry of the manifest is read, and none changes its key."""
     xrfactor.load(DATA / f"model-v2-{name}.nc").save(tmp_path / "again.nc")
-    xr.testing.assert_identical(
-        as_saved(tmp_path / "again.nc"), as_saved(DATA / f"model-v2-{name}.nc")
-    )
+    released = as_saved(DATA / f"model-v2-{name}.nc").assign_attrs(xrfactor_format_version=3)
+    xr.testing.assert_identical(as_saved(tmp_path / "again.nc"), released)
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,7 @@ def test_the_file_is_plain_netcdf_without_the_training_data(ostia, tmp_path):
     model = ostia.surface_temperature.factor.fit(2)
     model.save(tmp_path / "model.nc")
     with netCDF4.Dataset(tmp_path / "model.nc") as file:
-        assert file.xrfactor_format_version == 2
+        assert file.xrfactor_format_version == 3
         assert file["loadings"].dimensions == ("mode", "latitude", "longitude")
         assert not any({"time", "latitude"} <= set(v.dimensions) for v in file.variables.values())
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "model.nc"), model.to_dataset())
@@ -129,8 +129,8 @@ def test_foreign_and_newer_files(field, path):
     with pytest.raises(ValueError, match="not an xrfactor model"):
         xrfactor.load(path)
     newer = path.with_stem("newer")
-    write(field.factor.fit(1).to_dataset().assign_attrs(xrfactor_format_version=3), newer)
-    with pytest.raises(ValueError, match="version 3, from a newer xrfactor"):
+    write(field.factor.fit(1).to_dataset().assign_attrs(xrfactor_format_version=4), newer)
+    with pytest.raises(ValueError, match="version 4, from a newer xrfactor"):
         xrfactor.load(newer)
     (text := path.with_name("notes.txt")).write_text("hello")
     with pytest.raises(ValueError, match="neither netCDF nor Zarr"):

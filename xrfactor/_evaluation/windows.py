@@ -144,10 +144,14 @@ def _by_model(window: Window, fitted: Fitted, task: Task, experiment: Experiment
         troubles.append("had missing values, which were filled from their own fit")
         if not fitted.imputation.converged:
             troubles.append("had filled values that did not converge")
+    regression = fitted.prepared.regression
+    ahead = window.design_ahead
+    if regression and ahead is not None and regression.is_undetermined(ahead).any():
+        troubles.append("saw too little of the year to know the seasonal cycle at their targets")
     moments = fitted.panel.moments
     mean = np.where(moments.valid, moments.mean, np.nan)
     values = mean + predictive.anomalies()[:, np.subtract(experiment.horizons, 1)]
-    values = values + window.baseline_ahead(fitted.prepared.regression)
+    values = values + window.baseline_ahead(regression)
     return Prediction(values, fitted.factors.shape[1], fitted.directions.spectrum, troubles)
 
 

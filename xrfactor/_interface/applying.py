@@ -1,8 +1,9 @@
 """Apply a model to labelled data. The model is reordered to suit the data, never the reverse."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -29,6 +30,8 @@ from xrfactor._passes.source import Source
 from xrfactor._passes.tiling import MERGED_TILE
 
 _LARGEST_EAGER_FIELD = 2**31  # bytes
+# Errors were once stated without the steps' times and regressors, so such calls must still work.
+WITHOUT_COEFFICIENTS = "These errors leave out those of the fitted trend, cycle and slopes."
 _TERM = ("term",)  # no dimension of the data has this name
 
 
@@ -131,13 +134,11 @@ def match(state: State, data: xr.DataArray | xr.Dataset, *, as_fitted: bool = Tr
     return Matched(state, arrays, leads[0], bare, Rows(source, cells))
 
 
-def design_along(
-    state: State, array: xr.DataArray, lead: Sequence[Hashable], regressors: Any
-) -> Any:
-    """The centred terms at the array's times, (*lead, terms); None if the model has none."""
+def _along(
+    state: State, array: xr.DataArray, lead: Sequence[Hashable], at: Callable[[When], Array]
+) -> Array:
+    """What `at` gives at the array's times, (*lead, terms)."""
     time = state.time
-    if state.baseline is None and regressors is None:
-        return None
     coords = coords_within(array, lead)
     if time.dim in coords.variables and time.dim not in lead and coords[time.dim].ndim:
         (dim,) = coords[time.dim].dims  # as after stacking, or selecting with an array
@@ -145,7 +146,7 @@ def design_along(
         dim = time.dim
     stamps = stamps_along(coords, time.dim, time.pairing)
     when = When(stamps, array.sizes.get(dim, 1), coords.indexes.get(time.member_dim))
-    design = xr.Variable((time.member_dim, dim, _TERM), state.design_at(when, regressors))
+    design = xr.Variable((time.member_dim, dim, _TERM), at(when))
     design = design.squeeze([each for each in design.dims[:2] if design.sizes[each] == 1])
     if time.member_dim in design.dims and array.sizes.get(time.member_dim) != design.shape[0]:
         raise ValueError(
@@ -156,6 +157,15 @@ def design_along(
     return design.set_dims(sizes | {_TERM: design.shape[-1]}).values
 
 
+def design_along(
+    state: State, array: xr.DataArray, lead: Sequence[Hashable], regressors: Any
+) -> Any:
+    """The centred terms at the array's times, (*lead, terms); None if the model has none."""
+    if state.baseline is None and regressors is None:
+        return None
+    return _along(state, array, lead, partial(state.design_at, regressors=regressors))
+
+
 def anomalies(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Matched:
     """The data less its trend, cycle and regressors, but with its mean."""
     matched = match(state, data)
@@ -163,8 +173,7 @@ def anomalies(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) ->
     if design is None:
         return matched
     rows = matched.rows
-    if rows.source.is_lazy:
-        design = da.from_array(design, (*rows.source.arrays[0].chunks[: design.ndim - 1], -1))
+    design = rows.by_row(design)
     parts = zip(rows.source.arrays, rows.expand(design, state.estimate.slopes), strict=True)
     left = tuple(values - each for values, each in parts)
     return replace(
@@ -213,9 +222,46 @@ def fill(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Any:
     return matched.like_data([np.where(np.isnan(seen), each, seen) for seen, each in parts], None)
 
 
-def fill_error(state: State, data: xr.DataArray | xr.Dataset) -> Any:
+def _error_terms(matched: Matched, regressors: Any) -> Array | None:
+    """(*lead, error terms), or None if the coefficients' error is not to be counted."""
+    state = matched.state
+    if state.coefficient_errors is None:
+        return None
+    if state.baseline is None and regressors is None:
+        return np.ones((*matched.rows.source.row_of.shape, 1))
+    at = partial(state.error_terms_at, regressors=regressors)
+    try:
+        return _along(state, matched.arrays[0], matched.lead, at)
+    except ValueError as refusal:
+        if regressors is not None:
+            raise
+        warn(f"{WITHOUT_COEFFICIENTS} {refusal}")
+        return None
+
+
+def _with_coefficient_errors(matched: Matched, variances: list[Any], regressors: Any) -> list[Any]:
+    """The gaps' conditional variances, inflated, plus what a cell's own gaps leave unknown."""
+    rows = matched.rows
+    errors = matched.state.coefficient_errors
+    terms = _error_terms(matched, regressors)
+    if errors is None or terms is None:
+        return variances
+    inflation = rows.by_row(errors.fill_inflation(terms)[..., None])[..., 0]
+    parts = zip(variances, rows.cells, strict=True)
+    variances = [each * inflation[(..., *[None] * cells.ndim)] for each, cells in parts]
+    if (record := matched.state.estimate.record_errors) is None:
+        return variances
+    of_gaps = rows.expand(rows.by_row(errors.record_terms(terms, terms)), record.covariances)
+    return [
+        each + np.maximum(own - record.counted[cells], 0)
+        for each, own, cells in zip(variances, of_gaps, rows.cells, strict=True)
+    ]
+
+
+def fill_error(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Any:
     matched = match(state, data)
     variances = state.estimate.covariance.gap_variance(matched.rows)
+    variances = _with_coefficient_errors(matched, variances, regressors)
     parts = zip(matched.rows.source.arrays, variances, strict=True)
     errors = [np.where(np.isnan(seen), np.sqrt(each), 0) for seen, each in parts]
     return matched.like_data(errors, "fill_error")

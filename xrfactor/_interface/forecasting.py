@@ -9,6 +9,7 @@ import xarray as xr
 
 from xrfactor._arguments import flag, integer
 from xrfactor._common import Array, warn
+from xrfactor._interface.applying import WITHOUT_COEFFICIENTS
 from xrfactor._interface.recent import read_recent
 from xrfactor._labels.coords import coords_within
 from xrfactor._labels.options import MOST_STEPS, parse_dynamics
@@ -19,7 +20,9 @@ from xrfactor._labels.time.finding import time_coordinate
 from xrfactor._labels.time.reading import like_axis
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.memory import require_memory
+from xrfactor._statistics.forecast.baseline_error import BaselineError
 from xrfactor._statistics.forecast.forecaster import Forecaster, Predictive, residual_noise
+from xrfactor._statistics.forecast.origin import Origin
 
 BY_LEAD = "steps ahead"
 _CLEARLY_WORSE = 1.1
@@ -47,6 +50,7 @@ class Forecast:
     request: Request
     forecaster: Forecaster
     predictive: Predictive
+    origin: Origin
     time: TimeAxis  # that it starts from
     coords: xr.Dataset
 
@@ -68,22 +72,47 @@ class Forecast:
             masked, name, self._name(long_name), 1, dims, [self.coords], as_input=True
         )
 
-    def _baseline(self) -> Array:
-        """The mean, trend, cycle and regressors' part, (members or 1, steps, cells)."""
-        state = self.state
+    @property
+    def _when(self) -> When:
+        """The steps ahead."""
         time = self.time
         has_labels = self.coords[time.dim].attrs.get("long_name") != BY_LEAD
-        stamps = (
-            stamps_along(self.coords, time.dim, time.pairing)
-            if has_labels and state.baseline
-            else None
-        )
-        when = When(stamps, self.coords.sizes[time.dim], when_of(time).members, time.shape[-1])
-        values = (
-            state.estimate.mean
-            + state.design_at(when, self.request.regressors) @ state.estimate.slopes.T
-        )
+        stamps = None
+        if has_labels and self.state.baseline:
+            stamps = stamps_along(self.coords, time.dim, time.pairing)
+        return When(stamps, self.coords.sizes[time.dim], when_of(time).members, time.shape[-1])
+
+    def _baseline(self) -> Array:
+        """The mean, trend, cycle and regressors' part, (members or 1, steps, cells)."""
+        estimate = self.state.estimate
+        design = self.state.design_at(self._when, self.request.regressors)
+        values = estimate.mean + design @ estimate.slopes.T
         return np.cumsum(values, axis=1) if self.request.cumulative else values
+
+    def _baseline_error(self) -> BaselineError | None:
+        state = self.state
+        if state.coefficient_errors is None:
+            return None
+        regressors = self.request.regressors
+        ahead = state.error_terms_at(self._when, regressors)
+        past = when_of(self.time)._replace(after=self._when.size)
+        of_past = None if self.request.data is None else regressors
+        return BaselineError(
+            errors=state.coefficient_errors,
+            ahead=ahead,
+            last=state.error_terms_at(past, of_past, warns=False)[:, -1:],
+            start=self.origin.start,
+            persistence=self.forecaster.persistence,
+            cumulative=bool(self.request.cumulative),
+        )
+
+    def _baseline_variances(self) -> Array | float:
+        try:
+            error = self._baseline_error()
+        except ValueError as refusal:
+            warn(f"{WITHOUT_COEFFICIENTS} {refusal}")
+            return 0.0
+        return error.variances() if error else 0.0
 
     def factors(self) -> xr.DataArray:
         return self.state.label_factors(
@@ -97,7 +126,7 @@ class Forecast:
         return self._label(self._baseline() + self.predictive.anomalies(), "forecast", "forecast")
 
     def error(self) -> Any:
-        error = np.sqrt(self.predictive.variances())
+        error = np.sqrt(self.predictive.variances() + self._baseline_variances())
         return self._label(error, "forecast_error", "standard error of the forecast")
 
     def paths(self, n_paths: Any, seed: Any) -> Any:
@@ -110,9 +139,10 @@ class Forecast:
         require_memory(
             8.0 * 3 * size, f"Simulating {size:,.0f} values", "Ask for fewer paths or steps."
         )
-        values = self.predictive.paths(
-            residual_noise(estimate.covariance, estimate.factor_weights), rng, n_paths
-        )
+        noise = residual_noise(estimate.covariance, estimate.factor_weights)
+        values = self.predictive.paths(noise, rng, n_paths)
+        if error := self._baseline_error():
+            error.add_to(values, noise, rng)
         values += baseline  # NaN on masked cells
         path = state.grid.name("path")
         dims = (path, *self.time.dims)
@@ -198,6 +228,7 @@ def make_forecast(state: State, request: Request) -> Forecast:
         request,
         chosen,
         chosen.predictive(origin, steps, cumulative=cumulative),
+        origin,
         time,
         coords,
     )

@@ -279,9 +279,12 @@ class FactorModel(Generic[Data]):
         """
         return applying.fill(self._state, self._or_training(data, "fill"), regressors)
 
-    def fill_error(self, data: Data | None = None) -> Data:
-        """The standard error of `fill`, which is 0 for observed values; lazy on lazy input."""
-        return applying.fill_error(self._state, self._or_training(data, "fill_error"))
+    def fill_error(self, data: Data | None = None, *, regressors: Regressors = None) -> Data:
+        """The standard error of `fill`, with the same arguments; lazy on lazy input.
+
+        It is 0 for observed values, and counts the error of the fitted trend, cycle and slopes.
+        """
+        return applying.fill_error(self._state, self._or_training(data, "fill_error"), regressors)
 
     def forecast(
         self,
@@ -344,8 +347,8 @@ class FactorModel(Generic[Data]):
     def forecast_error(self, steps: int = 1, **options: Any) -> Data:
         """The standard error of `forecast`, with the same arguments.
 
-        It counts the innovations and the noise. Only ``dynamics="field"`` adds the error of its
-        fitted coefficients.
+        It counts the innovations, the noise, and the error of a fitted trend, cycle and slopes.
+        Only ``dynamics="field"`` adds the error of the dynamics themselves.
         """
         return self._forecast(steps, **options).error()
 

@@ -59,7 +59,7 @@ def read_recent(
         raise ValueError(f"The last {count} steps of data are all NaN. Check it, or drop them.")
     time = time if last.stamps is None else last  # without stamps, only the whole run has a place
     when = when_of(time)._replace(after=n_ahead)
-    anomalies -= state.design_at(when, regressors)[:, -count:] @ estimate.slopes.T
+    anomalies -= state.design_at(when, regressors, warns=False)[:, -count:] @ estimate.slopes.T
     start = start_from(estimate.projector, anomalies)
     assert start.factors is not None
     factors = start.factors.reshape(present.size, state.n_factors)

@@ -122,7 +122,11 @@ class Baseline:
         values = np.broadcast_to(values, (np.prod(time.shape[:-1], dtype=int), *values.shape[1:]))
         names = list(map(str, self.names))
         return DesignMatrix(
-            values.reshape(-1, len(names)), names, self.trend, len(self.cycle.seasons)
+            values.reshape(-1, len(names)),
+            names,
+            degree=self.trend,
+            n_seasons=len(self.cycle.seasons),
+            n_waves=len(self.cycle.names) - len(self.cycle.seasons),
         )
 
     def at(self, time: TimeAxis, when: When, regressors: Any) -> Array:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrfactor._common import Array
+from xrfactor._common import Array, warn
 from xrfactor._labels.coords import coords_within, described, labelled, units_power
 from xrfactor._labels.grid import Grid
 from xrfactor._labels.regressors import Baseline, When
 from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._labels.weights import Weights
+from xrfactor._statistics.coefficient_errors import CoefficientErrors
 from xrfactor._statistics.design import DesignMatrix
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.forecast.autoregression import DynamicsSettings
@@ -53,15 +54,52 @@ class State:
             self._forecasters[settings] = forecaster(self.estimate, settings)
         return self._forecasters[settings]
 
-    def design_at(self, when: When, regressors: Any) -> Array:
-        """The centred terms, (members or 1, steps, terms)."""
+    def _values_at(self, when: When, regressors: Any) -> Array:
+        """The terms as they are given, (members or 1, steps, terms)."""
         baseline = self.baseline
         regression = self.estimate.regression
         if regressors is not None and not (baseline and baseline.regressors):
             raise ValueError("The model was fitted without regressors. Leave them out, or refit.")
         if baseline is None or regression is None:
             return np.empty((1, when.size, 0))
-        return regression.design(baseline.at(self.time, when, regressors))
+        return baseline.at(self.time, when, regressors)
+
+    def _warn_if_undetermined(self, values: Array) -> None:
+        regression = self.estimate.regression
+        if regression and (count := int(regression.is_undetermined(values).any(0).sum())):
+            cure = "a longer halflife" if self.settings.halflife else "data from all the year"
+            warn(
+                f"The fit saw too little of the year to know the seasonal cycle at {count:,} of "
+                f"these time steps. It is held level there, and stated errors are wider. Fit with "
+                f"{cure}, or without seasonal."
+            )
+
+    def design_at(self, when: When, regressors: Any, *, warns: bool = True) -> Array:
+        """The centred terms, (members or 1, steps, terms)."""
+        values = self._values_at(when, regressors)
+        if warns:
+            self._warn_if_undetermined(values)
+        regression = self.estimate.regression
+        return regression.design(values) if regression else values
+
+    @cached_property
+    def coefficient_errors(self) -> CoefficientErrors | None:
+        """None for a plain mean, and for models from earlier releases, which keep their errors."""
+        estimate = self.estimate
+        if estimate.regression is None or self.design_matrix is None:
+            no_terms = np.empty((len(estimate.factors), 0))
+            return CoefficientErrors(estimate, no_terms) if estimate.record_errors else None
+        if estimate.regression.to_orthonormal is None:
+            return None
+        return CoefficientErrors(estimate, estimate.regression.design(self.design_matrix.values))
+
+    def error_terms_at(self, when: When, regressors: Any, *, warns: bool = True) -> Array:
+        """What `coefficient_errors` needs of these steps, (members or 1, steps, error terms)."""
+        values = self._values_at(when, regressors)
+        if warns:
+            self._warn_if_undetermined(values)
+        regression = self.estimate.regression
+        return regression.error_terms(values) if regression else np.ones((1, when.size, 1))
 
     @property
     def n_factors(self) -> int:

@@ -52,6 +52,12 @@ class Rows:
     def reduce(self, design: RowRegression, finish: Finish, width: int) -> Any:
         return reduce_rows(self.source, design[self.flat_cells], finish, width)
 
+    def by_row(self, values: Array) -> Any:
+        """(*lead, k) values, chunked as the rows are."""
+        if not self.source.is_lazy:
+            return values
+        return da.from_array(values, (*self.source.arrays[0].chunks[: values.ndim - 1], -1))
+
     def expand(self, coefficients: Any, maps: Array) -> list[Any]:
         """coefficients @ maps.T, laid out like the data."""
         source = self.source

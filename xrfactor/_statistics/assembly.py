@@ -11,7 +11,7 @@ from xrfactor._linalg.solvers.plan import read_once
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._statistics import checks
 from xrfactor._statistics.design import check_design
-from xrfactor._statistics.estimate import Estimate
+from xrfactor._statistics.estimate import Estimate, RecordErrors
 from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.fitting import Task, fit_prepared, prepare_and_fit, workload
 from xrfactor._statistics.forecast.arx import arx_estimator, sampled_cells
@@ -87,6 +87,13 @@ def _residual_correlations(fitted: Fitted, estimate: Estimate, adjacent: Array) 
     return correlations(residuals_at, np.searchsorted(cells, adjacent), estimate.timeline)
 
 
+def _record_errors(fitted: Fitted) -> RecordErrors | None:
+    imputation = fitted.imputation
+    if imputation is None or imputation.record_errors is None:
+        return None
+    return RecordErrors(imputation.record_errors, imputation.parameter_variance)
+
+
 def assemble(fitted: Fitted, noise: NoiseFit) -> Estimate:
     """The parts as one model. The fit must have been made `for_forecasts`."""
     panel = fitted.panel
@@ -116,6 +123,7 @@ def assemble(fitted: Fitted, noise: NoiseFit) -> Estimate:
         per_axis=fitted.directions.per_axis,
         standard_cross=fitted.standard_cross,
         arx=arx_estimator(fitted, noise.variance),
+        record_errors=_record_errors(fitted),
     )
     if estimate.n_filled:
         start = ragged_start(observed, fitted.timeline, estimate.projector, estimate.mean)

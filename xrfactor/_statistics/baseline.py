@@ -114,6 +114,6 @@ def remove_baseline(
             flat=np.where(fits.is_flat & raw.valid, fits.mean, np.nan),
         )
         if regression.n_free:
-            data = regression.removed_from(data, design.values)
+            data = regression.removed_from(data, design.values, raw.present)
     data = replace(data, weights=timeline.weights)
     return Anomalies(data, regression, timeline, imputation and imputation.less_baseline(data))

@@ -14,6 +14,7 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._linalg.moments import product_dtype
 from xrfactor._passes.adjusted import Adjusted, FittedBaseline
+from xrfactor._statistics.cycle_limits import CycleLimits, of_harmonics, of_seasons
 
 _COLLINEAR = 1e-6  # of a term's std: what float32 copies of one series differ by
 _INVOLVED = 1e-3  # the least part that another term has in a collinear one, to be named with it
@@ -21,12 +22,13 @@ _CONSTANT = 1e-12  # a term's std over its mean, if it varies by rounding alone
 
 
 class DesignMatrix(NamedTuple):
-    """The terms at each row: the trend's powers, the seasons' indicators, and the rest."""
+    """The terms at each row: the trend's powers, the cycle, and the user's series."""
 
     values: Array  # (rows, terms); each column of the trend holds time itself
     names: Sequence[str]
     degree: int
     n_seasons: int
+    n_waves: int = 0  # the harmonics' columns, which stand where the seasons' would
 
     @classmethod
     def of_mean_alone(cls, n_rows: int) -> "DesignMatrix":
@@ -51,18 +53,39 @@ class Regression:
     degree: int
     n_free: int
     flat: Array  # the mean of each cell that has no anomalies, and NaN for the others
+    limits: CycleLimits | None = None  # if the record leaves a part of the cycle open
+    # (terms, n_free): makes the centred terms orthonormal on the record. Earlier files lack it.
+    to_orthonormal: Array | None = None
 
     def design(self, values: Array) -> Array:
         """d - centre, from the terms' values (..., terms)."""
-        return _with_powers(values, self.origin, self.degree) - self.centre
+        terms = _with_powers(values, self.origin, self.degree)
+        return (self.limits.held(terms) if self.limits else terms) - self.centre
+
+    def _excess(self, values: Array) -> Array:
+        terms = _with_powers(values, self.origin, self.degree)
+        return self.limits.excess(terms) if self.limits else terms[..., :0]
+
+    def is_undetermined(self, values: Array) -> Array:
+        """For each step, whether the record says little of the cycle at it."""
+        if self.limits is None:
+            return np.zeros(values.shape[:-1], bool)
+        return self.limits.are_far_beyond(self._excess(values))
+
+    def error_terms(self, values: Array) -> Array:
+        """(1, d, excess), as in `coefficient_errors.py`."""
+        ones = np.ones((*values.shape[:-1], 1))
+        orthonormal = self.design(values) @ self.to_orthonormal
+        return np.concatenate([ones, orthonormal, self._excess(values)], axis=-1)
 
     def at(self, values: Array) -> Array:
         """The departures from the mean, (..., cells), where the terms have these values."""
         return self.design(values) @ self.slopes.T
 
-    def removed_from(self, data: Adjusted, values: Array) -> Adjusted:
+    def removed_from(self, data: Adjusted, values: Array, present: Array) -> Adjusted:
         """By way of design = U S V.T: on orthonormal U, float32 holds the parts uncancelled."""
-        left, singular_values, right = np.linalg.svd(self.design(values), full_matrices=False)
+        terms = self.design(values) * present[:, None]  # a season of blank rows would add a rank
+        left, singular_values, right = np.linalg.svd(terms, full_matrices=False)
         design = left[:, : self.n_free].astype(product_dtype(data))
         slopes = self.slopes @ (right.T * singular_values)[:, : self.n_free]
         return replace(data, baseline=FittedBaseline(design, slopes, self.flat))
@@ -100,8 +123,13 @@ class Basis:
         self.degree = design.degree
         self.origin = float(share @ design.values[:, 0]) if design.degree else 0.0
         terms = _with_powers(design.values, self.origin, design.degree)
+        self._seasons = design.degree + np.arange(design.n_seasons)
+        self.limits = of_seasons(terms, share, self._seasons)
+        if design.n_waves:
+            self.limits = of_harmonics(terms, share, design.degree + np.arange(design.n_waves))
+        if self.limits:
+            terms = self.limits.held(terms)
         self.centre = share @ terms
-        self._seasons = np.arange(design.degree, design.degree + design.n_seasons)
         seen = self._seasons[self.centre[self._seasons] > 0]
         left_out = np.setdiff1d(self._seasons, seen[1:])
         self._free = np.setdiff1d(np.arange(len(design.names)), left_out)
@@ -137,6 +165,8 @@ class Basis:
             degree=self.degree,
             n_free=self.columns.shape[1],
             flat=flat,
+            limits=self.limits,
+            to_orthonormal=self.slopes(np.eye(self.columns.shape[1])).T,
         )
 
 

@@ -39,6 +39,13 @@ class Rotation(NamedTuple):
         )
 
 
+class RecordErrors(NamedTuple):
+    """What each cell's gaps add to the error of its baseline. See `coefficient_errors.py`."""
+
+    covariances: Array  # (cells, pairs): of its mean and orthonormal slopes, packed
+    counted: Array  # (cells,): the variance that the model's covariance already holds for it
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """Arrays over cells are NaN on masked cells in `mean` and the covariance's diagonal only."""
@@ -68,6 +75,7 @@ class Estimate:
     regression: Regression | None = None
     per_axis: PerAxis | None = None
     standard_cross: Array | None = None  # (cells, modes): cov(y, x) / std(y)
+    record_errors: RecordErrors | None = None
 
     @cached_property
     def valid(self) -> Array:

@@ -129,7 +129,7 @@ def manifest_of(state: State, arrays: dict[str, Any], coords: dict[str, Any]) ->
 
 
 def migrated(manifest: dict[str, Any]) -> dict[str, Any]:
-    """A manifest of any version in today's form. Version 1 lacks only what version 2 added."""
+    """A manifest of any version in today's form. Each version lacks only what later ones added."""
     fit = {"noise": noise_name(manifest["settings"]["noise"])} | manifest["fit"]
     if isinstance(fit["rotated"], bool):
         fit["rotated"] = (False, 1.0) if fit["rotated"] else None  # varimax was the only rotation

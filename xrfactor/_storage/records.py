@@ -14,8 +14,9 @@ from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._labels.time.cycle import Cycle
 from xrfactor._labels.weights import Weights
 from xrfactor._linalg.pairs import Timeline
+from xrfactor._statistics.cycle_limits import CycleLimits
 from xrfactor._statistics.design import Regression
-from xrfactor._statistics.estimate import Estimate, Rotation
+from xrfactor._statistics.estimate import Estimate, RecordErrors, Rotation
 from xrfactor._statistics.estimator import PerAxis
 from xrfactor._statistics.forecast.arx import Arx
 from xrfactor._statistics.forecast.origin import Start
@@ -46,6 +47,7 @@ def _regression(manifest: Manifest, arrays: Arrays) -> Regression | None:
     return Regression(
         degree=entry["trend"],
         flat=np.full(len(arrays["estimate"]["mean"]), np.nan),  # only a fit's passes need it
+        limits=CycleLimits(**arrays["limits"]) if arrays["limits"] else None,
         **attributes(entry, keys.REGRESSION_KEYS),
         **arrays["regression"],
     )
@@ -83,6 +85,7 @@ def _estimate(manifest: Manifest, arrays: Arrays, time: TimeAxis) -> Estimate:
         residual_correlations=_residual_correlations(manifest),
         regression=_regression(manifest, arrays),
         per_axis=_per_axis(arrays),
+        record_errors=RecordErrors(**arrays["record_errors"]) if arrays["record_errors"] else None,
         **attributes(fit, keys.FIT_KEYS),
         **arrays["estimate"],
     )

@@ -20,7 +20,7 @@ from xrfactor._storage.manifest import FIELD_KEYS, TIME_KEYS, attributes, manife
 from xrfactor._storage.names import Namer, plain_attrs
 from xrfactor._storage.records import state_from
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERSION_KEY = "xrfactor_format_version"
 _MANIFEST_KEY = "xrfactor_manifest"
 _CHECKSUM_KEY = "xrfactor_checksum"

@@ -77,6 +77,11 @@ class Forecaster(NamedTuple):
         )
 
     @property
+    def persistence(self) -> Array | None:
+        """Each cell's slope on its own last value, if the dynamics have one."""
+        return self.dynamics.persistence if isinstance(self.dynamics, Transition) else None
+
+    @property
     def order(self) -> int:
         if isinstance(self.dynamics, Transition):
             return len(self.dynamics.higher_lags)

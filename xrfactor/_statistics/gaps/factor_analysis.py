@@ -67,7 +67,13 @@ class Prior(NamedTuple):
     contrast: Array  # T, of the slopes' prior
     noise: float
     design_effect: float  # how many values count as one, as their noise is correlated
-    drift: float = 1.0  # the same, on top of that, for a mean or slope: see `_drift`
+    serial_effect: float = 1.0  # the same for a cell's mean and slopes: see `_serial_effect`
+
+    @property
+    def drift(self) -> float:
+        """The part of the serial effect that the design effect does not cover."""
+        ratio = self.serial_effect / self.design_effect
+        return ratio if ratio > _LEAST_DRIFT else 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,6 +227,21 @@ def regress(
     )
 
 
+def untempered(cells: CellPosterior, prior: Prior) -> CellPosterior:
+    """With the covariance of the errors of E[b], if a cell's noise is correlated in time alone.
+
+    With C = cov(b), the prior accounts for C P C of it and the noise for the rest, which was
+    tempered by the design effect.
+    """
+    kept = prior.serial_effect / prior.design_effect
+    if kept >= 1:
+        return cells
+    precision = prior.contrast.T @ prior.contrast / cells.spread[:, None, None]
+    precision += np.diag(1 / prior.variances)
+    of_prior = cells.covariances @ precision @ cells.covariances
+    return cells._replace(covariances=of_prior + kept * (cells.covariances - of_prior))
+
+
 class _Population(NamedTuple):
     """Means over the cells, from which the priors are fitted."""
 
@@ -346,7 +367,7 @@ def _design_effect(filled: Array, weights: Array, n_sure: int, share_seen: float
     return max(1.0, float((marginal / by_chance) ** 2 / share_seen))
 
 
-def _drift(residuals: Array, weights: Array, design_effect: float) -> float:
+def _serial_effect(residuals: Array, weights: Array) -> float:
     """How much more the residuals' sums over long blocks vary than white noise's would.
 
     A station's two years of wandering are not its trend. The residuals are 0 in the gaps.
@@ -354,8 +375,7 @@ def _drift(residuals: Array, weights: Array, design_effect: float) -> float:
     weighted = residuals * weights[:, None]
     starts = [block.start for block in time_blocks(weights, _DRIFT_BLOCKS)]
     of_blocks = (np.add.reduceat(weighted, starts) ** 2).sum()
-    ratio = float(of_blocks / ((weighted**2).sum() or 1) / design_effect)
-    return ratio if ratio > _LEAST_DRIFT else 1.0
+    return max(float(of_blocks / ((weighted**2).sum() or 1)), 1.0)
 
 
 def analyse(
@@ -373,7 +393,7 @@ def analyse(
     spread = np.ones(p)
     n_sure = n_factors - min(_MARGINAL_FACTORS, n_factors // 4)
     design_effect = 1.0
-    drift = 1.0
+    serial_effect = 1.0
     from_factors = 0.0
     before = None
     for n_rounds in range(MOST_ROUNDS):
@@ -402,12 +422,12 @@ def analyse(
                 filled -= cells.means[:, 0]
             filled /= np.sqrt(noise)
             design_effect = _design_effect(filled, weights, n_sure, 1 - gaps.mean())
-            if steps.n_terms:
-                drift = _drift((z - fitted) * ~gaps / np.sqrt(noise), weights, design_effect)
+            if not steps.is_plain:
+                serial_effect = _serial_effect((z - fitted) * ~gaps / np.sqrt(noise), weights)
         update = _update_factors(z, gaps, steps, cells, noise * design_effect)
         from_factors = update.variance_in_gaps
         scores, population = _standardized(update.scores, update.population, steps)
         prior = _prior(population, steps, float(np.exp(np.log(noise).mean())), design_effect)
-        prior = prior._replace(drift=drift)
+        prior = prior._replace(serial_effect=serial_effect)
         before = fitted
     return Analysis(scores, prior, converged=False)

@@ -27,6 +27,7 @@ from xrfactor._statistics.gaps.factor_analysis import (
     Steps,
     analyse,
     regress,
+    untempered,
 )
 from xrfactor._statistics.settings import Settings
 
@@ -205,6 +206,7 @@ def _regressions(
                 spread=spread[cells],
                 weights=weights,
             )
+            found = found if steps.is_plain else untempered(found, prior)
             changes = np.log([found.noise / noise[cells], found.spread / spread[cells]])
             noise[cells] = found.noise
             spread[cells] = found.spread

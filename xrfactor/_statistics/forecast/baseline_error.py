@@ -1,0 +1,133 @@
+"""The baseline's error in a forecast. `coefficient_errors.py` has its parts and symbols.
+
+A wrong baseline also makes the last anomaly wrong, in the other direction. So where the dynamics
+carry the share c[h] of that anomaly to the lead h, the forecast errs by
+
+    (g[n + h] - c[h] g[n]) @ delta.
+
+For a factor c[h] = rho**h. For a cell's own part it is phi**h under field dynamics, and otherwise
+0.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._covariance.protocol import NoiseSampler
+from xrfactor._linalg.dense import root_of, scaled_inverse, unpacked
+from xrfactor._linalg.pairs import effective_sample_size
+from xrfactor._statistics.coefficient_errors import CoefficientErrors
+from xrfactor._statistics.forecast.arx import largest_root
+from xrfactor._statistics.forecast.autoregression import factor_covariance
+from xrfactor._statistics.forecast.origin import Start
+
+
+@dataclass(frozen=True, eq=False)
+class BaselineError:
+    """Independent of a `Predictive`'s errors. Arrays are (members, steps, cells)."""
+
+    errors: CoefficientErrors
+    ahead: Array  # g[n + h], (members or 1, steps, error terms)
+    last: Array  # g[n], (members or 1, 1, error terms)
+    start: Start
+    persistence: Array | None  # phi, under field dynamics
+    cumulative: bool
+
+    def _summed(self, by_lead: Array) -> Array:
+        return np.cumsum(by_lead, axis=1) if self.cumulative else by_lead
+
+    @property
+    def _leads(self) -> Array:
+        return np.arange(1, self.ahead.shape[1] + 1)[None, :, None]
+
+    def _sampling(self, rho: float) -> Array:
+        """R(rho), without what is counted elsewhere or belongs to a plain mean."""
+        sampling = self.errors.sampling(rho)
+        if self.persistence is not None or self.errors.estimate.regression is None:
+            sampling[0] = sampling[:, 0] = 0
+        return sampling
+
+    def _unbiased(self, rho: Array) -> Array:
+        """Kendall's correction of a lag-1 autocorrelation, with 1 + rho more for each power."""
+        estimate = self.errors.estimate
+        degree = estimate.regression.degree if estimate.regression else 0
+        n = effective_sample_size(estimate.timeline.row_weights)
+        limit = largest_root(estimate.timeline)
+        return np.clip(rho + (1 + 3 * rho + degree * (1 + rho)) / n, -limit, limit)
+
+    def _of_factors(self) -> Iterator[tuple[Array, Array]]:
+        """For each whitened factor, its pattern and a root of its errors at the leads."""
+        estimate = self.errors.estimate
+        timeline = estimate.timeline
+        factors = np.nan_to_num(estimate.factors) @ estimate.unrotate
+        covariance = factor_covariance(factors, timeline)
+        root = root_of(covariance)
+        patterns = estimate.patterns @ np.linalg.inv(estimate.unrotate).T @ root
+        white = factors @ scaled_inverse(covariance) @ root * timeline.root_weights[:, None]
+        lag = timeline.lag(1)
+        autocorrelations = self._unbiased(lag.weight @ (white[lag.later] * white[lag.earlier]))
+        for pattern, rho in zip(patterns.T, autocorrelations, strict=True):
+            net = self._summed(self.ahead - rho**self._leads * self.last)
+            yield pattern, net @ root_of(self._sampling(rho))
+
+    @cached_property
+    def _of_noise(self) -> Array:
+        found = self.errors.estimate.residual_correlations
+        rho = np.nan_to_num(found.between_steps if found else 0.0)
+        return self._sampling(float(self._unbiased(np.asarray(rho))))
+
+    @cached_property
+    def _carried(self) -> Array:
+        """c[h] of each cell. It counts from the cell's last value."""
+        maps = self.start.maps
+        ages = self.start.ages
+        if self.persistence is None or maps is None or ages is None:
+            return np.zeros((1, 1, 1))
+        kept = np.abs(self.persistence) ** np.maximum(ages, 0)[..., None] * np.isfinite(maps)
+        return self._summed(kept.max(1, keepdims=True) * self.persistence**self._leads)
+
+    def _own_covariance(self, left: Array, right: Array) -> Array:
+        """cov(left @ delta, right @ delta), from each cell's noise and gaps."""
+        estimate = self.errors.estimate
+        of_noise = ((left @ self._of_noise) * right).sum(-1, keepdims=True) * estimate.left_variance
+        if estimate.record_errors is None:
+            return of_noise
+        of_gaps = self.errors.record_terms(left, right) @ estimate.record_errors.covariances.T
+        return of_noise + of_gaps
+
+    def variances(self) -> Array:
+        ahead = self._summed(self.ahead)
+        total = self._own_covariance(ahead, ahead)
+        total = total - 2 * self._carried * self._own_covariance(ahead, self.last)
+        total = total + self._carried**2 * self._own_covariance(self.last, self.last)
+        for pattern, root in self._of_factors():
+            total = total + (root**2).sum(-1, keepdims=True) * pattern**2
+        return np.maximum(total, 0)
+
+    def add_to(self, paths: Array, noise: NoiseSampler, rng: np.random.Generator) -> None:
+        """Give each of the (count, members, steps, cells) paths one draw of delta."""
+        estimate = self.errors.estimate
+        count = len(paths)
+        ahead = self._summed(self.ahead)
+
+        def add(slopes: Array, draws: Array) -> None:
+            """One column of a root of delta's covariance, (terms, cells), times its draws."""
+            own = slice(len(slopes))
+            net = ahead[..., own] @ slopes - self._carried * (self.last[..., own] @ slopes)
+            for path, of_cells in zip(paths, draws, strict=True):
+                path += net * of_cells
+
+        for pattern, root in self._of_factors():
+            draws = rng.standard_normal((count, root.shape[-1]))
+            paths += np.einsum("ijk,lk->lij", root, draws)[..., None] * pattern
+        for column in root_of(self._of_noise).T:
+            add(np.outer(column, np.sqrt(estimate.left_variance)), noise(rng, count).T)
+        if estimate.record_errors is not None:
+            covariances = unpacked(estimate.record_errors.covariances, self.errors.n_known)
+            variances, eigenvectors = np.linalg.eigh(covariances)
+            roots = eigenvectors * np.sqrt(np.maximum(variances, 0))[:, None]
+            for column in roots.T:
+                add(column, rng.standard_normal((count, len(roots))))
