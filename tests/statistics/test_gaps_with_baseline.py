@@ -92,7 +92,7 @@ def test_a_level_that_was_left_long_ago_does_not_come_back(noise):
 
 
 @pytest.mark.parametrize("standardize", [False, True])
-@pytest.mark.parametrize("noise", ["diagonal", "correlated"])
+@pytest.mark.parametrize("noise", ["diagonal", "correlated", "local"])
 def test_a_halted_series_keeps_its_risk(noise, standardize):
     whole = truth()
     options = {"halflife": 20, "noise": noise, "standardize": standardize}

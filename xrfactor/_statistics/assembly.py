@@ -17,7 +17,7 @@ from xrfactor._statistics.fitting import Task, fit_prepared, prepare_and_fit, wo
 from xrfactor._statistics.forecast.arx import arx_estimator, sampled_cells
 from xrfactor._statistics.forecast.origin import complete_start, ragged_start
 from xrfactor._statistics.gaps.factor_analysis import MOST_ROUNDS
-from xrfactor._statistics.noise.registry import NoiseFit, fit_noise
+from xrfactor._statistics.noise.registry import NoiseFit, fit_noise, noise_model
 from xrfactor._statistics.noise.selection import chosen_noise
 from xrfactor._statistics.residuals import Correlations, correlations
 from xrfactor._statistics.settings import Geometry
@@ -87,11 +87,14 @@ def _residual_correlations(fitted: Fitted, estimate: Estimate, adjacent: Array) 
     return correlations(residuals_at, np.searchsorted(cells, adjacent), estimate.timeline)
 
 
-def _record_errors(fitted: Fitted) -> RecordErrors | None:
+def _record_errors(fitted: Fitted, noise: NoiseFit) -> RecordErrors | None:
     imputation = fitted.imputation
     if imputation is None or imputation.record_errors is None:
         return None
-    return RecordErrors(imputation.record_errors, imputation.parameter_variance)
+    counted = np.minimum(
+        noise_model(noise.name).for_gaps(imputation), imputation.parameter_variance
+    )
+    return RecordErrors(imputation.record_errors, counted)
 
 
 def assemble(fitted: Fitted, noise: NoiseFit) -> Estimate:
@@ -123,7 +126,7 @@ def assemble(fitted: Fitted, noise: NoiseFit) -> Estimate:
         per_axis=fitted.directions.per_axis,
         standard_cross=fitted.standard_cross,
         arx=arx_estimator(fitted, noise.variance),
-        record_errors=_record_errors(fitted),
+        record_errors=_record_errors(fitted, noise),
     )
     if estimate.n_filled:
         start = ragged_start(observed, fitted.timeline, estimate.projector, estimate.mean)

@@ -16,7 +16,7 @@ from xrfactor._linalg.solvers.protocol import Expansion
 from xrfactor._statistics.gaps.imputation import Imputation
 
 LEAST_NOISE = 1e-9  # of a cell's variance; keeps the covariance invertible
-_FEWEST_SPARE = 10  # values behind a variance; with fewer, misses over errors have heavy tails
+FEWEST_SPARE = 10  # values behind a variance; with fewer, misses over errors have heavy tails
 _MOST_ROWS = 2048  # behind a correlation, which is shown to two digits
 _CANCELLATION = 1e4  # machine epsilons of a cell's variance, below which a residual is rounding
 # The places of the two kinds of b in arrays of (cells, 2, ...).
@@ -79,10 +79,9 @@ def _topped_up(
     values. If few are left even so, or they have no weight, the gap model's noise makes up the
     rest.
     """
-    assert imputation.dof_used is not None
     has_gaps = imputation.noise > 0
     borrowed = np.maximum(dof_used - imputation.dof_used, 0) * has_gaps
-    lacking = np.maximum(_FEWEST_SPARE - (count.sum(1) + borrowed - dof_used), 0) * has_gaps
+    lacking = np.maximum(FEWEST_SPARE - (count.sum(1) + borrowed - dof_used), 0) * has_gaps
     added = lacking * (imputation.noise + imputation.factor_variance)
     return sums + added[:, None, None] / 2, count + (borrowed + lacking)[:, None] / 2
 
@@ -102,7 +101,7 @@ def residuals(panel: Panel, modes: Expansion, imputation: Imputation | None = No
         cells = imputation.cells
         found = panel.residual_squares(imputation.observed, cells, modes.factors, slopes)
         sums[cells], count[cells] = found
-        if imputation.dof_used is not None:
+        if imputation.slopes is not None:  # a plain mean uses up too little to matter
             sums, count = _topped_up(
                 sums, count, imputation, panel.dof_used(modes.factors.shape[1])
             )

@@ -66,14 +66,16 @@ class Imputation:
     cells: Array  # all that have gaps, and perhaps others
     observed: Adjusted  # those cells, with their gaps
     noise: Array
+    usual_noise: Array  # of a cell of its size, before its own values are seen
     parameter_variance: Array  # from the error of a cell's coefficients, in its gaps
     factor_variance: Array  # from the error of the factors; only counted beside a baseline
     imputation_variance: Array  # all that the filled record lacks: those, and its gaps' noise
+    gap_share: Array  # of the rows' weight
+    dof_used: Array  # the weight of the values that a cell's coefficients used up
     converged: bool
     # These are None where the baseline is a plain mean.
     slopes: Array | None = None  # (cells, terms): by least squares on the filled record
     record_errors: Array | None = None  # (cells, pairs): see `_record_errors`
-    dof_used: Array | None = None  # the weight of the values that a cell's coefficients used up
 
     @property
     def is_local(self) -> bool:
@@ -131,10 +133,10 @@ def _layout(n_coefficients: int, n_known: int) -> dict[str, slice]:
     return side_by_side(
         noise=1,
         parameter_variance=1,
+        dof_used=1,
         coefficients=n_coefficients,
         # The rest is not needed for a plain mean.
         factor_variance=1,
-        dof_used=1,
         least_squares=n_known,
         record_errors=n_known * (n_known + 1) // 2,
     )
@@ -166,7 +168,7 @@ def _of_filled_record(
     factor_variance = np.einsum("ijk,ij,ik->i", found.in_gaps, b, b) - weights @ in_gaps**2
     least_squares = (z + in_gaps).T @ (means[:, :n_known] * weights[:, None]) / weights.sum()
     errors = _record_errors(found, weights, n_known)
-    return np.column_stack([np.maximum(factor_variance, 0), found.dof_used, least_squares, errors])
+    return np.column_stack([np.maximum(factor_variance, 0), least_squares, errors])
 
 
 def _regressions(
@@ -211,6 +213,7 @@ def _regressions(
             noise[cells] = found.noise
             spread[cells] = found.spread
             out[cells, at["parameter_variance"].start] = found.parameter_variance
+            out[cells, at["dof_used"].start] = found.dof_used
             out[cells, at["coefficients"]] = found.means
             if not steps.is_plain:
                 rest = _of_filled_record(
@@ -298,9 +301,12 @@ def impute(
         cells=cells,
         observed=observed,
         noise=noise,
+        usual_noise=prior.noise * own.std**2,
         parameter_variance=parameter_variance,
         factor_variance=factor_variance,
         imputation_variance=parameter_variance + factor_variance + noise * gap_share,
+        gap_share=gap_share,
+        dof_used=found[:, at["dof_used"].start],
         converged=converged,
     )
     if steps.is_plain:
@@ -309,7 +315,6 @@ def impute(
         imputation,
         slopes=slopes + slope_changes,
         record_errors=found[:, at["record_errors"]] * std**2,
-        dof_used=found[:, at["dof_used"].start],
     )
 
 

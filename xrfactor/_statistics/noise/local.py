@@ -23,6 +23,7 @@ from xrfactor._linalg.panel import Panel
 from xrfactor._passes.gather import Job, load_cells, run_jobs
 from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.noise import validation
+from xrfactor._statistics.noise.local_gaps import short_records_last, through_gaps
 from xrfactor._statistics.noise.neighbours import (
     bands,
     nearest_earlier,
@@ -208,6 +209,7 @@ def local_covariance(fitted: Fitted, noise: Array, geometry: Geometry) -> Vecchi
     n = panel.n_present
     p, r = fitted.modes.loadings.shape
     ordered = np.random.default_rng(fitted.settings.seed).permutation(np.flatnonzero(panel.active))
+    ordered = short_records_last(fitted, ordered)
     unit = _units(fitted, noise, ordered)
     slopes = regression_slopes(fitted.modes) * panel.moments.varies[:, None]
     residuals = _Residuals(fitted, np.column_stack([panel.moments.mean, slopes]), unit)
@@ -236,4 +238,5 @@ def local_covariance(fitted: Fitted, noise: Array, geometry: Geometry) -> Vecchi
     coefficients[neighbours < 0] = 0
     order = np.argsort(np.append(ordered, np.flatnonzero(~panel.active)))
     root = slopes @ np.asarray(np.linalg.qr(fitted.modes.factors, "r")).T / np.sqrt(n)
-    return Vecchia(diagonal, root, neighbours, coefficients, order)
+    model = Vecchia(diagonal, root, neighbours, coefficients, order)
+    return through_gaps(fitted, model, residuals.slopes)

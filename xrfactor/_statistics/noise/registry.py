@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 from xrfactor._common import Array
 from xrfactor._covariance.protocol import Covariance
 from xrfactor._statistics.fitted import Fitted
+from xrfactor._statistics.gaps.imputation import Imputation
 from xrfactor._statistics.noise import diagonal
 from xrfactor._statistics.noise.correlated import correlated_covariance, n_directions
 from xrfactor._statistics.noise.local import local_covariance
@@ -17,6 +18,24 @@ from xrfactor._statistics.settings import Geometry, NoiseOption, noise_name
 
 # From a fit, each cell's noise variance and the cells' positions.
 FitCovariance: TypeAlias = Callable[[Fitted, Array, Geometry], Covariance]
+
+
+def _error_of_coefficients(imputation: Imputation) -> Array:
+    """For a model that measures the noise on observed values."""
+    return imputation.parameter_variance
+
+
+def _all_that_is_lacking(imputation: Imputation) -> Array:
+    """For a model that measures it on filled values too, which have none."""
+    return imputation.imputation_variance
+
+
+def _error_of_short_records(imputation: Imputation) -> Array:
+    """For a model in which neighbours predict a cell, and with it the error of its coefficients.
+
+    They can do so as far as the cell was seen beside them.
+    """
+    return imputation.parameter_variance * imputation.gap_share
 
 
 @dataclass(frozen=True)
@@ -29,8 +48,8 @@ class NoiseModel:
     correlated: FitCovariance | None = None
     # Whether noise="auto" tries it.
     is_candidate: bool = False
-    # Whether it measures the noise on filled values too, which have none.
-    uses_filled_values: bool = False
+    # What a fit through gaps adds to the covariance's diagonal.
+    for_gaps: Callable[[Imputation], Array] = _error_of_coefficients
     # How many principal components it asks of the solver, from the numbers of rows and cells.
     n_components: Callable[[int, int], int] | None = None
     # Whether a user may ask for it by name.
@@ -46,10 +65,12 @@ NOISE_MODELS = {
     "correlated": NoiseModel(
         correlated=correlated_covariance,
         is_candidate=True,
-        uses_filled_values=True,
+        for_gaps=_all_that_is_lacking,
         n_components=n_directions,
     ),
-    "local": NoiseModel(correlated=local_covariance, is_candidate=True),
+    "local": NoiseModel(
+        correlated=local_covariance, is_candidate=True, for_gaps=_error_of_short_records
+    ),
 }
 AUTO = "auto"
 NOISE_NAMES = (*(name for name, model in NOISE_MODELS.items() if model.is_named), AUTO)
@@ -94,8 +115,5 @@ def fit_noise(
     else:
         covariance = fit_covariance(fitted, variance, geometry)
     if (imputation := fitted.imputation) is not None:
-        unknown = imputation.parameter_variance
-        if model.uses_filled_values:
-            unknown = imputation.imputation_variance
-        covariance = replace(covariance, diagonal=covariance.diagonal + unknown)
+        covariance = replace(covariance, diagonal=covariance.diagonal + model.for_gaps(imputation))
     return NoiseFit(noise_name(option), variance, groups, covariance)
