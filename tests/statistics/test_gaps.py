@@ -150,3 +150,16 @@ def test_filling_that_does_not_converge_says_so(field, monkeypatch):
     monkeypatch.setattr("xrfactor._statistics.gaps.factor_analysis.MOST_ROUNDS", 1)
     with pytest.warns(UserWarning, match="did not converge"):
         with_gaps(field, 0.3).factor.fit(2)
+
+
+@pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.parametrize("share", [0.9, 0.98])
+def test_gaps_hardly_change_how_many_factors_hold_a_share(share):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(200, 100)) / np.arange(1, 101)  # a spectrum without a gap
+    whole = xr.DataArray(values @ np.linalg.qr(rng.normal(size=(100, 100)))[0], dims=("time", "x"))
+    model = with_gaps(whole, 0.3).factor.fit(share, method="pca")
+    expected = whole.factor.fit(share, method="pca").n_factors
+    assert 0.75 * expected <= model.n_factors <= 1.25 * expected
+    ratios = model.explained_variance_ratio
+    assert ratios[:-1].sum() < share <= ratios.sum()

@@ -17,6 +17,7 @@ from xrfactor._statistics.fitting import Task, fit_prepared, prepare_and_fit, wo
 from xrfactor._statistics.forecast.arx import arx_estimator, sampled_cells
 from xrfactor._statistics.forecast.origin import complete_start, ragged_start
 from xrfactor._statistics.gaps.factor_analysis import MOST_ROUNDS
+from xrfactor._statistics.gaps.shares import filled_variance
 from xrfactor._statistics.noise.registry import NoiseFit, fit_noise, noise_model
 from xrfactor._statistics.noise.selection import chosen_noise
 from xrfactor._statistics.residuals import Correlations, correlations
@@ -87,6 +88,17 @@ def _residual_correlations(fitted: Fitted, estimate: Estimate, adjacent: Array) 
     return correlations(residuals_at, np.searchsorted(cells, adjacent), estimate.timeline)
 
 
+def _total_variance(fitted: Fitted) -> float:
+    """Filled values have no noise, which would inflate the factors' shares of the variance."""
+    panel = fitted.panel
+    if fitted.imputation is None:
+        return panel.total_variance
+    variance = filled_variance(panel, fitted.imputation)
+    if not any(isinstance(stage, float) for stage in fitted.settings.n_factors):
+        return variance.total + variance.lacking  # the gap model then has factors to spare
+    return variance.divisor(held=float((fitted.modes.factors**2).sum()) / panel.n_present)
+
+
 def _record_errors(fitted: Fitted, noise: NoiseFit) -> RecordErrors | None:
     imputation = fitted.imputation
     if imputation is None or imputation.record_errors is None:
@@ -102,8 +114,6 @@ def assemble(fitted: Fitted, noise: NoiseFit) -> Estimate:
     panel = fitted.panel
     observed = fitted.prepared.observed
     valid = observed.moments.valid
-    # Filled values have no noise, which would inflate the factors' shares of the variance.
-    lacking = float((fitted.imputation_variance * panel.scale**2).sum())
     estimate = Estimate(
         mean=np.where(valid, panel.moments.mean, np.nan),
         scale=panel.scale,
@@ -112,7 +122,7 @@ def assemble(fitted: Fitted, noise: NoiseFit) -> Estimate:
         factors=fitted.factors,
         counts=fitted.directions.counts,
         eigenvalues=fitted.directions.spectrum,
-        total_variance=panel.total_variance + lacking,
+        total_variance=_total_variance(fitted),
         noise_variance=noise.variance,
         noise_groups=noise.groups,
         noise=noise.name,

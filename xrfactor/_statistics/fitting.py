@@ -29,6 +29,7 @@ from xrfactor._statistics.design import DesignMatrix
 from xrfactor._statistics.estimator import find_modes
 from xrfactor._statistics.fitted import Fitted, Prepared
 from xrfactor._statistics.gaps.imputation import impute_about_means
+from xrfactor._statistics.gaps.shares import filled_variance
 from xrfactor._statistics.noise.registry import n_components
 from xrfactor._statistics.rank import DEFAULT_MAX_FACTORS, RankError
 from xrfactor._statistics.settings import Settings
@@ -165,11 +166,9 @@ def _with_shares_of_filled_data(settings: Settings, prepared: Prepared) -> Setti
     """A share is of the whole variance, which includes the noise that filled values lack."""
     if prepared.imputation is None:
         return settings
-    panel = prepared.solver.panel
-    lacking = prepared.imputation.imputation_variance @ panel.scale**2
-    whole = 1 + lacking / panel.total_variance
+    variance = filled_variance(prepared.solver.panel, prepared.imputation)
     stages = [
-        float(each * whole) if isinstance(each, float) else each for each in settings.n_factors
+        variance.of_filled(each) if isinstance(each, float) else each for each in settings.n_factors
     ]
     return replace(settings, n_factors=tuple(stages))
 

@@ -33,6 +33,7 @@ from xrfactor._statistics.settings import Settings
 
 _FEWEST_FACTORS = 20  # needless ones shrink to nothing, so more cost only time
 _SPARE_FACTORS = 10  # beyond the fit's own: they stand for the noise's correlation
+_MOST_FOR_A_SHARE = 40  # factors; twice as many take ten times as long, and gain little
 _SAMPLED_VALUES = 2**19  # 4 MiB, so that the analysis costs the same on any grid
 _FEWEST_SAMPLED = 512  # cells: many times the factors, so that each row fixes its own
 _MOST_SAMPLED = 4096  # cells: more would hardly sharpen the factors
@@ -239,7 +240,13 @@ def _analysed(values: Array, steps: Steps, own: OwnEstimates, settings: Settings
     n_factors = max(asked + _SPARE_FACTORS, _FEWEST_FACTORS)
     # The fewer the gaps, the less their values matter.
     tolerance = min(_TOLERANCE * z.size / max(gaps.sum(), 1), _LOOSEST)
-    return analyse(z, gaps, steps, slopes, n_factors, tolerance)
+    share = max((each for each in settings.n_factors if isinstance(each, float)), default=None)
+    analysis = analyse(z, gaps, steps, slopes, n_factors, tolerance)
+    # Modes beyond the analysis' own would be sought in values that were filled without them.
+    needs_more = share is not None and analysis.prior.noise > 1 - share
+    if needs_more and n_factors < min(_MOST_FOR_A_SHARE, min(z.shape) / 2):
+        return analyse(z, gaps, steps, slopes, _MOST_FOR_A_SHARE, tolerance)
+    return analysis
 
 
 def impute(

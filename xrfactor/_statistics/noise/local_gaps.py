@@ -87,7 +87,7 @@ def _of_short_records(fitted: Fitted, variance: Array) -> Array:
 
 
 def through_gaps(fitted: Fitted, model: Vecchia, slopes: Array) -> Vecchia:
-    """The model with both corrections of D. `slopes` are the cells' on a constant and the factors."""
+    """With both corrections of D. `slopes` are the cells' on a constant and the factors."""
     if fitted.imputation is None:
         return model
     variance = _without_filled_neighbours(fitted, model, slopes)
