@@ -3,7 +3,7 @@
     python tests/reference/mutate.py [part of a constant's path or name ...]
 
 Each numeric constant at the top of a module of `_statistics` or `_evaluation` is cut by a fifth, in
-a copy of the package. All of them take about a quarter of an hour.
+a copy of the package. All of them take about an hour.
 """
 
 import ast
