@@ -1,0 +1,1 @@
+"""Filling gaps from the neighbouring time steps too."""

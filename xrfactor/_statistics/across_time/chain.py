@@ -1,0 +1,93 @@
+"""Stationary AR(1) series of unit variance, through their tridiagonal precision L.T L.
+
+    (L x)[t] = (x[t] - c[t] x[t - 1]) / sqrt(1 - c[t]**2)
+
+c[t] is the correlation of a value with the one before it, and 0 at the start of a series.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from xrfactor._common import Array
+
+_MOST_ITERATIONS = 500  # a bound on the cost; the largest autocorrelations need about 100
+
+
+class Chain(NamedTuple):
+    """The two diagonals of L. They broadcast against series that run along the first axis."""
+
+    own: Array  # 1 / sqrt(1 - c**2)
+    previous: Array  # c times that
+
+    @classmethod
+    def of(cls, correlations: Array) -> "Chain":
+        own = 1 / np.sqrt(1 - correlations**2)
+        return cls(own, correlations * own)
+
+    @classmethod
+    def steady(cls, phi: Array, n_steps: int) -> "Chain":
+        """(steps, series), for one autocorrelation in each series."""
+        return cls.of(np.outer(np.arange(n_steps) > 0, phi))
+
+    def whitened(self, x: Array) -> Array:
+        """L x."""
+        out = self.own * x
+        out[1:] -= self.previous[1:] * x[:-1]
+        return out
+
+    def transposed_times(self, u: Array) -> Array:
+        """L.T u."""
+        out = self.own * u
+        out[:-1] -= self.previous[1:] * u[1:]
+        return out
+
+    def precision_times(self, x: Array) -> Array:
+        return self.transposed_times(self.whitened(x))
+
+    @property
+    def diagonal(self) -> Array:
+        """Of L.T L."""
+        out = self.own**2
+        out[:-1] += self.previous[1:] ** 2
+        return out
+
+    @property
+    def off_diagonal(self) -> Array:
+        """Its entry between each value and the one before."""
+        return -self.own * self.previous
+
+
+class Persistence(NamedTuple):
+    """Lag-1 autocorrelations."""
+
+    of_scores: Array  # (rank,)
+    of_noise: float
+
+
+class Posterior(Protocol):
+    """Of the gaps in a window, given its observed values. Arrays are (steps, cells)."""
+
+    def mean(self, values: Array) -> Array:
+        """The gaps' means, from centred values that are 0 in the gaps."""
+
+    def known_variance(self) -> Array:
+        """The part of the gaps' variance that has a closed form."""
+
+    def sampled_error(self, rng: np.random.Generator) -> Array:
+        """A draw whose variance is the rest."""
+
+
+def solved(
+    times: Callable[[Array], Array],
+    preconditioner: Callable[[Array], Array],
+    right: Array,
+    tolerance: float,
+) -> Array:
+    """inv(A) right by conjugate gradients, from products with A and with a rough inverse."""
+    shape = (len(right), len(right))
+    matrix = LinearOperator(shape, times, dtype=float)
+    inverse = LinearOperator(shape, preconditioner, dtype=float)
+    return cg(matrix, right, M=inverse, rtol=tolerance, maxiter=_MOST_ITERATIONS)[0]
