@@ -30,8 +30,6 @@ from xrfactor._passes.source import Source
 from xrfactor._passes.tiling import MERGED_TILE
 
 _LARGEST_EAGER_FIELD = 2**31  # bytes
-# Errors were once stated without the steps' times and regressors, so such calls must still work.
-WITHOUT_COEFFICIENTS = "These errors leave out those of the fitted trend, cycle and slopes."
 _TERM = ("term",)  # no dimension of the data has this name
 
 
@@ -134,7 +132,7 @@ def match(state: State, data: xr.DataArray | xr.Dataset, *, as_fitted: bool = Tr
     return Matched(state, arrays, leads[0], bare, Rows(source, cells))
 
 
-def _along(
+def terms_along(
     state: State, array: xr.DataArray, lead: Sequence[Hashable], at: Callable[[When], Array]
 ) -> Array:
     """What `at` gives at the array's times, (*lead, terms)."""
@@ -163,7 +161,7 @@ def design_along(
     """The centred terms at the array's times, (*lead, terms); None if the model has none."""
     if state.baseline is None and regressors is None:
         return None
-    return _along(state, array, lead, partial(state.design_at, regressors=regressors))
+    return terms_along(state, array, lead, partial(state.design_at, regressors=regressors))
 
 
 def anomalies(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Matched:
@@ -212,59 +210,6 @@ def apply_precision(state: State, field: xr.DataArray | xr.Dataset) -> Any:
     matched = match(state, field, as_fitted=False)
     solved = state.estimate.covariance.solve(matched.rows)
     return matched.like_data(solved, "precision_times_field", -1)
-
-
-def fill(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Any:
-    matched = anomalies(state, data, regressors)
-    estimate = state.estimate
-    expected = matched.restored(estimate.covariance.expect(matched.rows, estimate.mean))
-    parts = zip(matched.values, expected, strict=True)
-    return matched.like_data([np.where(np.isnan(seen), each, seen) for seen, each in parts], None)
-
-
-def _error_terms(matched: Matched, regressors: Any) -> Array | None:
-    """(*lead, error terms), or None if the coefficients' error is not to be counted."""
-    state = matched.state
-    if state.coefficient_errors is None:
-        return None
-    if state.baseline is None and regressors is None:
-        return np.ones((*matched.rows.source.row_of.shape, 1))
-    at = partial(state.error_terms_at, regressors=regressors)
-    try:
-        return _along(state, matched.arrays[0], matched.lead, at)
-    except ValueError as refusal:
-        if regressors is not None:
-            raise
-        warn(f"{WITHOUT_COEFFICIENTS} {refusal}")
-        return None
-
-
-def _with_coefficient_errors(matched: Matched, variances: list[Any], regressors: Any) -> list[Any]:
-    """The gaps' conditional variances, inflated, plus what a cell's own gaps leave unknown."""
-    rows = matched.rows
-    errors = matched.state.coefficient_errors
-    terms = _error_terms(matched, regressors)
-    if errors is None or terms is None:
-        return variances
-    inflation = rows.by_row(errors.fill_inflation(terms)[..., None])[..., 0]
-    parts = zip(variances, rows.cells, strict=True)
-    variances = [each * inflation[(..., *[None] * cells.ndim)] for each, cells in parts]
-    if (record := matched.state.estimate.record_errors) is None:
-        return variances
-    of_gaps = rows.expand(rows.by_row(errors.record_terms(terms, terms)), record.covariances)
-    return [
-        each + np.maximum(own - record.counted[cells], 0)
-        for each, own, cells in zip(variances, of_gaps, rows.cells, strict=True)
-    ]
-
-
-def fill_error(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Any:
-    matched = match(state, data)
-    variances = state.estimate.covariance.gap_variance(matched.rows)
-    variances = _with_coefficient_errors(matched, variances, regressors)
-    parts = zip(matched.rows.source.arrays, variances, strict=True)
-    errors = [np.where(np.isnan(seen), np.sqrt(each), 0) for seen, each in parts]
-    return matched.like_data(errors, "fill_error")
 
 
 def _chosen_modes(state: State, factors: xr.DataArray) -> tuple[xr.DataArray, Array]:

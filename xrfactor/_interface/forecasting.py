@@ -9,7 +9,7 @@ import xarray as xr
 
 from xrfactor._arguments import flag, integer
 from xrfactor._common import Array, warn
-from xrfactor._interface.applying import WITHOUT_COEFFICIENTS
+from xrfactor._interface.filling import WITHOUT_COEFFICIENTS
 from xrfactor._interface.recent import read_recent
 from xrfactor._labels.coords import coords_within
 from xrfactor._labels.options import MOST_STEPS, parse_dynamics

@@ -8,8 +8,9 @@ from typing import Any, Generic, TypeAlias, TypeVar
 import numpy as np
 import xarray as xr
 
+from xrfactor._arguments import flag
 from xrfactor._covariance.entries import CellMatrix
-from xrfactor._interface import applying, display
+from xrfactor._interface import applying, display, filling
 from xrfactor._interface.forecasting import Forecast, Request, make_forecast
 from xrfactor._interface.plots.model import ModelPlots
 from xrfactor._interface.resampling import bootstrap_intervals
@@ -270,21 +271,36 @@ class FactorModel(Generic[Data]):
             raise ValueError(f"A loaded model holds no training data. Pass it: {method}(data).")
         return self._data if data is None else data
 
-    def fill(self, data: Data | None = None, *, regressors: Regressors = None) -> Data:
+    def fill(
+        self, data: Data | None = None, *, regressors: Regressors = None, across_time: bool = False
+    ) -> Data:
         """`data`, or the training data, with each gap's conditional mean in it; lazy on lazy input.
 
-        A gap is predicted from the other cells of its time step, under the model's `covariance`,
-        so fit with ``noise="auto"``. Observed values are untouched, a blank step gets the mean,
-        and masked cells stay NaN.
-        """
-        return applying.fill(self._state, self._or_training(data, "fill"), regressors)
+        A gap is predicted under the model's `covariance`, so fit with ``noise="auto"``. Observed
+        values are untouched, and masked cells stay NaN.
 
-    def fill_error(self, data: Data | None = None, *, regressors: Regressors = None) -> Data:
+        Parameters
+        ----------
+        across_time : bool
+            Use the neighbouring time steps too, which is better on fields. Nothing is carried over
+            a hole in the time axis, or between members. By default only the other cells of the same
+            step are used, and a blank step gets the mean.
+        """
+        uses_time = flag("across_time", across_time)
+        data = self._or_training(data, "fill")
+        return filling.fill(self._state, data, regressors, uses_time=uses_time)
+
+    def fill_error(
+        self, data: Data | None = None, *, regressors: Regressors = None, across_time: bool = False
+    ) -> Data:
         """The standard error of `fill`, with the same arguments; lazy on lazy input.
 
         It is 0 for observed values, and counts the error of the fitted trend, cycle and slopes.
+        Across time, a part of it comes from seeded samples, and is good to about 15%.
         """
-        return applying.fill_error(self._state, self._or_training(data, "fill_error"), regressors)
+        uses_time = flag("across_time", across_time)
+        data = self._or_training(data, "fill_error")
+        return filling.fill_error(self._state, data, regressors, uses_time=uses_time)
 
     def forecast(
         self,

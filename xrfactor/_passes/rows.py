@@ -29,7 +29,7 @@ def by_gap_pattern(matrix: Array, diagonal: Array) -> Iterator[tuple[Array, Arra
     return ((np.array(rows), np.flatnonzero(gaps[rows[0]])) for rows in alike.values())
 
 
-def _on_whole_rows(kernel: Kernel, block: Any, model: Any, cells: Array, *, by_cell: bool) -> Array:
+def on_whole_rows(kernel: Kernel, block: Any, model: Any, cells: Array, *, by_cell: bool) -> Array:
     values = np.asarray(block).reshape(-1, len(cells))
     refuse_infinities(values)
     matrix = np.empty(values.shape)
@@ -67,15 +67,19 @@ class Rows:
 
     def summarise(self, kernel: Kernel, model: Any, width: int) -> Any:
         """The kernel's `width` numbers for each row."""
-        return self._apply(partial(_on_whole_rows, kernel, by_cell=False), model, width)
+        return self._apply(partial(on_whole_rows, kernel, by_cell=False), model, width)
 
     def map(self, kernel: Kernel, model: Any) -> list[Any]:
         """The kernel's number for each value, laid out like the data."""
+        work = partial(on_whole_rows, kernel, by_cell=True)
+        return self.like_arrays(self._apply(work, model, self.source.n_cells))
+
+    def like_arrays(self, flat: Any) -> list[Any]:
+        """(*lead, cells) values, in the shapes and chunks of the data's arrays."""
         source = self.source
         results = []
-        flat = self._apply(partial(_on_whole_rows, kernel, by_cell=True), model, source.n_cells)
-        for array, offset, width in zip(source.arrays, source.offsets, source.widths, strict=True):
-            part = flat[..., offset : offset + width].reshape(array.shape)
+        for array, cells in zip(source.arrays, source.columns, strict=True):
+            part = flat[..., cells].reshape(array.shape)
             results.append(part.rechunk(array.chunks) if source.is_lazy else part)
         return results
 

@@ -1,0 +1,97 @@
+"""The gaps' conditional means and their standard errors, as labelled arrays."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xrfactor._common import Array, warn
+from xrfactor._interface.applying import Matched, anomalies, match, terms_along
+from xrfactor._labels.state import State
+from xrfactor._labels.time.axis import read_time_axis
+from xrfactor._passes.rows import Kernel
+from xrfactor._passes.runs import map_windows, windows
+from xrfactor._statistics.across_time.filling import AcrossTime, across_time
+
+# An error can be asked for without the steps' times and regressors.
+WITHOUT_COEFFICIENTS = "These errors leave out those of the fitted trend, cycle and slopes."
+
+
+def _over_windows(matched: Matched, kernel: Kernel) -> list[Any]:
+    """A method of `AcrossTime`, on each unbroken run of each member's steps."""
+    state = matched.state
+    fitted = state.time
+    if fitted.dim not in matched.lead:
+        raise ValueError(
+            f"across_time needs the dimension {fitted.dim!r}, and besides its grid the data has "
+            f"{list(matched.lead)}. Rename its time dimension, or leave across_time off."
+        )
+    model = across_time(state.estimate)
+    if not matched.rows.source.n_rows:
+        return matched.rows.map(kernel, model)
+    time, places = read_time_axis(matched.arrays[0], fitted.dim, None, fitted.pairing)
+    n_steps = len(places)
+    ticks = (
+        time.last(n_steps, fitted, state.estimate.timeline).timeline(np.ones(n_steps, bool)).ticks
+    )
+    plan = windows(np.argsort(places), ticks, model.window_length, model.margin)
+    return map_windows(matched.rows, matched.lead.index(fitted.dim), kernel, model, plan)
+
+
+def fill(state: State, data: Any, regressors: Any, *, uses_time: bool) -> Any:
+    matched = anomalies(state, data, regressors)
+    estimate = state.estimate
+    if uses_time:
+        expected = _over_windows(matched, AcrossTime.expect)
+    else:
+        expected = estimate.covariance.expect(matched.rows, estimate.mean)
+    parts = zip(matched.values, matched.restored(expected), strict=True)
+    return matched.like_data([np.where(np.isnan(seen), each, seen) for seen, each in parts], None)
+
+
+def _error_terms(matched: Matched, regressors: Any) -> Array | None:
+    """(*lead, error terms), or None if the coefficients' error is not to be counted."""
+    state = matched.state
+    if state.coefficient_errors is None:
+        return None
+    if state.baseline is None and regressors is None:
+        return np.ones((*matched.rows.source.row_of.shape, 1))
+    at = partial(state.error_terms_at, regressors=regressors)
+    try:
+        return terms_along(state, matched.arrays[0], matched.lead, at)
+    except ValueError as refusal:
+        if regressors is not None:
+            raise
+        warn(f"{WITHOUT_COEFFICIENTS} {refusal}")
+        return None
+
+
+def _with_coefficient_errors(matched: Matched, variances: list[Any], regressors: Any) -> list[Any]:
+    """The gaps' conditional variances, inflated, plus what a cell's own gaps leave unknown."""
+    rows = matched.rows
+    errors = matched.state.coefficient_errors
+    terms = _error_terms(matched, regressors)
+    if errors is None or terms is None:
+        return variances
+    inflation = rows.by_row(errors.fill_inflation(terms)[..., None])[..., 0]
+    parts = zip(variances, rows.cells, strict=True)
+    variances = [each * inflation[(..., *[None] * cells.ndim)] for each, cells in parts]
+    if (record := matched.state.estimate.record_errors) is None:
+        return variances
+    of_gaps = rows.expand(rows.by_row(errors.record_terms(terms, terms)), record.covariances)
+    return [
+        each + np.maximum(own - record.counted[cells], 0)
+        for each, own, cells in zip(variances, of_gaps, rows.cells, strict=True)
+    ]
+
+
+def fill_error(state: State, data: Any, regressors: Any, *, uses_time: bool) -> Any:
+    matched = match(state, data)
+    if uses_time:  # the autocorrelations are the anomalies'
+        variances = _over_windows(anomalies(state, data, regressors), AcrossTime.gap_variance)
+    else:
+        variances = state.estimate.covariance.gap_variance(matched.rows)
+    variances = _with_coefficient_errors(matched, variances, regressors)
+    parts = zip(matched.rows.source.arrays, variances, strict=True)
+    errors = [np.where(np.isnan(seen), np.sqrt(each), 0) for seen, each in parts]
+    return matched.like_data(errors, "fill_error")

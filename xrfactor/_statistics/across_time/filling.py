@@ -1,0 +1,147 @@
+"""The gaps' means and variances in a window of consecutive steps.
+
+A model's covariance is that of y[t] = W s[t] + e[t]. Here each score s[j] is also an AR(1) in time,
+and so is the noise e, with one autocorrelation for all cells. Each step keeps the covariance that
+it had, so with no autocorrelation the fill is that of each step alone.
+
+The autocorrelations are those of the window's own scores and noise, as each step alone gives them.
+A short window leans on the fit's.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from xrfactor._common import Array
+from xrfactor._covariance.protocol import Covariance
+from xrfactor._covariance.vecchia import Vecchia
+from xrfactor._statistics.across_time.chain import Persistence, Posterior
+from xrfactor._statistics.across_time.diagonal import DiagonalPosterior, weighted_inners
+from xrfactor._statistics.across_time.local import LocalPosterior, StepPosteriors
+from xrfactor._statistics.estimate import Estimate
+
+_PRIOR_PAIRS = 3  # of steps, that the fit's autocorrelations count as
+_MOST_OF_SCORES = 0.98  # beyond it the fill hardly changes, and the equations grow stiff
+_MOST_OF_NOISE = 0.9  # the same
+_SAMPLES = 24  # which make the sampled part of a std good to 15%
+_WINDOW_VALUES = 2**24  # 128 MiB in each of a window's arrays
+_LONGEST_WINDOW = 128  # steps; the noise's correlations are a dense matrix of this size
+_SHORTEST_WINDOW = 16  # steps, however large the grid
+_LONGEST_MARGIN = 16  # steps on each side, over which the noise's memory falls to a fifth
+
+
+def _autocorrelation(series: Array, seen: Array, prior: Any) -> Array:
+    """Of each column, over the consecutive steps that are `seen`, shrunk to the `prior`."""
+    both = seen[1:] & seen[:-1]
+    later = series[1:] * both
+    earlier = series[:-1] * both
+    squares = (later**2 + earlier**2).sum(0) / 2
+    n_pairs = both.sum(0) * (squares > 0)
+    own = (later * earlier).sum(0) / np.where(squares > 0, squares, 1)
+    return (n_pairs * own + _PRIOR_PAIRS * prior) / (n_pairs + _PRIOR_PAIRS)
+
+
+@dataclass(frozen=True, eq=False)
+class AcrossTime:
+    """What the fill needs of a model. It works on the valid cells, in units of their `std`."""
+
+    covariance: Covariance
+    centre: Array
+    fitted: Persistence
+
+    @property
+    def window_length(self) -> int:
+        p, rank = self.covariance.root.shape
+        return int(np.clip(_WINDOW_VALUES // max(p, rank**2), _SHORTEST_WINDOW, _LONGEST_WINDOW))
+
+    @property
+    def margin(self) -> int:
+        return min(self.window_length // 4, _LONGEST_MARGIN)
+
+    @cached_property
+    def _cells(self) -> Array:
+        return np.flatnonzero(np.isfinite(self.covariance.diagonal))
+
+    @cached_property
+    def _std(self) -> Array:
+        return np.sqrt(self.covariance.diagonal[self._cells])
+
+    @cached_property
+    def _basis(self) -> Array:
+        return self.covariance.root[self._cells] / self._std[:, None]
+
+    @cached_property
+    def _whitener(self) -> Any:
+        assert isinstance(self.covariance, Vecchia)
+        own = self.covariance.whitener[:, self._cells][self._cells]
+        return sparse.csr_array(own @ sparse.diags_array(self._std))
+
+    @cached_property
+    def _precision(self) -> Any:
+        return sparse.csr_array(self._whitener.T @ self._whitener)
+
+    def _persistence(self, scores: Array, noise: Array, seen: Array) -> Persistence:
+        has_values = np.reshape(seen.any(1), (-1, 1))
+        of_scores = _autocorrelation(scores, has_values, self.fitted.of_scores)
+        of_cells = _autocorrelation(noise, seen, self.fitted.of_noise)
+        of_noise = np.average(of_cells, weights=seen.sum(0) + 1)
+        return Persistence(
+            np.clip(of_scores, -_MOST_OF_SCORES, _MOST_OF_SCORES),
+            float(np.clip(of_noise, -_MOST_OF_NOISE, _MOST_OF_NOISE)),
+        )
+
+    def _posterior(self, values: Array, seen: Array) -> Posterior:
+        basis = self._basis
+        if isinstance(self.covariance, Vecchia):
+            steps = StepPosteriors(self._whitener, self._precision, basis, seen)
+            scores, noise = steps.split(values)
+            innovations = (self._whitener @ noise.T).T
+            return LocalPosterior(steps, self._persistence(scores, innovations, seen))
+        precisions = weighted_inners(basis, seen.astype(float)) + np.eye(basis.shape[1])
+        scores = np.linalg.solve(precisions, (values @ basis)[..., None])[..., 0]
+        persistence = self._persistence(scores, values - scores @ basis.T, seen)
+        return DiagonalPosterior(basis, seen, persistence)
+
+    def _standardized(self, matrix: Array) -> tuple[Array, Array]:
+        """The anomalies with zeros in their gaps, and where they were seen."""
+        values = (matrix.take(self._cells, axis=1) - self.centre[self._cells]) / self._std
+        seen = ~np.isnan(values)
+        return np.where(seen, values, 0), seen
+
+    def expect(self, matrix: Array) -> Array:
+        """The gaps' means, for (steps, cells) values."""
+        out = np.tile(self.centre, (len(matrix), 1))
+        values, seen = self._standardized(matrix)
+        if not seen.all():
+            out[:, self._cells] += self._posterior(values, seen).mean(values) * self._std
+        return out
+
+    def gap_variance(self, matrix: Array) -> Array:
+        """Their variances. A part is the mean square of some seeded draws."""
+        out = np.zeros(matrix.shape) * self.covariance.diagonal
+        values, seen = self._standardized(matrix)
+        if not seen.all():
+            posterior = self._posterior(values, seen)
+            rng = np.random.default_rng(0)
+            sampled = sum(posterior.sampled_error(rng) ** 2 for _ in range(_SAMPLES)) / _SAMPLES
+            out[:, self._cells] = (posterior.known_variance() + sampled) * self._std**2
+        return out
+
+
+def across_time(estimate: Estimate) -> AcrossTime:
+    """A score's fitted autocorrelation is the factors', as far as its map lies among the modes."""
+    timeline = estimate.timeline
+    lag = timeline.lag(1)
+    factors = np.nan_to_num(estimate.factors) @ estimate.unrotate * timeline.root_weights[:, None]
+    variance = (factors**2).sum() / timeline.present.sum()
+    of_factors = lag.weight @ (factors[lag.later] * factors[lag.earlier]).sum(1) / (variance or 1)
+    found = estimate.residual_correlations
+    of_noise = float(np.nan_to_num(found.between_steps)) if found else 0.0
+    maps = estimate.covariance.root * estimate.scale[:, None]
+    among_modes = ((np.linalg.qr(estimate.loadings)[0].T @ maps) ** 2).sum(0)
+    share = among_modes / np.maximum((maps**2).sum(0), np.finfo(float).tiny)
+    fitted = Persistence(share * of_factors + (1 - share) * of_noise, of_noise)
+    return AcrossTime(estimate.covariance, estimate.mean, fitted)
