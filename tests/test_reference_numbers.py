@@ -1,4 +1,4 @@
-"""Fresh fits give the numbers that release c09f517 gave.
+"""Fresh fits give the stored numbers: those of release c09f517, or of a later case's first commit.
 
 A stored number changes only with a correction that docs/changes.md names.
 """

@@ -43,6 +43,22 @@ def fitted(make, *args, dynamics=("field",), ahead=None, **options):
     return run
 
 
+def on_a_wide_grid(make, **options):
+    """Where a sample of the cells stands for all. The precision would be too large."""
+
+    def run():
+        data = make()
+        model = xrfactor.fit(data, 3, **options)
+        return {
+            "loadings": model.loadings,
+            "log_likelihood": model.log_likelihood(data),
+            "forecast": model.forecast(4, dynamics="field") - model.mean,
+            "forecast_error": model.forecast_error(4, dynamics="field"),
+        }
+
+    return run
+
+
 def ranked(rule, make=grid, **options):
     def run():
         model = xrfactor.fit(make(), rule, **options)
@@ -60,6 +76,15 @@ def filled(make, *args, **options):
         found["fill"] = model.fill(data) - model.mean
         found["fill_error"] = model.fill_error(data)
         return found
+
+    return run
+
+
+def across_time(noise):
+    def run():
+        data = many_gaps()[:40]
+        model = xrfactor.fit(land(), 3, noise=noise)
+        return {"fill": model.fill(data, across_time=True) - model.mean}
 
     return run
 
@@ -222,6 +247,10 @@ CASES = {
     "gaps with a share": ranked(0.8, many_gaps, method="pca"),
     "gaps in a dataset": filled(lambda: inputs.two_variables(many_gaps()), 3, standardize=True),
     "gaps dropped": filled(few_gaps, 3, missing="drop", noise="auto"),
+    "gaps on a wide grid": on_a_wide_grid(lambda: inputs.scattered(grid(40, (95, 95)))),
+    "local noise on a wide grid": on_a_wide_grid(lambda: grid(60, (47, 47)), noise="local"),
+    **{f"across time, {noise}": across_time(noise) for noise in ("grouped", "local")},
+    "an open cycle": fitted(lambda: grid(70, freq="D"), 3, seasonal=2, halflife=30),
     "varimax": rotated(),
     "scaled varimax": rotated(scaled=True),
     "promax": rotated(scaled=True, power=3),

@@ -179,6 +179,20 @@ def test_every_format_version_opens(version, tmp_path):
     assert_same_model(xrfactor.load(tmp_path / "again.nc"), model, data)
 
 
+@pytest.mark.filterwarnings("ignore:The fit saw too little of the year")
+def test_a_version_3_file_keeps_its_errors_and_the_limits_of_its_cycle():
+    """Simulated winters, with a trend, harmonics and cells that start late."""
+    model = xrfactor.load(DATA / "model-v3.nc")
+    expected = xr.load_dataset(DATA / "model-v3-results.nc")
+    for name, result in {
+        "fill": model.fill(expected["data"]),
+        "fill_error": model.fill_error(expected["data"]),
+        "forecast": model.forecast(40, dynamics="field"),
+        "forecast_error": model.forecast_error(40, dynamics="field"),
+    }.items():
+        assert_allclose(result, expected[name], atol=1e-6)
+
+
 def test_a_version_2_file_with_every_optional_part_opens():
     """Simulated data, fitted per axis with gaps, a baseline and weights, and rotated by promax."""
     model = xrfactor.load(DATA / "model-v2-full.nc")
