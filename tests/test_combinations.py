@@ -1,0 +1,116 @@
+"""Inputs and options drawn together, and what must hold for all of them. The data is simulated.
+
+A new option joins `OPTIONS` here, and the crossings in `calibration.py`.
+"""
+
+import warnings
+
+import calibration
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import xrfactor
+
+OPTIONS = {
+    "method": ["autocov", "pca", "refined"],
+    "noise": ["grouped", "diagonal", "correlated", "local", "auto"],
+    "trend": [0, 1, 2],
+    "seasonal": [False, True, 2],
+    "regressors": [None, calibration.INDEX],
+    "halflife": [None, 30],
+    "robust": [False, True],
+    "standardize": [False, True],
+    "weights": [None, xr.DataArray([0, 1, 1, 2, 2, 3.0], dims="y")],
+}
+
+
+@st.composite
+def problems(draw):
+    options = {name: draw(st.sampled_from(values)) for name, values in OPTIONS.items()}
+    rng = np.random.default_rng(draw(st.integers(0, 999)))
+    in_truth = [name for name in ("trend", "seasonal") if options[name]]
+    members = [calibration.truth(rng, in_truth) for _ in range(draw(st.integers(1, 2)))]
+    data = xr.concat(members, "member")[:, : calibration.N_STEPS, :, :4]
+    for pattern in draw(
+        st.sets(st.sampled_from(sorted(calibration.PATTERNS)), max_size=2).map(sorted)
+    ):
+        hidden = xr.ones_like(members[0][: calibration.N_STEPS], bool)
+        hidden &= calibration.PATTERNS[pattern](rng)
+        data = data.where(~(hidden & (hidden.y == rng.integers(6))))
+    if draw(st.booleans()):  # land, a constant cell, a blank step and a hole
+        data[..., 1, 1] = np.nan
+        data[..., 2, 2] = 3.0
+        data[:, 77] = np.nan
+        data = data.drop_isel(time=range(40, 45))
+    if len(members) > 1:
+        return data, options | {"member_dim": "member"}
+    return data[0], options
+
+
+def results(model, data, options):
+    """Each in the data's units."""
+    ahead = {"steps": 3, "dynamics": "field", "regressors": options["regressors"]}
+    return xr.Dataset(
+        {
+            "fill": model.fill(data),
+            "fill_error": model.fill_error(data),
+            "across_time": model.fill(data, across_time=True),
+            "forecast": model.forecast(**ahead).rename(time="future"),
+            "forecast_error": model.forecast_error(**ahead).rename(time="future"),
+        }
+    )
+
+
+def check_laws(data, options, folder):
+    before = data.copy(deep=True)
+    model = data.factor.fit(3, **options)
+    found = results(model, data, options)
+    xr.testing.assert_identical(data, before)
+    is_valid = model.mean.notnull()
+    for name, each in found.items():
+        assert (np.isfinite(each) == is_valid).all(), name
+    assert ((found.fill_error > 0) == (data.isnull() & is_valid)).all()
+    assert (found.forecast_error.fillna(1) > 0).all()
+    for name in ("fill", "across_time"):
+        xr.testing.assert_equal(found[name].where(data.notnull()), data)
+    matrix = model.covariance().values[is_valid.values][:, is_valid.values]
+    assert np.linalg.eigvalsh(matrix)[0] > 0
+
+    model.save(folder / "model.nc")
+    xr.testing.assert_allclose(results(xrfactor.load(folder / "model.nc"), data, options), found)
+
+    # Other units, another origin, the steps backwards, and chunks.
+    other = (1000 * data - 500).isel(time=slice(None, None, -1)).chunk(time=100, x=3)
+    again = results(other.factor.fit(3, **options), other, options).sortby("time").compute()
+    for name, each in found.items():
+        offset = 0 if name.endswith("error") else 500
+        assert_allclose((again[name] + offset) / 1000, each, atol=1e-3, err_msg=name)
+
+
+def drawn_laws(count):
+    @settings(max_examples=count, deadline=None, derandomize=True)
+    @given(problem=problems())
+    def test(problem, tmp_path_factory):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            check_laws(*problem, tmp_path_factory.mktemp("laws"))
+
+    return test
+
+
+test_a_few_combinations_keep_the_laws = drawn_laws(6)
+test_many_combinations_keep_the_laws = pytest.mark.slow(drawn_laws(50))
+
+
+@pytest.mark.slow
+def test_misses_are_of_the_size_of_the_stated_errors():
+    """Every second crossing, as the factors' numbers are odd and so each level still meets each."""
+    crossings = list(enumerate(calibration.CROSSINGS))[::2]
+    found = pd.DataFrame([calibration.ratios(each, [2 * i, 2 * i + 1]) for i, each in crossings])
+    assert ((found > 0.6) & (found < 1.4)).all(axis=1).mean() >= 0.95
+    assert found.max(axis=None) < 2
