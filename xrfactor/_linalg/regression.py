@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.dense import side_by_side
+from xrfactor._linalg.dense import packed, side_by_side, unpacked
 from xrfactor._linalg.moments import Moments
 from xrfactor._linalg.pairs import effective_sample_size
 from xrfactor._passes.adjusted import Adjusted
@@ -68,6 +68,25 @@ def _finish_as_complete(sums: Array, at: dict[str, slice], share: Array) -> None
     sums[:, at["n_fitted"]] = at["slopes"].stop
 
 
+def _determined_slopes(covariance: Array, cross: Array, least: Array) -> tuple[Array, Array]:
+    """C^+ c for each cell, and the number of eigenvalues of C above `least`, which it keeps.
+
+    Gershgorin's bound shows for most cells that all are, and a solve is then far cheaper.
+    """
+    lowest = 2 * np.einsum("ijj->ij", covariance) - np.abs(covariance).sum(2)
+    is_easy = np.all(lowest > least, axis=1)
+    slopes = np.empty(cross.shape)
+    rank = np.full((len(cross), 1), cross.shape[1])
+    slopes[is_easy] = np.linalg.solve(covariance[is_easy], cross[is_easy, :, None])[..., 0]
+    values, eigenvectors = np.linalg.eigh(covariance[~is_easy])
+    is_kept = values > least[~is_easy]
+    along = np.einsum("ijk,ij->ik", eigenvectors, cross[~is_easy])
+    along /= np.where(is_kept, values, np.inf)
+    slopes[~is_easy] = np.einsum("ijk,ik->ij", eigenvectors, along)
+    rank[~is_easy] = is_kept.sum(1, keepdims=True)
+    return slopes, rank
+
+
 def _with_gaps(matrix: Array, centre: Array, columns: Array, share: Array) -> list[Array]:
     """For whole columns: slopes = C^+ c, from the covariances C and c over a cell's own rows.
 
@@ -75,7 +94,7 @@ def _with_gaps(matrix: Array, centre: Array, columns: Array, share: Array) -> li
     """
     size = columns.shape[1]
     at = _layout(size - 1)
-    series = columns * share[:, None]
+    products = packed(columns[:, :, None] * columns[:, None]) * share[:, None]
     (out,) = _as_if_complete(matrix, centre, columns, share)
     _finish_as_complete(out, at, share)
     for block in column_blocks(matrix):
@@ -83,24 +102,20 @@ def _with_gaps(matrix: Array, centre: Array, columns: Array, share: Array) -> li
         cells = np.flatnonzero((seen.sum(0) < np.count_nonzero(share)) & seen.any(0))
         seen = seen[:, cells].T.astype(float)
         cells = cells + block.start
-        inner = np.stack([seen @ (series * columns[:, [i]]) for i in range(size)], axis=1)
+        inner = unpacked(seen @ products, size)
         seen_share = inner[:, 0, :1]
         series_sums = inner[:, 0, 1:]
         series_means = series_sums / seen_share
         mean = out[cells, at["intercept"]] / seen_share
         covariance = inner[:, 1:, 1:] - series_sums[:, :, None] * series_means[:, None]
         cross = out[cells, at["slopes"]] - series_sums * mean
-        values, eigenvectors = np.linalg.eigh(covariance)
-        along = np.einsum("ijk,ij->ik", eigenvectors, cross)
         one_value = (seen @ share**2)[:, None] / seen_share
-        is_determined = values > _LEAST_INFORMATION * one_value
-        along /= np.where(is_determined, values, np.inf)
-        slopes = np.einsum("ijk,ik->ij", eigenvectors, along)
+        slopes, rank = _determined_slopes(covariance, cross, _LEAST_INFORMATION * one_value)
         out[cells, at["intercept"]] = mean - (slopes * series_means).sum(1, keepdims=True)
         out[cells, at["slopes"]] = slopes
         out[cells, at["seen_share"]] = seen_share
         out[cells, at["n_values"]] = seen_share / one_value
-        out[cells, at["n_fitted"]] = 1 + is_determined.sum(1, keepdims=True)
+        out[cells, at["n_fitted"]] = 1 + rank
         out[cells, at["mean_square"]] /= seen_share
         out[cells, at["explained"]] = mean**2 + (slopes * cross).sum(1, keepdims=True) / seen_share
     return [out]
