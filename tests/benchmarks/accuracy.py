@@ -2,8 +2,8 @@
 
     python tests/benchmarks/accuracy.py [section ...] [panel.nc ...]
 
-The sections of `precision.py` and `forecasts.py` use real data, and any files that are named. The
-rest is simulated.
+The sections of `precision.py`, `forecasts.py` and `gaps_and_errors.py` use real data, and any
+files that are named. The rest is simulated.
 """
 
 import sys
@@ -12,6 +12,7 @@ from functools import partial
 from timeit import timeit
 
 import forecasts
+import gaps_and_errors
 import numpy as np
 import precision
 import xarray as xr
@@ -184,7 +185,8 @@ def per_axis():
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Filled|.*explosive|In sample|Mode")
     simulated = methods, table_1, ranks, whiteness, gaps, intervals, per_axis
-    sections = {f.__name__: f for f in (*simulated, *precision.SECTIONS, *forecasts.SECTIONS)}
+    real = *precision.SECTIONS, *forecasts.SECTIONS, *gaps_and_errors.SECTIONS
+    sections = {f.__name__: f for f in (*simulated, *real)}
     for chosen in [each for each in sys.argv[1:] if not each.endswith(".nc")] or sections:
         if chosen not in sections:
             sys.exit(f"Unknown section {chosen!r}. Choose from {list(sections)}.")
