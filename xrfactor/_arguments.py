@@ -3,13 +3,23 @@
 import difflib
 import math
 from collections.abc import Sequence
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
 
+def is_duration(value: Any) -> bool:
+    """numpy counts its durations among the integers. One without a unit is just that."""
+    if isinstance(value, np.timedelta64):
+        return np.datetime_data(value.dtype)[0] != "generic"
+    return isinstance(value, timedelta)
+
+
 def is_integer(value: Any) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+    return isinstance(value, int | np.integer) and not (
+        isinstance(value, bool) or is_duration(value)
+    )
 
 
 def is_number(value: Any) -> bool:

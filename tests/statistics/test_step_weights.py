@@ -1,7 +1,10 @@
 """Half-lives and robust weights, against weighted sums written out."""
 
+from datetime import timedelta
+
 import naive
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -137,9 +140,44 @@ def test_robust_where_most_steps_stand_still(field):
 def test_bad_weights(field):
     for options, error, message in [
         ({"halflife": 0}, ValueError, "positive"),
-        ({"halflife": "30D"}, TypeError, "number of time steps"),
+        ({"halflife": [30]}, TypeError, "number of time steps"),
         ({"halflife": 0.5}, ValueError, "1.67 by their weights"),
         ({"robust": "yes"}, TypeError, "True or False"),
     ]:
         with pytest.raises(error, match=message):
             field.factor.fit(2, **options)
+
+
+@pytest.mark.parametrize(
+    "halflife",
+    ["20D", "480h", np.timedelta64(20 * 86400 * 10**9, "ns"), pd.Timedelta(days=20), timedelta(20)],
+)
+@pytest.mark.parametrize("use_cftime", [False, True])
+def test_a_halflife_may_be_a_duration(field, halflife, use_cftime):
+    data = field.assign_coords(
+        time=xr.date_range("2020", periods=80, freq="2D", use_cftime=use_cftime)
+    )
+    assert_allclose(
+        data.factor.fit(2, halflife=halflife).mean, data.factor.fit(2, halflife=10).mean
+    )
+
+
+def test_a_week_is_five_trading_days(field):
+    data = field[:76].assign_coords(time=pd.bdate_range("2020-01-06", periods=76))
+    assert_allclose(data.factor.fit(2, halflife="28D").mean, data.factor.fit(2, halflife=20).mean)
+
+
+@pytest.mark.parametrize(
+    "halflife", ["120", "3M", "soon", "-5D", np.timedelta64(1, "Y"), np.timedelta64("NaT", "D")]
+)
+def test_a_duration_without_a_fixed_length_is_refused(field, halflife):
+    data = field.assign_coords(time=pd.date_range("2020", periods=80))
+    with pytest.raises(ValueError, match="not a positive duration of fixed length"):
+        data.factor.fit(2, halflife=halflife)
+
+
+def test_a_duration_needs_dates_and_is_never_a_count(field):
+    with pytest.raises(ValueError, match="has no series of dates"):
+        field.drop_vars("time").factor.fit(2, halflife="20D")
+    with pytest.raises(ValueError, match="lags must be an integer"):
+        field.factor.fit(2, lags=np.timedelta64(3, "D"))

@@ -1,8 +1,10 @@
 """The entry point: check the options, strip the labels, estimate, and wrap the result."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from datetime import timedelta
 from typing import Any, TypeAlias
 
+import numpy as np
 import xarray as xr
 
 from xrfactor._interface.model import Data, FactorModel
@@ -30,7 +32,7 @@ def fit(
     trend: int = 0,
     seasonal: bool | int = False,
     regressors: xr.DataArray | xr.Dataset | None = None,
-    halflife: float | None = None,
+    halflife: float | str | timedelta | np.timedelta64 | None = None,
     robust: bool = False,
     max_factors: int | None = None,
     missing: str = "impute",
@@ -80,8 +82,9 @@ def fit(
     regressors : DataArray or Dataset, optional
         Observed series to remove: ``(time)``, ``(time, regressor)`` or a Dataset of series, with
         a value at each of the data's stamps.
-    halflife : float, optional
-        The age, in time steps, at which a step counts half in every estimate.
+    halflife : float or duration, optional
+        The age at which a step counts half in every estimate: a number of time steps, or a
+        duration such as ``"90D"``, which is divided by the mean length of a step.
     robust : bool
         Scale each step down to at most three times the median size, so that a few bad values
         cannot make a mode. Where one factor dominates, the limit is its three standard deviations.

@@ -7,11 +7,12 @@ from typing import Any
 
 import xarray as xr
 
-from xrfactor._arguments import integer_or_one_of
+from xrfactor._arguments import integer_or_one_of, is_duration
 from xrfactor._labels.geometry import geometry
 from xrfactor._labels.grid import Grid
 from xrfactor._labels.ingest import Input, read_input
 from xrfactor._labels.regressors import Baseline, parse_baseline
+from xrfactor._labels.time.durations import halflife_in_steps
 from xrfactor._labels.weights import Weights, cell_groups, describe_weights
 from xrfactor._linalg.moments import Scaling
 from xrfactor._statistics.design import DesignMatrix
@@ -93,11 +94,17 @@ def pose(
     regressors: Any,
     progress: Any,
     cache: Any,
+    halflife: Any,
     **without_labels: Any,
 ) -> Problem:
     """From the arguments of `xrfactor.fit`. No value of the data is read."""
-    settings = parse_settings(n_factors, **without_labels)
+    needs_dates = isinstance(halflife, str) or is_duration(halflife)
+    settings = parse_settings(
+        n_factors, halflife=None if needs_dates else halflife, **without_labels
+    )
     inputs = read_input(data, dim, member_dim, pairing, progress=progress, cache=cache)
+    if needs_dates:
+        settings = replace(settings, halflife=halflife_in_steps(halflife, inputs.time))
     if isinstance(n_factors, Mapping):
         settings = _with_axes(settings, n_factors, inputs.grid)
     group_labels = None

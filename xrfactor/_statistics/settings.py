@@ -86,7 +86,7 @@ def _parse_halflife(halflife: Any) -> float | None:
     if halflife is None:
         return None
     if not is_number(halflife):
-        raise TypeError(f"halflife is a number of time steps, not {halflife!r}.")
+        raise TypeError(f"halflife is a number of time steps or a duration, not {halflife!r}.")
     if not halflife > 0:
         raise ValueError(f"halflife must be a positive number of time steps, not {halflife!r}.")
     return float(halflife) if np.isfinite(halflife) else None
