@@ -4,18 +4,14 @@ For a row that has the cells o and the gaps g, each method uses the marginal Sig
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._covariance.entries import CellMatrix
 from xrfactor._passes.rows import Rows
-
-# Draws (cells, count) values of unit variance.
-NoiseSampler: TypeAlias = Callable[[np.random.Generator, int], Array]
 
 
 class Score(NamedTuple):

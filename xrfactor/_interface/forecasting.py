@@ -21,7 +21,7 @@ from xrfactor._labels.time.reading import like_axis
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.memory import require_memory
 from xrfactor._statistics.forecast.baseline_error import BaselineError
-from xrfactor._statistics.forecast.forecaster import Forecaster, Predictive, residual_noise
+from xrfactor._statistics.forecast.forecaster import Forecaster, Predictive
 from xrfactor._statistics.forecast.origin import Origin
 
 BY_LEAD = "steps ahead"
@@ -139,7 +139,7 @@ class Forecast:
         require_memory(
             8.0 * 3 * size, f"Simulating {size:,.0f} values", "Ask for fewer paths or steps."
         )
-        noise = residual_noise(estimate.covariance, estimate.factor_weights)
+        noise = estimate.residual_noise
         values = self.predictive.paths(noise, rng, n_paths)
         if error := self._baseline_error():
             error.add_to(values, noise, rng)

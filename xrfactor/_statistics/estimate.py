@@ -13,6 +13,7 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._covariance.protocol import Covariance
+from xrfactor._covariance.residual_noise import ResidualNoise
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.rowwise import RowRegression
 from xrfactor._statistics.design import Regression
@@ -160,6 +161,10 @@ class Estimate:
             covariance=covariance,
             squared_correlation=arx.squared_correlation if arx else _ASSUMED_SQUARED_CORRELATION,
         )
+
+    @cached_property
+    def residual_noise(self) -> ResidualNoise:
+        return ResidualNoise(self.covariance, self.factor_weights)
 
     @property
     def origin(self) -> Origin:

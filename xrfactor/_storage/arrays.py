@@ -179,6 +179,8 @@ def table(n_axes: int) -> list[StoredArray]:
             "slope on the factors' shocks", _pattern_power),
         row("innovation_variance", "arx.variance", cells, BY_CELL,
             "variance of own shocks", 2),
+        row("innovation_root", "arx.missed", modes, BY_CELL,
+            "root of the part of own shocks that cells share", 1),
     ]
     # fmt: on
 

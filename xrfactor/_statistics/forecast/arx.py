@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.dense import scaled_inverse
+from xrfactor._linalg.dense import root_of, scaled_inverse
 from xrfactor._linalg.lag_one import (
     CellSums,
     FactorSums,
@@ -42,6 +42,7 @@ _PRIOR_PAIRS = 3  # the pooled phi always counts as much as so many of a cell's 
 _NEARLY = 1.005  # of the best squared error: a random walk this good marks levels that wander
 _CLEAR_GAIN = 1.03  # by which slopes must then lower the squared error, as they are often spurious
 _LEAST_VARIANCE = 1e-3  # of the innovation's: no cell follows the factors' shocks exactly
+_LEAST_OF_NOISE = 0.5  # of the cell's noise variance, if that is the lower floor
 _SAMPLED_VALUES = 2**18  # 2 MiB, which the first pass carries along at no cost
 _FEWEST_SAMPLED = 16  # cells, so that no single one chooses the penalties
 _MOST_SAMPLED = 128  # cells; they choose only two numbers
@@ -59,6 +60,7 @@ class Arx:
     inflation: float  # of variances, for the coefficients that were fitted
     change_variance: float  # the mean of |y[t] - y[t - 1]|**2 in the scaled space
     squared_correlation: float  # the residuals' mean one, between cells
+    missed: Array | None = None  # (cells, modes): a root of the part of `variance` that cells share
 
     @property
     def solved(self) -> "Arx":
@@ -239,6 +241,18 @@ class ArxEstimator:
         shocks = x.later - shared - shared.T + transition @ x.earlier @ transition.T
         return on_later - on_earlier @ transition.T, shocks
 
+    def _missed(self, phi: Array, slopes: Array, own_squares: Array) -> Array:
+        """A root of sum w m m.T for m = (b by least squares - b) @ x[t - 1].
+
+        The ridge leaves m in each cell's own innovation, but it is as smooth as the factors.
+        """
+        y = self._sums.cells
+        inner = self._sums.factors.earlier
+        on_earlier = y.later_on_earlier - phi[:, None] * y.earlier_on_earlier
+        root = (on_earlier @ scaled_inverse(inner) - slopes) @ root_of(inner) * self.varies[:, None]
+        squares = np.maximum((root**2).sum(1), np.finfo(float).tiny)
+        return root * np.sqrt(np.minimum(own_squares, squares) / squares)[:, None]
+
     @cached_property
     def solved(self) -> Arx:
         """Variances are inflated by (n + k) / (n - k), for k coefficients from n pairs."""
@@ -256,9 +270,14 @@ class ArxEstimator:
         cross, shocks = self._innovation_on_shocks(phi)
         response = cross @ scaled_inverse(shocks) * self.varies[:, None]
         squares = np.maximum(_squared_errors(sums, phi, slopes), 0)
-        own_squares = np.maximum(squares - (response * cross).sum(1), _LEAST_VARIANCE * squares)
+        # On a smooth curve the noise is smaller still, and a floor above it would break hedges.
+        least = np.minimum(
+            _LEAST_VARIANCE * squares, _LEAST_OF_NOISE * self.noise * sums.weight_sum
+        )
+        own_squares = np.maximum(squares - (response * cross).sum(1), least)
         dof_used = 1 + self.n_regressors + r / (1 + ridge)
         inflation = (n_effective + dof_used) / max(n_effective - dof_used, 1)
+        missed = self._missed(phi, slopes, own_squares) * np.sqrt(inflation / sums.weight_sum)
         return Arx(
             persistence=phi,
             factor_slopes=slopes,
@@ -267,6 +286,7 @@ class ArxEstimator:
             inflation=inflation,
             change_variance=self.change_variance,
             squared_correlation=self.squared_correlation,
+            missed=missed,
         )
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from xrfactor._common import Array
-from xrfactor._covariance.protocol import NoiseSampler
+from xrfactor._covariance.residual_noise import ResidualNoise
 from xrfactor._linalg.dense import root_of
 from xrfactor._linalg.pairs import Timeline, effective_sample_size
 from xrfactor._passes.memory import require_memory
@@ -351,7 +351,7 @@ class FactorPredictive:
         n_summed = np.arange(1, self.steps + 1)[:, None] if self.cumulative else 1
         return np.maximum(common, 0) + n_summed * self.noise_variance
 
-    def paths(self, noise: NoiseSampler, rng: np.random.Generator, count: int) -> Array:
+    def paths(self, noise: ResidualNoise, rng: np.random.Generator, count: int) -> Array:
         p, r = self.patterns.shape
         shock_root = root_of(self.dynamics.innovation)
         noise_std = np.sqrt(self.noise_variance)
@@ -362,5 +362,5 @@ class FactorPredictive:
                 state = self.dynamics.companion @ state
                 state[:r] += shock_root @ rng.standard_normal((r, count))
                 common = (self.patterns @ state[:r]).T
-                out[:, member, lead] = common + noise(rng, count).T * noise_std
+                out[:, member, lead] = common + noise.draw(rng, count).T * noise_std
         return np.cumsum(out, axis=2, out=out) if self.cumulative else out

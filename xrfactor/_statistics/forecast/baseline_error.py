@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._covariance.protocol import NoiseSampler
+from xrfactor._covariance.residual_noise import ResidualNoise
 from xrfactor._linalg.dense import root_of, scaled_inverse, unpacked
 from xrfactor._linalg.pairs import effective_sample_size
 from xrfactor._statistics.coefficient_errors import CoefficientErrors
@@ -107,7 +107,7 @@ class BaselineError:
             total = total + (root**2).sum(-1, keepdims=True) * pattern**2
         return np.maximum(total, 0)
 
-    def add_to(self, paths: Array, noise: NoiseSampler, rng: np.random.Generator) -> None:
+    def add_to(self, paths: Array, noise: ResidualNoise, rng: np.random.Generator) -> None:
         """Give each of the (count, members, steps, cells) paths one draw of delta."""
         estimate = self.errors.estimate
         count = len(paths)
@@ -124,7 +124,7 @@ class BaselineError:
             draws = rng.standard_normal((count, root.shape[-1]))
             paths += np.einsum("ijk,lk->lij", root, draws)[..., None] * pattern
         for column in root_of(self._of_noise).T:
-            add(np.outer(column, np.sqrt(estimate.left_variance)), noise(rng, count).T)
+            add(np.outer(column, np.sqrt(estimate.left_variance)), noise.draw(rng, count).T)
         if estimate.record_errors is not None:
             covariances = unpacked(estimate.record_errors.covariances, self.errors.n_known)
             variances, eigenvectors = np.linalg.eigh(covariances)

@@ -3,8 +3,8 @@
     y[t + 1] = diag(phi) y[t] + B x[t] + P (H[0] x[t] + H[1] x[t - 1] + ...) + R v + u
 
 Here x = W.T y are the factors and P their patterns. phi and B are each cell's ARX(1) fit
-(`arx.py`), and H is what the factors' higher lags add. v is standard normal, and u has a diagonal
-covariance.
+(`arx.py`), and H is what the factors' higher lags add. v is standard normal, and u is each cell's
+own shock.
 
 So a forecast's errors have a common part, of low rank, which the whole transition carries on. The
 rest only decays in its own cell, by phi: it hardly shows in the factors.
@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._covariance.protocol import NoiseSampler
+from xrfactor._covariance.residual_noise import ResidualNoise
 from xrfactor._linalg.dense import root_of
 from xrfactor._linalg.lag_one import factor_sums
 from xrfactor._linalg.pairs import Timeline, effective_sample_size, time_blocks
@@ -58,6 +58,16 @@ class Transition:
     shocks: Array  # R, (cells, modes)
     variance: Array  # of u, (cells,)
     lasting: float  # the variance that the coefficients' error adds at every step, over a shock's
+    missed: Array  # (cells, k): a root of the part of u that cells share
+
+    @cached_property
+    def unshared_std(self) -> Array:
+        return np.sqrt(np.maximum(self.variance - (self.missed**2).sum(1), 0))
+
+    def own_shocks(self, noise: ResidualNoise, rng: np.random.Generator, count: int) -> Array:
+        """(cells, count) draws of u."""
+        unshared = self.unshared_std[:, None] * noise.draw(rng, count)
+        return unshared + self.missed @ rng.standard_normal((self.missed.shape[1], count))
 
     def advance(self, maps: Array, past: Array) -> tuple[Array, Array]:
         """The next (cells, k) maps without their shocks, and the next `past`.
@@ -253,6 +263,7 @@ def fit_transition(
         variance=arx.variance,
         # 1 / n from the mean, and as much from phi.
         lasting=2 / effective_sample_size(timeline.lag_one_pairs.weight),
+        missed=arx.response[:, :0] if arx.missed is None else arx.missed,
     )
     return _stable(transition, largest_root(timeline))
 
@@ -419,7 +430,7 @@ class FieldPredictive:
             own + carried * start.variance for start in self._starts
         )
 
-    def paths(self, noise: NoiseSampler, rng: np.random.Generator, count: int) -> Array:
+    def paths(self, noise: ResidualNoise, rng: np.random.Generator, count: int) -> Array:
         """The coefficients' error is a drift: one more shock for each path, added at every step."""
         transition = self.transition
         p, r = transition.shocks.shape
@@ -427,11 +438,11 @@ class FieldPredictive:
 
         def shocks() -> tuple[Array, Array]:
             common = transition.shocks @ rng.standard_normal((r, count))
-            return common, np.sqrt(transition.variance)[:, None] * noise(rng, count)
+            return common, transition.own_shocks(noise, rng, count)
 
         for member, start in enumerate(self._starts):
             common = start.root @ rng.standard_normal((start.root.shape[1], count))
-            own = np.sqrt(start.variance)[:, None] * noise(rng, count)
+            own = np.sqrt(start.variance)[:, None] * noise.draw(rng, count)
             past = transition.no_past(count)
             common_drift, own_drift = (np.sqrt(transition.lasting) * each for each in shocks())
             for lead in range(-start.wait, self.steps):

@@ -5,8 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._covariance.protocol import Covariance, NoiseSampler
-from xrfactor._linalg.dense import scaled_inverse
+from xrfactor._covariance.residual_noise import ResidualNoise
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.forecast.autoregression import (
     Autoregression,
@@ -16,8 +15,6 @@ from xrfactor._statistics.forecast.autoregression import (
 )
 from xrfactor._statistics.forecast.field import FieldPredictive, Transition, fit_transition
 from xrfactor._statistics.forecast.origin import Origin
-
-_NOTHING_LEFT = 1e-12  # of a cell's variance: the factors determine it but for rounding
 
 
 class Predictive(Protocol):
@@ -35,29 +32,8 @@ class Predictive(Protocol):
     def variances(self) -> Array:
         """The variances of their errors."""
 
-    def paths(self, noise: NoiseSampler, rng: np.random.Generator, count: int) -> Array:
+    def paths(self, noise: ResidualNoise, rng: np.random.Generator, count: int) -> Array:
         """(count, members, steps, cells) draws, with those means and variances."""
-
-
-def residual_noise(covariance: Covariance, weights: Array) -> NoiseSampler:
-    """Noise that is correlated as the model's cells are, once the factors W.T y are known.
-
-    For y ~ N(0, Sigma) it is y - Sigma W inv(W.T Sigma W) W.T y, over its standard deviations.
-    """
-    cross = covariance.times(weights)
-    slopes = cross @ scaled_inverse(weights.T @ cross)
-    whole = np.nan_to_num(covariance.variances())
-    left = whole - (slopes * cross).sum(1)
-    is_determined = left <= _NOTHING_LEFT * whole
-    std = np.sqrt(np.where(is_determined, 1, left))[:, None]
-
-    def draw(rng: np.random.Generator, count: int) -> Array:
-        values = covariance.sample(rng, count)
-        values = (values - slopes @ (weights.T @ values)) / std
-        values[is_determined] = rng.standard_normal((is_determined.sum(), count))
-        return values
-
-    return draw
 
 
 class Forecaster(NamedTuple):

@@ -1,0 +1,42 @@
+"""Noise of unit variance that is correlated as a model's cells are, once its factors are known.
+
+For y ~ N(0, Sigma) and factors W.T y, it is y - S W.T y over its standard deviations, with the
+slopes S = Sigma W inv(W.T Sigma W). A cell that the factors determine gets independent noise.
+"""
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._covariance.protocol import Covariance
+from xrfactor._linalg.dense import scaled_inverse
+
+_NOTHING_LEFT = 1e-12  # of a cell's variance: the factors determine it but for rounding
+
+
+class ResidualNoise:
+    """Its draws, and products with its correlation matrix."""
+
+    def __init__(self, covariance: Covariance, weights: Array) -> None:
+        self._covariance = covariance
+        self._weights = weights
+        self._cross = covariance.times(weights)
+        self._slopes = self._cross @ scaled_inverse(weights.T @ self._cross)
+        whole = np.nan_to_num(covariance.variances())
+        left = whole - (self._slopes * self._cross).sum(1)
+        self._is_determined = left <= _NOTHING_LEFT * whole
+        self._std = np.sqrt(np.where(self._is_determined, 1, left))[:, None]
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """(cells, count)."""
+        values = self._covariance.sample(rng, count)
+        values = (values - self._slopes @ (self._weights.T @ values)) / self._std
+        values[self._is_determined] = rng.standard_normal((self._is_determined.sum(), count))
+        return values
+
+    def covariance_times(self, std: Array, vectors: Array) -> Array:
+        """The covariance of `std` times this noise, times (cells, k) vectors."""
+        is_determined = self._is_determined[:, None]
+        vectors = vectors * std[:, None]
+        scaled = np.where(is_determined, 0, vectors / self._std)
+        product = self._covariance.times(scaled) - self._slopes @ (self._cross.T @ scaled)
+        return np.where(is_determined, vectors, product / self._std) * std[:, None]
