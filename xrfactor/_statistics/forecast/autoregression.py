@@ -307,6 +307,7 @@ class FactorPredictive:
     noise_variance: Array  # of what the factors leave
     steps: int
     cumulative: bool = False
+    shock_share: float = 1.0  # of the variance of the shocks and the noise after the origin
 
     @cached_property
     def _starts(self) -> list[_FactorState]:
@@ -320,7 +321,7 @@ class FactorPredictive:
         size = len(companion)
         transition = np.block([[companion, np.zeros((size, r))], [companion[:r], np.eye(r)]])
         entry = np.vstack([np.eye(size, r), np.eye(r)])
-        shock = entry @ self.dynamics.innovation @ entry.T
+        shock = self.shock_share * entry @ self.dynamics.innovation @ entry.T
         wanted = slice(size, None) if self.cumulative else slice(r)
         means = np.zeros((len(self._starts), self.steps, r))
         covariances = np.zeros((*means.shape, r))
@@ -349,12 +350,17 @@ class FactorPredictive:
             for of_member in self._by_lead.covariance
         ]
         n_summed = np.arange(1, self.steps + 1)[:, None] if self.cumulative else 1
-        return np.maximum(common, 0) + n_summed * self.noise_variance
+        return np.maximum(common, 0) + n_summed * self.shock_share * self.noise_variance
+
+    def covariance_times(self, noise: ResidualNoise, vectors: Array) -> Array:
+        common = self.patterns @ (self._by_lead.covariance[:, -1] @ (self.patterns.T @ vectors))
+        noise_std = np.sqrt(self.steps * self.shock_share * self.noise_variance)
+        return common + noise.covariance_times(noise_std, vectors)
 
     def paths(self, noise: ResidualNoise, rng: np.random.Generator, count: int) -> Array:
         p, r = self.patterns.shape
-        shock_root = root_of(self.dynamics.innovation)
-        noise_std = np.sqrt(self.noise_variance)
+        shock_root = root_of(self.shock_share * self.dynamics.innovation)
+        noise_std = np.sqrt(self.shock_share * self.noise_variance)
         out = np.empty((count, len(self._starts), self.steps, p))
         for member, (mean, covariance) in enumerate(self._starts):
             state = mean[:, None] + root_of(covariance) @ rng.standard_normal((len(mean), count))

@@ -107,27 +107,52 @@ class BaselineError:
             total = total + (root**2).sum(-1, keepdims=True) * pattern**2
         return np.maximum(total, 0)
 
+    def _net(self, slopes: Array, leads: slice = slice(None)) -> Array:
+        """The errors that come from these errors of the cells' slopes, (terms, cells)."""
+        own = slice(len(slopes))
+        ahead = self._summed(self.ahead)[:, leads, own] @ slopes
+        return ahead - self._carried[:, leads] * (self.last[..., own] @ slopes)
+
+    def _noise_roots(self) -> Iterator[Array]:
+        """The columns, (terms, cells), of a root of the covariance of the noise's part of delta."""
+        std = np.sqrt(self.errors.estimate.left_variance)
+        return (np.outer(column, std) for column in root_of(self._of_noise).T if column.any())
+
+    def _record_roots(self) -> Iterator[Array]:
+        """The same for the gaps' part."""
+        if (record := self.errors.estimate.record_errors) is not None:
+            variances, eigenvectors = np.linalg.eigh(
+                unpacked(record.covariances, self.errors.n_known)
+            )
+            yield from (eigenvectors * np.sqrt(np.maximum(variances, 0))[:, None]).T
+
+    def covariance_times(self, noise: ResidualNoise, vectors: Array) -> Array:
+        """The last lead's covariance times (cells, k) vectors: (members or 1, cells, k)."""
+        last = slice(-1, None)
+        total = np.zeros((1, *vectors.shape))
+        for pattern, root in self._of_factors():
+            variance = (root[:, -1] ** 2).sum(-1)[:, None, None]
+            total = total + variance * np.outer(pattern, pattern @ vectors)
+        for slopes in self._noise_roots():
+            stds = self._net(slopes, last)[:, 0]
+            total = total + [noise.covariance_times(each, vectors) for each in stds]
+        for slopes in self._record_roots():
+            total = total + self._net(slopes, last).swapaxes(1, 2) ** 2 * vectors
+        return total
+
     def add_to(self, paths: Array, noise: ResidualNoise, rng: np.random.Generator) -> None:
         """Give each of the (count, members, steps, cells) paths one draw of delta."""
-        estimate = self.errors.estimate
         count = len(paths)
-        ahead = self._summed(self.ahead)
 
         def add(slopes: Array, draws: Array) -> None:
-            """One column of a root of delta's covariance, (terms, cells), times its draws."""
-            own = slice(len(slopes))
-            net = ahead[..., own] @ slopes - self._carried * (self.last[..., own] @ slopes)
+            net = self._net(slopes)
             for path, of_cells in zip(paths, draws, strict=True):
                 path += net * of_cells
 
         for pattern, root in self._of_factors():
             draws = rng.standard_normal((count, root.shape[-1]))
             paths += np.einsum("ijk,lk->lij", root, draws)[..., None] * pattern
-        for column in root_of(self._of_noise).T:
-            add(np.outer(column, np.sqrt(estimate.left_variance)), noise.draw(rng, count).T)
-        if estimate.record_errors is not None:
-            covariances = unpacked(estimate.record_errors.covariances, self.errors.n_known)
-            variances, eigenvectors = np.linalg.eigh(covariances)
-            roots = eigenvectors * np.sqrt(np.maximum(variances, 0))[:, None]
-            for column in roots.T:
-                add(column, rng.standard_normal((count, len(roots))))
+        for slopes in self._noise_roots():
+            add(slopes, noise.draw(rng, count).T)
+        for slopes in self._record_roots():
+            add(slopes, rng.standard_normal((count, slopes.shape[1])))

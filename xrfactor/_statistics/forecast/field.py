@@ -10,6 +10,7 @@ So a forecast's errors have a common part, of low rank, which the whole transiti
 rest only decays in its own cell, by phi: it hardly shows in the factors.
 """
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -81,6 +82,16 @@ class Transition:
             added = np.nan_to_num(np.einsum("lij,ljk->ik", self.higher_lags, factors))
             maps = maps + self.patterns @ added
         return maps, factors[:-1]
+
+    def onward(
+        self, maps: Array, n_leads: int, past: Array | None = None, *, is_shock: bool = False
+    ) -> Iterator[Array]:
+        """The maps at each lead. A shock is there at the first."""
+        past = self.no_past(maps.shape[1]) if past is None else past
+        for lead in range(n_leads):
+            if lead or not is_shock:
+                maps, past = self.advance(maps, past)
+            yield maps
 
     def no_past(self, count: int) -> Array:
         return np.zeros((len(self.higher_lags) - 1, self.weights.shape[1], count))
@@ -328,6 +339,7 @@ class FieldPredictive:
     unrotate: Array  # their factors times this are the transition's
     steps: int
     cumulative: bool = False
+    shock_share: float = 1.0  # of the shocks' variance after the origin
 
     def _start(self, member: int) -> _FieldState:
         """At the last step: a filter through the last maps, from the climate."""
@@ -351,8 +363,9 @@ class FieldPredictive:
             earlier = factors[timeline.present.ravel()][row - 1 - np.arange(len(state.past))]
             state = state._replace(past=(earlier @ self.unrotate)[..., None])
         to_next = np.diff(np.append(timeline.ticks[steps], timeline.ticks[-1]))
-        # Blank steps at the end are more leads, except that a running sum must not start in them.
-        wait = 0 if self.cumulative or to_next[-1] > LONGEST_HOLE else int(to_next[-1])
+        # Blank steps at the end are more leads, unless those are summed or have other shocks.
+        are_leads = not self.cumulative and self.shock_share == 1
+        wait = int(to_next[-1]) if are_leads and to_next[-1] <= LONGEST_HOLE else 0
         to_next[-1] -= wait
         for values, distance in zip(start.maps[member, used], to_next, strict=True):
             if distance > LONGEST_HOLE:
@@ -379,15 +392,8 @@ class FieldPredictive:
     def _onward(
         self, maps: Array, past: Array | None = None, *, is_shock: bool = False
     ) -> Iterator[Array]:
-        """The maps at each lead, or their running sums. A shock is there at the first lead."""
-
-        def each_lead(maps: Array, past: Array) -> Iterator[Array]:
-            for lead in range(self._n_leads):
-                if lead or not is_shock:
-                    maps, past = self.transition.advance(maps, past)
-                yield maps
-
-        leads = each_lead(maps, self.transition.no_past(maps.shape[1]) if past is None else past)
+        """The maps at each lead, or their running sums."""
+        leads = self.transition.onward(maps, self._n_leads, past, is_shock=is_shock)
         return accumulate(leads) if self.cumulative else leads
 
     def anomalies(self) -> Array:
@@ -411,7 +417,8 @@ class FieldPredictive:
             total = total + response
             of_responses.append(squares(response))
             of_their_sums.append(squares(total))
-        shocks = np.cumsum(of_responses, axis=0) + self.transition.lasting * np.array(of_their_sums)
+        shocks = self.shock_share * np.cumsum(of_responses, axis=0)
+        shocks += self.transition.lasting * np.array(of_their_sums)
         return self._wanted(
             shocks + list(map(squares, self._onward(start.root))) for start in self._starts
         )
@@ -423,12 +430,42 @@ class FieldPredictive:
         transition = self.transition
         response = transition.persistence ** np.arange(self._n_leads)[:, None]
         response = np.cumsum(response, axis=0) if self.cumulative else response
-        own = np.cumsum(response**2, axis=0) + transition.lasting * np.cumsum(response, axis=0) ** 2
+        own = self.shock_share * np.cumsum(response**2, axis=0)
+        own += transition.lasting * np.cumsum(response, axis=0) ** 2
         own *= transition.variance
         carried = (response * transition.persistence) ** 2
         return self._common_variances() + self._wanted(
             own + carried * start.variance for start in self._starts
         )
+
+    def covariance_times(self, noise: ResidualNoise, vectors: Array) -> Array:
+        """The same sums as in `variances`, of whole matrices."""
+        transition = self.transition
+
+        def of_root(root: Array) -> Array:
+            return root @ (root.T @ vectors)
+
+        def of_shock(common: Array, own: Array) -> Array:
+            """For one whose common part has this root, and whose u is multiplied by `own`."""
+            unshared = noise.covariance_times(own * transition.unshared_std, vectors)
+            return of_root(common) + of_root(own[:, None] * transition.missed) + unshared
+
+        responses = np.cumsum(transition.persistence ** np.arange(self.steps)[:, None], axis=0)
+        product = np.zeros(vectors.shape)
+        total = 0 * transition.shocks
+        for root, own in zip(
+            self._onward(transition.shocks, is_shock=True), responses, strict=True
+        ):
+            product += self.shock_share * of_shock(root, own)
+            total = total + root
+        product += transition.lasting * of_shock(total, responses.sum(0))
+        out = np.stack([product] * len(self._starts))
+        for of_member, start in zip(out, self._starts, strict=True):
+            if start.variance.any() or start.root.size:
+                carried = responses[-1] * transition.persistence * np.sqrt(start.variance)
+                of_member += of_root(deque(self._onward(start.root), maxlen=1)[0])
+                of_member += noise.covariance_times(carried, vectors)
+        return out
 
     def paths(self, noise: ResidualNoise, rng: np.random.Generator, count: int) -> Array:
         """The coefficients' error is a drift: one more shock for each path, added at every step."""
@@ -447,7 +484,7 @@ class FieldPredictive:
             common_drift, own_drift = (np.sqrt(transition.lasting) * each for each in shocks())
             for lead in range(-start.wait, self.steps):
                 common, past = transition.advance(common, past)
-                common_shock, own_shock = shocks()
+                common_shock, own_shock = (np.sqrt(self.shock_share) * each for each in shocks())
                 common += common_shock + common_drift
                 own = transition.persistence[:, None] * own + own_shock + own_drift
                 out[:, member, max(lead, 0)] = (common + own).T

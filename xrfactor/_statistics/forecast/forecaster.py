@@ -32,6 +32,9 @@ class Predictive(Protocol):
     def variances(self) -> Array:
         """The variances of their errors."""
 
+    def covariance_times(self, noise: ResidualNoise, vectors: Array) -> Array:
+        """For running sums: the last one's error covariance times (cells, k), for each member."""
+
     def paths(self, noise: ResidualNoise, rng: np.random.Generator, count: int) -> Array:
         """(count, members, steps, cells) draws, with those means and variances."""
 
@@ -42,14 +45,28 @@ class Forecaster(NamedTuple):
     estimate: Estimate
     dynamics: Autoregression | Transition
 
-    def predictive(self, origin: Origin, steps: int, *, cumulative: bool = False) -> Predictive:
+    def predictive(
+        self, origin: Origin, steps: int, *, cumulative: bool = False, shock_share: float = 1.0
+    ) -> Predictive:
         estimate, dynamics = self
         if isinstance(dynamics, Transition):
             return FieldPredictive(
-                dynamics, origin, estimate.projector, estimate.unrotate, steps, cumulative
+                dynamics,
+                origin,
+                estimate.projector,
+                estimate.unrotate,
+                steps,
+                cumulative,
+                shock_share,
             )
         return FactorPredictive(
-            dynamics, origin, estimate.patterns, estimate.left_variance, steps, cumulative
+            dynamics,
+            origin,
+            estimate.patterns,
+            estimate.left_variance,
+            steps,
+            cumulative,
+            shock_share,
         )
 
     @property
