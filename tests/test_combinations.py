@@ -61,6 +61,9 @@ def results(model, data, options):
             "fill_error": model.fill_error(data),
             "across_time": model.fill(data, across_time=True),
             "forecast": model.forecast(**ahead).rename(time="future"),
+            "recent_error": model.forecast_error(data=data, covariance="recent", **ahead).rename(
+                time="future"
+            ),
             "forecast_error": model.forecast_error(**ahead).rename(time="future"),
         }
     )

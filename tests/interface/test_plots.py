@@ -56,6 +56,20 @@ def test_factors_scree_and_one_cells_forecast(field):
     assert_allclose(past.get_ydata(), field[-50:, 2, 1])
 
 
+def test_the_forecasts_band_can_follow_the_latest_shocks(field):
+    model = field.factor.fit(2)
+    cell = {"lat": 20, "lon": 10}
+    ahead = {"data": model.mean + 5 * (field - model.mean), "covariance": "recent"}
+    for sel in cell, None:
+        ax = plt.subplots()[1]
+        model.plot.forecast(1, sel=sel, ax=ax, **ahead)
+        model.plot.forecast(1, sel=sel, ax=(other := plt.subplots()[1]), data=ahead["data"])
+        recent, fitted = (
+            np.ptp(each.collections[0].get_paths()[0].vertices[:, 1]) for each in (ax, other)
+        )
+        assert recent > 2 * fitted
+
+
 def test_backtest(field):
     result = field.factor.backtest(70)
     assert_allclose(

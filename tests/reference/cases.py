@@ -89,6 +89,14 @@ def across_time(noise):
     return run
 
 
+def risk_of_a_book():
+    data = many_gaps()
+    model = xrfactor.fit(data, 3, noise="correlated")
+    book = model.loadings.sum("mode")
+    found = {kind: model.risk(book, 5, dynamics=kind) for kind in ("ar", "field")}
+    return {f"{name} {kind}": each[name] for kind, each in found.items() for name in each}
+
+
 def rotated(**how):
     def run():
         data = with_land(grid())
@@ -250,6 +258,7 @@ CASES = {
     "gaps on a wide grid": on_a_wide_grid(lambda: inputs.scattered(grid(40, (95, 95)))),
     "local noise on a wide grid": on_a_wide_grid(lambda: grid(60, (47, 47)), noise="local"),
     **{f"across time, {noise}": across_time(noise) for noise in ("grouped", "local")},
+    "risk": risk_of_a_book,
     "an open cycle": fitted(lambda: grid(70, freq="D"), 3, seasonal=2, halflife=30),
     "varimax": rotated(),
     "scaled varimax": rotated(scaled=True),

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xrfactor._arguments import flag, integer
+from xrfactor._arguments import flag, integer, one_of
 from xrfactor._common import Array, warn
 from xrfactor._interface.filling import WITHOUT_COEFFICIENTS
-from xrfactor._interface.recent import read_recent
+from xrfactor._interface.recent import Recent, read_recent
 from xrfactor._labels.coords import coords_within
-from xrfactor._labels.options import MOST_STEPS, parse_dynamics
+from xrfactor._labels.options import MOST_STEPS, parse_dynamics, parse_tails
 from xrfactor._labels.regressors import When, when_of
 from xrfactor._labels.state import State, counting
 from xrfactor._labels.time.axis import TimeAxis, stamps_along
@@ -22,10 +22,19 @@ from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.memory import require_memory
 from xrfactor._statistics.forecast.baseline_error import BaselineError
 from xrfactor._statistics.forecast.forecaster import Forecaster, Predictive
-from xrfactor._statistics.forecast.origin import Origin
+from xrfactor._statistics.forecast.origin import RECENT_STEPS, Origin
+from xrfactor._statistics.forecast.recent import (
+    N_SHOCKS,
+    RecentPredictive,
+    RecentShocks,
+    recent_shocks,
+)
+from xrfactor._statistics.forecast.tails import path_scales
 
 BY_LEAD = "steps ahead"
+COVARIANCES = ("fitted", "recent")
 _CLEARLY_WORSE = 1.1
+_FEW_SHOCKS = 10  # they carry half of the recent covariance's weight
 _TRUE_OF_ANY_TIME = ("standard_name", "long_name", "units", "calendar", "axis")
 
 
@@ -40,6 +49,8 @@ class Request(NamedTuple):
     data: Any
     regressors: Any
     cumulative: Any
+    covariance: Any = "fitted"
+    training: Any = None  # the fitted data, if the model holds it
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +140,19 @@ class Forecast:
         error = np.sqrt(self.predictive.variances() + self._baseline_variances())
         return self._label(error, "forecast_error", "standard error of the forecast")
 
-    def paths(self, n_paths: Any, seed: Any) -> Any:
+    def last_mean(self) -> Array:
+        """At the last step, (members, cells), with 0 on masked cells."""
+        return np.nan_to_num((self._baseline() + self.predictive.anomalies())[:, -1])
+
+    def last_covariance_times(self, vectors: Array) -> Array:
+        """For running sums: the last one's error covariance times (cells, k), for each member."""
+        noise = self.state.estimate.residual_noise
+        product = self.predictive.covariance_times(noise, vectors)
+        error = self._baseline_error()
+        return product + error.covariance_times(noise, vectors) if error else product
+
+    def paths(self, n_paths: Any, seed: Any, tails: Any) -> Any:
+        tails = parse_tails(tails)
         n_paths = integer("n_paths", n_paths, 1)
         rng = np.random.default_rng(integer("seed", seed, 0))
         state = self.state
@@ -143,6 +166,11 @@ class Forecast:
         values = self.predictive.paths(noise, rng, n_paths)
         if error := self._baseline_error():
             error.add_to(values, noise, rng)
+        if tails is not None:
+            mean = self.predictive.anomalies()
+            values -= mean
+            values *= path_scales(tails, rng, n_paths)[:, None, None, None]
+            values += mean
         values += baseline  # NaN on masked cells
         path = state.grid.name("path")
         dims = (path, *self.time.dims)
@@ -205,10 +233,26 @@ def _parse_times(state: State, steps: Any, times: Any) -> tuple[int, Any]:
     return integer("The number of times", len(times), 1, MOST_STEPS), times
 
 
+def _shocks_of(chosen: Forecaster, recent: Recent) -> RecentShocks:
+    shocks = recent_shocks(chosen, recent.anomalies, recent.timeline)
+    if shocks.n_shocks < _FEW_SHOCKS:
+        warn(
+            f'covariance="recent" found only {shocks.n_shocks} shocks in the data, so it is '
+            f"mostly the fitted one. Pass the last {N_SHOCKS + chosen.order + 1} steps as data=."
+        )
+    return shocks
+
+
 def make_forecast(state: State, request: Request) -> Forecast:
     settings = parse_dynamics(request.dynamics, request.order, request.max_order)
     steps, times = _parse_times(state, request.steps, request.times)
     cumulative = flag("cumulative", request.cumulative)
+    is_recent = one_of("covariance", request.covariance, COVARIANCES) == "recent"
+    if is_recent and request.data is None and request.training is None:
+        raise ValueError(
+            'covariance="recent" needs the latest steps, and a loaded model holds no data. Pass '
+            'the last 60 or more as data=, or use covariance="fitted".'
+        )
     chosen = state.forecaster(settings)
     if root := chosen.explosive_root:
         warn(
@@ -220,15 +264,25 @@ def make_forecast(state: State, request: Request) -> Forecast:
     p, r = state.estimate.loadings.shape
     n_bytes = 8.0 * steps * len(origin.timeline.present) * (4 * p + r * r)
     require_memory(n_bytes, f"A forecast of {steps:,} steps of {p:,} cells", "Ask for fewer steps.")
+    n_for_origin = max(RECENT_STEPS, 2 * chosen.order)
+    recent = None
+    if is_recent:
+        data = request.training if request.data is None else request.data
+        regressors = None if request.data is None else request.regressors
+        n_wanted = max(N_SHOCKS + chosen.order + 1, n_for_origin)
+        recent = read_recent(state, data, regressors, n_wanted, steps)
     if request.data is not None:
-        time, origin = read_recent(state, request.data, request.regressors, chosen.order, steps)
+        recent = recent or read_recent(state, request.data, request.regressors, n_for_origin, steps)
+        time = recent.time
+        origin = recent.origin(state.estimate.projector)
     coords = _future_coords(state, time, origin.timeline, steps, times)
-    return Forecast(
-        state,
-        request,
-        chosen,
-        chosen.predictive(origin, steps, cumulative=cumulative),
-        origin,
-        time,
-        coords,
-    )
+    if is_recent and recent is not None:
+        shocks = _shocks_of(chosen, recent)
+        fitted = chosen.predictive(
+            origin, steps, cumulative=cumulative, shock_share=1 - shocks.share
+        )
+        weights = state.estimate.factor_weights
+        predictive: Predictive = RecentPredictive(fitted, shocks, weights, steps, cumulative)
+    else:
+        predictive = chosen.predictive(origin, steps, cumulative=cumulative)
+    return Forecast(state, request, chosen, predictive, origin, time, coords)

@@ -14,6 +14,7 @@ from xrfactor._interface import applying, display, filling
 from xrfactor._interface.forecasting import Forecast, Request, make_forecast
 from xrfactor._interface.plots.model import ModelPlots
 from xrfactor._interface.resampling import bootstrap_intervals
+from xrfactor._interface.risk import risk
 from xrfactor._interface.signatures import options_of
 from xrfactor._labels.coords import described, units_product
 from xrfactor._labels.options import parse_rotation
@@ -356,17 +357,24 @@ class FactorModel(Generic[Data]):
         return make_forecast(self._state, request).field()
 
     @options_of(forecast)
-    def _forecast(self, steps: int, **options: Any) -> Forecast:
-        return make_forecast(self._state, Request(steps, **options))
+    def _forecast(self, steps: int, *, covariance: str = "fitted", **options: Any) -> Forecast:
+        request = Request(steps, **options, covariance=covariance, training=self._data)
+        return make_forecast(self._state, request)
 
     @options_of(forecast)
-    def forecast_error(self, steps: int = 1, **options: Any) -> Data:
+    def forecast_error(self, steps: int = 1, *, covariance: str = "fitted", **options: Any) -> Data:
         """The standard error of `forecast`, with the same arguments.
 
         It counts the innovations, the noise, and the error of a fitted trend, cycle and slopes.
         Only ``dynamics="field"`` adds the error of the dynamics themselves.
+
+        Parameters
+        ----------
+        covariance : {"fitted", "recent"}
+            With "recent", the shocks to come are a fifth like the fitted ones, and otherwise like
+            the last 60 of `data`, or of the training data.
         """
-        return self._forecast(steps, **options).error()
+        return self._forecast(steps, covariance=covariance, **options).error()
 
     @options_of(forecast)
     def forecast_factors(self, steps: int = 1, **options: Any) -> xr.DataArray:
@@ -374,8 +382,17 @@ class FactorModel(Generic[Data]):
         return self._forecast(steps, **options).factors()
 
     @options_of(forecast)
-    def simulate(self, steps: int = 1, n_paths: int = 100, seed: int = 0, **options: Any) -> Data:
-        """Gaussian scenarios, ``(path, time, *space)``.
+    def simulate(
+        self,
+        steps: int = 1,
+        n_paths: int = 100,
+        seed: int = 0,
+        *,
+        covariance: str = "fitted",
+        tails: float | None = None,
+        **options: Any,
+    ) -> Data:
+        """Scenarios, ``(path, time, *space)``.
 
         Their mean is `forecast` and their spread `forecast_error`. Their noise is correlated
         between cells as the noise model says.
@@ -388,10 +405,66 @@ class FactorModel(Generic[Data]):
             The number of scenarios.
         seed : int
             Seeds them.
+        covariance : {"fitted", "recent"}
+            As in `forecast_error`.
+        tails : float, optional
+            The degrees of freedom of Student's t, above 2. Each path gets one random scale, which
+            keeps the spread. By default the paths are Gaussian.
         **options
             As in `forecast`.
         """
-        return self._forecast(steps, **options).paths(n_paths, seed)
+        return self._forecast(steps, covariance=covariance, **options).paths(n_paths, seed, tails)
+
+    @options_of(forecast, only=("order", "max_order", "regressors"))
+    def risk(
+        self,
+        positions: Data,
+        steps: int = 1,
+        level: float = 0.99,
+        data: Data | None = None,
+        *,
+        covariance: str = "recent",
+        tails: float | None = 5,
+        dynamics: str = "ar",
+        **options: Any,
+    ) -> xr.Dataset:
+        """The risk of the profit ``(positions * field).sum()``, summed over the next steps.
+
+        It is for a model of changes or returns, and is what `simulate` gives with the same options
+        and endless paths.
+
+        Parameters
+        ----------
+        positions : DataArray or Dataset
+            The profit from a unit change in each cell. Other dimensions hold separate books. On
+            masked cells they must be 0 or NaN.
+        steps : int
+            How many steps the positions are held.
+        level : float
+            The probability that the loss stays within the value at risk.
+        data : DataArray or Dataset, optional
+            The latest steps: 60 and a few more. By default the training data.
+        covariance, tails, dynamics, **options
+            As in `simulate`.
+
+        Returns
+        -------
+        Dataset
+            ``std``, and as positive losses ``value_at_risk`` and ``expected_shortfall``, which is
+            the mean loss beyond it. ``contribution`` splits the variance along ``source``, among
+            the modes and the noise.
+        """
+        request = Request(
+            steps=steps,
+            dynamics=dynamics,
+            times=None,
+            data=data,
+            cumulative=True,
+            covariance=covariance,
+            training=self._data,
+            **options,
+        )
+        return risk(self._state, positions, request, level, tails)
 
     def rotate(self, scaled: bool = False, power: float = 1) -> "FactorModel[Data]":
         """The model with its loadings rotated, and its modes ordered by variance.

@@ -1,7 +1,7 @@
 """The end of newer data, as the origin of a forecast. Only its last steps are read."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,8 +12,14 @@ from xrfactor._labels.ingest import require_xarray
 from xrfactor._labels.regressors import when_of
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import TimeAxis, read_time_axis
+from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.blocks import refuse_infinities
-from xrfactor._statistics.forecast.origin import RECENT_STEPS, Origin, last_steps, start_from
+from xrfactor._statistics.forecast.origin import (
+    Origin,
+    Projector,
+    last_steps,
+    start_from,
+)
 
 
 def _with_time_first(state: State, data: Any) -> tuple[Any, tuple[Any, ...]]:
@@ -26,9 +32,23 @@ def _with_time_first(state: State, data: Any) -> tuple[Any, tuple[Any, ...]]:
     return data.transpose(*dims, ...), dims
 
 
+class Recent(NamedTuple):
+    """The last steps of some data."""
+
+    time: TimeAxis
+    timeline: Timeline
+    anomalies: Array  # (members, steps, cells), with NaN in gaps and on masked cells
+
+    def origin(self, projector: Projector) -> Origin:
+        start = start_from(projector, self.anomalies)
+        assert start.factors is not None
+        factors = start.factors.reshape(self.timeline.present.size, len(projector.covariance))
+        return Origin(self.timeline, factors, start)
+
+
 def read_recent(
-    state: State, data: xr.DataArray | xr.Dataset, regressors: Any, order: int, n_ahead: int
-) -> tuple[TimeAxis, Origin]:
+    state: State, data: xr.DataArray | xr.Dataset, regressors: Any, n_wanted: int, n_ahead: int
+) -> Recent:
     data, dims = _with_time_first(state, data)
     matched = match(state, data)
     estimate = state.estimate
@@ -53,14 +73,11 @@ def read_recent(
         )
         return values - estimate.mean
 
-    anomalies = last_steps(load, n_steps, max(RECENT_STEPS, 2 * order))
+    anomalies = last_steps(load, n_steps, n_wanted)
     last = time.last(count := anomalies.shape[1], fitted, estimate.timeline)
     if not (present := np.isfinite(anomalies).any(2)).any():
         raise ValueError(f"The last {count} steps of data are all NaN. Check it, or drop them.")
     time = time if last.stamps is None else last  # without stamps, only the whole run has a place
     when = when_of(time)._replace(after=n_ahead)
     anomalies -= state.design_at(when, regressors, warns=False)[:, -count:] @ estimate.slopes.T
-    start = start_from(estimate.projector, anomalies)
-    assert start.factors is not None
-    factors = start.factors.reshape(present.size, state.n_factors)
-    return time, Origin(last.timeline(present.ravel()), factors, start)
+    return Recent(time, last.timeline(present.ravel()), anomalies)

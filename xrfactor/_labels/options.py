@@ -30,6 +30,16 @@ def parse_rotation(scaled: Any, power: Any) -> Rotation:
     return Rotation(flag("scaled", scaled), float(power))
 
 
+def parse_tails(tails: Any) -> float | None:
+    """None for Gaussian."""
+    if tails is not None and not (is_number(tails) and tails > 2):
+        raise ValueError(
+            f"tails are the degrees of freedom of Student's t, above 2 so that it has a variance, "
+            f"or None for Gaussian; not {tails!r}."
+        )
+    return None if tails is None or math.isinf(tails) else float(tails)
+
+
 def parse_level(level: Any) -> float:
     if not isinstance(level, float | np.floating) or not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")

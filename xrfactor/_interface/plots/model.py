@@ -197,6 +197,7 @@ class ModelPlots:
         sel: Selection = None,
         level: float = 0.9,
         ax: Any = None,
+        covariance: str = "fitted",
         **options: Any,
     ) -> Any:
         """The factors and their forecasts, or with `sel` one cell's values and forecast.
@@ -215,6 +216,8 @@ class ModelPlots:
             The coverage of the shaded interval.
         ax : Axes, optional
             Where to draw.
+        covariance : {"fitted", "recent"}
+            As in `FactorModel.forecast_error`.
         **options
             Passed to `FactorModel.forecast`.
 
@@ -228,7 +231,7 @@ class ModelPlots:
         time = state.time
         mode = state.mode
         sel = dict(sel or {})
-        ahead = model._forecast(steps, **options)
+        ahead = model._forecast(steps, covariance=covariance, **options)
         count = max(5 * steps, 50)
         data = without_quantities(options.get("data"))
         known = {"regressors": options.get("regressors")}
