@@ -41,7 +41,10 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
 
 def test_the_volatility_pages_hedge_has_a_finite_risk(tmp_path):
     with contextlib.chdir(tmp_path):
-        assert 0 < run_page(ROOT / "docs" / "volatility.md")["hedged"].std() < 1
+        page = run_page(ROOT / "docs" / "volatility.md")
+    std = page["risk"]["std"]
+    assert 0 < std.sel(book="hedged") < 0.2 * std.sel(book="alone")
+    assert page["levels"].min() > 0
 
 
 @pytest.fixture(scope="module")
