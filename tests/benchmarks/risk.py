@@ -1,0 +1,178 @@
+"""The sections of `accuracy.py` on risk. Each named file holds levels, or returns if it says so.
+
+Every figure is out of sample. Models are refitted every 20 steps after the first 250.
+"""
+
+import sys
+from pathlib import Path
+from timeit import timeit
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from precision import anomalies, variable
+from scipy.stats import chi2, t
+from tables import header, row
+
+from xrfactor import simulate
+
+FIRST = 250
+EVERY = 20
+LONGEST = 1500
+HORIZONS = (1, 10)
+LEVELS = np.array([0.01, 0.05, 0.95, 0.99])
+OPTIONS = {"method": "pca", "noise": "correlated", "halflife": 120, "robust": True}
+
+
+def named_changes():
+    for path in (each for each in sys.argv[1:] if each.endswith(".nc")):
+        data = variable(path).astype(float)
+        if data.ndim == 2:  # without the series that start late
+            data = data.dropna(data.dims[1], thresh=int(0.8 * data.count("time").max()))
+        data = data.dropna("time")
+        yield Path(path).stem, (data if data.name == "excess" else data.diff("time"))[-LONGEST:]
+
+
+def books_of(changes):
+    """A parallel move, a calendar spread, a slope, a butterfly, a tight hedge, five at random."""
+    p = changes[0].size
+    cells = np.arange(p).reshape(changes.shape[1], -1)
+    curve = cells[len(cells) // 2] if changes.ndim > 2 else cells[:, 0]
+    left, middle, right = curve[[1, len(curve) // 2, -2]]
+    unit = np.eye(p)
+    early = np.cov(changes[:FIRST].values.reshape(FIRST, p).T)
+    short, long = cells[[0, -1], cells.shape[1] // 2]
+    books = [
+        unit.mean(0),
+        unit[short] - unit[long],
+        unit[left] - unit[right],
+        unit[left] - 2 * unit[middle] + unit[right],
+        np.linalg.solve(early + 0.01 * early * unit, unit[middle]),
+        *np.random.default_rng(0).standard_normal((5, p)),
+    ]
+    layout = changes[:10].drop_vars("time").rename(time="book")
+    return layout.copy(data=np.reshape(books, layout.shape))
+
+
+def our_quantiles(changes, books, **options):
+    """Of the profit, (horizons, days, books, levels)."""
+
+    unit = t.ppf(LEVELS, 5) * np.sqrt(3 / 5)
+    found = []
+    for day in range(FIRST, len(changes)):
+        if (day - FIRST) % EVERY == 0:
+            model = changes[:day].factor.fit(3, **OPTIONS)
+        recent = changes[max(day - 80, 0) : day]
+        risks = [model.risk(books, steps, data=recent, **options) for steps in HORIZONS]
+        stds = np.array([each["std"] for each in risks])
+        means = unit[-1] * stds - [each["value_at_risk"] for each in risks]
+        found.append(means[..., None] + stds[..., None] * unit)
+    return np.swapaxes(found, 0, 1)
+
+
+def filtered_history(profits):
+    """The last 1,000 profits over their EWMA volatility (0.94), times today's; then sqrt(time)."""
+    start = (profits[:60] ** 2).mean(0)
+    squares = pd.DataFrame(np.vstack([start, profits[:-1] ** 2]))
+    volatility = np.sqrt(squares.ewm(alpha=0.06, adjust=False).mean().values)
+    scores = profits / volatility
+    days = range(FIRST, len(profits))
+    past = [np.quantile(scores[:day][-1000:], LEVELS, axis=0, method="weibull").T for day in days]
+    return np.sqrt(HORIZONS)[:, None, None, None] * volatility[FIRST:, :, None] * past
+
+
+def garch(profits):
+    """GARCH(1, 1) with t errors and no mean, for each book; refitted every 100 steps."""
+    from arch import arch_model
+
+    found = np.empty((len(HORIZONS), len(profits) - FIRST, profits.shape[1], len(LEVELS)))
+    for book, series in enumerate(profits.T):
+        unit = series[:FIRST].std()
+        model = arch_model(series / unit, mean="Zero", dist="t", rescale=False)
+        for start in range(FIRST, len(series), 5 * EVERY):
+            fitted = model.fit(last_obs=start, disp="off", show_warning=False)
+            ahead = fitted.forecast(horizon=max(HORIZONS), start=start - 1).variance.values[:-1]
+            stds = unit * np.sqrt(np.cumsum(ahead, axis=1))[:, np.subtract(HORIZONS, 1)].T
+            nu = fitted.params["nu"]
+            quantiles = t.ppf(LEVELS, nu) * np.sqrt(1 - 2 / nu)
+            found[:, start - FIRST :, book] = stds[..., None] * quantiles
+    return found
+
+
+def scored(quantiles, profits, steps):
+    """The share of days beyond the 99% limit, long and short, and each book's pinball loss."""
+    sums = pd.DataFrame(profits[FIRST:]).rolling(steps).sum().values[steps - 1 :]
+    over = sums[..., None] - quantiles[: len(sums)]
+    beyond = ((over[..., 0] < 0).mean() + (over[..., -1] > 0).mean()) / 2
+    return beyond, np.maximum(LEVELS * over, (LEVELS - 1) * over).mean((0, 2))
+
+
+def value_at_risk():
+    header("data", "method", "beyond 99%, 1 day", "10 days", "pinball over FHS, 1 day", "10 days")
+    for name, changes in named_changes():
+        books = books_of(changes)
+        profits = xr.dot(changes, books).transpose("time", "book").values
+        methods = {
+            "FHS": filtered_history(profits),
+            "GARCH-t": garch(profits),
+            "risk": our_quantiles(changes, books),
+        }
+        scores = {
+            method: [scored(*each) for each in zip(found, [profits] * 2, HORIZONS, strict=True)]
+            for method, found in methods.items()
+        }
+        for method, own in scores.items():
+            ratios = [
+                np.exp(np.log(a[1] / b[1]).mean()) for a, b in zip(own, scores["FHS"], strict=True)
+            ]
+            row(name, method, *(f"{each[0]:.1%}" for each in own), *(f"{x:.3f}" for x in ratios))
+
+
+def alarms():
+    header("data", "median distance a cell", "alarms at 1%, by chi-squared", "by rank")
+    for name, changes in named_changes():
+        parts = [
+            changes[:day].factor.fit(3, **OPTIONS).mahalanobis(changes[day : day + EVERY])
+            for day in range(FIRST, len(changes), EVERY)
+        ]
+        distances = pd.Series(np.concatenate(parts))
+        p = changes[0].size
+        ranks = distances.rolling(250).rank(pct=True).dropna()
+        rates = (distances > chi2.ppf(0.99, p)).mean(), (ranks > 0.99).mean()
+        row(name, f"{distances.median() / p:.2f}", *(f"{each:.1%}" for each in rates))
+
+
+def recent_intervals():
+    """Monthly fields, fitted to their first 70%."""
+    header("data", "90% intervals cover, fitted", "recent")
+    for path in (each for each in sys.argv[1:] if each.endswith(".nc")):
+        data = anomalies(variable(path))
+        split = int(0.7 * len(data))
+        model = data[:split].factor.fit(10)
+        inside = {"fitted": [], "recent": []}
+        for end in range(split, len(data), 2):
+            ahead = {"dynamics": "field", "data": data[end - 80 : end]}
+            misses = abs(model.forecast(**ahead).values[0] - data.values[end])
+            for name, found in inside.items():
+                limits = 1.6449 * model.forecast_error(covariance=name, **ahead).values[0]
+                found.append((misses < limits)[np.isfinite(misses)].mean())
+        row(Path(path).stem, *(f"{np.mean(each):.1%}" for each in inside.values()))
+
+
+def risk_cost():
+    header("100 books on 1,500 x 130, simulated", "seconds", "over the fit")
+    changes = simulate.factor_model(1500, {"maturity": 13, "delta": 10}).data
+    changes = changes.assign_coords(time=pd.bdate_range("2020", periods=1500))
+    books = changes[:100].drop_vars("time").rename(time="book")
+    model = changes.factor.fit(3, **OPTIONS)
+    work = {
+        "fit": lambda: changes.factor.fit(3, **OPTIONS),
+        "risk, 1 step": lambda: model.risk(books),
+        "risk, 10 steps": lambda: model.risk(books, 10),
+    }
+    seconds = np.min([[timeit(each, number=1) for each in work.values()] for _ in range(7)], 0)
+    for name, each in zip(work, seconds, strict=True):
+        row(name, f"{each:.3f}", f"{each / seconds[0]:.2f}")
+
+
+SECTIONS = value_at_risk, alarms, recent_intervals, risk_cost
