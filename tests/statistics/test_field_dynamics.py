@@ -10,8 +10,8 @@ from realistic import with_memory
 import xrfactor
 from xrfactor import simulate
 from xrfactor._statistics.forecast.autoregression import DynamicsSettings
-from xrfactor._statistics.forecast.field import radius
 from xrfactor._statistics.forecast.forecaster import forecaster
+from xrfactor._statistics.forecast.transition import radius
 
 FIELD = {"dynamics": "field"}
 

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from sklearn.decomposition import FactorAnalysis
 
 from xrfactor import simulate
-from xrfactor._statistics.gaps.factor_analysis import Steps, analyse, regress
+from xrfactor._statistics.gaps.cell_regression import regress
+from xrfactor._statistics.gaps.factor_analysis import Steps, analyse
 
 pytestmark = pytest.mark.filterwarnings("ignore:Filled")
 

@@ -13,8 +13,9 @@ from xrfactor._statistics.forecast.autoregression import (
     FactorPredictive,
     fit_autoregression,
 )
-from xrfactor._statistics.forecast.field import FieldPredictive, Transition, fit_transition
+from xrfactor._statistics.forecast.field import FieldPredictive
 from xrfactor._statistics.forecast.origin import Origin
+from xrfactor._statistics.forecast.transition import Transition, fit_transition
 
 
 class Predictive(Protocol):

@@ -25,8 +25,8 @@ from xrfactor._passes.rows import Rows
 from xrfactor._passes.source import Source
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.forecast.autoregression import Autoregression
-from xrfactor._statistics.forecast.field import Transition
 from xrfactor._statistics.forecast.forecaster import Forecaster, Predictive
+from xrfactor._statistics.forecast.transition import Transition
 
 N_SHOCKS = 60  # a quarter of trading days; at weights of 1 / k, older ones add little
 _RECENT_SHARE = 0.8  # the fitted rest keeps a calm spell from looking riskless

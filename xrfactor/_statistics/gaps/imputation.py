@@ -20,15 +20,8 @@ from xrfactor._passes.blocks import BLOCK_SIZE
 from xrfactor._passes.gather import load_cells
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
-from xrfactor._statistics.gaps.factor_analysis import (
-    Analysis,
-    CellPosterior,
-    Prior,
-    Steps,
-    analyse,
-    regress,
-    untempered,
-)
+from xrfactor._statistics.gaps.cell_regression import CellPosterior, Prior, regress, untempered
+from xrfactor._statistics.gaps.factor_analysis import Analysis, Steps, analyse
 from xrfactor._statistics.settings import Settings
 
 _FEWEST_FACTORS = 20  # needless ones shrink to nothing, so more cost only time
