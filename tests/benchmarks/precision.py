@@ -129,6 +129,11 @@ def costs():
     times = [[seconds(each.factor.fit, 10)[0] for each in cases.values()] for _ in range(5)]
     for name, best in zip(cases, np.min(times, 0), strict=True):
         row("500 x 64,800", name, f"{best:.2f}", f"{best / np.min(times, 0)[0]:.1f}")
+    months = {"time": xr.date_range("1980", periods=500, freq="MS")}
+    fits = [each.assign_coords(months).factor.fit for each in (data, fifth)]
+    times = [[seconds(fit, 10, seasonal=True, trend=1)[0] for fit in fits] for _ in range(3)]
+    complete, gappy = np.min(times, 0)
+    row("500 x 64,800", "20% missing, both with a cycle", f"{gappy:.2f}", f"{gappy / complete:.1f}")
     data = realistic(2000, (180, 360))
     data = data.assign_coords(lat=data.lat - 89.5)
     holed = data[0].where(np.random.default_rng(0).random(data[0].shape) > 0.3)
