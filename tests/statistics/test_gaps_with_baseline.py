@@ -68,11 +68,12 @@ def test_a_wandering_record_is_not_taken_for_a_trend():
 
 
 @pytest.mark.parametrize("options", [{}, {"standardize": True}, {"noise": "correlated"}])
-def test_one_bad_value_among_gaps_makes_no_mode(options):
+@pytest.mark.parametrize("bad_value", [1234.5, -1e12])
+def test_one_bad_value_among_gaps_makes_no_mode(options, bad_value):
     clean = truth()
     clean[10::25, 0, 3] = np.nan
     spoilt = clean.copy()
-    spoilt[71, 0, 3] = 1234.5
+    spoilt[71, 0, 3] = bad_value
     good, bad = (each.factor.fit(3, robust=True, **options) for each in (clean, spoilt))
     assert naive.distance(bad.loadings, good.loadings) < 0.25
     # The step keeps 9 times the median size, and all of that lies in one of the 48 cells.

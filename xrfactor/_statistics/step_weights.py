@@ -92,7 +92,8 @@ def _unspoilt_variances(data: Adjusted, raw: Moments) -> Array:
 
     A bad value would hide behind the standard deviation that it has itself inflated.
     """
-    counts, sums, squares = sums_by_block(data, raw.mean, raw.present.astype(float), _BLOCKS)
+    centre = np.nan_to_num(np.clip(0, raw.lowest, raw.highest))  # the mean is spoilt too
+    counts, sums, squares = sums_by_block(data, centre, raw.present.astype(float), _BLOCKS)
     counts_or_one = np.maximum(counts, 1)
     within = squares / counts_or_one - (sums / counts_or_one) ** 2
     third_largest = np.sort(within, axis=1)[:, -3:][:, :1]
