@@ -137,6 +137,12 @@ def test_positions_are_matched_by_their_labels(changes, books):
     xr.testing.assert_allclose(as_dataset.risk(books.to_dataset("delta")), model.risk(books))
 
 
+def test_units_are_the_profits_unless_the_positions_inherited_theirs(changes, books):
+    model = changes.assign_attrs(units="bp").factor.fit(2)
+    assert "EUR" in model.risk(books.assign_attrs(units="EUR bp-1"))["std"].units
+    assert "units" not in model.risk(xr.ones_like(model.mean))["std"].attrs
+
+
 def test_what_cannot_give_a_risk_is_refused(changes, books, tmp_path):
     is_quoted = (changes.days > 0) | (changes.delta > 0)
     model = changes.where(is_quoted).factor.fit(2)

@@ -42,9 +42,14 @@ def _books(matched: Matched) -> Array:
 
 
 def _units(matched: Matched, power: int) -> str | None:
-    """Of the profit, if the positions and the data agree on them in every variable."""
-    parts = zip(matched.arrays, matched.state.grid.fields, strict=True)
-    found = {units_product(units_in(array.attrs), field.units, power) for array, field in parts}
+    """Of the profit, if it has the same in every variable.
+
+    Positions that were made from the data inherit its units, which then say nothing.
+    """
+    found = set()
+    for array, field in zip(matched.arrays, matched.state.grid.fields, strict=True):
+        own = units_in(array.attrs)
+        found.add(None if own == field.units else units_product(own, field.units, power))
     return found.pop() if len(found) == 1 else None
 
 
