@@ -60,7 +60,8 @@ class Transition:
     def own_shocks(self, noise: ResidualNoise, rng: np.random.Generator, count: int) -> Array:
         """(cells, count) draws of u."""
         unshared = self.unshared_std[:, None] * noise.draw(rng, count)
-        return unshared + self.missed @ rng.standard_normal((self.missed.shape[1], count))
+        (apart,) = rng.spawn(1)  # so that the other draws are the same with and without this part
+        return unshared + self.missed @ apart.standard_normal((self.missed.shape[1], count))
 
     def advance(self, maps: Array, past: Array) -> tuple[Array, Array]:
         """The next (cells, k) maps without their shocks, and the next `past`.
