@@ -54,7 +54,7 @@ class State:
             self._forecasters[settings] = forecaster(self.estimate, settings)
         return self._forecasters[settings]
 
-    def _values_at(self, when: When, regressors: Any) -> Array:
+    def _values_at(self, when: When, regressors: Any, *, warns: bool) -> Array:
         """The terms as they are given, (members or 1, steps, terms)."""
         baseline = self.baseline
         regression = self.estimate.regression
@@ -62,7 +62,10 @@ class State:
             raise ValueError("The model was fitted without regressors. Leave them out, or refit.")
         if baseline is None or regression is None:
             return np.empty((1, when.size, 0))
-        return baseline.at(self.time, when, regressors)
+        values = baseline.at(self.time, when, regressors)
+        if warns:
+            self._warn_if_undetermined(values)
+        return values
 
     def _warn_if_undetermined(self, values: Array) -> None:
         regression = self.estimate.regression
@@ -76,9 +79,7 @@ class State:
 
     def design_at(self, when: When, regressors: Any, *, warns: bool = True) -> Array:
         """The centred terms, (members or 1, steps, terms)."""
-        values = self._values_at(when, regressors)
-        if warns:
-            self._warn_if_undetermined(values)
+        values = self._values_at(when, regressors, warns=warns)
         regression = self.estimate.regression
         return regression.design(values) if regression else values
 
@@ -95,9 +96,7 @@ class State:
 
     def error_terms_at(self, when: When, regressors: Any, *, warns: bool = True) -> Array:
         """What `coefficient_errors` needs of these steps, (members or 1, steps, error terms)."""
-        values = self._values_at(when, regressors)
-        if warns:
-            self._warn_if_undetermined(values)
+        values = self._values_at(when, regressors, warns=warns)
         regression = self.estimate.regression
         return regression.error_terms(values) if regression else np.ones((1, when.size, 1))
 

@@ -45,6 +45,11 @@ class Rows:
     source: Source
     cells: list[Array]  # for each array, the model's numbers of its cells, shaped like its space
 
+    @classmethod
+    def of_matrix(cls, matrix: Array) -> "Rows":
+        """For (rows, cells) values in the model's own order."""
+        return cls(Source.of_matrix(matrix), [np.arange(matrix.shape[1])])
+
     @cached_property
     def flat_cells(self) -> Array:
         return np.concatenate([np.ravel(each) for each in self.cells])

@@ -150,6 +150,21 @@ class Estimate:
         )
 
     @property
+    def unrotated_factors(self) -> Array:
+        """(rows, modes), with zeros in blank rows."""
+        return np.nan_to_num(self.factors) @ self.unrotate
+
+    @property
+    def unrotated_patterns(self) -> Array:
+        return self.patterns @ np.linalg.inv(self.unrotate).T
+
+    @property
+    def noise_autocorrelation(self) -> float:
+        """The residuals' mean one at lag 1; 0 where it is not known."""
+        found = self.residual_correlations
+        return float(np.nan_to_num(found.between_steps)) if found else 0.0
+
+    @property
     def projector(self) -> Projector:
         covariance = factor_covariance(self.factors, self.timeline)
         arx = self.arx

@@ -135,11 +135,10 @@ def across_time(estimate: Estimate) -> AcrossTime:
     """A score's fitted autocorrelation is the factors', as far as its map lies among the modes."""
     timeline = estimate.timeline
     lag = timeline.lag(1)
-    factors = np.nan_to_num(estimate.factors) @ estimate.unrotate * timeline.root_weights[:, None]
+    factors = estimate.unrotated_factors * timeline.root_weights[:, None]
     variance = (factors**2).sum() / timeline.present.sum()
     of_factors = lag.weight @ (factors[lag.later] * factors[lag.earlier]).sum(1) / (variance or 1)
-    found = estimate.residual_correlations
-    of_noise = float(np.nan_to_num(found.between_steps)) if found else 0.0
+    of_noise = estimate.noise_autocorrelation
     maps = estimate.covariance.root * estimate.scale[:, None]
     among_modes = ((np.linalg.qr(estimate.loadings)[0].T @ maps) ** 2).sum(0)
     share = among_modes / np.maximum((maps**2).sum(0), np.finfo(float).tiny)

@@ -51,7 +51,11 @@ class BaselineError:
         return sampling
 
     def _unbiased(self, rho: Array) -> Array:
-        """Kendall's correction of a lag-1 autocorrelation, with 1 + rho more for each power."""
+        """rho + (1 + 3 rho + q (1 + rho)) / n, for n steps less a trend of degree q.
+
+        The first part is the bias of a lag-1 autocorrelation about a mean (Kendall 1954). Each
+        power of time is as slow as the mean, and is taken to add the mean's own share of that.
+        """
         estimate = self.errors.estimate
         degree = estimate.regression.degree if estimate.regression else 0
         n = effective_sample_size(estimate.timeline.row_weights)
@@ -59,13 +63,17 @@ class BaselineError:
         return np.clip(rho + (1 + 3 * rho + degree * (1 + rho)) / n, -limit, limit)
 
     def _of_factors(self) -> Iterator[tuple[Array, Array]]:
-        """For each whitened factor, its pattern and a root of its errors at the leads."""
+        """For each whitened factor, its pattern and a root of its errors at the leads.
+
+        With cov(x) = C = S S.T, the whitened factors are x inv(C) S, and their patterns P S. The
+        root is (g[n + h] - rho**h g[n]) times a root of R(rho): (members or 1, steps, error terms).
+        """
         estimate = self.errors.estimate
         timeline = estimate.timeline
-        factors = np.nan_to_num(estimate.factors) @ estimate.unrotate
+        factors = estimate.unrotated_factors
         covariance = factor_covariance(factors, timeline)
         root = root_of(covariance)
-        patterns = estimate.patterns @ np.linalg.inv(estimate.unrotate).T @ root
+        patterns = estimate.unrotated_patterns @ root
         white = factors @ scaled_inverse(covariance) @ root * timeline.root_weights[:, None]
         lag = timeline.lag(1)
         autocorrelations = self._unbiased(lag.weight @ (white[lag.later] * white[lag.earlier]))
@@ -75,8 +83,7 @@ class BaselineError:
 
     @cached_property
     def _of_noise(self) -> Array:
-        found = self.errors.estimate.residual_correlations
-        rho = np.nan_to_num(found.between_steps if found else 0.0)
+        rho = self.errors.estimate.noise_autocorrelation
         return self._sampling(float(self._unbiased(np.asarray(rho))))
 
     @cached_property

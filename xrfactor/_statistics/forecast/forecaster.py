@@ -121,13 +121,12 @@ def forecaster(estimate: Estimate, settings: DynamicsSettings) -> Forecaster:
             'dynamics="field" needs consecutive time steps, and holes lie between them all. Fit '
             'with pairing="position".'
         )
-    unrotate = estimate.unrotate
     transition = fit_transition(
         arx=estimate.arx.solved,
-        factors=np.nan_to_num(estimate.factors) @ unrotate,
+        factors=estimate.unrotated_factors,
         timeline=timeline,
-        patterns=estimate.patterns @ np.linalg.inv(unrotate).T,
-        weights=estimate.factor_weights @ unrotate,
+        patterns=estimate.unrotated_patterns,
+        weights=estimate.factor_weights @ estimate.unrotate,
         settings=settings,
     )
     return Forecaster(estimate, transition)

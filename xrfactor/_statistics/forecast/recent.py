@@ -22,7 +22,6 @@ from xrfactor._covariance.protocol import Covariance
 from xrfactor._covariance.residual_noise import ResidualNoise
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.rows import Rows
-from xrfactor._passes.source import Source
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.forecast.autoregression import Autoregression
 from xrfactor._statistics.forecast.forecaster import Forecaster, Predictive
@@ -41,8 +40,7 @@ def _as_transition(estimate: Estimate, dynamics: Autoregression) -> Transition:
     Its forecasts drop the noise, but a sum of steps is less risky where the noise reverts.
     """
     p, r = estimate.patterns.shape
-    found = estimate.residual_correlations
-    rho = float(np.nan_to_num(found.between_steps)) if found else 0.0
+    rho = estimate.noise_autocorrelation
     lags = dynamics.coefficients if len(dynamics.coefficients) else np.zeros((1, r, r))
     return Transition(
         persistence=np.full(p, rho),
@@ -57,14 +55,10 @@ def _as_transition(estimate: Estimate, dynamics: Autoregression) -> Transition:
     )
 
 
-def _rows(maps: Array) -> Rows:
-    return Rows(Source.of_matrix(maps), [np.arange(maps.shape[1])])
-
-
 def _filled(covariance: Covariance, maps: Array, valid: Array) -> Array:
     """With conditional means in the gaps, and 0 on masked cells."""
     if (np.isnan(maps) & valid).any():
-        (expected,) = covariance.expect(_rows(maps), np.where(valid, 0, np.nan))
+        (expected,) = covariance.expect(Rows.of_matrix(maps), np.where(valid, 0, np.nan))
         maps = np.where(np.isnan(maps), expected, maps)
     return np.where(valid, maps, 0)
 
@@ -93,9 +87,9 @@ def _shocks(
     weights = _WEIGHTS[: len(rows)] / _WEIGHTS[: len(rows)].sum()
     lacking = np.zeros(len(estimate.valid))
     if (np.isnan(shocks) & estimate.valid).any():
-        distance = covariance.score(_rows(shocks), 0 * estimate.mean).distance
+        distance = covariance.score(Rows.of_matrix(shocks), 0 * estimate.mean).distance
         size = distance / np.isfinite(shocks).sum(1)
-        (variances,) = covariance.gap_variance(_rows(shocks))
+        (variances,) = covariance.gap_variance(Rows.of_matrix(shocks))
         lacking = np.nan_to_num((weights * size) @ variances)
     return _filled(covariance, shocks, estimate.valid).T * np.sqrt(weights), lacking
 

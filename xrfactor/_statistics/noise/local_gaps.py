@@ -12,7 +12,6 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._covariance.vecchia import Vecchia
 from xrfactor._passes.rows import Rows
-from xrfactor._passes.source import Source
 from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.residuals import FEWEST_SPARE
 
@@ -52,7 +51,7 @@ def _excess(fitted: Fitted, model: Vecchia, slopes: Array) -> float:
     active = fitted.panel.active
     innovations = (model.whitener @ filled.T).T * (np.isfinite(values) & active)
     of_noise = replace(model, root=model.root[:, :0]).masked(active)
-    observed = Rows(Source.of_matrix(values - common), [np.arange(data.n_cells)])
+    observed = Rows.of_matrix(values - common)
     with_open_gaps = np.nansum(of_noise.score(observed, np.zeros(data.n_cells)).distance)
     return float((innovations**2).sum() / with_open_gaps) if with_open_gaps else 1.0
 

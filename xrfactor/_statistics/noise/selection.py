@@ -78,7 +78,7 @@ def _held_out_rows(whole: Fitted, training: Fitted, steps: slice) -> tuple[Rows,
     if design and (regression := training.prepared.regression):
         matrix -= regression.at(design.values)
     weights = timeline.row_weights.reshape(timeline.present.shape)[:, steps][:, ::stride]
-    return Rows(Source.of_matrix(matrix), [np.arange(p)]), weights.ravel()
+    return Rows.of_matrix(matrix), weights.ravel()
 
 
 def chosen_noise(fitted: Fitted, geometry: Geometry) -> NoiseOption:
