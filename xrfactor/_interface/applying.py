@@ -21,6 +21,7 @@ from xrfactor._labels.quantities import units_differ, without_quantities
 from xrfactor._labels.regressors import When
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import stamps_along
+from xrfactor._labels.time.bounds import place_in_bounds
 from xrfactor._labels.values import warn_if_packed
 from xrfactor._linalg.regression import least_squares
 from xrfactor._passes import chunks
@@ -42,6 +43,7 @@ class Matched:
     lead: tuple[Hashable, ...]
     values: tuple[Any, ...]  # of each array, (*lead, *space)
     rows: Rows
+    place: float | None  # of its stamps in their bounds
     design: Any = None  # (*lead, terms), if their part was taken from the rows
 
     def restored(self, values: list[Any]) -> list[Any]:
@@ -129,11 +131,17 @@ def match(state: State, data: xr.DataArray | xr.Dataset, *, as_fitted: bool = Tr
     bare = bare_arrays(arrays, leads[0], [field.dims for field in fields])
     shape = bare[0].shape[: len(leads[0])]
     source = Source(bare, np.arange(math.prod(shape)).reshape(shape))
-    return Matched(state, arrays, leads[0], bare, Rows(source, cells))
+    return Matched(
+        state, arrays, leads[0], bare, Rows(source, cells), place_in_bounds(data, state.time.dim)
+    )
 
 
 def terms_along(
-    state: State, array: xr.DataArray, lead: Sequence[Hashable], at: Callable[[When], Array]
+    state: State,
+    array: xr.DataArray,
+    lead: Sequence[Hashable],
+    at: Callable[[When], Array],
+    place: float | None,
 ) -> Array:
     """What `at` gives at the array's times, (*lead, terms)."""
     time = state.time
@@ -143,6 +151,7 @@ def terms_along(
     else:
         dim = time.dim
     stamps = stamps_along(coords, time.dim, time.pairing)
+    stamps = None if stamps is None else replace(stamps, place=place)
     when = When(stamps, array.sizes.get(dim, 1), coords.indexes.get(time.member_dim))
     design = xr.Variable((time.member_dim, dim, _TERM), at(when))
     design = design.squeeze([each for each in design.dims[:2] if design.sizes[each] == 1])
@@ -156,18 +165,22 @@ def terms_along(
 
 
 def design_along(
-    state: State, array: xr.DataArray, lead: Sequence[Hashable], regressors: Any
+    state: State,
+    array: xr.DataArray,
+    lead: Sequence[Hashable],
+    regressors: Any,
+    place: float | None,
 ) -> Any:
     """The centred terms at the array's times, (*lead, terms); None if the model has none."""
     if state.baseline is None and regressors is None:
         return None
-    return terms_along(state, array, lead, partial(state.design_at, regressors=regressors))
+    return terms_along(state, array, lead, partial(state.design_at, regressors=regressors), place)
 
 
 def anomalies(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Matched:
     """The data less its trend, cycle and regressors, but with its mean."""
     matched = match(state, data)
-    design = design_along(state, matched.arrays[0], matched.lead, regressors)
+    design = design_along(state, matched.arrays[0], matched.lead, regressors, matched.place)
     if design is None:
         return matched
     rows = matched.rows
@@ -243,7 +256,7 @@ def inverse_transform(
     (series,) = bare_arrays([factors], lead, [[state.mode]])
     coords = coords_within(factors, lead).drop_vars(state.grid.name("step"), errors="ignore")
     estimate = state.estimate
-    design = design_along(state, factors, lead, regressors)
+    design = design_along(state, factors, lead, regressors, place=None)
     maps = estimate.patterns.T[modes]
     if design is not None:
         series = np.concatenate([series, design], axis=-1)

@@ -58,7 +58,7 @@ def _error_terms(matched: Matched, regressors: Any) -> Array | None:
         return np.ones((*matched.rows.source.row_of.shape, 1))
     at = partial(state.error_terms_at, regressors=regressors)
     try:
-        return terms_along(state, matched.arrays[0], matched.lead, at)
+        return terms_along(state, matched.arrays[0], matched.lead, at, matched.place)
     except ValueError as refusal:
         if regressors is not None:
             raise

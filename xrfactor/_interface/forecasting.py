@@ -1,6 +1,6 @@
 """Forecasts with their future dates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,6 +91,7 @@ class Forecast:
         stamps = None
         if has_labels and self.state.baseline:
             stamps = stamps_along(self.coords, time.dim, time.pairing)
+        stamps = None if stamps is None else replace(stamps, place=time.place)
         return When(stamps, self.coords.sizes[time.dim], when_of(time).members, time.shape[-1])
 
     def _baseline(self) -> Array:

@@ -62,6 +62,7 @@ def read_recent(
         raise ValueError(f"data is empty: {dict(data.sizes)}. Check the selection.")
     member_dim = dims[0] if len(dims) > 1 else None
     time, row_of = read_time_axis(matched.arrays[0], fitted.dim, member_dim, fitted.pairing)
+    time = replace(time, place=matched.place)
     source = replace(matched.rows.source, row_of=row_of).ready_for_passes()
     n_steps = time.shape[-1]
 

@@ -14,8 +14,10 @@ from xrfactor._labels.coords import label_text
 from xrfactor._labels.matching import positions
 from xrfactor._labels.quantities import without_quantities
 from xrfactor._labels.time.axis import TimeAxis, stamps_along
-from xrfactor._labels.time.cycle import Cycle, read_cycle
-from xrfactor._labels.time.finding import find_time_dim
+from xrfactor._labels.time.bounds import warn_if_bounds_are_lost
+from xrfactor._labels.time.cycle import SHORTEST_MONTH, Cycle, months_in_step, read_cycle
+from xrfactor._labels.time.finding import find_time_dim, time_coordinate
+from xrfactor._labels.time.months import month_numbers, months_meant
 from xrfactor._labels.time.stamps import Stamps
 from xrfactor._statistics.design import DesignMatrix
 
@@ -71,17 +73,33 @@ def _as_series(regressors: Any, time: TimeAxis) -> tuple[dict[Any, xr.DataArray]
     return series, dim
 
 
-def _places(theirs: Stamps | None, size: int, when: When, name: Any) -> Array:
+def _are_monthly(fitted: Stamps | None, series: Stamps) -> bool:
+    """Whether both have calendar months as steps, and so are matched by month."""
+    if fitted is None or not (fitted.is_date and series.is_date):
+        return False
+    if series.usual_step < SHORTEST_MONTH or not pd.Index(months_meant(series)).is_unique:
+        return False
+    return months_in_step(fitted) > 0
+
+
+def _places(theirs: Stamps | None, size: int, time: TimeAxis, when: When, name: Any) -> Array:
     """Where each step lies among `size` others, or -1."""
     if theirs is None or when.stamps is None:
         start = {when.before + when.size + when.after: when.before, when.size: 0}.get(size)
         return np.full(when.size, -1) if start is None else start + np.arange(when.size)
-    theirs.require_like(when.stamps, f"the regressor {name!r}")
-    if np.array_equal(theirs.keys, when.stamps.keys):
+    ours = when.stamps
+    is_same_bounds = None in (theirs.place, ours.place) or theirs.place == ours.place
+    if theirs.kind == ours.kind and is_same_bounds and np.array_equal(theirs.keys, ours.keys):
         return np.arange(size)
+    if time.stamps is not None and ours.is_date and _are_monthly(time.stamps, theirs):
+        straddle = bool((month_numbers(time.stamps) != time.stamps.months).any())
+        wanted = months_meant(ours.like(time.stamps), straddle=straddle)
+        months = months_meant(theirs.like(time.stamps), straddle=straddle)
+        return pd.Index(months).get_indexer(pd.Index(wanted))
+    theirs.require_like(ours, f"the regressor {name!r}")
     if not (index := pd.Index(theirs.keys)).is_unique:
         raise ValueError(f"The regressor {name!r} has repeated stamps. Use drop_duplicates.")
-    return index.get_indexer(pd.Index(when.stamps.keys))
+    return index.get_indexer(pd.Index(ours.keys))
 
 
 def _picked(values: Array, places: Array) -> Array:
@@ -97,7 +115,7 @@ def _given(series: xr.DataArray, dim: Hashable, name: Any, time: TimeAxis, when:
         )
         values = values[np.argsort(order)]
     stamps = stamps_along(series, dim, time.pairing)
-    return _picked(values, _places(stamps, series.sizes[dim], when, name))
+    return _picked(values, _places(stamps, series.sizes[dim], time, when, name))
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,8 +160,9 @@ class Baseline:
 
     def _stamps(self, time: TimeAxis, when: When) -> Stamps:
         if when.stamps is not None and time.stamps is not None:
-            when.stamps.require_like(time.stamps, "the data")
-            return when.stamps
+            if not when.stamps.is_on_other_calendar(time.stamps):
+                when.stamps.require_like(time.stamps, "the data")
+            return when.stamps.like(time.stamps)
         if _is_whole_fit(time, when) and time.stamps is not None:
             return time.stamps
         raise ValueError(
@@ -185,7 +204,7 @@ class Baseline:
             values = np.where(found[:, None] < 0, np.nan, values[found])
         if time.stamps is None or when.stamps is None:
             return values if _is_whole_fit(time, when) else np.full((1, when.size), np.nan)
-        return _picked(values, _places(time.stamps, time.shape[-1], when, self.regressors[i]))
+        return _picked(values, _places(time.stamps, time.shape[-1], time, when, self.regressors[i]))
 
 
 def _is_whole_fit(time: TimeAxis, when: When) -> bool:
@@ -214,6 +233,9 @@ def parse_baseline(time: TimeAxis, trend: Any, seasonal: Any, regressors: Any) -
         )
     is_flag = isinstance(seasonal, bool | np.bool_)
     cycle = read_cycle(bool(seasonal) if is_flag else integer("seasonal", seasonal, 0), time.stamps)
+    if cycle.months == 1 and time.stamps is not None:
+        stamped_by = time.coords.variables[time_coordinate(time.coords, time.dim)]
+        warn_if_bounds_are_lost(stamped_by, time.stamps)
     names = () if regressors is None else tuple(_as_series(regressors, time)[0])
     baseline = Baseline(degree, cycle, names, np.full((1, time.shape[-1], len(names)), np.nan))
     if len(set(baseline.names)) < len(baseline.names):

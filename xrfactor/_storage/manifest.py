@@ -29,6 +29,7 @@ TIME_KEYS = {
     "member_dim": "member_dim",
     "shape": "shape",
     "pairing": "pairing",
+    "place": "place",
 }
 SETTINGS_KEYS = {
     "n_factors": "n_factors",
@@ -64,12 +65,15 @@ CYCLE_KEYS = {
     "seasons": "seasons",
     "harmonics": "harmonics",
     "straddles": "straddles",
+    "phase": "phase",
 }
 REGRESSION_KEYS = {
     "centre": "centre",
     "origin": "origin",
     "n_free": "n_free",
 }
+# Left out when they have these values, so that an earlier release's file is saved again unchanged.
+_DEFAULTS = {"place": None, "phase": 0.0}
 # These are stored as tuples, so the order of the attributes is the format.
 ROTATION_ORDER = ("scaled", "power")
 WEIGHTS_ORDER = ("name", "has_units")
@@ -77,7 +81,8 @@ CORRELATIONS_ORDER = ("between_neighbours", "between_steps")
 
 
 def _entry(record: Any, keys: Keys) -> dict[str, Any]:
-    return {key: getattr(record, attribute) for key, attribute in keys.items()}
+    entry = {key: getattr(record, attribute) for key, attribute in keys.items()}
+    return {key: value for key, value in entry.items() if (key, value) not in _DEFAULTS.items()}
 
 
 def _tuple_entry(record: Any, order: tuple[str, ...]) -> tuple[Any, ...] | None:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xrfactor._common import Array, warn
 from xrfactor._labels.coords import coords_within, detached
+from xrfactor._labels.time.bounds import place_in_bounds
 from xrfactor._labels.time.cadence import Cadence, infer_cadence
 from xrfactor._labels.time.finding import time_coordinate
 from xrfactor._labels.time.reading import read_stamps
@@ -25,15 +26,14 @@ def stamps_along(coords: xr.DataArray | xr.Dataset, dim: Hashable, pairing: str)
     name = time_coordinate(coords, dim)
     if name is None:
         return None
+    variable = coords[name].variable
     try:
-        return read_stamps(
-            coords[name].variable if coords[name].ndim else coords[name].variable.set_dims([dim]),
-            name,
-        )
+        stamps = read_stamps(variable if variable.ndim else variable.set_dims([dim]), name)
     except ValueError:
         if pairing == "position":
             return None
         raise
+    return replace(stamps, place=place_in_bounds(coords, dim))
 
 
 def _require_same_step(ours: Stamps, fitted: Stamps) -> None:
@@ -56,6 +56,7 @@ class TimeAxis:
     shape: tuple[int, ...]  # of `dims`
     coords: xr.Dataset  # on `dims`, sorted by time
     pairing: str
+    place: float | None = None  # of the stamps in their bounds, as in `Stamps`
     # The fitted stamps before these, and which had data: a few new steps do not show the cadence.
     earlier: tuple[Stamps, Array] | None = None
 
@@ -68,7 +69,7 @@ class TimeAxis:
         stamps = stamps_along(self.coords, self.dim, self.pairing)
         if stamps is not None and stamps.is_age and stamps.position[0] > stamps.position[-1]:
             return Stamps(-stamps.values)  # a version 1 file, which took ages to run forwards
-        return stamps
+        return None if stamps is None else replace(stamps, place=self.place)
 
     @cached_property
     def _own_cadence(self) -> Cadence:
@@ -132,9 +133,12 @@ class TimeAxis:
         axis = replace(self, coords=coords, shape=(*self.shape[:-1], count))
         if (ours := axis.stamps) is None or (theirs := fitted.stamps) is None:
             return axis
-        ours.require_like(theirs, "the data")
+        if not ours.is_on_other_calendar(theirs):
+            ours.require_like(theirs, "the data")
         if count > 1 and self.pairing != "position" and fitted._own_cadence.kind != "irregular":
             _require_same_step(ours, theirs)
+        if ours.is_on_other_calendar(theirs):
+            return axis
         before = slice(int(np.searchsorted(theirs.keys, ours.keys[0])))
         rises = all((np.diff(each.position) > 0).all() for each in (ours, theirs))
         if not (before.stop and rises) or ours.is_pandas != theirs.is_pandas:
@@ -180,5 +184,5 @@ def read_time_axis(
             order = rank if is_clock_change(stamps) else order
         coords = coords.isel({dim: order})
         rank = np.argsort(order)
-    axis = TimeAxis(dim, member_dim, shape, coords, pairing)
+    axis = TimeAxis(dim, member_dim, shape, coords, pairing, place_in_bounds(obj, dim))
     return axis, np.arange(np.prod(shape)).reshape(shape)[..., rank]

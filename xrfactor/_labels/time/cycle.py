@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from xrfactor._common import Array, warn
-from xrfactor._labels.time.months import month_numbers
+from xrfactor._labels.time.cadence import infer_cadence
+from xrfactor._labels.time.months import month_numbers, months_meant
 from xrfactor._labels.time.stamps import Stamps
 
-_HARMONICS = 3
-_MONTH = 30.44
-_SHORTEST_MONTH = 27
+_HARMONICS = 3  # the usual choice for a smooth daily climatology
+YEAR = 365.25  # days
+_MONTH = YEAR / 12
+SHORTEST_MONTH = 27  # days between two monthly stamps, one of which a weekend has moved
+_MOST_DRIFT = 0.5  # months over the record; beyond it, most stamps have changed their month
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
@@ -23,6 +26,9 @@ class Cycle:
     seasons: tuple[int, ...] = ()
     harmonics: int = 0
     straddles: bool = False  # the stamps lie around the turn of the month that they stand for
+    phase: float = (
+        0.0  # in years: from the start of a season, or a stamp, to the date that it means
+    )
 
     @property
     def _waves(self) -> list[tuple[Any, int]]:
@@ -40,22 +46,53 @@ class Cycle:
         waves = [f"{wave.__name__} {k}" for wave, k in self._waves]
         return [*map(self._season_name, self.seasons), *waves]
 
+    def _wave_at(self, wave: Any, k: int, fraction: Array) -> Array:
+        """cos or sin of 2 pi k (fraction + phase). A wave of two steps just alternates."""
+        phase = 0.0 if 2 * k * self.months == 12 else self.phase
+        return wave(2 * np.pi * k * (fraction + phase))
+
     def at(self, stamps: Stamps) -> Array:
         """(stamps, terms)."""
         if not self.months:
-            phase = stamps.year_fraction()
+            fraction = stamps.year_fraction()
         else:
-            late = self.straddles & (stamps.part("day") > 15)
-            season = (stamps.months + late) % 12 // self.months
-            phase = season * self.months / 12
+            season = months_meant(stamps, straddle=self.straddles) % 12 // self.months
+            fraction = season * self.months / 12
         if self.harmonics:
-            return np.column_stack([wave(2 * np.pi * k * phase) for wave, k in self._waves])
+            return np.column_stack([self._wave_at(*each, fraction) for each in self._waves])
         if unknown := sorted(set(season.tolist()) - set(self.seasons)):
             raise ValueError(
                 f"The model saw no data in {', '.join(map(self._season_name, unknown))}, so it has "
                 "no seasonal mean there. Keep to the months that it was fitted to."
             )
         return (season[:, None] == np.array(self.seasons)).astype(float)
+
+
+def _drifts(stamps: Stamps, months: int) -> bool:
+    """Whether steps of a fixed length move through the calendar, as 28 days or 13 weeks do."""
+    distinct = stamps[np.unique(stamps.position, return_index=True)[1]]
+    cadence = infer_cadence(distinct, np.ones(len(distinct), bool))
+    drift = 12 * np.ptp(distinct.clock()) - months * cadence.ticks[-1]
+    return cadence.kind == "fixed" and abs(drift) > _MOST_DRIFT
+
+
+def months_in_step(stamps: Stamps) -> int:
+    """Of sorted dates; 0 unless their steps are calendar months, or several."""
+    if not stamps.usual_step >= SHORTEST_MONTH:
+        return 0
+    months = round(stamps.usual_step / _MONTH)
+    return 0 if _drifts(stamps, months) else months
+
+
+def _phase(stamps: Stamps, months: int) -> float:
+    """As in `Cycle`. A stamp means its own date or, if it has bounds, their middle."""
+    steps_to_middle = 0.0 if stamps.place is None else 0.5 - stamps.place
+    if not months:
+        return steps_to_middle * stamps.usual_step / YEAR
+    start, end = (stamps.month_starts(stamps.months + k) for k in (0, 1))
+    in_months = stamps.months + (stamps.counts - start) / (end - start)
+    into_season = in_months - months_meant(stamps) // months * months
+    return float(into_season.mean() + steps_to_middle * months) / 12
 
 
 def read_cycle(seasonal: bool | int, stamps: Stamps | None) -> Cycle:
@@ -67,21 +104,21 @@ def read_cycle(seasonal: bool | int, stamps: Stamps | None) -> Cycle:
             "seasonal needs a series of dates on the time axis. Assign dates to it, or pass the "
             "cycle as regressors."
         )
-    step = float(np.quantile(np.diff(np.unique(stamps.position)), 0.25))
-    months = round(step / _MONTH) if step >= _SHORTEST_MONTH else 0
-    if months > 6 or (months and 12 % months):
+    step = stamps.usual_step
+    months = months_in_step(stamps)
+    most = 6 // months if months else int(YEAR / 2 / step)  # a wave needs two steps
+    if not most or (months and 12 % months):
         raise ValueError(
-            f"seasonal needs several steps in each year, at the same dates, and these are {months} "
-            "months apart. Leave it off."
+            "seasonal needs several steps in each year, at the same dates, and these are "
+            f"{round(step / _MONTH)} months apart. Leave it off."
         )
     if np.ptp(stamps.position) + step < 360:
         warn("seasonal is fitted to less than a year, so it also removes what is not a cycle.")
-    numbers = month_numbers(stamps)
-    straddles = bool(months and (numbers != stamps.months).any())
+    straddles = bool(months and (month_numbers(stamps) != stamps.months).any())
     if seasonal is True and months:
-        return Cycle(months, tuple(np.unique(numbers % 12 // months).tolist()), 0, straddles)
-    harmonics = _HARMONICS if seasonal is True else seasonal
-    most = 6 // months if months else int(182.7 / step)
+        seasons = np.unique(months_meant(stamps) % 12 // months)
+        return Cycle(months, tuple(seasons.tolist()), 0, straddles)
+    harmonics = min(_HARMONICS, most) if seasonal is True else seasonal
     if harmonics > most:
         raise ValueError(f"seasonal={harmonics} is too many: these steps hold {most} harmonics.")
-    return Cycle(months, (), harmonics, straddles)
+    return Cycle(months, (), harmonics, straddles, _phase(stamps, months))

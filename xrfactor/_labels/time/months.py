@@ -12,6 +12,9 @@ from xrfactor._labels.time.stamps import Stamps
 RECENT = 48
 _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _DESPITE_HOLIDAYS = 0.7  # of the stamps
+_LATE = 27  # from this day on, a stamp may stand for the turn of the month
+_EARLY = 4  # and up to this day
+_AT_THE_END = 0.9  # of the bounds: the last day of a month is at 0.96
 
 # From the starts and the ends of months to their stamps, all in counts.
 Anchor = Callable[[Array, Array], Array]
@@ -20,9 +23,21 @@ Anchor = Callable[[Array, Array], Array]
 def month_numbers(stamps: Stamps) -> Array:
     """Stamps around the turn of the month, as local midnights in UTC, count for the new one."""
     day = stamps.part("day")
-    late = day >= 27
-    early = day <= 4
+    late = day >= _LATE
+    early = day <= _EARLY
     return stamps.months + late * (early.any() and bool((late | early).all()))
+
+
+def months_meant(stamps: Stamps, *, straddle: bool = False) -> Array:
+    """The month that each stamp stands for. One that ends its bounds closes the month before.
+
+    They `straddle` the turn of the month if a longer series has shown so.
+    """
+    day = stamps.part("day")
+    months = stamps.months + (day >= _LATE) if straddle else month_numbers(stamps)
+    if stamps.place is None or stamps.place < _AT_THE_END:
+        return months
+    return months - ((day <= _EARLY) | (months > stamps.months))
 
 
 def _bounds(stamps: Stamps, months: Array) -> tuple[Array, Array]:

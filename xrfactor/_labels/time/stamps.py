@@ -27,6 +27,7 @@ class Stamps:
     form: Callable[[Any], Any] | None = None  # from such values to the coordinate's own labels
     timezone: Any = None  # of dates. Hours are even in UTC, but longer steps on the local clock.
     is_age: bool = False  # the coordinate holds minus the values
+    place: float | None = None  # in their bounds, if known: from 0 at the start to 1 at the end
 
     @classmethod
     def of_dates(
@@ -154,6 +155,23 @@ class Stamps:
                 values = values.as_unit(self.values.unit)
         values = self._zoned(values)
         return values if self.form is None else self.form(values)
+
+    def is_on_other_calendar(self, other: "Stamps") -> bool:
+        """Their months and times of year can then be compared, but not their days."""
+        are_plain_dates = all(each.is_date and each.timezone is None for each in (self, other))
+        return are_plain_dates and self.kind != other.kind
+
+    def like(self, fitted: "Stamps") -> "Stamps":
+        """Without bounds of their own, stamps on the fit's calendar lie in theirs as its do."""
+        if self.place is None and self.kind == fitted.kind:
+            return replace(self, place=fitted.place)
+        return self
+
+    @property
+    def usual_step(self) -> float:
+        """The lower quartile of the gaps, as longer ones may be holes. In `position`'s units."""
+        gaps = np.diff(np.unique(self.position))
+        return float(np.quantile(gaps, 0.25)) if len(gaps) else np.nan
 
     def require_like(self, other: "Stamps", what: str) -> None:
         if self.kind != other.kind:
