@@ -13,6 +13,7 @@ from reference import inputs
 import xrfactor
 from xrfactor._labels.grid import Field
 from xrfactor._labels.time.cycle import Cycle
+from xrfactor._labels.time.daily import DailyCycle
 from xrfactor._statistics.settings import Settings
 from xrfactor._storage import arrays, manifest
 
@@ -39,6 +40,7 @@ def test_a_released_file_is_written_again_as_it_was(name, tmp_path):
         (Settings, manifest.SETTINGS_KEYS),
         (Field, manifest.FIELD_KEYS),
         (Cycle, manifest.CYCLE_KEYS),
+        (DailyCycle, manifest.DAILY_KEYS),
     ],
 )
 def test_no_attribute_is_left_out_of_the_manifest(record, keys):

@@ -147,7 +147,9 @@ def _by_model(window: Window, fitted: Fitted, task: Task, experiment: Experiment
     regression = fitted.prepared.regression
     ahead = window.design_ahead
     if regression and ahead is not None and regression.is_undetermined(ahead).any():
-        troubles.append("saw too little of the year to know the seasonal cycle at their targets")
+        troubles.append(
+            "saw too little of the year, or the day, to know the cycle at their targets"
+        )
     moments = fitted.panel.moments
     mean = np.where(moments.valid, moments.mean, np.nan)
     values = mean + predictive.anomalies()[:, np.subtract(experiment.horizons, 1)]

@@ -63,6 +63,11 @@ def _baseline_facts(state: State) -> dict[str, str]:
         parts += [f"{cycle.harmonics} annual harmonic{'s' * (cycle.harmonics > 1)}"] * bool(
             cycle.harmonics
         )
+        daily = baseline.daily
+        parts += [f"means of {len(daily.times)} times of day"] * bool(daily.times)
+        parts += [f"{daily.harmonics} daily harmonic{'s' * (daily.harmonics > 1)}"] * bool(
+            daily.harmonics
+        )
         facts["removed"] = ", ".join([*parts, *map(str, baseline.regressors)])
     if settings.weighs_steps:
         parts = [f"half-life {settings.halflife:g}"] if settings.halflife else []

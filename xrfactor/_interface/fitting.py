@@ -31,6 +31,7 @@ def fit(
     standardize: bool = False,
     trend: int = 0,
     seasonal: bool | int = False,
+    diurnal: bool | int = False,
     regressors: xr.DataArray | xr.Dataset | None = None,
     halflife: float | str | timedelta | np.timedelta64 | None = None,
     robust: bool = False,
@@ -79,6 +80,9 @@ def fit(
     seasonal : bool or int
         Remove the annual cycle: each calendar month's mean from monthly data, each quarter's from
         quarterly, and three harmonics from finer data. An integer is a number of harmonics.
+    diurnal : bool or int
+        Remove the daily cycle: the mean of each time of day, on the local clock if the dates have
+        a time zone. An integer is a number of harmonics.
     regressors : DataArray or Dataset, optional
         Observed series to remove: ``(time)``, ``(time, regressor)`` or a Dataset of series, with
         a value at each of the data's stamps.
@@ -126,6 +130,7 @@ def fit(
         standardize=standardize,
         trend=trend,
         seasonal=seasonal,
+        diurnal=diurnal,
         regressors=regressors,
         halflife=halflife,
         robust=robust,

@@ -59,7 +59,7 @@ class FactorModel(Generic[Data]):
 
         The trend is in powers of the time from the record's middle: in years for dates, and
         otherwise in the coordinate's units or in steps. A month's coefficient is its departure
-        from `mean`. Harmonics start on the first of January.
+        from `mean`. Harmonics start on the first of January, and daily ones at midnight.
         """
         return self._state.coefficients()
 

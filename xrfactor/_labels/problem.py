@@ -91,6 +91,7 @@ def pose(
     standardize: Any,
     trend: Any,
     seasonal: Any,
+    diurnal: Any,
     regressors: Any,
     progress: Any,
     cache: Any,
@@ -117,7 +118,9 @@ def pose(
         inputs=inputs,
         settings=replace(settings, noise=noise),
         scaling=scaling,
-        baseline=parse_baseline(inputs.time, trend, seasonal, regressors),
+        baseline=parse_baseline(
+            inputs.time, trend=trend, seasonal=seasonal, diurnal=diurnal, regressors=regressors
+        ),
         group_labels=group_labels,
         weights=describe_weights(weights),
     )

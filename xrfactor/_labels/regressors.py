@@ -1,7 +1,7 @@
-"""The trend, the cycle and the user's series, as one matrix at any times."""
+"""The trend, the cycles and the user's series, as one matrix at any times."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from xrfactor._labels.quantities import without_quantities
 from xrfactor._labels.time.axis import TimeAxis, stamps_along
 from xrfactor._labels.time.bounds import warn_if_bounds_are_lost
 from xrfactor._labels.time.cycle import SHORTEST_MONTH, Cycle, months_in_step, read_cycle
+from xrfactor._labels.time.daily import DailyCycle, read_daily_cycle
 from xrfactor._labels.time.finding import find_time_dim, time_coordinate
 from xrfactor._labels.time.months import month_numbers, months_meant
 from xrfactor._labels.time.stamps import Stamps
@@ -126,25 +127,34 @@ class Baseline:
     cycle: Cycle
     regressors: tuple[Any, ...]
     values: Array  # (members or 1, steps, regressors), at the fit's own steps
+    daily: DailyCycle = field(default_factory=DailyCycle)
 
     @property
     def names(self) -> list[Any]:
         trend = ["trend" + f"^{k}" * (k > 1) for k in range(1, self.trend + 1)]
-        ours = [*trend, *self.cycle.names]
+        ours = [*trend, *self.cycle.names, *self.daily.names]
         is_numbered = not ours and all(isinstance(each, int | float) for each in self.regressors)
         return list(self.regressors) if is_numbered else [*ours, *map(str, self.regressors)]
+
+    @property
+    def cycle_columns(self) -> range:
+        """Among the terms."""
+        return range(self.trend, self.trend + len(self.cycle.names) + len(self.daily.names))
 
     def design_matrix(self, time: TimeAxis) -> DesignMatrix:
         """At the fit's own rows."""
         values = self._joined(time, when_of(time), self.values)
         values = np.broadcast_to(values, (np.prod(time.shape[:-1], dtype=int), *values.shape[1:]))
         names = list(map(str, self.names))
+        annual = self.cycle_columns[: len(self.cycle.names)]
+        daily = self.cycle_columns[len(annual) :]
+        seasons = annual if self.cycle.seasons else daily if self.daily.times else ()
         return DesignMatrix(
             values.reshape(-1, len(names)),
             names,
             degree=self.trend,
-            n_seasons=len(self.cycle.seasons),
-            n_waves=len(self.cycle.names) - len(self.cycle.seasons),
+            seasons=seasons,
+            waves=[column for column in self.cycle_columns if column not in seasons],
         )
 
     def at(self, time: TimeAxis, when: When, regressors: Any) -> Array:
@@ -153,8 +163,8 @@ class Baseline:
 
     def _joined(self, time: TimeAxis, when: When, series: Array) -> Array:
         parts = [self._clock(time, when)[:, None]] * self.trend if self.trend else []
-        if self.cycle.names:
-            parts.append(self.cycle.at(self._stamps(time, when)))
+        cycles = [each for each in (self.cycle, self.daily) if each.names]
+        parts += [each.at(self._stamps(time, when)) for each in cycles]
         parts = [np.broadcast_to(each, (len(series), *each.shape)) for each in parts]
         return np.concatenate([*parts, series], axis=-1)
 
@@ -224,20 +234,27 @@ def _require_values(values: Array, name: Any, when: When) -> None:
     )
 
 
-def parse_baseline(time: TimeAxis, trend: Any, seasonal: Any, regressors: Any) -> Baseline | None:
+def _flag_or_count(name: str, value: Any) -> bool | int:
+    return bool(value) if isinstance(value, bool | np.bool_) else integer(name, value, 0)
+
+
+def parse_baseline(
+    time: TimeAxis, *, trend: Any, seasonal: Any, diurnal: Any, regressors: Any
+) -> Baseline | None:
     """None if only the mean is removed."""
     degree = int(trend) if isinstance(trend, bool) else integer("trend", trend, 0)
     if degree > _HIGHEST_DEGREE:
         raise ValueError(
             f"trend is the degree of a polynomial, up to {_HIGHEST_DEGREE}, not {trend}."
         )
-    is_flag = isinstance(seasonal, bool | np.bool_)
-    cycle = read_cycle(bool(seasonal) if is_flag else integer("seasonal", seasonal, 0), time.stamps)
+    cycle = read_cycle(_flag_or_count("seasonal", seasonal), time.stamps)
+    daily = read_daily_cycle(_flag_or_count("diurnal", diurnal), time.stamps)
     if cycle.months == 1 and time.stamps is not None:
         stamped_by = time.coords.variables[time_coordinate(time.coords, time.dim)]
         warn_if_bounds_are_lost(stamped_by, time.stamps)
     names = () if regressors is None else tuple(_as_series(regressors, time)[0])
-    baseline = Baseline(degree, cycle, names, np.full((1, time.shape[-1], len(names)), np.nan))
+    unknown = np.full((1, time.shape[-1], len(names)), np.nan)
+    baseline = Baseline(degree, cycle, names, unknown, daily)
     if len(set(baseline.names)) < len(baseline.names):
         raise ValueError(f"Two regressors have one name, among {baseline.names}. Rename yours.")
     if not baseline.names:

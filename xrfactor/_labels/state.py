@@ -70,11 +70,15 @@ class State:
     def _warn_if_undetermined(self, values: Array) -> None:
         regression = self.estimate.regression
         if regression and (count := int(regression.is_undetermined(values).any(0).sum())):
-            cure = "a longer halflife" if self.settings.halflife else "data from all the year"
+            assert self.baseline is not None
+            kinds = [("year", "seasonal")] * bool(self.baseline.cycle.names)
+            kinds += [("day", "diurnal")] * bool(self.baseline.daily.names)
+            period, option = map(" or ".join, zip(*kinds, strict=True))
+            cure = "a longer halflife" if self.settings.halflife else f"data from all the {period}"
             warn(
-                f"The fit saw too little of the year to know the seasonal cycle at {count:,} of "
-                f"these time steps. It is held level there, and stated errors are wider. Fit with "
-                f"{cure}, or without seasonal."
+                f"The fit saw too little of the {period} to know the {option} cycle at {count:,} "
+                "of these time steps. It is held level there, and stated errors are wider. Fit "
+                f"with {cure}, or without {option}."
             )
 
     def design_at(self, when: When, regressors: Any, *, warns: bool = True) -> Array:

@@ -1,4 +1,4 @@
-"""The parts of an annual cycle that a record cannot determine, and the limits that hold them.
+"""The parts of a cycle that a record cannot determine, and the limits that hold them.
 
 Thirty winters say nothing of April. Some combinations q of the harmonics are then nearly constant
 on the record, so least squares gives them huge slopes, and they are large in April. Each such q is
@@ -37,14 +37,15 @@ class CycleLimits(NamedTuple):
         return (np.abs(excess) > np.ptp(self.limits, axis=0) / 2).any(-1)
 
 
-def of_harmonics(terms: Array, share: Array, waves: Array) -> CycleLimits | None:
+def _of_harmonics(terms: Array, share: Array, waves: Array) -> CycleLimits | None:
     """`waves` are their columns among the terms, and `share` the rows' weights, which sum to 1.
 
     A q is taken net of the other terms: what a trend can mimic says nothing of the cycle.
     """
     centred = (terms - share @ terms) * np.sqrt(share)[:, None]
     others = np.setdiff1d(np.arange(terms.shape[1]), waves)
-    sizes = np.maximum(np.linalg.norm(centred[:, others], axis=0), np.finfo(float).tiny)
+    sizes = np.linalg.norm(centred[:, others], axis=0)
+    sizes[sizes == 0] = np.inf  # a term that is constant on the record mimics nothing
     mimicked = np.linalg.lstsq(centred[:, others] / sizes, centred[:, waves], rcond=None)[0]
     net = np.eye(terms.shape[1])[:, waves]
     net[others] = -mimicked / sizes[:, None]
@@ -60,7 +61,7 @@ def of_harmonics(terms: Array, share: Array, waves: Array) -> CycleLimits | None
     return CycleLimits(directions, moves, np.stack([q.min(0), q.max(0)]))
 
 
-def of_seasons(terms: Array, share: Array, seasons: Array) -> CycleLimits | None:
+def _of_seasons(terms: Array, share: Array, seasons: Array) -> CycleLimits | None:
     """Each q marks a season whose steps are all blank, and its limits are 0.
 
     Such a season is often an extreme of the year, and a sine's is sqrt(2) times its std.
@@ -69,3 +70,15 @@ def of_seasons(terms: Array, share: Array, seasons: Array) -> CycleLimits | None
     if not len(unseen):
         return None
     return CycleLimits(unseen.T * np.sqrt(2), unseen / np.sqrt(2), np.zeros((2, len(unseen))))
+
+
+def cycle_limits(terms: Array, share: Array, seasons: Array, waves: Array) -> CycleLimits | None:
+    """Of both kinds: annual harmonics may stand beside the means of each time of day."""
+    found = [
+        _of_seasons(terms, share, seasons),
+        _of_harmonics(terms, share, waves) if len(waves) else None,
+    ]
+    if not (parts := [each for each in found if each]):
+        return None
+    directions, moves, limits = zip(*parts, strict=True)
+    return CycleLimits(np.hstack(directions), np.vstack(moves), np.hstack(limits))

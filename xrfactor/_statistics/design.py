@@ -2,7 +2,7 @@
 
     y[t] = mean + (d[t] - centre) @ slopes + anomaly[t]
 
-d[t] is a row of the design matrix: the trend's powers, the cycle and the user's series.
+d[t] is a row of the design matrix: the trend's powers, the cycles and the user's series.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._linalg.moments import product_dtype
 from xrfactor._passes.adjusted import Adjusted, FittedBaseline
-from xrfactor._statistics.cycle_limits import CycleLimits, of_harmonics, of_seasons
+from xrfactor._statistics.cycle_limits import CycleLimits, cycle_limits
 
 _COLLINEAR = 1e-6  # of a term's std: what float32 copies of one series differ by
 _INVOLVED = 1e-3  # the least part that another term has in a collinear one, to be named with it
@@ -22,17 +22,17 @@ _CONSTANT = 1e-12  # a term's std over its mean, if it varies by rounding alone
 
 
 class DesignMatrix(NamedTuple):
-    """The terms at each row: the trend's powers, the cycle, and the user's series."""
+    """The terms at each row: the trend's powers, the cycles, and the user's series."""
 
     values: Array  # (rows, terms); each column of the trend holds time itself
     names: Sequence[str]
     degree: int
-    n_seasons: int
-    n_waves: int = 0  # the harmonics' columns, which stand where the seasons' would
+    seasons: Sequence[int] = ()  # the columns that mark each month, or each time of day
+    waves: Sequence[int] = ()  # the harmonics' columns
 
     @classmethod
     def of_mean_alone(cls, n_rows: int) -> "DesignMatrix":
-        return cls(np.empty((n_rows, 0)), (), degree=0, n_seasons=0)
+        return cls(np.empty((n_rows, 0)), (), degree=0)
 
     def of_rows(self, rows: Array) -> "DesignMatrix":
         return self._replace(values=self.values[rows])
@@ -40,7 +40,7 @@ class DesignMatrix(NamedTuple):
     @property
     def n_free(self) -> int:
         """The seasons add up to the constant."""
-        return len(self.names) - bool(self.n_seasons)
+        return len(self.names) - bool(self.seasons)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,10 +123,8 @@ class Basis:
         self.degree = design.degree
         self.origin = float(share @ design.values[:, 0]) if design.degree else 0.0
         terms = _with_powers(design.values, self.origin, design.degree)
-        self._seasons = design.degree + np.arange(design.n_seasons)
-        self.limits = of_seasons(terms, share, self._seasons)
-        if design.n_waves:
-            self.limits = of_harmonics(terms, share, design.degree + np.arange(design.n_waves))
+        self._seasons = np.array(design.seasons, int)
+        self.limits = cycle_limits(terms, share, self._seasons, np.array(design.waves, int))
         if self.limits:
             terms = self.limits.held(terms)
         self.centre = share @ terms

@@ -67,6 +67,10 @@ CYCLE_KEYS = {
     "straddles": "straddles",
     "phase": "phase",
 }
+DAILY_KEYS = {
+    "times": "times",
+    "harmonics": "harmonics",
+}
 REGRESSION_KEYS = {
     "centre": "centre",
     "origin": "origin",
@@ -130,6 +134,8 @@ def manifest_of(state: State, arrays: dict[str, Any], coords: dict[str, Any]) ->
             "regressors": state.baseline.regressors,
             **_entry(estimate.regression, REGRESSION_KEYS),
         }
+        if state.baseline.daily.names:
+            manifest["baseline"]["daily"] = _entry(state.baseline.daily, DAILY_KEYS)
     return manifest
 
 

@@ -12,6 +12,7 @@ from xrfactor._labels.regressors import Baseline
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._labels.time.cycle import Cycle
+from xrfactor._labels.time.daily import DailyCycle
 from xrfactor._labels.weights import Weights
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._statistics.cycle_limits import CycleLimits
@@ -36,6 +37,7 @@ def _baseline(manifest: Manifest, arrays: Arrays, time: TimeAxis) -> Baseline | 
     return Baseline(
         trend=entry["trend"],
         cycle=Cycle(**attributes(entry["cycle"], keys.CYCLE_KEYS)),
+        daily=DailyCycle(**attributes(entry.get("daily", {}), keys.DAILY_KEYS)),
         regressors=entry["regressors"],
         **arrays["baseline"] or no_series,
     )
