@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from xrfactor._common import Array, warn
-from xrfactor._interface.applying import Matched, anomalies, match, terms_along
+from xrfactor._interface.applying import less_baseline
+from xrfactor._interface.matched import Matched, match, terms_along
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import read_time_axis
 from xrfactor._passes.rows import Kernel
@@ -39,7 +40,7 @@ def _over_windows(matched: Matched, kernel: Kernel) -> list[Any]:
 
 
 def fill(state: State, data: Any, regressors: Any, *, uses_time: bool) -> Any:
-    matched = anomalies(state, data, regressors)
+    matched = less_baseline(state, data, regressors)
     estimate = state.estimate
     if uses_time:
         expected = _over_windows(matched, AcrossTime.expect)
@@ -88,7 +89,7 @@ def _with_coefficient_errors(matched: Matched, variances: list[Any], regressors:
 def fill_error(state: State, data: Any, regressors: Any, *, uses_time: bool) -> Any:
     matched = match(state, data)
     if uses_time:  # the autocorrelations are the anomalies'
-        variances = _over_windows(anomalies(state, data, regressors), AcrossTime.gap_variance)
+        variances = _over_windows(less_baseline(state, data, regressors), AcrossTime.gap_variance)
     else:
         variances = state.estimate.covariance.gap_variance(matched.rows)
     variances = _with_coefficient_errors(matched, variances, regressors)

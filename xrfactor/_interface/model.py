@@ -226,16 +226,25 @@ class FactorModel(Generic[Data]):
 
         A step with gaps is measured on the cells that are there.
         """
-        matched = applying.anomalies(self._state, data, regressors)
+        matched = applying.less_baseline(self._state, data, regressors)
         distance = matched.score().distance
         return matched.by_row(distance, "mahalanobis", "squared Mahalanobis distance")
 
     def log_likelihood(self, data: Data, *, regressors: Regressors = None) -> xr.DataArray:
         """The Gaussian log density of each time step on its own, over the cells that are there."""
-        matched = applying.anomalies(self._state, data, regressors)
+        matched = applying.less_baseline(self._state, data, regressors)
         return matched.by_row(matched.score().log_density, "log_likelihood", "log-likelihood")
 
-    def transform(self, data: Data, *, regressors: Regressors = None) -> xr.DataArray:
+    def anomalies(self, data: Data | None = None, *, regressors: Regressors = None) -> Data:
+        """`data`, or the training data, less the fitted mean, trend, cycles and regressors.
+
+        It may be a forecast or a hindcast too, unless that is cumulative. Lazy input stays lazy.
+        """
+        return applying.anomalies(self._state, self._or_training(data, "anomalies"), regressors)
+
+    def transform(
+        self, data: Data, *, regressors: Regressors = None, anomalies: bool = False
+    ) -> xr.DataArray:
         """The factors of new data; lazy on lazy input.
 
         Parameters
@@ -243,8 +252,11 @@ class FactorModel(Generic[Data]):
         data : DataArray or Dataset
             With the model's cells in any order, and any other dimensions. A step with gaps is
             fitted by least squares on the cells that are there.
+        anomalies : bool
+            The data is anomalies already, so no mean, trend or cycle is taken from it.
         """
-        return applying.transform(self._state, data, regressors)
+        are_anomalies = flag("anomalies", anomalies)
+        return applying.transform(self._state, data, regressors, are_anomalies=are_anomalies)
 
     def inverse_transform(self, factors: xr.DataArray, *, regressors: Regressors = None) -> Data:
         """The mean plus `factors` times the patterns; lazy on lazy input and above 2 GiB.

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._common import Array
-from xrfactor._interface.applying import match
+from xrfactor._interface.likeness import check_last_steps
+from xrfactor._interface.matched import match
 from xrfactor._labels.ingest import require_xarray
 from xrfactor._labels.regressors import when_of
 from xrfactor._labels.state import State
@@ -22,7 +23,7 @@ from xrfactor._statistics.forecast.origin import (
 )
 
 
-def _with_time_first(state: State, data: Any) -> tuple[Any, tuple[Any, ...]]:
+def with_time_first(state: State, data: Any) -> tuple[Any, tuple[Any, ...]]:
     """The data with its member and time dimensions first, and those dimensions."""
     require_xarray(data)
     time = state.time
@@ -49,7 +50,7 @@ class Recent(NamedTuple):
 def read_recent(
     state: State, data: xr.DataArray | xr.Dataset, regressors: Any, n_wanted: int, n_ahead: int
 ) -> Recent:
-    data, dims = _with_time_first(state, data)
+    data, dims = with_time_first(state, data)
     matched = match(state, data)
     estimate = state.estimate
     fitted = state.time
@@ -80,5 +81,7 @@ def read_recent(
         raise ValueError(f"The last {count} steps of data are all NaN. Check it, or drop them.")
     time = time if last.stamps is None else last  # without stamps, only the whole run has a place
     when = when_of(time)._replace(after=n_ahead)
-    anomalies -= state.design_at(when, regressors, warns=False)[:, -count:] @ estimate.slopes.T
+    design = state.design_at(when, regressors, warns=False)[:, -count:]
+    check_last_steps(state, anomalies[0] + estimate.mean, design[0], when, regressors)
+    anomalies -= design @ estimate.slopes.T
     return Recent(time, last.timeline(present.ravel()), anomalies)

@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._common import Array
-from xrfactor._interface.applying import Matched, match
 from xrfactor._interface.forecasting import Request, make_forecast
+from xrfactor._interface.matched import Matched, match
 from xrfactor._labels.coords import coords_within, described, labelled, units_in, units_product
 from xrfactor._labels.options import parse_level, parse_tails
 from xrfactor._labels.state import State, counting

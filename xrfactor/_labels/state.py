@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._common import Array, warn
-from xrfactor._labels.coords import coords_within, described, labelled, units_power
+from xrfactor._labels.coords import coords_within, described, free_name, labelled, units_power
 from xrfactor._labels.grid import Grid
 from xrfactor._labels.regressors import Baseline, When
 from xrfactor._labels.time.axis import TimeAxis
@@ -111,6 +111,11 @@ class State:
     @property
     def mode(self) -> str:
         return self.grid.name("mode")
+
+    @property
+    def valid_time(self) -> str:
+        """A hindcast has no time dimension, so its coordinate may take that one's name."""
+        return free_name("valid_time", self.grid.taken - {self.time.dim})
 
     @property
     def mode_coords(self) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """Compute on whichever dask scheduler the user has set up."""
 
 import importlib
+import sys
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,7 +13,7 @@ from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 
-from xrfactor._common import Array
+from xrfactor._common import Array, warn
 from xrfactor._passes import chunks
 from xrfactor._passes.threads import blas_threads
 
@@ -118,6 +119,16 @@ def _is_within_task() -> bool:
     except ValueError:
         return False
     return True
+
+
+def warn_from_task(message: str) -> None:
+    """A worker's own warnings reach only its log, so a cluster sends this one to the client."""
+    if "distributed" in sys.modules and _is_within_task():
+        from distributed import warn as warn_client
+
+        warn_client(message)
+    else:
+        warn(message)
 
 
 def receipts(array: da.Array) -> da.Array:
