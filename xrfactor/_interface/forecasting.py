@@ -22,7 +22,7 @@ from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.memory import require_memory
 from xrfactor._statistics.forecast.baseline_error import BaselineError
 from xrfactor._statistics.forecast.forecaster import Forecaster, Predictive
-from xrfactor._statistics.forecast.origin import RECENT_STEPS, Origin
+from xrfactor._statistics.forecast.origin import Origin
 from xrfactor._statistics.forecast.recent import (
     N_SHOCKS,
     RecentPredictive,
@@ -53,6 +53,32 @@ class Request(NamedTuple):
     training: Any = None  # the fitted data, if the model holds it
 
 
+def chosen_forecaster(state: State, request: Request) -> Forecaster:
+    settings = parse_dynamics(request.dynamics, request.order, request.max_order)
+    chosen = state.forecaster(settings)
+    if root := chosen.explosive_root:
+        warn(
+            f"The factor dynamics are explosive (largest root {root:.4g}), so forecasts "
+            "grow without bound. Difference or detrend the data, or lower the order."
+        )
+    return chosen
+
+
+def warn_if_worse_than_persistence(forecaster: Forecaster) -> None:
+    if (ratio := forecaster.over_persistence) > _CLEARLY_WORSE:
+        warn(
+            f"In sample, these dynamics have {ratio:.2g} times the error of repeating the last "
+            'step, as they drop each cell\'s own memory. Pass dynamics="field".'
+        )
+
+
+def time_attrs(time: TimeAxis) -> dict[str, Any]:
+    """Those of its coordinate's attributes that hold for other steps too."""
+    name = time_coordinate(time.coords, time.dim)
+    own = {} if name is None else time.coords[name].attrs
+    return {key: own[key] for key in _TRUE_OF_ANY_TIME if key in own}
+
+
 @dataclass(frozen=True, eq=False)
 class Forecast:
     """A predictive distribution, ready to be labelled."""
@@ -72,11 +98,7 @@ class Forecast:
         return long_name + " of the running sum" * bool(self.request.cumulative)
 
     def _label(self, values: Array, name: str, long_name: str) -> Any:
-        if (ratio := self.forecaster.over_persistence) > _CLEARLY_WORSE:
-            warn(
-                f"In sample, these dynamics have {ratio:.2g} times the error of repeating the last "
-                'step, as they drop each cell\'s own memory. Pass dynamics="field".'
-            )
+        warn_if_worse_than_persistence(self.forecaster)
         masked = self.state.masked(self._shaped(values))
         dims = self.time.dims
         return self.state.grid.label(
@@ -185,14 +207,12 @@ def _future_coords(
     state: State, time: TimeAxis, timeline: Timeline, steps: int, times: Any
 ) -> xr.Dataset:
     leads = np.arange(1, steps + 1)
-    name = time_coordinate(time.coords, time.dim)
-    own = {} if name is None else time.coords[name].attrs
-    attrs = {key: own[key] for key in _TRUE_OF_ANY_TIME if key in own}
+    attrs = time_attrs(time)
     labels = time.future(timeline, steps) if times is None else times
     if labels is None:
         labels = leads
         attrs = {"long_name": BY_LEAD}
-        if name is not None:
+        if time_coordinate(time.coords, time.dim) is not None:
             warn(
                 f"The time axis {time.dim!r} has no step to continue, so the forecast is labelled "
                 "1, 2, ... Pass times= to label it."
@@ -245,7 +265,6 @@ def _shocks_of(chosen: Forecaster, recent: Recent) -> RecentShocks:
 
 
 def make_forecast(state: State, request: Request) -> Forecast:
-    settings = parse_dynamics(request.dynamics, request.order, request.max_order)
     steps, times = _parse_times(state, request.steps, request.times)
     cumulative = flag("cumulative", request.cumulative)
     is_recent = one_of("covariance", request.covariance, COVARIANCES) == "recent"
@@ -254,26 +273,22 @@ def make_forecast(state: State, request: Request) -> Forecast:
             'covariance="recent" needs the latest steps, and a loaded model holds no data. Pass '
             'the last 60 or more as data=, or use covariance="fitted".'
         )
-    chosen = state.forecaster(settings)
-    if root := chosen.explosive_root:
-        warn(
-            f"The factor dynamics are explosive (largest root {root:.4g}), so forecasts "
-            "grow without bound. Difference or detrend the data, or lower the order."
-        )
+    chosen = chosen_forecaster(state, request)
     time = state.time
     origin = state.estimate.origin
     p, r = state.estimate.loadings.shape
     n_bytes = 8.0 * steps * len(origin.timeline.present) * (4 * p + r * r)
     require_memory(n_bytes, f"A forecast of {steps:,} steps of {p:,} cells", "Ask for fewer steps.")
-    n_for_origin = max(RECENT_STEPS, 2 * chosen.order)
     recent = None
     if is_recent:
         data = request.training if request.data is None else request.data
         regressors = None if request.data is None else request.regressors
-        n_wanted = max(N_SHOCKS + chosen.order + 1, n_for_origin)
+        n_wanted = max(N_SHOCKS + chosen.order + 1, chosen.n_read)
         recent = read_recent(state, data, regressors, n_wanted, steps)
     if request.data is not None:
-        recent = recent or read_recent(state, request.data, request.regressors, n_for_origin, steps)
+        recent = recent or read_recent(
+            state, request.data, request.regressors, chosen.n_read, steps
+        )
         time = recent.time
         origin = recent.origin(state.estimate.projector)
     coords = _future_coords(state, time, origin.timeline, steps, times)

@@ -12,6 +12,7 @@ from xrfactor._arguments import flag
 from xrfactor._covariance.entries import CellMatrix
 from xrfactor._interface import applying, display, filling
 from xrfactor._interface.forecasting import Forecast, Request, make_forecast
+from xrfactor._interface.hindcasting import hindcast
 from xrfactor._interface.plots.model import ModelPlots
 from xrfactor._interface.resampling import bootstrap_intervals
 from xrfactor._interface.risk import risk
@@ -392,6 +393,31 @@ class FactorModel(Generic[Data]):
     def forecast_factors(self, steps: int = 1, **options: Any) -> xr.DataArray:
         """The factors behind `forecast`, ``(time, mode)``, with the same arguments."""
         return self._forecast(steps, **options).factors()
+
+    @options_of(forecast, without=("times", "data"))
+    def hindcast(self, data: Data | None = None, steps: int = 1, **options: Any) -> Data:
+        """Forecasts from every step of `data`, or of the training data, with the fitted parameters.
+
+        Each is what `forecast` gives if the data ends there. The result is lazy on lazy input and
+        above 2 GiB.
+
+        Parameters
+        ----------
+        data : DataArray or Dataset, optional
+            For honest scores, keep only the forecasts that start after the fitted period.
+        steps : int
+            How many steps ahead.
+        **options
+            As in `forecast`.
+
+        Returns
+        -------
+        DataArray or Dataset
+            ``(init, lead, *space)``. ``init`` is the last step used, and the coordinate
+            ``valid_time(init, lead)`` the step that is forecast.
+        """
+        request = Request(steps, times=None, data=self._or_training(data, "hindcast"), **options)
+        return hindcast(self._state, request)
 
     @options_of(forecast)
     def simulate(

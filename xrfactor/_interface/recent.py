@@ -8,7 +8,7 @@ import xarray as xr
 
 from xrfactor._common import Array
 from xrfactor._interface.likeness import check_last_steps
-from xrfactor._interface.matched import match
+from xrfactor._interface.matched import Matched, match
 from xrfactor._labels.ingest import require_xarray
 from xrfactor._labels.regressors import when_of
 from xrfactor._labels.state import State
@@ -23,7 +23,7 @@ from xrfactor._statistics.forecast.origin import (
 )
 
 
-def with_time_first(state: State, data: Any) -> tuple[Any, tuple[Any, ...]]:
+def _with_time_first(state: State, data: Any) -> tuple[Any, tuple[Any, ...]]:
     """The data with its member and time dimensions first, and those dimensions."""
     require_xarray(data)
     time = state.time
@@ -47,12 +47,10 @@ class Recent(NamedTuple):
         return Origin(self.timeline, factors, start)
 
 
-def read_recent(
-    state: State, data: xr.DataArray | xr.Dataset, regressors: Any, n_wanted: int, n_ahead: int
-) -> Recent:
-    data, dims = with_time_first(state, data)
+def along_time(state: State, data: xr.DataArray | xr.Dataset) -> tuple[Matched, TimeAxis]:
+    """Data with no dimensions but the fit's, and its sorted time axis."""
+    data, dims = _with_time_first(state, data)
     matched = match(state, data)
-    estimate = state.estimate
     fitted = state.time
     if others := [dim for dim in matched.lead if dim not in dims]:
         raise ValueError(
@@ -63,8 +61,16 @@ def read_recent(
         raise ValueError(f"data is empty: {dict(data.sizes)}. Check the selection.")
     member_dim = dims[0] if len(dims) > 1 else None
     time, row_of = read_time_axis(matched.arrays[0], fitted.dim, member_dim, fitted.pairing)
-    time = replace(time, place=matched.place)
-    source = replace(matched.rows.source, row_of=row_of).ready_for_passes()
+    rows = replace(matched.rows, source=replace(matched.rows.source, row_of=row_of))
+    return replace(matched, rows=rows), replace(time, place=matched.place)
+
+
+def read_recent(
+    state: State, data: xr.DataArray | xr.Dataset, regressors: Any, n_wanted: int, n_ahead: int
+) -> Recent:
+    matched, time = along_time(state, data)
+    estimate = state.estimate
+    source = matched.rows.source.ready_for_passes()
     n_steps = time.shape[-1]
 
     def load(count: int) -> Array:
@@ -76,7 +82,7 @@ def read_recent(
         return values - estimate.mean
 
     anomalies = last_steps(load, n_steps, n_wanted)
-    last = time.last(count := anomalies.shape[1], fitted, estimate.timeline)
+    last = time.last(count := anomalies.shape[1], state.time, estimate.timeline)
     if not (present := np.isfinite(anomalies).any(2)).any():
         raise ValueError(f"The last {count} steps of data are all NaN. Check it, or drop them.")
     time = time if last.stamps is None else last  # without stamps, only the whole run has a place

@@ -29,12 +29,17 @@ def by_gap_pattern(matrix: Array, diagonal: Array) -> Iterator[tuple[Array, Arra
     return ((np.array(rows), np.flatnonzero(gaps[rows[0]])) for rows in alike.values())
 
 
-def on_whole_rows(kernel: Kernel, block: Any, model: Any, cells: Array, *, by_cell: bool) -> Array:
+def in_model_order(block: Any, cells: Array) -> Array:
+    """(rows, cells) in float64, from a block whose last axis holds these cells."""
     values = np.asarray(block).reshape(-1, len(cells))
     refuse_infinities(values)
     matrix = np.empty(values.shape)
     matrix[:, cells] = values
-    out = kernel(model, matrix)
+    return matrix
+
+
+def on_whole_rows(kernel: Kernel, block: Any, model: Any, cells: Array, *, by_cell: bool) -> Array:
+    out = kernel(model, in_model_order(block, cells))
     return (out[:, cells] if by_cell else out).reshape(*block.shape[:-1], out.shape[1])
 
 

@@ -14,7 +14,7 @@ from xrfactor._statistics.forecast.autoregression import (
     fit_autoregression,
 )
 from xrfactor._statistics.forecast.field import FieldPredictive
-from xrfactor._statistics.forecast.origin import Origin
+from xrfactor._statistics.forecast.origin import RECENT_STEPS, Origin
 from xrfactor._statistics.forecast.transition import Transition, fit_transition
 
 
@@ -80,6 +80,11 @@ class Forecaster(NamedTuple):
         if isinstance(self.dynamics, Transition):
             return len(self.dynamics.higher_lags)
         return len(self.dynamics.coefficients)
+
+    @property
+    def n_read(self) -> int:
+        """How many of the last steps a forecast starts from."""
+        return max(RECENT_STEPS, 2 * self.order)
 
     @property
     def explosive_root(self) -> float | None:

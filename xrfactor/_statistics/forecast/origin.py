@@ -17,7 +17,7 @@ from xrfactor._linalg.panel import Panel
 from xrfactor._statistics.fitted import Fitted
 
 RECENT_STEPS = 32  # well beyond the default's highest order, 12, so that a filter can settle
-_MOST_DOUBLINGS = 4  # of those steps, where most are blank
+MOST_DOUBLINGS = 4  # of those steps, where most are blank
 
 
 class Projector(NamedTuple):
@@ -74,7 +74,7 @@ def origin_of(timeline: Timeline, factors: Array, start: Start) -> Origin:
 
 def last_steps(load: Callable[[int], Array], n_steps: int, count: int = RECENT_STEPS) -> Array:
     """`load(k)` gives the last k steps, (members, k, cells). More are taken if many are blank."""
-    for doubling in range(_MOST_DOUBLINGS + 1):
+    for doubling in range(MOST_DOUBLINGS + 1):
         values = load(min(count << doubling, n_steps))
         if values.shape[1] == n_steps or np.isfinite(values).any(2).sum(1).min() >= count / 2:
             break
@@ -105,13 +105,13 @@ def _through_gaps(
     return gain @ seen, (error + error.T) / 2
 
 
-def _last_maps(anomalies: Array, gaps: Array, present: Array) -> tuple[Array, Array]:
+def last_maps(model: Projector, anomalies: Array) -> tuple[Array, Array]:
     """Each member's present maps from its last complete one on, and their ages."""
     n_members, n_steps, p = anomalies.shape
     kept = []
-    for member in range(n_members):
-        first = np.flatnonzero(~gaps[member].any(1)).max(initial=0)
-        kept.append(first + np.flatnonzero(present[member, first:]))
+    for seen in np.isfinite(anomalies):
+        first = np.flatnonzero((seen | ~model.valid).all(1)).max(initial=0)
+        kept.append(first + np.flatnonzero(seen[first:].any(1)))
     ages = np.full((n_members, max(1, *map(len, kept))), -1)
     maps = np.full((*ages.shape, p), np.nan)
     for member, steps in enumerate(kept):
@@ -120,8 +120,8 @@ def _last_maps(anomalies: Array, gaps: Array, present: Array) -> tuple[Array, Ar
     return maps, ages
 
 
-def start_from(model: Projector, anomalies: Array) -> Start:
-    """From the last steps' anomalies, (members, steps, cells), with NaN in gaps."""
+def factors_through_gaps(model: Projector, anomalies: Array) -> Start:
+    """Each step's factors and their errors, from (members, steps, cells) with NaN in gaps."""
     r = len(model.covariance)
     gaps = np.isnan(anomalies) & model.valid
     present = np.count_nonzero(np.isfinite(anomalies), axis=2) > 0
@@ -132,7 +132,13 @@ def start_from(model: Projector, anomalies: Array) -> Start:
     for row in zip(*np.nonzero(is_uncertain), strict=True):
         factors[row], errors[row] = _through_gaps(model, factors[row], gaps[row], noise_in_all)
     factors[~present] = np.nan
-    return Start(factors, errors if errors.any() else None, *_last_maps(anomalies, gaps, present))
+    return Start(factors, errors if errors.any() else None)
+
+
+def start_from(model: Projector, anomalies: Array) -> Start:
+    """From the last steps' anomalies, (members, steps, cells), with NaN in gaps."""
+    maps, ages = last_maps(model, anomalies)
+    return replace(factors_through_gaps(model, anomalies), maps=maps, ages=ages)
 
 
 def complete_start(fitted: Fitted) -> Start:
