@@ -5,6 +5,8 @@ import xarray as xr
 from grids import with_gaps
 from numpy.testing import assert_allclose
 
+import xrfactor
+
 
 def rmse(error):
     return float(np.sqrt((error**2).mean()))
@@ -167,3 +169,55 @@ def test_plain_sel_finds_a_method(field):
     if int(xr.__version__[:4]) < 2026:
         errors = errors.set_xindex("model")
     assert_allclose(errors.sel(model="pca"), errors[1])
+
+
+def cyclic(field):
+    months = field.assign_coords(time=xr.date_range("2000", periods=80, freq="MS"))
+    return months + 30 * np.cos(2 * np.pi * months.time.dt.month / 12)
+
+
+def test_a_stride_keeps_every_so_many_windows(field):
+    every = field.factor.backtest(60, 2)
+    strided = field.factor.backtest(60, 2, stride=7)
+    xr.testing.assert_allclose(strided.rmse, every.rmse[:, ::7])
+
+
+def test_anomaly_persistence_adds_the_last_anomaly_to_the_climatology(field):
+    data = cyclic(field)
+    result = data.factor.backtest(77, horizon=3, methods="anomaly_persistence", seasonal=True)
+    normals = data[:77].groupby("time.month").mean().values
+    errors = normals[79 % 12] + data[76].values - normals[76 % 12] - data[79].values
+    assert_allclose(result.rmse, np.sqrt(np.nanmean(errors**2)))
+
+
+def test_raw_persistence_warns_of_a_cycle_and_does_not_set_the_colours(field):
+    methods = ["pca", "persistence", "climatology", "damped"]
+    with pytest.warns(UserWarning, match='Put "anomaly_persistence" in its place'):
+        result = cyclic(field).factor.backtest(60, 3, horizon=6, methods=methods, seasonal=True)
+    facets = xrfactor.plot_backtest(result, by="cell")
+    skill = 1 - result.cell_rmse[0] / result.cell_rmse[3]
+    assert facets.axs.flat[0].collections[0].get_clim()[1] <= abs(skill).max() + 1e-12
+    facets.fig.clear()
+
+
+@pytest.mark.filterwarnings("ignore:.*missing values")
+def test_all_methods_are_scored_on_the_same_values(field):
+    field[78, 1] = np.nan  # persistence takes the step before
+    field[:79, 2] = np.nan  # no method knows these cells
+    result = field.factor.backtest(79, 2, methods=["pca", "persistence", "zero"])
+    is_scored = field[79].notnull() & field[:79].notnull().any("time")
+    assert (result.cell_rmse.notnull() == is_scored).all()
+    last = field[78].fillna(field[77])
+    forecasts = (field[:79].factor.fit(2, method="pca").forecast()[0], last, 0 * last)
+    expected = [np.sqrt(np.nanmean((each.values - field[79].values) ** 2)) for each in forecasts]
+    assert_allclose(result.rmse[:, 0], expected)
+
+
+def test_a_regressor_that_is_constant_in_a_window_gets_no_slope_there(field):
+    event = xr.zeros_like(field.time, float).rename("event")
+    event[3] = 1
+    for trend in (0, 1):
+        found = field.factor.backtest(70, 2, regressors=event, trend=trend).rmse
+        assert_allclose(found[:, 4:], field.factor.backtest(70, 2, trend=trend).rmse[:, 4:])
+    with pytest.raises(ValueError, match="as it is constant"):
+        field.factor.backtest(70, 2, regressors=0 * event)

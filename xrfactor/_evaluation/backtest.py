@@ -1,7 +1,8 @@
 """Refit on rolling windows, and score each forecast against what came next.
 
 With e the forecast less the actual value, `rmse` is sqrt(mean e**2) over a target's cells and
-members, and `cell_rmse` the same over a cell's targets and members. Missing values are left out.
+members, and `cell_rmse` the same over a cell's targets and members. All methods are scored on
+the same values: those that are there, and that each of them forecasts.
 """
 
 from collections import Counter
@@ -43,9 +44,9 @@ class Scores:
         """One window's. `actual` is (members, horizons, cells), and an absent target is -1."""
         horizons = np.flatnonzero(targets >= 0)
         columns = np.searchsorted(self.targets, targets[horizons])
-        for row, each in enumerate(predictions):
-            errors = (each.values - actual)[:, horizons]
-            seen = np.isfinite(errors)
+        by_method = [(each.values - actual)[:, horizons] for each in predictions]
+        seen = np.all(np.isfinite(by_method), axis=0)
+        for row, (each, errors) in enumerate(zip(predictions, by_method, strict=True)):
             squares = (np.where(seen, errors, 0) ** 2).sum(0)
             counts = seen.sum(0)
             self._squares[row, horizons] += squares
@@ -78,7 +79,7 @@ def _origins(timeline: Timeline, experiment: Experiment) -> tuple[Array, Array]:
                 f"on: there are {len(steps.ticks)} time steps. Use a shorter window or horizon."
             )
         own[lag.earlier[full]] = lag.later[full]
-    origins = np.flatnonzero((targets >= 0).any(1))
+    origins = np.flatnonzero((targets >= 0).any(1))[:: experiment.stride]
     return origins, targets[origins]
 
 
@@ -107,7 +108,11 @@ def _windows(
         if design_matrix is not None:
             terms = design_matrix.values.reshape(*timeline.present.shape, -1)
             own_design = design_matrix._replace(values=np.vstack(list(terms[:, steps])))
-            design_ahead = terms[:, ahead]
+            own_design, kept = own_design.without_constant_series(
+                timeline.present[:, steps].ravel()
+            )
+            design_ahead = terms[:, ahead][..., kept]
+            own_design = own_design if len(kept) else None
         window = Window(
             source=batch.steps(in_batch.start, in_batch.stop),
             values=values[:, in_batch],

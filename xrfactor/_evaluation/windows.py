@@ -2,10 +2,13 @@
 
 A model's forecast is the one that `fit(window).forecast()` gives. The benchmarks, at lead h, are:
 
-    persistence   y[n]
-    zero          0
-    climatology   m[n + h], the window's mean with its trend, cycle and regressors
-    damped        m[n + h] + phi**h (y[n] - m[n]), with an AR(1) coefficient phi in each cell
+    persistence           y[n]
+    zero                  0
+    climatology           m[n + h], the window's mean with its trend, cycles and regressors
+    anomaly_persistence   m[n + h] + y[n] - m[n]
+    damped                m[n + h] + phi**h (y[n] - m[n]), with each cell's AR(1) coefficient phi
+
+Where y[n] is missing, n is the last step at which the cell has a value.
 """
 
 from collections.abc import Sequence
@@ -38,7 +41,8 @@ from xrfactor._statistics.noise.registry import fit_noise
 from xrfactor._statistics.noise.selection import chosen_noise
 from xrfactor._statistics.settings import Geometry, Settings
 
-BENCHMARKS = ("persistence", "zero", "damped", "climatology")
+_ON_THE_BASELINE = ("damped", "climatology", "anomaly_persistence")
+BENCHMARKS = ("persistence", "zero", *_ON_THE_BASELINE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +57,7 @@ class Experiment:
     dynamics: DynamicsSettings
     geometry: Geometry
     design_matrix: DesignMatrix | None
+    stride: int = 1
 
 
 class Window(NamedTuple):
@@ -86,6 +91,22 @@ class Prediction(NamedTuple):
     troubles: Sequence[str] = ()
 
 
+def _last_seen(values: Array) -> Array:
+    """The last step at which each cell has a value, (members, 1, cells)."""
+    return values.shape[1] - 1 - np.isfinite(values)[:, ::-1].argmax(1)[:, None]
+
+
+def _last_values(values: Array) -> Array:
+    return np.take_along_axis(values, _last_seen(values), 1)
+
+
+def _persistence(values: Array) -> Array:
+    """A member that never has a cell takes the other members' mean there."""
+    last = _last_values(values)
+    counts = np.isfinite(last).sum(0)
+    return np.where(np.isnan(last), np.nansum(last, 0) / np.where(counts, counts, np.nan), last)
+
+
 def _damped(anomalies: Array, timeline: Timeline, horizons: Array) -> Array:
     """phi**h times each cell's last anomaly, for anomalies (members, steps, cells).
 
@@ -97,21 +118,23 @@ def _damped(anomalies: Array, timeline: Timeline, horizons: Array) -> Array:
     cross = pairs.weight @ np.nan_to_num(products)
     squares = pairs.weight @ np.where(np.isnan(products), 0, rows[pairs.earlier] ** 2)
     phi = np.clip(cross / np.where(squares > 0, squares, 1), -1, 1)
-    last_seen = anomalies.shape[1] - 1 - np.isfinite(anomalies)[:, ::-1].argmax(1)[:, None]
-    leads = timeline.ticks[-1] - timeline.ticks[last_seen] + horizons[:, None]
-    return np.nan_to_num(np.take_along_axis(anomalies, last_seen, 1)) * phi**leads
+    leads = timeline.ticks[-1] - timeline.ticks[_last_seen(anomalies)] + horizons[:, None]
+    return np.nan_to_num(_last_values(anomalies)) * phi**leads
 
 
 def _by_baseline(
     window: Window, anomalies: Anomalies, experiment: Experiment
 ) -> dict[str, Prediction]:
-    """The benchmarks "climatology" and "damped"."""
+    """The benchmarks that start from the window's mean, trend and cycles."""
     moments = cell_moments(anomalies.data)
     mean = np.where(moments.valid, moments.mean, np.nan)
     climatology = mean + window.baseline_ahead(anomalies.regression)
-    found = {"climatology": Prediction(climatology)}
+    centred = anomalies.data.load().reshape(window.values.shape) - mean
+    found = {
+        "climatology": Prediction(climatology),
+        "anomaly_persistence": Prediction(climatology + np.nan_to_num(_last_values(centred))),
+    }
     if "damped" in experiment.methods:
-        centred = anomalies.data.load().reshape(window.values.shape) - mean
         ahead = _damped(centred, anomalies.timeline, np.array(experiment.horizons))
         found["damped"] = Prediction(climatology + ahead)
     return found
@@ -201,8 +224,9 @@ def predict(window: Window, chosen: Plan, experiment: Experiment) -> list[Predic
     task = _task(window, chosen, experiment)
     fits = _fits(task, [method for method in methods if method not in BENCHMARKS])
     found = {method: _by_model(window, each, task, experiment) for method, each in fits.items()}
-    found["persistence"] = Prediction(window.values[:, -1:])
-    found["zero"] = Prediction(np.zeros_like(window.values[:, -1:]))
-    if {"damped", "climatology"} & set(methods):
+    last = _persistence(window.values)
+    found["persistence"] = Prediction(last)
+    found["zero"] = Prediction(0 * last)  # NaN, as for the others, in cells that the window lacks
+    if set(_ON_THE_BASELINE) & set(methods):
         found |= _by_baseline(window, _anomalies(task, window, fits), experiment)
     return [found[method] for method in methods]

@@ -117,6 +117,7 @@ class FactorAccessor:
         *,
         horizon: int | Sequence[int] = 1,
         methods: str | Sequence[str] = ("autocov", "pca", "persistence", "zero"),
+        stride: int = 1,
         **options: Any,
     ) -> xr.Dataset:
         """Refit on each rolling window, and score its forecast against what came next.
@@ -133,13 +134,17 @@ class FactorAccessor:
         methods : str or sequence of str
             Any of "autocov", "pca" and "refined", and the benchmarks "persistence" (the window's
             last value), "zero" (no change, for differenced data), "climatology" (the window's
-            mean, with its trend, cycle and regressors) and "damped" (that, and an AR(1) in each
-            cell).
+            mean, with its trend, cycle and regressors), "anomaly_persistence" (that, and the last
+            anomaly) and "damped" (that, and an AR(1) in each cell). All are scored on the same
+            values.
+        stride : int
+            Score every so many windows, from the first.
         dynamics, order, max_order : optional
             As in `FactorModel.forecast`.
         **options
             As in `xrfactor.fit`, but for ``method``. Each window has its own trend, cycle and
-            slopes. The regressors at the targets are taken as known.
+            slopes, but none on a regressor that is constant in it. The regressors at the targets
+            are taken as known.
 
         Returns
         -------
@@ -156,4 +161,4 @@ class FactorAccessor:
         )
         # Each window puts its own method in the place of this one.
         problem = pose(self._data, n_factors, method="autocov", **options)
-        return run_backtest(problem, window, horizon, methods, dynamics)
+        return run_backtest(problem, window, horizon, methods, stride, dynamics)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._arguments import integer, one_of
-from xrfactor._common import Array
+from xrfactor._common import Array, warn
 from xrfactor._evaluation.backtest import Scores, backtest, window_plan
 from xrfactor._evaluation.windows import BENCHMARKS, Experiment
 from xrfactor._labels.coords import coords_within, described, labelled, units_power, without_ranges
@@ -18,6 +18,7 @@ from xrfactor._labels.state import counting
 from xrfactor._passes.cache import cached
 from xrfactor._passes.progress import Progress
 from xrfactor._statistics import checks
+from xrfactor._statistics.design import check_design
 from xrfactor._statistics.forecast.autoregression import DynamicsSettings
 from xrfactor._statistics.settings import METHODS
 
@@ -87,7 +88,12 @@ def _labelled(
 
 
 def run_backtest(
-    problem: Problem, window: Any, horizon: Any, methods: Any, dynamics: DynamicsSettings
+    problem: Problem,
+    window: Any,
+    horizon: Any,
+    methods: Any,
+    stride: Any,
+    dynamics: DynamicsSettings,
 ) -> xr.Dataset:
     by_horizon = isinstance(horizon, range) or np.ndim(horizon) > 0
     integer("The number of horizons", len(horizon) if by_horizon else 1, 0, MOST_STEPS)
@@ -105,7 +111,15 @@ def run_backtest(
         dynamics,
         problem.geometry,
         problem.design_matrix,
+        stride=integer("stride", stride, 1),
     )
+    if experiment.design_matrix:
+        check_design(experiment.design_matrix)
+    if "persistence" in experiment.methods and problem.baseline and problem.baseline.cycle_columns:
+        warn(
+            '"persistence" repeats the last value, with its part of the cycle, and so is too easy '
+            'to beat. Put "anomaly_persistence" in its place in methods.'
+        )
     for method in experiment.methods if problem.settings.axis_ranks else ():
         refuse_refined_axes(method)
     return _labelled(problem, experiment, _scores(problem, experiment), by_horizon=by_horizon)

@@ -59,8 +59,11 @@ class _Hindcaster:
             self.places.shape[1],
             cumulative=self.cumulative,
         )
-        baseline = estimate.mean + design[self.places[steps[kept]]] @ estimate.slopes.T
-        ahead += np.cumsum(baseline, axis=1) if self.cumulative else baseline
+        baseline = 0.0
+        for lead, targets in enumerate(self.places[steps[kept]].T):
+            own = estimate.mean + design[targets] @ estimate.slopes.T
+            baseline = baseline + own if self.cumulative else own
+            ahead[:, lead] += baseline
         return ahead
 
 

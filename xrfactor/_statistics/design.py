@@ -37,6 +37,16 @@ class DesignMatrix(NamedTuple):
     def of_rows(self, rows: Array) -> "DesignMatrix":
         return self._replace(values=self.values[rows])
 
+    def without_constant_series(self, present: Array) -> tuple["DesignMatrix", Array]:
+        """Less those of the user's series that are constant on these rows, and the columns kept."""
+        n_ours = self.degree + len(self.seasons) + len(self.waves)
+        values = self.values[present]
+        varies = (np.abs(values - values[:1]) > _CONSTANT * np.abs(values)).any(0)
+        kept = np.flatnonzero(varies | (np.arange(len(self.names)) < n_ours))
+        return self._replace(
+            values=self.values[:, kept], names=[self.names[i] for i in kept.tolist()]
+        ), kept
+
     @property
     def n_free(self) -> int:
         """The seasons add up to the constant."""

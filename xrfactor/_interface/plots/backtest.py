@@ -8,9 +8,11 @@ import xarray as xr
 
 from xrfactor._arguments import one_of
 from xrfactor._interface.plots.drawing import axes_or_current, draw_lines
+from xrfactor._interface.plots.maps import colour_limit
 from xrfactor._interface.plots.panels import draw_panels
 
-_REFERENCES = ("damped", "persistence", "climatology", "zero")  # the hardest to beat first
+# The hardest to beat first.
+_REFERENCES = ("damped", "anomaly_persistence", "persistence", "climatology", "zero")
 
 
 def _skill(squares: xr.DataArray, against: str | None) -> xr.DataArray:
@@ -59,7 +61,8 @@ def plot_backtest(
         The cumulative RMSE, or the skill by horizon or as maps: 1 less the RMSE over that of
         the method `against`.
     against : str, optional
-        By default the first of "damped", "persistence", "climatology" and "zero" that is there.
+        By default the first that is there of "damped", "anomaly_persistence", "persistence",
+        "climatology" and "zero".
     variable : hashable, optional
         Which variable's maps, for a backtest of a Dataset.
     ax : Axes, optional
@@ -96,7 +99,10 @@ def plot_backtest(
     first = dict.fromkeys(leads, 0)
     if by == "cell":
         skill = _skill(_by_cell(result, variable).isel(first) ** 2, against)
-        return draw_panels(skill, method, leads, ax, kwargs)
+        # A benchmark may be many times worse, and the models' skill would then look like none.
+        models = skill[~np.isin(skill[method], _REFERENCES)]
+        limit = colour_limit(models) if models.size else None
+        return draw_panels(skill, method, leads, ax, kwargs, limit=limit)
     total = (rmse := rmse.isel(first)).copy(data=np.nancumsum(rmse.values, axis=1))
     return draw_lines(
         total.assign_attrs(long_name="cumulative RMSE"),

@@ -72,13 +72,17 @@ def _unwrapped(longitude: Array) -> Array | None:
     return longitude if all(each < _LARGEST_JUMP for each in jumps) else None
 
 
-def _colours(array: xr.DataArray, limit: float | None, kwargs: dict[str, Any]) -> dict[str, Any]:
-    """A symmetric scale that one outlying cell cannot take over."""
-    if _OWN_SCALE & set(kwargs):
-        return {"cmap": "RdBu_r"} | ({} if "norm" in kwargs else {"center": 0.0}) | kwargs
+def colour_limit(array: xr.DataArray) -> float:
+    """The end of a symmetric scale that one outlying cell cannot take over."""
     sizes = np.abs(array.values[np.isfinite(array.values) & (array.values != 0)])
     sizes = sizes if sizes.size else np.ones(1)
-    limit = limit or min(sizes.max(), _BEYOND * np.quantile(sizes, _TYPICAL, method="lower"))
+    return float(min(sizes.max(), _BEYOND * np.quantile(sizes, _TYPICAL, method="lower")))
+
+
+def _colours(array: xr.DataArray, limit: float | None, kwargs: dict[str, Any]) -> dict[str, Any]:
+    if _OWN_SCALE & set(kwargs):
+        return {"cmap": "RdBu_r"} | ({} if "norm" in kwargs else {"center": 0.0}) | kwargs
+    limit = limit or colour_limit(array)
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} | kwargs
 
 

@@ -49,6 +49,7 @@ def draw_panels(
     ax: Any,
     kwargs: dict[str, Any],
     prefix: Sequence[str] = (),
+    limit: float | None = None,
 ) -> Any:
     """A map or a line for each label of one dimension. A third dimension of space gives rows."""
     pyplot()
@@ -70,13 +71,15 @@ def draw_panels(
             if array[each].dtype.kind in "iu"
             else str(array[each].item())
         )
-        return draw_panel(array.squeeze(each, drop=True), named, ax, kwargs, [label, *prefix])
+        return draw_panel(
+            array.squeeze(each, drop=True), named, ax, kwargs, [label, *prefix], limit
+        )
     if ax is not None:
         raise ValueError(f"One Axes holds one map. Select one {each}, as in sel={{{each!r}: 1}}.")
     array = array if row is None else some_slices(strongest_slice(array, others), row)
     sheet = sheet_of(array, dims, kwargs)
     assert sheet is not None
-    facets = sheet.draw_facets(each, row, kwargs)
+    facets = replace(sheet, limit=limit).draw_facets(each, row, kwargs)
     if title := _title(array, named, prefix):
         facets.fig.suptitle(title, y=1, va="bottom")
     return facets

@@ -65,7 +65,8 @@ def hindcast_anomalies(
     model = forecaster.estimate.projector
     depth = max(forecaster.order, 1)
     is_seen = np.isfinite(anomalies)
-    timeline = Timeline(ticks, is_seen[None].any(2), forecaster.estimate.timeline.bridge_holes)
+    present = np.atleast_2d(is_seen.any(1))
+    timeline = Timeline(ticks, present, forecaster.estimate.timeline.bridge_holes)
     every = factors_through_gaps(model, anomalies[None])
     assert every.factors is not None
 
