@@ -19,7 +19,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import stdtrit
 
 from xrfactor._common import Array
-from xrfactor._linalg.pairs import Pairs, effective_sample_size
+from xrfactor._linalg.pairs import effective_sample_size
 from xrfactor._linalg.solvers.per_axis import Cube, kronecker
 from xrfactor._linalg.solvers.plan import read_once
 from xrfactor._linalg.solvers.protocol import Solver
@@ -30,7 +30,7 @@ from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.estimator import find_directions, pairs_of, refine, with_counts
 from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.fitting import prepare_and_fit, repeated_task, workload
-from xrfactor._statistics.rotation import rotating
+from xrfactor._statistics.rotation import FactorMoments, rotating
 from xrfactor._statistics.settings import Settings
 from xrfactor._statistics.tucker import refit_axes
 
@@ -84,7 +84,7 @@ class _Sample(NamedTuple):
 
     vectors: Array  # loadings, or eigenvectors in the solver's coordinates
     eigenvalues: Array
-    variances: Array  # of the factors; only a scaled rotation needs them
+    moments: FactorMoments  # only a scaled rotation, or one by persistence, reads them
 
 
 def _gives_loadings(settings: Settings) -> bool:
@@ -92,8 +92,9 @@ def _gives_loadings(settings: Settings) -> bool:
     return bool(settings.axis_ranks) or settings.method == "refined"
 
 
-def _sample(solver: Solver, pairs: Pairs, estimate: Estimate, settings: Settings) -> _Sample:
-    """The estimator on these pairs. Loadings per axis start from the model's own."""
+def _sample(solver: Solver, drawn: Array, estimate: Estimate, settings: Settings) -> _Sample:
+    """The estimator on the rows as `drawn`. Loadings per axis start from the model's own."""
+    pairs = pairs_of(estimate.timeline, settings).resampled(drawn)
     if estimate.per_axis is not None:
         cube = Cube(solver.panel, settings.grid_shape)
         vectors = kronecker(cube.shape, refit_axes(cube, pairs, estimate.per_axis.loadings))
@@ -104,10 +105,12 @@ def _sample(solver: Solver, pairs: Pairs, estimate: Estimate, settings: Settings
         if settings.method == "refined":
             vectors = refine(solver, pairs, directions)
         eigenvalues = directions.values
-    if not (estimate.rotated and estimate.rotated.scaled):
-        return _Sample(vectors, eigenvalues, eigenvalues)
+    how = estimate.rotated
+    if how is None or not (how.scaled or how.by == "persistence"):
+        return _Sample(vectors, eigenvalues, FactorMoments(*[np.eye(len(eigenvalues))] * 2))
     series = solver.panel.times(vectors) if _gives_loadings(settings) else solver.series(vectors)
-    return _Sample(vectors, eigenvalues, pairs.variances(series))
+    lagged = estimate.timeline.pairs(settings.lags).resampled(drawn)
+    return _Sample(vectors, eigenvalues, FactorMoments.of(series, lagged))
 
 
 def _samples(fitted: Fitted, estimate: Estimate, resampling: Resampling) -> list[_Sample]:
@@ -115,12 +118,11 @@ def _samples(fitted: Fitted, estimate: Estimate, resampling: Resampling) -> list
     solver = fitted.solver
     settings = fitted.settings
     rng = np.random.default_rng(resampling.seed)
-    pairs = pairs_of(estimate.timeline, settings)
     samples = []
     with fitted.prepared.plan.threads(solver.panel.source):
         for _ in range(resampling.n_samples):
             drawn = _multiplicity(estimate.timeline.present, resampling.block_length, rng)
-            samples.append(_sample(solver, pairs.resampled(drawn), estimate, settings))
+            samples.append(_sample(solver, drawn, estimate, settings))
     if _gives_loadings(settings):
         return samples
     stacked = solver.loadings(np.hstack([sample.vectors for sample in samples]))
@@ -133,7 +135,7 @@ def _matched(sample: _Sample, estimate: Estimate) -> tuple[Array, Array]:
     loadings = sample.vectors
     if estimate.rotated:
         active = loadings[estimate.scale != 0]
-        loadings = loadings @ rotating(active, sample.variances, estimate.rotated)
+        loadings = loadings @ rotating(active, sample.moments, estimate.rotated)
     cosines = estimate.loadings.T @ loadings
     modes, matches = linear_sum_assignment(np.abs(cosines), maximize=True)
     signs = np.where(cosines[modes, matches] < 0, -1, 1)

@@ -18,11 +18,11 @@ from xrfactor._interface.resampling import bootstrap_intervals
 from xrfactor._interface.risk import risk
 from xrfactor._interface.signatures import options_of
 from xrfactor._labels.coords import described, units_product
-from xrfactor._labels.options import parse_rotation
+from xrfactor._labels.options import parse_modes, parse_rotation
 from xrfactor._labels.state import State, counting
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
-from xrfactor._statistics.rotation import rotate
+from xrfactor._statistics.rotation import flip, rotate
 from xrfactor._storage import remote, schema
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
@@ -68,7 +68,7 @@ class FactorModel(Generic[Data]):
     def loadings(self) -> Data:
         """``(mode, *space)``, orthonormal in the weighted, standardized space.
 
-        In each mode the loading of largest magnitude is positive.
+        In each mode the loading of largest magnitude is positive, unless you `flip` it.
         """
         return self._state.by_mode(self._state.estimate.loadings, "loadings", "loadings", 0)
 
@@ -90,6 +90,14 @@ class FactorModel(Generic[Data]):
     def correlations(self) -> Data:
         """Each cell's correlation with each factor, ``(mode, *space)``; NaN on constant cells."""
         return self._state.correlations()
+
+    @property
+    def regression_maps(self) -> Data:
+        """Each cell's slope on each factor, ``(mode, *space)``.
+
+        It is in the cell's own units for one standard deviation of the factor, with no weights.
+        """
+        return self._state.regression_maps()
 
     @property
     def factors(self) -> xr.DataArray:
@@ -504,8 +512,10 @@ class FactorModel(Generic[Data]):
         )
         return risk(self._state, positions, request, level, tails)
 
-    def rotate(self, scaled: bool = False, power: float = 1) -> "FactorModel[Data]":
-        """The model with its loadings rotated, and its modes ordered by variance.
+    def rotate(
+        self, scaled: bool = False, power: float = 1, *, by: str = "varimax"
+    ) -> "FactorModel[Data]":
+        """The model with its loadings rotated, and its modes ordered by variance or persistence.
 
         The reconstruction, covariance, field dynamics and VAR forecasts stay the same. Rotation
         mixes the modes, so they lose their ``step`` and per-axis coordinates.
@@ -518,8 +528,20 @@ class FactorModel(Generic[Data]):
             By default the orthonormal loadings are rotated, and stay orthonormal.
         power : float
             1 for varimax. Above 1 it is promax, whose factors are correlated.
+        by : {"varimax", "persistence"}
+            Seek local loadings, or uncorrelated factors with the largest sum of autocorrelations
+            at the fit's `lags`. Those loadings are of unit length, but not orthogonal.
         """
-        estimate = rotate(self._state.estimate, parse_rotation(scaled, power))
+        state = self._state
+        estimate = rotate(state.estimate, parse_rotation(scaled, power, by), state.settings.lags)
+        return replace(self, _state=replace(state, estimate=estimate))
+
+    def flip(self, *modes: int) -> "FactorModel[Data]":
+        """The model with the signs of these modes reversed, in their maps and their factors.
+
+        Nothing else changes, nor do `axis_loadings`. Flip last: `rotate` chooses the signs anew.
+        """
+        estimate = flip(self._state.estimate, parse_modes(modes, self.n_factors))
         return replace(self, _state=replace(self._state, estimate=estimate))
 
     def bootstrap(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xrfactor._arguments import flag, integer, integer_or_one_of, is_number, one_of
+from xrfactor._arguments import flag, integer, integer_or_one_of, is_integer, is_number, one_of
 from xrfactor._statistics.estimate import Rotation
 from xrfactor._statistics.forecast.autoregression import CRITERIA, DYNAMICS, DynamicsSettings
 
@@ -22,12 +22,29 @@ def parse_dynamics(dynamics: Any, order: Any, max_order: Any) -> DynamicsSetting
     )
 
 
-def parse_rotation(scaled: Any, power: Any) -> Rotation:
+def parse_rotation(scaled: Any, power: Any, by: Any) -> Rotation:
     if not is_number(power) or not 1 <= power < math.inf:
         raise ValueError(
             f"power must be 1 for varimax, or a larger number for promax, not {power!r}."
         )
-    return Rotation(flag("scaled", scaled), float(power))
+    how = Rotation(
+        flag("scaled", scaled), float(power), one_of("by", by, ("varimax", "persistence"))
+    )
+    if how.by == "persistence" and (how.scaled or how.power != 1):
+        raise ValueError(
+            'scaled and power belong to varimax. Leave them out with by="persistence".'
+        )
+    return how
+
+
+def parse_modes(modes: tuple[Any, ...], n_factors: int) -> list[int]:
+    """Their positions, from 0."""
+    if not all(is_integer(each) and 1 <= each <= n_factors for each in modes):
+        raise ValueError(
+            f"Modes are numbers from 1 to {n_factors}, not {list(modes)}. Pass each on its own, "
+            "as in flip(1, 3)."
+        )
+    return [int(each) - 1 for each in modes]
 
 
 def parse_tails(tails: Any) -> float | None:

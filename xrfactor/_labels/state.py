@@ -158,12 +158,20 @@ class State:
             described(f"loadings along {dim}", "1"),
         )
 
-    def correlations(self) -> Any:
-        if (values := self.estimate.correlations) is None:
+    def _if_saved(self, values: Array | None, name: str, long_name: str, power: int) -> Any:
+        if values is None:
             raise ValueError(
-                "This model was saved by an earlier release, without correlations. Fit it again."
+                f"This model was saved by an earlier release, without {name}. Fit it again."
             )
-        return self.by_mode(values, "correlations", "correlation with the factor", 0)
+        return self.by_mode(values, name, long_name, power)
+
+    def correlations(self) -> Any:
+        long_name = "correlation with the factor"
+        return self._if_saved(self.estimate.correlations, "correlations", long_name, 0)
+
+    def regression_maps(self) -> Any:
+        long_name = "regression on the standardized factor"
+        return self._if_saved(self.estimate.regression_maps, "regression_maps", long_name, 1)
 
     @property
     def pattern_power(self) -> int | None:
@@ -180,6 +188,11 @@ class State:
         if self.settings.method == "pca":
             return described("eigenvalue of the covariance", self.factor_units(2))
         return described("eigenvalue of the lagged products", self.factor_units(4))
+
+    @property
+    def has_principal_components(self) -> bool:
+        """Whether the modes before any rotation are the eigenvectors of the covariance."""
+        return self.settings.method == "pca" and self.estimate.per_axis is None
 
     def masked(self, values: Array) -> Array:
         return np.where(self.estimate.valid, values, np.nan)

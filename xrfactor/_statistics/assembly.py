@@ -135,6 +135,8 @@ def assemble(fitted: Fitted, noise: NoiseFit) -> Estimate:
         regression=fitted.prepared.regression,
         per_axis=fitted.directions.per_axis,
         standard_cross=fitted.standard_cross,
+        std=fitted.std,
+        next_eigenvalue=fitted.directions.next_value,
         arx=arx_estimator(fitted, noise.variance),
         record_errors=_record_errors(fitted, noise),
     )

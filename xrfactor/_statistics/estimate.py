@@ -32,9 +32,12 @@ class Rotation(NamedTuple):
 
     scaled: bool = False
     power: float = 1.0
+    by: str = "varimax"  # or "persistence"
 
     @property
     def name(self) -> str:
+        if self.by == "persistence":
+            return "rotated by persistence"
         return "scaled " * self.scaled + (
             "varimax" if self.power == 1 else f"promax {self.power:g}"
         )
@@ -77,6 +80,8 @@ class Estimate:
     per_axis: PerAxis | None = None
     standard_cross: Array | None = None  # (cells, modes): cov(y, x) / std(y)
     record_errors: RecordErrors | None = None
+    std: Array | None = None  # (cells,): that std(y)
+    next_eigenvalue: float | None = None  # a rough one, where `eigenvalues` end with the modes
 
     @cached_property
     def valid(self) -> Array:
@@ -134,6 +139,13 @@ class Estimate:
             return None
         found = np.clip(self.standard_cross / np.sqrt(self.factor_variance), -1, 1)
         return np.where(self.standard_cross.any(1, keepdims=True), found, np.nan)
+
+    @property
+    def regression_maps(self) -> Array | None:
+        """cov(y, x) / std(x), (cells, modes): the slope of y on the standardized factor."""
+        if self.standard_cross is None or self.std is None:
+            return None
+        return self.standard_cross * self.std[:, None] / np.sqrt(self.factor_variance)
 
     @property
     def left_variance(self) -> Array:

@@ -61,6 +61,7 @@ class Directions:
     spectrum: Array  # the leading eigenvalues of the first stage
     residual: float
     per_axis: PerAxis | None = None  # in which case the vectors are only the start's
+    next_value: float | None = None  # as in `Spectrum`, after the last stage
 
 
 def find_modes(
@@ -124,6 +125,7 @@ def _in_stages(
         values=np.concatenate([each.values[: each.vectors.shape[1]] for each in spectra]),
         spectrum=spectra[0].values,
         residual=max(each.residual for each in spectra),
+        next_value=spectra[-1].next_value,
     )
 
 
@@ -172,7 +174,7 @@ def _modes_per_axis(
     solver: Solver, pairs: Pairs, settings: Settings, lag_one_of: Timeline | None
 ) -> tuple[Directions, Expansion]:
     """The Tucker model's modes (`tucker.py`), ordered by their variance."""
-    values, vectors, _ = solver.eigen(pairs, Rule.fixed(STARTING_MODES))
+    values, vectors, *_ = solver.eigen(pairs, Rule.fixed(STARTING_MODES))
     maps = solver.loadings(vectors) * np.sqrt(values[: vectors.shape[1]] / values[0])
     found = fit_axes(solver.panel, pairs, maps, settings)
     by_axis = {k: each * signs(each) for k, each in found.items()}

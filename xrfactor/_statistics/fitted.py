@@ -88,10 +88,14 @@ class Fitted:
         return 0.0 if self.imputation is None else self.imputation.imputation_variance
 
     @property
+    def std(self) -> Array:
+        """Of each cell's anomalies; zero on constant cells."""
+        moments = self.panel.moments
+        return np.where(moments.varies, np.sqrt(moments.variance + self.imputation_variance), 0)
+
+    @property
     def standard_cross(self) -> Array:
         """cov(y[i], x[j]) / std(y[i]), (cells, modes); zero on constant cells."""
-        moments = self.panel.moments
-        std = np.sqrt(moments.variance + self.imputation_variance)
-        divisor = np.where(moments.varies, std, np.inf) * self.panel.n_present
+        divisor = np.where(self.panel.moments.varies, self.std, np.inf) * self.panel.n_present
         by_half = self.modes.products.cross
         return (by_half[:, 0] + by_half[:, 1]) / divisor[:, None]

@@ -1,15 +1,23 @@
-"""Varimax and promax rotations.
+"""Rotations of the modes, and changes of their signs.
 
 For any invertible C, the loadings A C and the factors inv(C) x give the same fit A x. Varimax takes
 the orthogonal C that maximises sum_j var_i((A C)[i, j]**2), so that each mode has few large
 loadings (Kaiser 1958). Promax goes on from there to an oblique C (Hendrickson and White 1964).
+
+The rotation by persistence takes the factors x V, where V holds the generalised eigenvectors of
+K + K.T against cov(x), for K = sum_k cov(x[t + k], x[t]). They are uncorrelated, and each has the
+largest sum of autocorrelations that the earlier ones leave (DelSole 2001).
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
 
 from xrfactor._common import Array, warn
+from xrfactor._linalg.pairs import Pairs
 from xrfactor._statistics.estimate import Estimate, Rotation
 from xrfactor._statistics.estimator import signs
 
@@ -17,6 +25,28 @@ _MOST_SWEEPS = 5000  # over all pairs of modes; only a nearly flat criterion tak
 _USUAL_ITERATIONS = 1000  # they only pick the local maximum, which the sweeps then reach
 _COLLAPSED = 1e6  # the condition number of C at which two modes have become one
 _TOLERANCE = 1e-10  # in radians, or of the criterion: a few digits above rounding
+
+
+class FactorMoments(NamedTuple):
+    """Of the factors to be rotated. Each is (modes, modes)."""
+
+    covariance: Array
+    lagged: Array  # K
+
+    @classmethod
+    def of(cls, series: Array, pairs: Pairs) -> "FactorMoments":
+        """From the factors times their rows' root weights, with zeros in blank rows."""
+        covariance, *by_lag = (
+            (series[lag.later].T * lag.weight) @ series[lag.earlier]
+            for lag in (pairs.same, *pairs.lagged)
+        )
+        return cls(covariance, sum(by_lag, 0 * covariance))
+
+
+def _by_persistence(moments: FactorMoments) -> Array:
+    """C = inv(V).T, with the most persistent mode first."""
+    _, eigenvectors = eigh(moments.lagged + moments.lagged.T, moments.covariance)
+    return np.linalg.inv(eigenvectors[:, ::-1]).T
 
 
 def _varimax(loadings: Array) -> Array:
@@ -75,13 +105,8 @@ def _promax(rotated: Array, power: float) -> Array:
     return change
 
 
-def rotating(loadings: Array, variances: Array, how: Rotation) -> Array:
-    """C such that loadings @ C are the rotated ones, of unit length.
-
-    A scaled rotation works on the loadings times their factors' std, with each cell at length 1.
-    """
-    if not len(variances):
-        return np.empty((0, 0))
+def _by_simplicity(loadings: Array, variances: Array, how: Rotation) -> Array:
+    """A scaled rotation works on the loadings times their factors' std, each cell at length 1."""
     maps = loadings
     if how.scaled:
         maps = maps * np.sqrt(variances)
@@ -91,6 +116,17 @@ def rotating(loadings: Array, variances: Array, how: Rotation) -> Array:
         change = change @ _promax(maps @ change, how.power)
     if how.scaled:
         change = change * np.sqrt(variances)[:, None]
+    return change
+
+
+def rotating(loadings: Array, moments: FactorMoments, how: Rotation) -> Array:
+    """C such that loadings @ C are the rotated ones, of unit length. Give the active cells only."""
+    if not loadings.shape[1]:
+        return np.empty((0, 0))
+    if how.by == "persistence":
+        change = _by_persistence(moments)
+    else:
+        change = _by_simplicity(loadings, moments.covariance.diagonal(), how)
     return change / np.linalg.norm(loadings @ change, axis=0)
 
 
@@ -110,12 +146,28 @@ def _changed(estimate: Estimate, change: Array, how: Rotation | None) -> Estimat
     )
 
 
-def rotate(estimate: Estimate, how: Rotation) -> Estimate:
-    """The same model in rotated modes, ordered by variance. It starts from the fitted ones."""
+def rotate(estimate: Estimate, how: Rotation, lags: Sequence[int]) -> Estimate:
+    """The same model in rotated modes, sorted. It starts from the fitted ones."""
     if estimate.rotation is not None:
         estimate = _changed(estimate, estimate.rotation.T, None)
-    cells = estimate.valid if how.scaled else estimate.scale != 0
-    change = rotating(estimate.loadings[cells], estimate.factor_variance, how)
-    variances = _changed(estimate, change, how).factor_variance
-    change = change[:, np.argsort(-variances, kind="stable")]
+    timeline = estimate.timeline
+    pairs = timeline.pairs(lags if how.by == "persistence" else ())
+    if how.by == "persistence" and not pairs.lagged:
+        raise ValueError(
+            f"No pair of time steps lies at the lags {list(lags)}, so the factors have no "
+            'persistence. Fit with other lags, or with pairing="position".'
+        )
+    moments = FactorMoments.of(
+        np.nan_to_num(estimate.factors) * timeline.root_weights[:, None], pairs
+    )
+    change = rotating(estimate.loadings[estimate.scale != 0], moments, how)
+    if how.by != "persistence":
+        variances = _changed(estimate, change, how).factor_variance
+        change = change[:, np.argsort(-variances, kind="stable")]
     return _changed(estimate, change * signs(estimate.loadings @ change), how)
+
+
+def flip(estimate: Estimate, modes: Sequence[int]) -> Estimate:
+    """The same model with the signs of these modes, counted from 0, reversed."""
+    is_flipped = np.isin(np.arange(estimate.loadings.shape[1]), modes)
+    return _changed(estimate, np.diag(np.where(is_flipped, -1.0, 1.0)), estimate.rotated)

@@ -125,6 +125,8 @@ def table(n_axes: int) -> list[StoredArray]:
             "whether the time step has data", "1"),
         row("factor_covariances", "estimate.standard_cross", modes, BY_CELL,
             "standardized cell times factor", None),
+        row("standard_deviation", "estimate.std", cells, BY_CELL,
+            "standard deviation of the anomalies", 1),
         row("axis_modes", "per_axis.mode_numbers", ("mode", "axis"), SAME,
             "each axis's mode, from 0", "1"),
         *(row(f"axis_loadings_{k}", f"axis_loadings.{k}", (f"mode_of_axis_{k}", k), TRANSPOSED,

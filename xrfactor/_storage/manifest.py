@@ -54,6 +54,7 @@ FIT_KEYS = {
     "n_filled": "n_filled",
     "rotated": "rotated",
     "noise": "noise",
+    "next_eigenvalue": "next_eigenvalue",
 }
 ARX_KEYS = {
     "inflation": "inflation",
@@ -77,7 +78,7 @@ REGRESSION_KEYS = {
     "n_free": "n_free",
 }
 # Left out when they have these values, so that an earlier release's file is saved again unchanged.
-_DEFAULTS = {"place": None, "phase": 0.0}
+_DEFAULTS = {"place": None, "phase": 0.0, "next_eigenvalue": None}
 # These are stored as tuples, so the order of the attributes is the format.
 ROTATION_ORDER = ("scaled", "power")
 WEIGHTS_ORDER = ("name", "has_units")
@@ -119,6 +120,8 @@ def manifest_of(state: State, arrays: dict[str, Any], coords: dict[str, Any]) ->
         "fit": _entry(estimate, FIT_KEYS),
     }
     manifest["fit"]["rotated"] = _tuple_entry(estimate.rotated, ROTATION_ORDER)
+    if estimate.rotated and estimate.rotated.by != "varimax":
+        manifest["fit"]["rotated_by"] = estimate.rotated.by
     if state.group_labels is not None:
         manifest["settings"]["noise"] = "labelled"  # the labels are in noise_groups
     if correlations := _tuple_entry(estimate.residual_correlations, CORRELATIONS_ORDER):

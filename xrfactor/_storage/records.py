@@ -77,7 +77,8 @@ def _residual_correlations(manifest: Manifest) -> Correlations | None:
 
 def _estimate(manifest: Manifest, arrays: Arrays, time: TimeAxis) -> Estimate:
     fit = manifest["fit"]
-    fit = fit | {"rotated": from_tuple(Rotation, fit["rotated"], keys.ROTATION_ORDER)}
+    rotated = from_tuple(Rotation, fit["rotated"], keys.ROTATION_ORDER)
+    fit = fit | {"rotated": rotated and rotated._replace(by=fit.get("rotated_by", "varimax"))}
     covariance_type = Vecchia if arrays["vecchia"] else LowRank
     return Estimate(
         covariance=covariance_type(**arrays["covariance"], **arrays["vecchia"]),

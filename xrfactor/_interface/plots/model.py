@@ -22,10 +22,12 @@ from xrfactor._labels.options import parse_level
 from xrfactor._labels.quantities import without_quantities
 from xrfactor._labels.state import State
 from xrfactor._labels.time.finding import time_coordinate
+from xrfactor._statistics.separation import relative_errors
 
 Selection: TypeAlias = Mapping[Hashable, Any] | None
 
 _IN_SUMMARY = 4  # modes, and variables
+_LOWEST_BAR = 0.1  # of its eigenvalue: a log scale cannot reach zero
 
 
 class ModelPlots:
@@ -177,7 +179,10 @@ class ModelPlots:
         return lines
 
     def scree(self, *, ax: Any = None, **kwargs: Any) -> Any:
-        """The eigenvalues on a log scale, those that the first step kept filled."""
+        """The eigenvalues on a log scale, those that the first step kept filled.
+
+        Under ``method="pca"`` they have North's error bars, for the effective sample size.
+        """
         ax = axes_or_current(ax)
         values = self._model.eigenvalues
         if not values.size:
@@ -185,6 +190,10 @@ class ModelPlots:
         dim = values.dims[0]
         style = {"marker": "o", "markerfacecolor": "white", "yscale": "log"}
         lines = draw_lines(values, dim, ax, **(style | kwargs))
+        if self._state.has_principal_components:
+            errors = values * relative_errors(self._state.estimate, values.size)
+            lowest = np.maximum(values - errors, _LOWEST_BAR * values)
+            ax.vlines(values[dim], lowest, values + errors, color=lines[0].get_color())
         kept = values[: self._state.estimate.counts[0]]
         ax.xaxis.get_major_locator().set_params(integer=True)
         return lines + ax.plot(kept[dim], kept, "o", color=lines[0].get_color())

@@ -119,7 +119,12 @@ def _converge(search: Search, panel: Panel, pairs: Pairs, rule: Rule, budget: fl
     # An eigenvalue's error goes with the square of the residual.
     is_exact = relative**2 <= tolerance * gaps / _EIGENVALUE_MARGIN
     n_reported = max(count, int(np.logical_and.accumulate(is_exact).sum()))
-    return Spectrum(real[:n_reported], search.modes(count), float(relative[:count].max(initial=0)))
+    return Spectrum(
+        values=real[:n_reported],
+        vectors=search.modes(count),
+        residual=float(relative[:count].max(initial=0)),
+        next_value=float(real[count]) if count < len(real) else None,
+    )
 
 
 @dataclass(frozen=True, eq=False)

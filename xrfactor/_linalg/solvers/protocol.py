@@ -39,6 +39,7 @@ class Spectrum(NamedTuple):
     values: Array  # descending, and all above round-off
     vectors: Array  # in the solver's own orthonormal coordinates
     residual: float = 0.0  # the largest |L a - value a| / value; zero for the direct solvers
+    next_value: float | None = None  # an iteration's rough one after the kept, if it has any
 
 
 class Expansion(NamedTuple):
