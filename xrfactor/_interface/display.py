@@ -5,6 +5,7 @@ from html import escape
 
 import numpy as np
 
+from xrfactor._interface.advice import advice
 from xrfactor._labels.coords import label_text
 from xrfactor._labels.grid import Field
 from xrfactor._labels.state import State
@@ -12,10 +13,10 @@ from xrfactor._labels.time.finding import time_coordinate
 from xrfactor._linalg.pairs import effective_sample_size
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.noise.registry import AUTO, noise_model
+from xrfactor._statistics.separation import is_last_mode_mixed
 from xrfactor._statistics.settings import noise_name
 
 _MOST_MODES = 10
-_LARGE_CORRELATION = 0.3
 _STRENGTH = "strength runs from 0 (strong) to 1 (weak)"
 # Colours are inherited, so that it suits light and dark themes.
 _BOX = "font-size: 0.9em; line-height: 1.4; max-width: 700px"
@@ -41,14 +42,15 @@ def _residual_facts(state: State) -> dict[str, str]:
         return {}
     parts = zip(found, ("between neighbours", "from step to step"), strict=True)
     shown = ", ".join(f"{value:.2f} {where}" for value, where in parts if np.isfinite(value))
-    advice = []
-    unchecked = _is_diagonal(state.estimate) and noise_name(state.settings.noise) != AUTO
-    if found.between_neighbours > _LARGE_CORRELATION and unchecked:
-        advice.append('noise="auto" would improve the precision and fill')
-    if abs(found.between_steps) > _LARGE_CORRELATION:
-        advice.append('dynamics="field" would improve forecasts')
-    facts = {"residuals": f"correlation {shown}"}
-    return facts | ({"advice": "; ".join(advice)} if advice else {})
+    return {"residuals": f"correlation {shown}"}
+
+
+def _separation_facts(state: State) -> dict[str, str]:
+    if not (state.has_principal_components and is_last_mode_mixed(state.estimate)):
+        return {}
+    r = state.n_factors
+    cure = "keep both or neither"
+    return {"spectrum": f"EOF {r} is not separated from EOF {r + 1} by North's rule: {cure}"}
 
 
 def _baseline_facts(state: State) -> dict[str, str]:
@@ -117,6 +119,8 @@ def _facts(state: State) -> dict[str, str]:
         + f", {n_groups} group{'s' * (n_groups != 1)}" * _is_diagonal(estimate)
         + ", chosen by validation" * (noise_name(settings.noise) == AUTO),
         **_residual_facts(state),
+        **_separation_facts(state),
+        **({"advice": "; ".join(each)} if (each := advice(state)) else {}),
         "solver": f"{estimate.solver}, {estimate.passes} passes"
         + f", residual {estimate.residual:.0e}" * (estimate.solver == "iterative"),
     }

@@ -39,6 +39,8 @@ _INTEGER_FILL_VALUES = (
 )
 _APART = 0.2  # of the other values' range
 _STALE = 0.35  # with more of the values outside a range, it is from before some arithmetic
+_LOPSIDED = 3  # a range's upper end over its lower; winds and true anomalies have even ones
+_EACH_SIGN = 0.1  # of the values; a warm century's anomalies still have so many below zero
 
 
 class Declared(NamedTuple):
@@ -120,10 +122,23 @@ def _is_fill(value: float, seen: Array, n_cells: int, about: Declared) -> bool:
     return is_apart and bool(np.isclose(value, about.extremes, rtol=1e-6, atol=0).any())
 
 
+def _valid_range(about: Declared, sampled: Array) -> tuple[float, float]:
+    """Anomalies inherit the range of absolute values, which then limits only their size.
+
+    They are known by having both signs, under a range that lies mostly on one side of zero.
+    """
+    low, high = about.valid
+    size = max(abs(low), abs(high))
+    is_lopsided = low > -size / _LOPSIDED
+    if is_lopsided and min(np.sum(sampled < 0), np.sum(sampled > 0)) > _EACH_SIGN * len(sampled):
+        return -size, size
+    return low, high
+
+
 def _complaint(lowest: Array, highest: Array, sampled: Array, about: Declared) -> str | None:
     sampled = sampled[np.isfinite(sampled)]
     seen = np.concatenate([lowest, highest, sampled])
-    low, high = about.valid
+    low, high = _valid_range(about, sampled)
     for extremes, value in ((lowest, lowest.min()), (highest, highest.max())):
         if _is_fill(value, seen, int((extremes == value).sum()), about):
             return (
@@ -138,8 +153,10 @@ def _complaint(lowest: Array, highest: Array, sampled: Array, about: Declared) -
         if len(outside) <= _STALE * len(sampled) or len(np.unique(outside)) < 5:
             return (
                 f"has values from {lowest.min():g} to {highest.max():g}, outside its valid_range "
-                f"of {low:g} to {high:g}, which xarray does not apply. Mask them with "
-                f"data.where((data >= {low:g}) & (data <= {high:g})), or drop the attribute."
+                f"of {about.valid[0]:g} to {about.valid[1]:g}, which xarray does not apply. "
+                "Mask them with "
+                f"data.where((data >= {low:g}) & (data <= {high:g})), or drop the attribute, "
+                "as you should if they are anomalies."
             ).replace("inf)", "np.inf)")
     return None
 

@@ -1,0 +1,92 @@
+"""What a model's repr advises, with what matters most first."""
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._labels.angles import POLE, counts_rows, find_angles
+from xrfactor._labels.state import State
+from xrfactor._labels.time.cycle import YEAR, Cycle
+from xrfactor._labels.time.daily import DailyCycle
+from xrfactor._statistics.left_in import Suspect, shares_left_in
+from xrfactor._statistics.noise.registry import AUTO, noise_model
+from xrfactor._statistics.settings import noise_name
+
+_LARGE_CORRELATION = 0.3  # of the residuals; below it the option gains little on real fields
+_LEAST_SHARE = 0.02  # of the variance: about that of a real field's fifth or tenth mode
+_UNEVEN_AREAS = 0.7  # the smallest cell's area over the largest's, as from the equator to 45°
+_FEWEST_CYCLES = 1.5  # in a record; in a shorter one, any slow swing looks like the cycle
+
+
+def _suspects(state: State) -> dict[tuple[str, str], Suspect]:
+    """The terms that the fit did not remove, by what they are and the option that would."""
+    baseline = state.baseline
+    stamps = state.time.stamps
+    ticks = state.estimate.timeline.ticks
+    found = {}
+    if not (baseline and baseline.trend):
+        clock: Array = ticks.astype(float) if stamps is None else stamps.position
+        found["a trend", "trend=1"] = Suspect(clock[:, None], n_cycles=None)
+    if stamps is None or not stamps.is_date:
+        return found
+    days = np.ptp(stamps.position) + stamps.usual_step
+    has_years = days > _FEWEST_CYCLES * YEAR and stamps.usual_step < 0.55 * YEAR
+    if has_years and not (baseline and baseline.cycle.names):
+        found["the annual cycle", "seasonal=True"] = Suspect(
+            Cycle(harmonics=2).at(stamps), days / YEAR
+        )
+    has_days = days > _FEWEST_CYCLES and stamps.usual_step < 0.55
+    if has_days and not (baseline and baseline.daily.names):
+        found["the daily cycle", "diurnal=True"] = Suspect(DailyCycle(harmonics=2).at(stamps), days)
+    return found
+
+
+def _left_in(state: State) -> list[str]:
+    suspects = _suspects(state)
+    estimate = state.estimate
+    shares = shares_left_in(estimate.unrotated_factors, estimate.timeline, list(suspects.values()))
+    by_size = sorted(zip(shares / estimate.total_variance, suspects, strict=True), reverse=True)
+    return [
+        f"{option} would remove {what}, which is {share:.0%} of the variance"
+        for share, (what, option) in by_size
+        if share >= _LEAST_SHARE
+    ]
+
+
+def _has_unweighted_latitudes(state: State) -> bool:
+    """Only on a grid of latitudes and longitudes is the cosine a cell's area."""
+    latitude, longitude = find_angles(state.grid.coords)
+    if (
+        state.weights
+        or latitude is None
+        or longitude is None
+        or state.estimate.standard_cross is None
+    ):
+        return False  # a version 1 file does not say whether it had weights
+    if latitude.ndim != 1 or longitude.ndim != 1 or latitude.dims == longitude.dims:
+        return False
+    if counts_rows(latitude.variable) or not abs(latitude).max() <= POLE:
+        return False
+    areas = np.cos(np.deg2rad(latitude))
+    return bool(areas.min() < _UNEVEN_AREAS * areas.max())
+
+
+def _for_residuals(state: State) -> list[str]:
+    found = state.estimate.residual_correlations
+    if found is None:
+        return []
+    advice = []
+    is_diagonal = noise_model(state.estimate.noise).correlated is None
+    is_unchecked = is_diagonal and noise_name(state.settings.noise) != AUTO
+    if found.between_neighbours > _LARGE_CORRELATION and is_unchecked:
+        advice.append('noise="auto" would improve the precision and fill')
+    if abs(found.between_steps) > _LARGE_CORRELATION:
+        advice.append('dynamics="field" would improve forecasts')
+    return advice
+
+
+def advice(state: State) -> list[str]:
+    """What changes the modes comes before what changes only the precision or the forecasts."""
+    weights = ['weights="coslat" would count each cell by its area'] * _has_unweighted_latitudes(
+        state
+    )
+    return [*_left_in(state), *weights, *_for_residuals(state)]
