@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrfactor._interface.plots.longitudes import in_one_piece, is_longitude, selected_longitudes
 from xrfactor._labels.angles import is_angle
 from xrfactor._labels.coords import label_text
 from xrfactor._labels.time.finding import holds_dates
@@ -30,8 +31,11 @@ def axes_or_current(ax: Any) -> Any:
 
 
 def selected(array: xr.DataArray, sel: Mapping[Hashable, Any] | None) -> xr.DataArray:
-    """Floats select their nearest."""
+    """Floats select their nearest, and longitudes their nearest on the circle."""
     for dim, label in (sel or {}).items():
+        if is_longitude(array, dim):
+            array = selected_longitudes(array, dim, label)
+            continue
         index = array.indexes.get(dim) if dim in array.dims else None
         nearest = index is not None and index.dtype.kind == "f" and not isinstance(label, slice)
         array = (array.sortby(dim) if nearest else array).sel(
@@ -72,6 +76,10 @@ def drawable(array: xr.DataArray, dims: Any) -> tuple[xr.DataArray, Ticks]:
         if holds_dates(variable) and index.is_unique and not index.hasnans:
             array = array.assign_coords({dim: read_stamps(variable, dim).values}).sortby(dim)
         elif variable.dtype.kind in "iuf" and index.is_unique:
+            if is_longitude(array, dim):
+                array = array.assign_coords(
+                    {dim: (dim, in_one_piece(variable.values), variable.attrs)}
+                )
             array = array.sortby(dim)
         else:
             levels = list(index.names) if isinstance(index, pd.MultiIndex) else []

@@ -16,6 +16,7 @@ from xrfactor._interface.plots.drawing import (
     pyplot,
     restore_labels,
 )
+from xrfactor._interface.plots.longitudes import in_one_piece, is_longitude, with_holes_blank
 from xrfactor._labels.angles import counts_rows, find_angles
 
 _MASKED = "0.75"
@@ -23,7 +24,7 @@ _TYPICAL = 0.95
 _BEYOND = 2  # the colours end at this multiple of the typical quantile, or sooner
 _OWN_SCALE = {"vmin", "vmax", "norm", "levels", "center", "robust"}
 _LARGEST_JUMP = 90  # degrees between neighbours of a mesh that can be drawn as one
-_MOST_SLICES = 4
+MOST_SLICES = 4
 _VALUES = "<values>"  # no coordinate has this name
 
 
@@ -39,11 +40,9 @@ def _angles(array: xr.DataArray, space: Sequence[Hashable]) -> tuple[Any, Any] |
 
 
 def drawn_dims(array: xr.DataArray, space: Sequence[Hashable]) -> list[Hashable]:
-    """The one or two dimensions that a panel shows: those of the globe, or else the longest."""
+    """Those that a panel shows: all of the globe's, with any faces, or else the two longest."""
     if angles := _angles(array, space):
-        on_globe = [dim for dim in space if any(dim in each.dims for each in angles)]
-        if len(on_globe) <= 2:
-            return on_globe
+        return [dim for dim in space if any(dim in each.dims for each in angles)]
     longest = sorted(space, key=lambda dim: -array.sizes[dim])[:2]
     return [dim for dim in space if dim in longest]
 
@@ -60,7 +59,7 @@ def strongest_slice(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArr
 
 
 def some_slices(array: xr.DataArray, dim: Hashable) -> xr.DataArray:
-    places = np.unique(np.linspace(0, array.sizes[dim] - 1, _MOST_SLICES).round()).astype(int)
+    places = np.unique(np.linspace(0, array.sizes[dim] - 1, MOST_SLICES).round()).astype(int)
     return _with_labels(array, dim).isel({dim: places})
 
 
@@ -211,8 +210,9 @@ def _on_globe(
         _unwrapped(longitude.values) if len(dims) == 2 and np.isfinite(latitude).all() else None
     )
     if is_a_grid and smooth is not None and len(set(np.sign(np.diff(smooth)))) > 1:
-        smooth = None  # in no order, so sorted as they are
-    east = longitude if smooth is None else longitude.copy(data=smooth)
+        smooth = None  # in no order, so sorted
+    degrees = longitude.values if smooth is None else smooth
+    east = longitude.copy(data=in_one_piece(degrees) if is_a_grid or smooth is None else degrees)
     array = drawable(array, ())[0]
     array = array.drop_vars(
         [name for name, each in array.coords.items() if set(each.dims) & set(dims)]
@@ -220,6 +220,7 @@ def _on_globe(
     array = array.assign_coords({each.name: each.variable for each in (latitude, east)})
     if is_a_grid:
         array = array.sortby([latitude.name, east.name])
+        array = with_holes_blank(with_holes_blank(array, latitude.name), east.name)
     elif len(dims) == 2:
         array = array.assign_coords(
             {
@@ -253,4 +254,6 @@ def sheet_of(array: xr.DataArray, dims: Sequence[Hashable], kwargs: dict[str, An
     x = x or next(dim for dim in reversed(dims) if dim != y)
     y = y or next(dim for dim in dims if dim != x)
     array, ticks = drawable(array, [dim for dim in dims if dim in (x, y)])
+    for dim in dims:
+        array = with_holes_blank(array, dim) if is_longitude(array, dim) else array
     return Sheet(array, x, y, dims, ticks=ticks)

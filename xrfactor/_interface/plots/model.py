@@ -72,14 +72,16 @@ class ModelPlots:
     ) -> Any:
         """Maps, points or surfaces of the loadings on a symmetric scale; lines for other 1-D space.
 
-        Up to four slices of a third dimension make rows of panels.
+        Up to four slices of a third dimension make rows of panels, and the title says if there
+        are more. A grid of several faces is drawn whole, as points.
 
         Parameters
         ----------
         variable : hashable, optional
             Which variable, for a fit to a Dataset.
         sel : mapping, optional
-            Labels to select first, such as ``{"mode": 1, "level": 500}``.
+            Labels to select first, such as ``{"mode": 1, "level": 500}``. Longitudes may be
+            in either convention.
         ax : Axes, optional
             Where to draw lines, or the map of one mode.
         **kwargs

@@ -7,7 +7,13 @@ from typing import Any
 import xarray as xr
 
 from xrfactor._interface.plots.drawing import axes_or_current, caption, draw_lines, pyplot, squeezed
-from xrfactor._interface.plots.maps import drawn_dims, sheet_of, some_slices, strongest_slice
+from xrfactor._interface.plots.maps import (
+    MOST_SLICES,
+    drawn_dims,
+    sheet_of,
+    some_slices,
+    strongest_slice,
+)
 
 
 def _title(array: xr.DataArray, named: Sequence[Hashable], prefix: Sequence[str]) -> str:
@@ -76,7 +82,10 @@ def draw_panels(
         )
     if ax is not None:
         raise ValueError(f"One Axes holds one map. Select one {each}, as in sel={{{each!r}: 1}}.")
-    array = array if row is None else some_slices(strongest_slice(array, others), row)
+    if row is not None:
+        if (count := array.sizes[row]) > MOST_SLICES:
+            prefix = [*prefix, f"{MOST_SLICES} of {count} along {row}; sel= chooses others"]
+        array = some_slices(strongest_slice(array, others), row)
     sheet = sheet_of(array, dims, kwargs)
     assert sheet is not None
     facets = replace(sheet, limit=limit).draw_facets(each, row, kwargs)
