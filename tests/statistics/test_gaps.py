@@ -164,3 +164,13 @@ def test_gaps_hardly_change_how_many_factors_hold_a_share(share):
     assert 0.75 * expected <= model.n_factors <= 1.25 * expected
     ratios = model.explained_variance_ratio
     assert ratios[:-1].sum() < share <= ratios.sum()
+
+
+@pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_does_not_steer_the_fills_when_only_weightless_cells_have_gaps(seed):
+    data = simulate.factor_model(180, 24, seed=seed).data
+    data[:, :4] = with_gaps(data[:, :4], 0.4)
+    options = {"weights": 1.0 * (data.cell >= 4), "robust": True}
+    ours, scaled = (each.factor.fit(3, **options) for each in (data, 1000 * data - 500))
+    assert_allclose(scaled.noise_variance / 1e6, ours.noise_variance)

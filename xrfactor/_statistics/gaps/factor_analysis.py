@@ -261,7 +261,8 @@ def analyse(
             moved = (fitted - before) * gaps
             from_coefficients = (cells.parameter_variance / noise).sum()
             variance = weights @ gaps.sum(1) + from_coefficients + from_factors * design_effect
-            if weights @ moved**2 @ (1 / noise) <= tolerance * variance:
+            # Without gaps both sides are 0, and the sign of the rounding must not decide.
+            if weights @ moved**2 @ (1 / noise) <= tolerance * max(variance, 0):
                 return Analysis(scores, prior, converged=True)
         if n_rounds < _TEMPERING_ROUNDS:
             filled = np.where(gaps, fitted, z) - steps.series[:, terms] @ cells.means[:, terms].T
