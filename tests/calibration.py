@@ -59,7 +59,21 @@ def truth(rng, options):
     return xr.DataArray(values.reshape(n, *SHAPE), coords)
 
 
-def squared_scores(pattern, baseline, weights, noise, seed):
+def two_hourly(data, options):
+    """The same problem with each month as two hours, so that the year is a day."""
+
+    def relabelled(array):
+        return array.assign_coords(
+            time=TIME[0] + pd.to_timedelta(2 * TIME.get_indexer(array.time), "h")
+        )
+
+    regressors = options.get("regressors")
+    return relabelled(data), options | (
+        {} if regressors is None else {"regressors": relabelled(regressors)}
+    )
+
+
+def squared_scores(pattern, baseline, weights, noise, seed, is_daily=False):
     """The mean of (miss / stated error)**2, for the gaps and for the gappy cells' forecasts."""
     rng = np.random.default_rng(seed)
     options = BASELINES[baseline] | WEIGHTS[weights]
@@ -68,6 +82,10 @@ def squared_scores(pattern, baseline, weights, noise, seed):
     is_gappy = past[0].copy(data=rng.permutation(past[0].size).reshape(SHAPE) < past[0].size / 4)
     is_gappy = is_gappy.drop_vars("time")
     hidden = (xr.ones_like(past, bool) & PATTERNS[pattern](rng)) & is_gappy
+    if is_daily:
+        options = options | {"diurnal": options["seasonal"], "seasonal": False}
+        past, hidden = (two_hourly(each, {})[0] for each in (past, hidden))
+        whole, options = two_hourly(whole, options)
     model = past.where(~hidden).factor.fit(3, noise=noise, **options)
     found = {"fill": ((model.fill() - past) / model.fill_error()).where(hidden)}
     for dynamics in ("ar", "field"):
@@ -77,9 +95,9 @@ def squared_scores(pattern, baseline, weights, noise, seed):
     return {name: float((scores**2).mean()) for name, scores in found.items()}
 
 
-def ratios(crossing, seeds):
+def ratios(crossing, seeds, **how):
     """Root mean square misses over their stated errors, pooled over the seeds."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        found = pd.DataFrame([squared_scores(*crossing, seed) for seed in seeds])
+        found = pd.DataFrame([squared_scores(*crossing, seed, **how) for seed in seeds])
     return found.mean() ** 0.5

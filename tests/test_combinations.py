@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -21,6 +21,7 @@ OPTIONS = {
     "noise": ["grouped", "diagonal", "correlated", "local", "auto"],
     "trend": [0, 1, 2],
     "seasonal": [False, True, 2],
+    "diurnal": [False, False, True, 2],
     "regressors": [None, calibration.INDEX],
     "halflife": [None, 30],
     "robust": [False, True],
@@ -34,6 +35,7 @@ def problems(draw):
     options = {name: draw(st.sampled_from(values)) for name, values in OPTIONS.items()}
     rng = np.random.default_rng(draw(st.integers(0, 999)))
     in_truth = [name for name in ("trend", "seasonal") if options[name]]
+    in_truth += ["seasonal"] * bool(options["diurnal"])
     members = [calibration.truth(rng, in_truth) for _ in range(draw(st.integers(1, 2)))]
     data = xr.concat(members, "member")[:, : calibration.N_STEPS, :, :4]
     for pattern in draw(
@@ -47,6 +49,8 @@ def problems(draw):
         data[..., 2, 2] = 3.0
         data[:, 77] = np.nan
         data = data.drop_isel(time=range(40, 45))
+    if options["diurnal"]:
+        data, options = calibration.two_hourly(data, options | {"seasonal": False})
     if len(members) > 1:
         return data, options | {"member_dim": "member"}
     return data[0], options
@@ -57,6 +61,9 @@ def results(model, data, options):
     ahead = {"steps": 3, "dynamics": "field", "regressors": options["regressors"]}
     return xr.Dataset(
         {
+            "hindcast": model.hindcast(data, **ahead)
+            .isel(init=-1, drop=True)
+            .drop_vars("valid_time"),
             "fill": model.fill(data),
             "fill_error": model.fill_error(data),
             "across_time": model.fill(data, across_time=True),
@@ -66,6 +73,23 @@ def results(model, data, options):
             ),
             "forecast_error": model.forecast_error(**ahead).rename(time="future"),
         }
+    )
+
+
+def check_study(model, data, options):
+    """Hindcasts, anomalies, and the changes of the modes that leave the model as it is."""
+    ahead = {"steps": 2, "dynamics": "field", "regressors": options["regressors"]}
+    hindcast = model.hindcast(data, **ahead)
+    for end in (43, 75, 150):
+        forecast = model.forecast(data=data.isel(time=slice(end)), **ahead)
+        assert_allclose(hindcast.isel(init=end - 1).transpose(..., "lead", "y", "x"), forecast)
+    other = model.rotate(by="persistence").flip(2)
+    assert_allclose(other.hindcast(data, **ahead), hindcast, atol=1e-6)
+    assert_allclose(other.reconstruct(), model.reconstruct(), atol=1e-8)
+    anomalies = model.anomalies()
+    assert_allclose(other.transform(anomalies, anomalies=True), other.transform(data), atol=1e-8)
+    assert_allclose(
+        np.sign(other.regression_maps), np.sign(other.correlations.fillna(0 * model.mean))
     )
 
 
@@ -84,6 +108,7 @@ def check_laws(data, options, folder):
     matrix = model.covariance().values[is_valid.values][:, is_valid.values]
     assert np.linalg.eigvalsh(matrix)[0] > 0
 
+    check_study(model, data, options)
     model.save(folder / "model.nc")
     xr.testing.assert_allclose(results(xrfactor.load(folder / "model.nc"), data, options), found)
 
@@ -96,7 +121,7 @@ def check_laws(data, options, folder):
 
 
 def drawn_laws(count):
-    @settings(max_examples=count, deadline=None, derandomize=True)
+    @settings(max_examples=count, deadline=None, derandomize=True, phases=[Phase.generate])
     @given(problem=problems())
     def test(problem, tmp_path_factory):
         with warnings.catch_warnings():
@@ -117,3 +142,10 @@ def test_misses_are_of_the_size_of_the_stated_errors():
     found = pd.DataFrame([calibration.ratios(each, [2 * i, 2 * i + 1]) for i, each in crossings])
     assert ((found > 0.6) & (found < 1.4)).all(axis=1).mean() >= 0.95
     assert found.max(axis=None) < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pattern", calibration.PATTERNS)
+def test_errors_hold_beside_a_daily_cycle(pattern):
+    found = calibration.ratios((pattern, "cycle", "equal", "grouped"), range(3), is_daily=True)
+    assert ((found > 0.6) & (found < 1.4)).all()
