@@ -2,8 +2,8 @@
 
     python tests/benchmarks/accuracy.py [section ...] [panel.nc ...]
 
-The sections of `precision.py`, `forecasts.py` and `gaps_and_errors.py` use real data, and any
-files that are named. The rest is simulated.
+The sections of the other modules here use real data, and any files that are named. The rest
+is simulated.
 """
 
 import sys
@@ -11,6 +11,7 @@ import warnings
 from functools import partial
 from timeit import timeit
 
+import climate
 import forecasts
 import gaps_and_errors
 import numpy as np
@@ -187,6 +188,7 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Filled|.*explosive|In sample|Mode")
     simulated = methods, table_1, ranks, whiteness, gaps, intervals, per_axis
     real = *precision.SECTIONS, *forecasts.SECTIONS, *gaps_and_errors.SECTIONS, *risk.SECTIONS
+    real += climate.SECTIONS
     sections = {f.__name__: f for f in (*simulated, *real)}
     for chosen in [each for each in sys.argv[1:] if not each.endswith(".nc")] or sections:
         if chosen not in sections:
