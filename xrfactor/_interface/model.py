@@ -595,9 +595,9 @@ class FactorModel(Generic[Data]):
         ----------
         path : path-like
             A path or an fsspec URL: a Zarr store if it ends in ``.zarr``, otherwise a netCDF file.
-            An earlier file is replaced only once the new one is complete.
+            If the save fails, `load` gives the earlier model or the new one.
         """
-        remote.write(self.to_dataset(), path)
+        remote.write(self._state, path)
 
     def __repr__(self) -> str:
         return display.as_text(self._state)
@@ -619,4 +619,4 @@ def load(path: str | os.PathLike[str]) -> FactorModel[Any]:
     ValueError
         If the file is not a model, is damaged, or comes from a newer release.
     """
-    return FactorModel(schema.from_dataset(remote.read(path), path))
+    return FactorModel(remote.read(path))

@@ -3,21 +3,27 @@
 import importlib.util
 import os
 import shutil
-import tempfile
 import threading
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path, PurePath
 from typing import Any, TypeVar
 
 import xarray as xr
 
-from xrfactor._storage.schema import VERSION_KEY, from_dataset
+from xrfactor._labels.state import State
+from xrfactor._storage.schema import VERSION_KEY, from_dataset, to_dataset
 
 _AnyPath = TypeVar("_AnyPath", bound=PurePath)
 _NETCDF_SIGNATURES = (b"\x89HDF\r\n\x1a\n", b"CDF")
 _ZARR_MARKERS = (".zgroup", "zarr.json")
 _UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
-# netCDF-C is not thread-safe, and xarray locks only part of its use.
-_NETCDF_LOCK = threading.Lock()
+# netCDF-C is not thread-safe, and xarray locks only part of its use. The lock also keeps other
+# threads out while a store is swapped.
+_LOCK = threading.Lock()
+_Place = TypeVar("_Place", str, Path)
 
 
 def require_zarr() -> None:
@@ -57,7 +63,7 @@ def _replace_store(new: Path, path: Path) -> None:
 
 def _require_readable(path: Path) -> None:
     try:
-        from_dataset(read(path), "the copy")
+        read_one(path, "the copy")
     except ValueError as error:
         raise ValueError(
             f"The model was not saved, as it would not load again ({error.__cause__!r}). Give the "
@@ -65,7 +71,21 @@ def _require_readable(path: Path) -> None:
         ) from error
 
 
-def write(dataset: xr.Dataset, target: str | os.PathLike[str]) -> None:
+@contextmanager
+def _staging(path: Path) -> Iterator[Path]:
+    """A new folder beside the path, with the usual rights.
+
+    `tempfile` makes one for its owner alone, and on Windows a file keeps that when it is moved.
+    """
+    folder = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
+    folder.mkdir()
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def write(state: State, target: str | os.PathLike[str]) -> None:
     requested = Path(target).expanduser()
     path = requested.resolve()
     is_zarr = requested.suffix == ".zarr"
@@ -80,19 +100,21 @@ def write(dataset: xr.Dataset, target: str | os.PathLike[str]) -> None:
             )
     elif path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give a file name, or one ending in .zarr.")
-    with tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent) as folder:
-        new = Path(folder) / path.name
+    dataset = to_dataset(state, as_folders=is_zarr)
+    with _staging(path) as folder:
+        new = folder / path.name
         if is_zarr:
             # Zarr's format 2 is the one that netCDF tools read.
             dataset.to_zarr(new, zarr_format=2, consolidated=True)
         else:
-            with _NETCDF_LOCK:
+            with _LOCK:
                 dataset.to_netcdf(new, engine="netcdf4")
         _require_readable(new)
         _flush(new)
         if path.exists():
             shutil.copymode(path, new)
-        (_replace_store if is_zarr else os.replace)(new, path)
+        with _LOCK:
+            (_replace_store if is_zarr else os.replace)(new, path)
 
 
 def _looks_like_ours(path: Path) -> bool:
@@ -103,11 +125,7 @@ def _looks_like_ours(path: Path) -> bool:
     return any(start[: len(each)] == each[: len(start)] for each in _NETCDF_SIGNATURES)
 
 
-def read(source: str | os.PathLike[str], known_as: Any = None) -> xr.Dataset:
-    path = Path(source).expanduser().resolve()
-    source = known_as or source
-    if not path.exists() and set_aside(path).exists():
-        path = set_aside(path)  # a save was killed between its two renames
+def _loaded(path: Path, source: Any) -> xr.Dataset:
     if not path.exists():
         raise FileNotFoundError(f"{source} does not exist.")
     if not _looks_like_ours(path):
@@ -117,7 +135,7 @@ def read(source: str | os.PathLike[str], known_as: Any = None) -> xr.Dataset:
         require_zarr()
         options = {"engine": "zarr", "consolidated": False}
     try:
-        with _NETCDF_LOCK, xr.open_dataset(path, **options, **_UNDECODED) as dataset:
+        with _LOCK, xr.open_dataset(path, **options, **_UNDECODED) as dataset:
             # Someone else's file may be huge, and its attributes are enough to refuse it.
             return dataset.load() if VERSION_KEY in dataset.attrs else xr.Dataset()
     except PermissionError:
@@ -126,3 +144,24 @@ def read(source: str | os.PathLike[str], known_as: Any = None) -> xr.Dataset:
         raise ValueError(
             f"{source} is cut off or damaged, and cannot be read ({error}). Copy or save it again."
         ) from error
+
+
+def read_one(path: Path, known_as: Any) -> State:
+    """What is at this very path, if it is whole."""
+    return from_dataset(_loaded(path, known_as), known_as)
+
+
+def first_whole(read: Callable[[_Place], State], place: _Place, previous: _Place) -> State:
+    """The model at the `place`, or else the `previous` one, which a save has set aside.
+
+    A save that is under way may spoil the first reading and remove the second, so a third follows.
+    """
+    for each in (place, previous):
+        with suppress(Exception):  # the last reading gives the error, if it still holds
+            return read(each)
+    return read(place)
+
+
+def read(source: str | os.PathLike[str]) -> State:
+    path = Path(source).expanduser().resolve()
+    return first_whole(partial(read_one, known_as=source), path, set_aside(path))

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 _FORBIDDEN = re.compile(r"^(\W|__)|[/\\\x00-\x1f\x7f\ud800-\udfff]|\s$")
+# Windows refuses these signs, a final dot, and the names of devices with any ending.
+_NOT_IN_FOLDERS = re.compile(r'[<>:"|?*]|\.$')
+_DEVICES = re.compile(r"(?i)^(con|prn|aux|nul|com[\d¹²³]|lpt[\d¹²³])(?= *(\.|$))")
 _LONGEST = 200  # bytes
 _RESERVED = ("zarr.json",)
 # A reader would act on the first of these, and HDF5 keeps the others for itself.
@@ -18,13 +21,16 @@ _HDF5 = ("CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST"
 class Namer:
     """Hands out such names, each once, even where case does not count."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, as_folders: bool = False) -> None:
+        self._as_folders = as_folders
         self._taken = set(_RESERVED)
 
     def __call__(self, wanted: Hashable, is_listed: bool = False) -> str:
         """A name that `is_listed` among a variable's coordinates cannot hold spaces."""
         name = _FORBIDDEN.sub("_", unicodedata.normalize("NFC", str(wanted).strip())) or "unnamed"
         name = name.encode()[:_LONGEST].decode(errors="ignore").strip()
+        if self._as_folders:
+            name = _DEVICES.sub(r"\1_", _NOT_IN_FOLDERS.sub("_", name))
         name = stem = re.sub(r"\s", "_", name) if is_listed else name
         for attempt in range(1, len(self._taken) + 2):
             if name.casefold() not in self._taken:

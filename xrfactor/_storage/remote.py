@@ -1,89 +1,187 @@
-"""Models at fsspec URLs. They are written and read as local files, and copied across."""
+"""Models at fsspec URLs. They are written and read as local files, and copied across.
+
+Object stores cannot rename. So a save copies the earlier model aside, writes the new one in its
+place, and then removes the copy. At every moment one of the two is whole, and `first_whole` finds
+it. Files are named in full lists, as fsspec takes a single name with brackets for a pattern.
+"""
 
 import os
+import posixpath
 import re
 import tempfile
+from contextlib import suppress
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import fsspec
-import xarray as xr
+from fsspec.archive import AbstractArchiveFileSystem
 
-from xrfactor._storage import files
-from xrfactor._storage.schema import VERSION_KEY
+from xrfactor._labels.state import State
+from xrfactor._storage import files, schema
 
 _URL = re.compile(r"[a-zA-Z][\w+.-]+(://|::)")
+_NOTES = ".zattrs"  # it marks a store as ours, so it is the first to come and the last to go
+_GROUP = ".zgroup"  # no reader opens a store without it, so it comes last and goes first
 
 
-def _located(target: str | os.PathLike[str]) -> tuple[Any, Any]:
-    """The file system, or None for the local one, and the path in it."""
+def _is_url(target: str | os.PathLike[str]) -> bool:
     if not isinstance(target, str | os.PathLike):
         raise TypeError(f"path must be a path or a URL, not {type(target).__name__}.")
-    if not _URL.match(str(target)):
-        return None, target
+    return bool(_URL.match(str(target)))
+
+
+def _located(url: str) -> tuple[Any, str]:
+    """The file system, or None for the local one, and the path in it."""
     try:
-        system, path = fsspec.url_to_fs(str(target))
+        system, path = fsspec.url_to_fs(url)
     except ValueError as error:
-        raise ValueError(f"The URL {target} cannot be used ({error}). Use a local path.") from error
-    return (None if str(target).startswith("file://") else system), path.rstrip("/")
+        raise ValueError(f"The URL {url} cannot be used ({error}). Use a local path.") from error
+    return (None if url.startswith("file://") else system), path.rstrip("/")
 
 
 def _holds_model(system: Any, path: str) -> bool:
-    notes = f"{path}/.zattrs"
-    return bool(system.exists(notes)) and VERSION_KEY.encode() in system.cat_file(notes)
+    notes = f"{path}/{_NOTES}"
+    return bool(system.exists(notes)) and schema.VERSION_KEY.encode() in system.cat_file(notes)
 
 
 def _set_aside(path: str) -> str:
     return str(files.set_aside(PurePosixPath(path)))
 
 
-def _remove(system: Any, path: str) -> None:
-    if system.exists(path):
-        system.rm(path, recursive=True)
+def _order_of_removal(name: str) -> int:
+    return {f"/{_GROUP}": 0, f"/{_NOTES}": 2}.get(name, 1)
+
+
+def _listed(system: Any, path: str) -> list[str]:
+    """What to add to the path for each of its files, in the order of removal. "" is itself."""
+    system.invalidate_cache()
+    if system.isfile(path):
+        return [""]
+    found = system.find(path) if system.exists(path) else []
+    names = ("/" + posixpath.relpath(f"/{each}", f"/{path}") for each in found)
+    return sorted(names, key=_order_of_removal)
+
+
+def _remove(system: Any, path: str, *, but: str | None = None) -> None:
+    names = _listed(system, path)
+    for name in names:
+        if name != but:
+            system.rm_file(path + name)
+    folders = {each for name in names for each in PurePosixPath(name or "/").parents}
+    for folder in sorted(folders, reverse=True):
+        with suppress(OSError):  # it holds the notes, or the store has no folders
+            system.rmdir(f"{path}{folder}".rstrip("/"))
+
+
+def _download(system: Any, path: str, copy: Path) -> None:
+    if names := _listed(system, path):
+        for name in names:
+            Path(f"{copy}{name}").parent.mkdir(parents=True, exist_ok=True)
+        system.get([path + name for name in names], [f"{copy}{name}" for name in names])
+
+
+def _upload(system: Any, copy: Path, path: str) -> None:
+    """In the place of whatever is there. The files of one round may go at the same time."""
+    if not copy.is_dir():
+        system.put(str(copy), path)
+        return
+    _remove(system, path, but=f"/{_NOTES}")
+    every = sorted(f"/{each.relative_to(copy).as_posix()}" for each in copy.rglob("*"))
+    rounds = [[name for name in every if _order_of_removal(name) == k] for k in (2, 1, 0)]
+    for names in filter(None, [[""], *rounds]):
+        system.put([f"{copy}{name}" for name in names], [path + name for name in names])
+
+
+def _is_whole(copy: Path) -> bool:
+    try:
+        files.read_one(copy, copy)
+    except ValueError:
+        return False
+    return True
 
 
 def _replace(system: Any, new: Path, path: str) -> None:
-    """Object stores cannot swap folders, so the earlier model waits until the new is whole."""
     previous = _set_aside(path)
-    if has_previous := system.exists(path):
+    earlier = new.with_stem("earlier")
+    _download(system, path, earlier)
+    # After a failed save, the copy that it set aside may be the only whole one.
+    if earlier.exists() and (not _listed(system, previous) or _is_whole(earlier)):
+        _upload(system, earlier, previous)
+    _upload(system, new, path)
+    with suppress(OSError):  # the model is saved, and the next save clears what is left
         _remove(system, previous)
-        system.mv(path, previous, recursive=True)
-    try:
-        system.put(str(new), path, recursive=True)
-    except BaseException:
-        _remove(system, path)
-        if has_previous:
-            system.mv(previous, path, recursive=True)
-        raise
-    _remove(system, previous)
 
 
-def write(dataset: xr.Dataset, target: str | os.PathLike[str]) -> None:
-    system, path = _located(target)
-    if system is None:
-        return files.write(dataset, path)
-    is_zarr = path.endswith(".zarr")
-    is_taken = (
-        system.isdir(path) and system.find(path) and not (is_zarr and _holds_model(system, path))
+def _unwritable(url: str, reason: Any) -> ValueError:
+    return ValueError(
+        f"The URL {url} cannot be written to ({reason}). Save to a local path, and copy the model "
+        "there with a tool of your own."
     )
-    if is_taken or (is_zarr and system.isfile(path)):
+
+
+def _refuse_archives(url: str) -> None:
+    """Before fsspec opens one, which fails in ways that do not say why."""
+    for protocol in (link.split("://")[0] for link in url.split("::")):
+        try:
+            kind = fsspec.get_filesystem_class(protocol)
+        except (ValueError, ImportError):  # a plain path, or one that `_located` will refuse
+            continue
+        if issubclass(kind, AbstractArchiveFileSystem):
+            raise _unwritable(url, f"{protocol} archives are read-only")
+
+
+def _is_taken(system: Any, path: str, *, is_zarr: bool) -> bool:
+    """By a folder that is not ours, or by a file where a store should go."""
+    names = _listed(system, path)
+    if names in ([], [""]):
+        return bool(names) and is_zarr
+    return not (is_zarr and (_holds_model(system, path) or _is_cut_short(system, path)))
+
+
+def _is_cut_short(system: Any, path: str) -> bool:
+    """Whether an upload failed within the notes, which come first."""
+    return _listed(system, path) == [f"/{_NOTES}"] and not system.cat_file(
+        f"{path}/{_NOTES}"
+    ).rstrip().endswith(b"}")
+
+
+def write(state: State, target: str | os.PathLike[str]) -> None:
+    if not _is_url(target):
+        return files.write(state, target)
+    _refuse_archives(url := str(target))
+    system, path = _located(url)
+    if system is None:
+        return files.write(state, path)
+    is_zarr = path.endswith(".zarr")
+    if _is_taken(system, path, is_zarr=is_zarr):
         raise FileExistsError(
-            f"{target} exists and is not a saved model, so it is not replaced. Remove it, or "
+            f"{url} exists and is not a saved model, so it is not replaced. Remove it, or "
             "choose another URL."
         )
     with tempfile.TemporaryDirectory() as folder:
-        files.write(dataset, new := Path(folder) / ("model.zarr" if is_zarr else "model.nc"))
-        _replace(system, new, path)
+        files.write(state, new := Path(folder) / ("model.zarr" if is_zarr else "model.nc"))
+        try:
+            _replace(system, new, path)
+        except NotImplementedError as error:
+            raise _unwritable(url, "its file system is read-only") from error
 
 
-def read(source: str | os.PathLike[str]) -> xr.Dataset:
-    system, path = _located(source)
+def _read_one(system: Any, url: str, path: str) -> State:
+    names = _listed(system, path)
+    if not names:
+        raise FileNotFoundError(f"{url} does not exist.")
+    if names != [""] and not _holds_model(system, path):
+        raise schema.not_a_model(url)  # someone else's store may be huge
+    with tempfile.TemporaryDirectory() as folder:
+        _download(system, path, copy := Path(folder) / "model")
+        return files.read_one(copy, url)
+
+
+def read(source: str | os.PathLike[str]) -> State:
+    system, path = _located(str(source)) if _is_url(source) else (None, source)
     if system is None:
         return files.read(path)
-    if not system.exists(path) and not system.exists(path := _set_aside(path)):
-        raise FileNotFoundError(f"{source} does not exist.")
-    if not system.isfile(path) and not _holds_model(system, path):
-        return xr.Dataset()  # someone else's store may be huge
-    with tempfile.TemporaryDirectory() as folder:
-        system.get(path, copy := f"{folder}/model", recursive=True)
-        return files.read(copy, source)
+    return files.first_whole(
+        partial(_read_one, system, str(source)), str(path), _set_aside(str(path))
+    )

@@ -42,11 +42,11 @@ def _checksum(
 class _Writer:
     """Gathers a model's variables under names that a file accepts."""
 
-    def __init__(self, state: State, rows: Iterable[StoredArray]) -> None:
+    def __init__(self, state: State, rows: Iterable[StoredArray], namer: Namer) -> None:
         grid = state.grid
         time = state.time
         self._state = state
-        self._name = Namer()
+        self._name = namer
         used = dict.fromkeys(dim for field in grid.fields for dim in field.layout)
         self._theirs = {dim: self._name(dim) for dim in used}
         self._ours: dict[str | int, str] = {TIME: self._theirs[time.dim]}
@@ -100,11 +100,12 @@ class _Writer:
         ]
 
 
-def to_dataset(state: State) -> xr.Dataset:
+def to_dataset(state: State, *, as_folders: bool = False) -> xr.Dataset:
+    """A Zarr store holds its variables `as_folders`, which allows fewer names."""
     grid = state.grid
     time = state.time
     stored = dict(arrays_of(state))
-    writer = _Writer(state, stored)
+    writer = _Writer(state, stored, Namer(as_folders=as_folders))
     # Scalar coordinates belong to both the grid and the time axis, and are stored once.
     sources = dict.fromkeys(time.coords.variables, time.coords)
     sources |= dict.fromkeys(grid.coords.variables, grid.coords)
@@ -164,13 +165,17 @@ def _read(dataset: xr.Dataset) -> State:
     return state_from(manifest, by_record(found), grid, time)
 
 
+def not_a_model(path: Any) -> ValueError:
+    return ValueError(
+        f"{path} is not an xrfactor model: it has no {VERSION_KEY} attribute. If it holds "
+        "data, open it with xarray and fit it."
+    )
+
+
 def from_dataset(dataset: xr.Dataset, path: Any) -> State:
     """`dataset` is as read from `path`, with its times undecoded."""
     if VERSION_KEY not in dataset.attrs:
-        raise ValueError(
-            f"{path} is not an xrfactor model: it has no {VERSION_KEY} attribute. If it holds "
-            "data, open it with xarray and fit it."
-        )
+        raise not_a_model(path)
     version = dataset.attrs[VERSION_KEY]
     if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
         raise ValueError(
