@@ -18,6 +18,7 @@ from xrfactor._interface.resampling import bootstrap_intervals
 from xrfactor._interface.risk import risk
 from xrfactor._interface.signatures import options_of
 from xrfactor._labels.coords import described, units_product
+from xrfactor._labels.ingest import arrays_in_memory, bare_arrays
 from xrfactor._labels.options import parse_modes, parse_rotation
 from xrfactor._labels.state import State, counting
 from xrfactor._passes.progress import Progress
@@ -598,6 +599,20 @@ class FactorModel(Generic[Data]):
             If the save fails, `load` gives the earlier model or the new one.
         """
         remote.write(self._state, path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The source's arrays are views of the data, and pickle would write them as copies."""
+        if self._source is None or arrays_in_memory(self._data, self._state.grid) is None:
+            return vars(self)
+        return vars(self) | {"_source": replace(self._source, arrays=())}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(attributes)
+        if self._source is not None and not self._source.arrays:
+            grid = self._state.grid
+            arrays = arrays_in_memory(self._data, grid) or []
+            views = bare_arrays(arrays, self._state.time.dims, [each.dims for each in grid.fields])
+            vars(self)["_source"] = replace(self._source, arrays=views)
 
     def __repr__(self) -> str:
         return display.as_text(self._state)

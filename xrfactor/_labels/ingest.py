@@ -85,7 +85,8 @@ def _file_chunks(variable: xr.Variable, lead: Sequence[Hashable]) -> chunks.Chun
     if stored:
         sizes = tuple(stored.get(dim, -1) for dim in variable.dims)
         if all(isinstance(size, int) for size in sizes):
-            return chunks.merge(da.core.normalize_chunks(sizes, variable.shape), target)
+            merged = chunks.merge(da.core.normalize_chunks(sizes, variable.shape), target)
+            return chunks.regular(merged)
     n_rows = math.prod(variable.sizes[dim] for dim in lead)
     if n_rows > min(variable.size / n_rows, MERGED_TILE / _SHORTEST_READ):
         return chunks.split(chunks.whole(variable.shape), target)
@@ -139,6 +140,13 @@ def bare_arrays(
     return tuple(bare)
 
 
+def arrays_in_memory(data: Any, grid: Grid) -> list[xr.DataArray] | None:
+    """The fitted variables, unless one is lazy or still on disk."""
+    arrays = [data[field.name] for field in grid.fields] if grid.is_dataset else [data]
+    is_held = all(each.chunks is None and _is_in_memory(each.variable) for each in arrays)
+    return arrays if is_held else None
+
+
 def _is_uncompressed(array: xr.DataArray) -> bool:
     """Whether it comes straight from plain netCDF files. Arithmetic drops the encoding."""
     filters = ("zlib", "szip", "zstd", "bzip2", "blosc", "compression")
@@ -172,6 +180,9 @@ def read_input(
     cache: bool | None = None,
 ) -> Input:
     require_xarray(data)
+    arrays = list(data.values()) if isinstance(data, xr.Dataset) else [data]
+    if any(each.chunks is not None for each in arrays):
+        scheduler.refuse_asynchronous_client()
     pairing = one_of("pairing", pairing, PAIRINGS)
     tracker = Progress(None if progress is None else flag("progress", progress))
     cache = None if cache is None else flag("cache", cache)

@@ -46,8 +46,19 @@ def split(chunks: Chunks, target: float) -> Chunks:
 
 
 def _even_parts(size: int, longest: int) -> list[int]:
+    """Equal but for a shorter last one, as Zarr wants them."""
     n_parts = max(1, -(-size // longest))
-    return [size // n_parts + (part < size % n_parts) for part in range(n_parts)]
+    return _parts_of(size, -(-size // n_parts))
+
+
+def _parts_of(size: int, length: int) -> list[int]:
+    n_whole, rest = divmod(size, max(length, 1))
+    return [length] * n_whole + [rest] * bool(rest or not size)
+
+
+def regular(chunks: Chunks) -> Chunks:
+    """With each axis in blocks of its first one's length."""
+    return tuple(tuple(_parts_of(sum(sizes), sizes[0])) for sizes in chunks)
 
 
 def merge(chunks: Chunks, target: float) -> Chunks:

@@ -1,5 +1,6 @@
 """How much memory this process may use, and the guard against asking for more."""
 
+import ctypes
 import os
 from collections.abc import Iterator
 from contextlib import suppress
@@ -28,11 +29,23 @@ def _cgroup_files() -> Iterator[Path]:
         yield from (root / folder / name for folder in (own, *own.parents) for name in names)
 
 
+def _physical_memory() -> int:
+    """Bytes, or 0 if unknown. Windows has no sysconf, and psutil is not always installed."""
+    with suppress(AttributeError, ValueError, OSError):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(ImportError):
+        import psutil
+
+        return int(psutil.virtual_memory().total)
+    kibibytes = ctypes.c_ulonglong()
+    if (windows := getattr(ctypes, "windll", None)) is not None:
+        windows.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kibibytes))
+    return 1024 * kibibytes.value
+
+
 def machine_memory() -> int:
     """Bytes: the least of the physical memory, the cgroups' limits and the rlimits."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    limits = [_physical_memory()]
     with suppress(ValueError, OSError):
         for path in _cgroup_files():
             with suppress(ValueError, OSError):  # "max", or a level that a container hides

@@ -77,7 +77,11 @@ class Rows:
 
     def summarise(self, kernel: Kernel, model: Any, width: int) -> Any:
         """The kernel's `width` numbers for each row."""
-        return self._apply(partial(on_whole_rows, kernel, by_cell=False), model, width)
+        source = self.source
+        out = self._apply(partial(on_whole_rows, kernel, by_cell=False), model, width)
+        if not isinstance(out, da.Array):
+            return out
+        return out.rechunk((*source.arrays[0].chunks[: source.n_lead], -1))
 
     def map(self, kernel: Kernel, model: Any) -> list[Any]:
         """The kernel's number for each value, laid out like the data."""

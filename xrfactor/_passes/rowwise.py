@@ -112,27 +112,76 @@ def reduce_rows(source: Source, design: RowRegression, finish: Finish, width: in
     return out
 
 
+def _block_sums(n_lead: int, block: Any, mean: Array, scale: Array, basis: Any) -> RowSums:
+    (basis,) = basis  # blockwise's way to pass an axis that the output lacks
+    design = RowRegression(mean.ravel(), scale.ravel(), basis.reshape(mean.size, basis.shape[-1]))
+    return _row_sums(block, math.prod(block.shape[:n_lead]), design)
+
+
+def _same(sums: Any, **_: Any) -> Any:
+    return sums
+
+
+def _added(parts: Any, **_: Any) -> Any:
+    """Of nested lists of `RowSums`."""
+    return _add(list(map(_added, parts))) if isinstance(parts, list) else parts
+
+
+def _sums_over_space(array: da.Array, n_lead: int, design: RowRegression) -> da.Array:
+    """An array over the leading axes, whose blocks are the `RowSums` of their rows."""
+    array = array if array.ndim > n_lead else array[..., None]
+    axes = tuple(range(array.ndim))
+    space = axes[n_lead:]
+    operands: list[Any] = [array, axes]
+    for values in (design.mean, design.scale, design.basis):
+        shaped = values.reshape(array.shape[n_lead:] + values.shape[1:])
+        blocks = array.chunks[n_lead:] + chunks.whole(values.shape[1:])
+        operands += [
+            da.from_array(shaped, blocks, name=False),
+            space + (array.ndim,) * (values.ndim - 1),
+        ]
+    by_block = da.blockwise(
+        partial(_block_sums, n_lead),
+        axes,
+        *operands,
+        align_arrays=False,
+        meta=np.empty((0,) * array.ndim, object),
+    )
+    return da.reduction(
+        by_block,
+        _same,
+        _added,
+        axis=space,
+        concatenate=False,
+        split_every=_FAN_IN,
+        dtype=object,
+        meta=np.empty((0,) * n_lead, object),
+    )
+
+
+def _finish_block(finish: Finish, rows: Array, inner: Any, *parts: RowSums) -> Array:
+    return _finish(finish, rows.shape, inner, list(parts))
+
+
 def _lazy_reduce_rows(
     source: Source, design: RowRegression, finish: Finish, width: int, inner: Array
 ) -> da.Array:
+    """In whole layers of the graph, as a task at a time takes quadratic time to set up."""
     lead = source.arrays[0].chunks[: source.n_lead]
-    shapes = [tuple(s.stop - s.start for s in box) for box in chunks.boxes(lead)]
-    parts: list[list[Any]] = [[] for _ in shapes]
-    for array, offset in zip(source.arrays, source.offsets, strict=True):
-        space = array.chunks[source.n_lead :]
-        blocks = array.rechunk(lead + space).to_delayed().reshape(len(shapes), -1)
-        for j, cells in enumerate(chunks.flat_indices(space, offset)):
-            piece = dask.delayed(design[cells], traverse=False)
-            for i, shape in enumerate(shapes):
-                parts[i].append(dask.delayed(_row_sums)(blocks[i, j], math.prod(shape), piece))
-    shared_inner = dask.delayed(inner)
-    results = np.empty(len(shapes), object)
-    for i, (shape, row) in enumerate(zip(shapes, parts, strict=True)):
-        while len(row) > _FAN_IN:
-            row = [dask.delayed(_add)(row[k : k + _FAN_IN]) for k in range(0, len(row), _FAN_IN)]
-        task = dask.delayed(partial(_finish, finish, shape))(shared_inner, row)
-        results[i] = da.from_delayed(task, (*shape, width), float)
-    return da.block(results.reshape(*map(len, lead), 1).tolist())
+    axes = tuple(range(source.n_lead))
+    operands: list[Any] = [da.zeros(source.row_of.shape, dtype=bool, chunks=lead), axes]
+    operands += [dask.delayed(inner), None]
+    for array, cells in zip(source.arrays, source.columns, strict=True):
+        array = array.rechunk(lead + array.chunks[source.n_lead :])
+        operands += [_sums_over_space(array, source.n_lead, design[cells]), axes]
+    return da.blockwise(
+        partial(_finish_block, finish),
+        (*axes, source.n_lead),
+        *operands,
+        new_axes={source.n_lead: width},
+        align_arrays=False,
+        meta=np.empty((0,) * (source.n_lead + 1)),
+    )
 
 
 def expand_rows(coefficients: Any, maps: Array, space: chunks.Chunks | None) -> Any:

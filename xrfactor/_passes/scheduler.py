@@ -3,7 +3,8 @@
 import importlib
 import sys
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import dask
@@ -18,6 +19,7 @@ from xrfactor._passes import chunks
 from xrfactor._passes.threads import blas_threads
 
 _PIECE_BYTES = 2**21
+_LOCAL = ("threads", "threading", "sync", "synchronous", "single-threaded", "processes")
 
 
 def active_client() -> Any:
@@ -48,6 +50,23 @@ def cluster_memory() -> float:
     return float(np.mean(limits)) * len(client.nthreads()) if limits else np.inf
 
 
+def refuse_asynchronous_client() -> None:
+    """A fit waits for each pass, and in the client's own event loop it would wait for ever."""
+    if not sys.modules.get("distributed") or dask.config.get("scheduler", None) in _LOCAL:
+        return
+    from distributed import default_client
+
+    try:
+        is_asynchronous = default_client().asynchronous
+    except ValueError:  # there is no client
+        return
+    if is_asynchronous:
+        raise RuntimeError(
+            "xrfactor waits for its passes over lazy data, which an asynchronous dask client "
+            "cannot do. Run the call in a thread: await asyncio.to_thread(data.factor.fit, ...)."
+        )
+
+
 def require_package_on_cluster() -> None:
     """A worker that cannot unpickle a task dies, and the fit would wait for ever."""
     if (client := active_client()) is None:
@@ -61,7 +80,8 @@ def require_package_on_cluster() -> None:
         return ""
 
     failures = {"the scheduler": client.run_on_scheduler(failure)}
-    failures |= {f"the worker {address}": each for address, each in client.run(failure).items()}
+    answers = client.run(failure, on_error="ignore")  # a worker that is lost meanwhile gives none
+    failures |= {f"the worker {address}": each for address, each in answers.items()}
     if len(failures) == 1:  # an adaptive cluster starts a worker only for a task
         failures["a worker"] = dask.delayed(failure)().compute()
     for where, reason in failures.items():
@@ -121,9 +141,21 @@ def _is_within_task() -> bool:
     return True
 
 
+@contextmanager
+def waiting() -> Iterator[None]:
+    """A task that waits for others must hand its thread back meanwhile."""
+    if not _is_within_task():
+        yield
+        return
+    from distributed import worker_client
+
+    with worker_client():
+        yield
+
+
 def warn_from_task(message: str) -> None:
     """A worker's own warnings reach only its log, so a cluster sends this one to the client."""
-    if "distributed" in sys.modules and _is_within_task():
+    if sys.modules.get("distributed") and _is_within_task():
         from distributed import warn as warn_client
 
         warn_client(message)
@@ -157,6 +189,10 @@ def compute(
         from distributed import as_completed, futures_of
 
         running = dask.persist(*results, *watched)
-        for _ in as_completed(futures_of(running[len(results) :])):
-            advance()
-        return dask.compute(*running[: len(results)])
+        try:
+            for _ in as_completed(futures_of(running[len(results) :])):
+                advance()
+            return dask.compute(*running[: len(results)])
+        except KeyboardInterrupt:  # its traceback holds the futures, so they would run on
+            client.cancel(futures_of(running))
+            raise
