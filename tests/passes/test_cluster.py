@@ -1,3 +1,4 @@
+import asyncio
 import os
 import pickle
 import signal
@@ -14,7 +15,9 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 from xrfactor import fit, simulate
+from xrfactor._linalg import kernels
 from xrfactor._linalg.panel import Panel
+from xrfactor._passes import cache, worker_files
 
 pytestmark = pytest.mark.slow
 
@@ -166,7 +169,9 @@ def logged(lazy, folder):
         (folder / f"{block_id[0]}-{uuid.uuid4()}").touch()
         return block
 
-    return lazy.copy(data=lazy.data.map_blocks(read, meta=np.empty((0, 0, 0)))).drop_encoding()
+    return lazy.copy(
+        data=lazy.data.map_blocks(read, meta=np.empty((0,) * lazy.ndim))
+    ).drop_encoding()
 
 
 def held_by(client):
@@ -178,10 +183,12 @@ def held_by(client):
     return keys
 
 
-@pytest.fixture(params=["in memory", "spilled", "shuffled"])
+@pytest.fixture(params=["in memory", "in bands", "spilled", "shuffled"])
 def place(request, monkeypatch):
     if request.param != "in memory":
         monkeypatch.setattr("xrfactor._passes.cache._SHARE_OF_WORKERS", 0)
+    if request.param in ("spilled", "shuffled"):  # as for data that is too tall for bands
+        monkeypatch.setattr("xrfactor._passes.tiling.TALLEST_COLUMN", 0)
     least = 0 if request.param == "shuffled" else np.inf
     monkeypatch.setattr("xrfactor._passes.cache._MEMORY_FOR_P2P", least)
 
@@ -252,3 +259,106 @@ def test_gaps_and_local_noise_on_a_cluster(client, archive):
     expected = data.factor.fit(3, noise="local")
     assert_allclose(results[0], expected.fill(data[:50]))
     assert_allclose(results[1], expected.log_likelihood(data[:50]))
+
+
+@pytest.fixture
+def in_bands(client, monkeypatch):
+    monkeypatch.setattr("xrfactor._passes.cache._SHARE_OF_WORKERS", 0)
+    with dask.config.set(scheduler=client), client.as_current():
+        client.wait_for_workers(2)
+        yield
+
+
+@pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"solver": "iterative", "trend": 1, "halflife": 50, "robust": True},
+        {"noise": "auto", "method": "refined"},
+        {"noise": "local", "n_factors": "test"},
+        {"solver": "gram", "missing": "drop", "noise": "correlated"},
+    ],
+    ids=str,
+)
+def test_bands_serve_every_pass_in_one_read(in_bands, tmp_path, options):
+    values = simulate.factor_model(120, {"y": 12, "x": 20}).data.drop_vars("time")
+    values = (
+        values.where((values < 3.5) | (values.y > 5))
+        .coarsen(time=60)
+        .construct(time=("member", "time"))
+    )
+    values = values.assign_coords(time=np.arange(60))[:, ::-1]
+    data = xr.Dataset({"u": values[:, :, 1:], "v": values[:, :, 0].rename(x="z").drop_vars("y")})
+    lazy = data.chunk(time=25, x=7)
+    lazy["u"] = logged(lazy.u, tmp_path)
+    options = {"n_factors": 3, "member_dim": "member"} | options
+    model, expected = (each.factor.fit(**options) for each in (lazy, data))
+    assert len(list(tmp_path.iterdir())) == lazy.u.data.npartitions
+    assert model.n_passes == 1
+    for result in (lambda m: m.covariance("u", "v"), lambda m: m.forecast(2, dynamics="field")):
+        xr.testing.assert_allclose(result(model), result(expected), atol=1e-6)
+
+
+@pytest.mark.parametrize("when", ["reading", "in a pass"])
+def test_bands_outlive_a_worker(in_bands, client, archive, tmp_path, monkeypatch, when):
+    lazy, data = archive
+    mark = tmp_path / "killed"
+
+    def die_once(block):
+        if not mark.exists():
+            mark.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return block
+
+    if when == "reading":
+        lazy = lazy.copy(data=lazy.data.map_blocks(die_once, meta=np.empty((0, 0, 0))))
+    else:
+        real = kernels.gram_times
+        monkeypatch.setattr(kernels, "gram_times", lambda z, **rest: real(die_once(z), **rest))
+    model = lazy.factor.fit(3, solver="iterative")
+    assert mark.exists()
+    monkeypatch.undo()
+    assert_allclose(model.loadings, data.factor.loadings(3), atol=1e-9)
+
+
+def test_a_failed_fit_closes_the_workers_files(in_bands, client, archive):
+    with pytest.raises(ValueError, match="infinite") as held_frames:
+        (archive[0] + np.inf).factor.fit(3)
+    assert not held_by(client), held_frames
+    assert not any(client.run(lambda: len(worker_files._FILES)).values())
+
+
+def test_bands_within_a_task(archive):
+    def job(data):
+        cache._SHARE_OF_WORKERS = 0
+        return fit(data.chunk(time=40) + 1, 2).loadings
+
+    with cluster(n_workers=1) as client:
+        loadings = client.submit(job, archive[1][:, :5]).result(60)
+    assert_allclose(loadings, archive[1][:, :5].factor.loadings(2), atol=1e-8)
+
+
+def test_an_interrupt_ends_the_tasks_under_a_progress_bar(client, field, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    slow = field.chunk(time=1)
+    slow = slow.copy(data=slow.data.map_blocks(lambda x: time.sleep(0.3) or x, meta=slow.data))
+    monkeypatch.setattr("tqdm.tqdm.update", interrupt)
+    with dask.config.set(scheduler=client), client.as_current():
+        with pytest.raises(KeyboardInterrupt) as held_frames:
+            slow.factor.fit(2, cache=False, progress=True)
+        time.sleep(2)
+        assert not any(client.processing().values()), held_frames
+
+
+def test_an_asynchronous_client_is_told_what_to_do(field):
+    async def main():
+        async with Client(client_address, asynchronous=True):
+            with pytest.raises(RuntimeError, match=r"asyncio\.to_thread"):
+                field.chunk(time=20).factor.fit(2)
+            return await asyncio.to_thread(field.chunk(time=20).factor.fit, 2)
+
+    with cluster(n_workers=1) as client:
+        client_address = client.scheduler.address
+        assert_allclose(asyncio.run(main()).loadings, field.factor.loadings(2), atol=1e-8)

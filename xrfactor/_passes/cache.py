@@ -1,11 +1,12 @@
 """Read lazy input once, and keep its decoded values for the passes that follow."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -14,7 +15,9 @@ from dask.utils import format_bytes, parse_bytes
 
 from xrfactor._common import Array, warn
 from xrfactor._passes import chunks, scheduler, tiling
+from xrfactor._passes.bands import Bands, whole_band
 from xrfactor._passes.chunks import Chunks
+from xrfactor._passes.cluster_copy import ClusterCopy
 from xrfactor._passes.memory import machine_memory
 from xrfactor._passes.scratch import Scratch, ScratchError, disk_room, scratch_folder
 from xrfactor._passes.source import Source
@@ -23,7 +26,8 @@ from xrfactor._passes.tiling import Cut
 # Larger data goes to disk first: the system's own cache serves it nearly as fast, and can let go.
 SMALL_DATA = 64 * tiling.MiB
 _SHARE_OF_MEMORY = 1 / 8  # joining the chunks takes as much again
-_SHARE_OF_WORKERS = 1 / 4
+_SHARE_OF_WORKERS = 1 / 4  # of their free memory: a shuffle holds two copies, and a pass needs room
+_MEMORY_FOR_SPILLING = 2**29  # free on each worker; a shuffle runs ahead of the spilling by so much
 _MEMORY_FOR_P2P = 3 * 2**30  # it buffers 1 GiB a worker, and workers of 1 GiB pause for good
 
 
@@ -39,18 +43,20 @@ def cached(source: Source, cut: Cut) -> Iterator[Source]:
         wanted = not source.is_held if source.cache is None else source.cache
         if source.is_lazy and wanted:
             try:
-                arrays = _keep(source, cut, cleanup)
+                source = replace(_kept(source, cut, cleanup), is_copy=True)
             except _NoRoom as reason:
                 if source.cache:
                     warn(f"cache=True cannot be met, so each pass reads the data again: {reason}")
-            else:
-                source = replace(source, arrays=tuple(arrays), is_copy=True)
         yield source
 
 
-def _keep(source: Source, cut: Cut, cleanup: ExitStack) -> list[Any]:
+def _kept(source: Source, cut: Cut, cleanup: ExitStack) -> Source:
     if (client := scheduler.active_client()) is not None:
         return _on_cluster(source, cut, client, cleanup)
+    return replace(source, arrays=tuple(_here(source, cut, cleanup)))
+
+
+def _here(source: Source, cut: Cut, cleanup: ExitStack) -> list[Any]:
     fits_in_memory = source.n_bytes <= _SHARE_OF_MEMORY * machine_memory()
     if not (fits_in_memory and source.n_bytes <= SMALL_DATA):
         try:
@@ -90,7 +96,7 @@ def _on_disk(source: Source, cut: Cut, cleanup: ExitStack) -> list[da.Array]:
         try:
             for array in source.arrays:
                 lead, space = _layout(source, array, cut)
-                scratch = Scratch(source.row_of.shape, space, array.dtype)
+                scratch = Scratch(source.row_of.shape, space, array.dtype, folder)
                 files.callback(scratch.close)
                 writes.append(
                     scratch.filled_from(array.rechunk(tiling.merged_chunks(source, array)))
@@ -103,33 +109,86 @@ def _on_disk(source: Source, cut: Cut, cleanup: ExitStack) -> list[da.Array]:
     return copies
 
 
-def _worker_room(dask_worker: Any) -> tuple[str, float, float]:
-    """On a worker: its host, its bytes of memory, and the bytes of disk that it can spare."""
-    memory = dask_worker.memory_manager.memory_limit or machine_memory() / 2
+class _Room(NamedTuple):
+    """What a worker can spare, in bytes."""
+
+    host: str
+    threads: int
+    memory: float  # of its limit, less what it uses now
+    disk: float
+
+
+def _worker_room(dask_worker: Any) -> _Room:
+    """On a worker. One that is told not to spill is taken to have no disk."""
+    import psutil  # it comes with distributed
+
+    limit = dask_worker.memory_manager.memory_limit or machine_memory() / 2
     settings = dask.config.get("distributed.worker.memory")
-    spills = dask_worker.memory_manager.memory_limit and (settings["target"] or settings["spill"])
-    # A shuffle and the spilled result lie on disk at the same time.
-    disk = disk_room(Path(dask_worker.local_directory)) / 2 if spills else 0
+    spills = settings["target"] or settings["spill"]
+    disk = disk_room(Path(dask_worker.local_directory)) if spills else 0
     if most := dask.config.get("distributed.worker.memory.max-spill"):
         disk = min(disk, parse_bytes(most))
-    return dask_worker.ip, memory, disk
+    free = max(limit - psutil.Process().memory_info().rss, 0)
+    return _Room(dask_worker.ip, dask_worker.state.nthreads, free, disk)
 
 
-def _on_cluster(source: Source, cut: Cut, client: Any, cleanup: ExitStack) -> list[da.Array]:
-    rooms = client.run(_worker_room).values()
-    fits_in_memory = source.n_bytes <= _SHARE_OF_WORKERS * sum(memory for _, memory, _ in rooms)
+def _fits_on_disks(n_bytes: float, rooms: list[_Room]) -> bool:
+    """Each thread gets an equal share, and the workers of a host may share its disk."""
+    threads = Counter(room.host for room in rooms for _ in range(room.threads))
+    share = n_bytes / max(threads.total(), 1)
+    return bool(rooms) and all(share * threads[room.host] <= room.disk for room in rooms)
+
+
+def _on_cluster(source: Source, cut: Cut, client: Any, cleanup: ExitStack) -> Source:
+    """As with threads: on disk, unless the data is small or only memory has room."""
+    rooms = list(client.run(_worker_room, on_error="ignore").values())
+    fits_in_memory = source.n_bytes <= _SHARE_OF_WORKERS * sum(room.memory for room in rooms)
+    is_small = fits_in_memory and source.n_bytes <= SMALL_DATA
+    is_wide = cut == "columns" and source.n_rows <= tiling.TALLEST_COLUMN
+    if is_wide and not is_small and _fits_on_disks(source.n_bytes, rooms):
+        return replace(source, on_workers=_in_bands(source, client, cleanup))
     if not fits_in_memory and source.is_uncompressed and not source.cache:
         raise _NoRoom("a spilled copy would be slower to read than the files are.")
-    if not fits_in_memory and source.n_bytes > sum(
-        {host: disk for host, _, disk in rooms}.values()
-    ):
+    # A shuffle and the spilled result lie on disk at the same time.
+    can_spill = _fits_on_disks(2 * source.n_bytes, rooms)
+    can_spill &= all(room.memory >= _MEMORY_FOR_SPILLING for room in rooms)
+    if not (fits_in_memory or can_spill):
         raise _NoRoom(
             f"the workers cannot hold or spill {format_bytes(source.n_bytes)}. Give them more "
             "memory, or a local directory with more room."
         )
-    roomy = all(memory >= _MEMORY_FOR_P2P for _, memory, _ in rooms)
+    by_p2p = not fits_in_memory and all(room.memory >= _MEMORY_FOR_P2P for room in rooms)
+    arrays = _persisted(source, cut, "p2p" if by_p2p else "tasks", client, cleanup)
+    return replace(source, arrays=tuple(arrays))
+
+
+def _in_bands(source: Source, client: Any, cleanup: ExitStack) -> ClusterCopy:
+    arrays = [
+        array.rechunk(tiling.merged_chunks(source, array), method="tasks")
+        for array in source.arrays
+    ]
+    n_bytes = min(tiling.tile_bytes(source), source.n_bytes / scheduler.n_threads())
+    whole = [
+        whole_band(
+            i, array, source.n_lead, offset, math.ceil(n_bytes / array.itemsize / source.n_rows)
+        )
+        for i, (array, offset) in enumerate(zip(arrays, source.offsets, strict=True))
+    ]
+    bands = Bands(client, arrays, source.n_lead, whole, source.progress)
+    cleanup.callback(bands.close)
+    try:
+        bands.results(list)
+    except ScratchError as error:
+        bands.close()
+        raise _NoRoom(f"writing to a worker's local directory failed ({error}).") from error
+    return ClusterCopy(bands, np.arange(source.n_rows))
+
+
+def _persisted(
+    source: Source, cut: Cut, method: str, client: Any, cleanup: ExitStack
+) -> list[da.Array]:
+    """In the workers' memory, from where dask spills what does not fit."""
     copies = []
-    method = "p2p" if roomy and not fits_in_memory else "tasks"
     for array in source.arrays:
         lead, space = _layout(source, array, cut)
         array = array.rechunk(lead + space, method=method)

@@ -13,6 +13,7 @@ from xrfactor._passes import scheduler
 from xrfactor._passes.adjusted import Adjusted, FittedBaseline
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import in_threads
+from xrfactor._passes.threads import within_blas_limit
 from xrfactor._passes.tiling import local_threads
 
 
@@ -63,7 +64,7 @@ def run_jobs(data: Adjusted, jobs: Iterable[Job]) -> Iterator[Array]:
 
     def lazily(job: Job) -> da.Array:
         return da.blockwise(
-            work(job),
+            partial(within_blas_limit, work(job)),
             (-2, -1),
             _taken(source, job.cells),
             tuple(range(1 + source.n_lead)),
@@ -79,8 +80,13 @@ def run_jobs(data: Adjusted, jobs: Iterable[Job]) -> Iterator[Array]:
                 yield from in_threads(run, [(job,) for job in wave])
         return
     while wave := list(islice(pending, scheduler.n_threads())):
-        results = list(map(lazily, wave))
         with source.progress.reading(len(wave), passes) as advance:
+            if source.on_workers:
+                yield from source.on_workers.on_cells(
+                    [(job.cells, work(job)) for job in wave], advance
+                )
+                continue
+            results = list(map(lazily, wave))
             yield from scheduler.compute(results, results, advance)
 
 

@@ -28,7 +28,7 @@ class ScratchError(Exception):
 
 
 def scratch_folder() -> Path:
-    return Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+    return Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir()).expanduser()
 
 
 def _is_in_memory(folder: Path) -> bool:
@@ -56,7 +56,7 @@ class Scratch:
     mapped into memory, where a full disk would be a fatal signal.
     """
 
-    def __init__(self, lead: tuple[int, ...], space: Chunks, dtype: Any) -> None:
+    def __init__(self, lead: tuple[int, ...], space: Chunks, dtype: Any, folder: Path) -> None:
         self._lead = lead
         self._space = space
         self._dtype = np.dtype(dtype)
@@ -65,7 +65,7 @@ class Scratch:
         self._first_cell = np.cumsum([0, *widths[:-1]]).reshape([len(sizes) for sizes in space])
         self._lock = threading.Lock()
         try:
-            self._file = tempfile.TemporaryFile(prefix="xrfactor-", dir=scratch_folder())  # noqa: SIM115
+            self._file = tempfile.TemporaryFile(prefix="xrfactor-", dir=folder)  # noqa: SIM115
         except OSError as error:
             raise ScratchError(error) from error
 
@@ -78,7 +78,7 @@ class Scratch:
         ones = (1,) * array.ndim
 
         def write(block: Any, block_info: Any = None) -> Array:
-            self._write(np.asarray(block), block_info[0]["array-location"])
+            self.write(np.asarray(block), block_info[0]["array-location"])
             return np.ones(ones, bool)
 
         meta = np.empty((0,) * array.ndim, bool)
@@ -89,10 +89,7 @@ class Scratch:
             block = np.empty(block_info[None]["chunk-shape"], self._dtype)
             strip = block_info[None]["chunk-location"][len(lead) :]
             for offset, run in self._runs(block, block_info[None]["array-location"], strip):
-                with self._lock:
-                    self._file.seek(offset)
-                    if self._file.readinto(run) != run.nbytes:
-                        raise OSError(errno.EIO, "The scratch file was cut short")
+                self._read_into(run, offset)
             return block
 
         blocks = lead + self._space
@@ -100,7 +97,22 @@ class Scratch:
         meta = np.empty((0,) * len(blocks), self._dtype)
         return da.map_blocks(read, chunks=blocks, meta=meta, dtype=self._dtype, name=name)
 
-    def _write(self, block: Array, location: list[tuple[int, int]]) -> None:
+    def rows_of_strip(self, number: int, start: int, stop: int) -> Array:
+        """(rows, cells), for a space of one axis. The members' rows follow one another."""
+        width = int(self._edges[0][number + 1] - self._edges[0][number])
+        values = np.empty((stop - start, width), self._dtype)
+        position = int(self._first_cell[number]) * math.prod(self._lead) + start * width
+        self._read_into(values.reshape(-1).view(np.uint8).data, position * self._dtype.itemsize)
+        return values
+
+    def _read_into(self, run: memoryview, offset: int) -> None:
+        with self._lock:
+            self._file.seek(offset)
+            if self._file.readinto(run) != run.nbytes:
+                raise OSError(errno.EIO, "The scratch file was cut short")
+
+    def write(self, block: Array, location: list[tuple[int, int]]) -> None:
+        """`location` has its start and stop along each axis. It spans whole blocks of space."""
         spans = list(zip(self._edges, location[len(self._lead) :], strict=True))
         for strip in itertools.product(*(range(*np.searchsorted(e, span)) for e, span in spans)):
             box: Any = tuple(

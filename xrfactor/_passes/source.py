@@ -12,6 +12,7 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._passes import scheduler
 from xrfactor._passes.chunks import as_slice
+from xrfactor._passes.cluster_copy import ClusterCopy
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.summaries import pin_summaries
 
@@ -27,6 +28,7 @@ class Source:
     is_persisted: bool = False  # by the caller
     is_uncompressed: bool = False  # known to come straight from such files
     is_copy: bool = False  # of the caller's data, so that a pass reads no chunk of theirs
+    on_workers: ClusterCopy | None = None  # such a copy, which passes read in the arrays' place
 
     @classmethod
     def of_matrix(cls, matrix: Array) -> "Source":
@@ -48,7 +50,9 @@ class Source:
         arrays = tuple(array[index] for array in self.arrays)
         lead = arrays[0].shape[: self.n_lead]
         rows = np.arange(math.prod(lead)).reshape(lead)
-        return Source(arrays, rows, self.progress, is_copy=self.is_copy)
+        stored = np.arange(self.n_rows).reshape(self.row_of.shape)[index].ravel()
+        on_workers = self.on_workers and self.on_workers.of_rows(stored)
+        return Source(arrays, rows, self.progress, is_copy=self.is_copy, on_workers=on_workers)
 
     def thinned(self, n_cells: int) -> tuple["Source", Array]:
         """About `n_cells` cells, evenly spaced along every axis, and their numbers."""
@@ -64,7 +68,10 @@ class Source:
                 sparseness *= len(range(shape[axis])[box[axis]]) / shape[axis]
             arrays.append(array[(..., *box)])
             cells.append(np.ravel(numbers[tuple(box)]))
-        return Source(tuple(arrays), self.row_of), np.concatenate(cells)
+        chosen = np.concatenate(cells)
+        if self.on_workers:
+            arrays = [self.on_workers.load(chosen).reshape(*self.row_of.shape, -1)]
+        return Source(tuple(arrays), self.row_of), chosen
 
     def in_memory(self) -> "Source":
         """The same variables in their own dtypes, computed. Only for parts known to be small."""
@@ -72,6 +79,8 @@ class Source:
 
     def load(self) -> Array:
         """The matrix itself in float64, rows as stored. Only for parts known to be small."""
+        if self.on_workers:
+            return self.on_workers.load(np.arange(self.n_cells)).astype(float, order="C")
         parts = [part.reshape(self.n_rows, -1) for part in da.compute(*self.arrays)]
         return np.concatenate(parts, axis=1, dtype=float)
 

@@ -15,8 +15,9 @@ from xrfactor._common import Array, Index
 from xrfactor._passes import chunks, scheduler
 from xrfactor._passes.adjusted import Adjusted, Edit
 from xrfactor._passes.chunks import Box, Chunks, as_slice
+from xrfactor._passes.cluster_copy import ClusterCopy
 from xrfactor._passes.source import Source
-from xrfactor._passes.threads import blas_threads
+from xrfactor._passes.threads import blas_threads, within_blas_limit
 from xrfactor._passes.tiling import Cut, Slab, column_reads, cut_into, local_threads
 
 # What an array has one entry for. Entries of the same row or cell are added up over the tiles.
@@ -54,6 +55,10 @@ class Sweep:
         )
 
     def _over_source(self, source: Source, cut: Cut, overlap: int) -> list[Array]:
+        if source.on_workers and cut != "rows":
+            return self._on_workers(source, source.on_workers)
+        if source.on_workers:  # its strips are of columns
+            source = replace(source, on_workers=None, is_copy=False)
         waves = cut_into(source, cut, overlap)
         n_tiles = sum(chunks.count(slab.blocks) for wave in waves for slab in wave)
         reads = column_reads(source) if cut == "columns" else 1
@@ -63,6 +68,18 @@ class Sweep:
                 run = self._with_dask if source.is_lazy else self._in_memory
                 for i, slab, box, value in run(wave, advance):
                     sums[i].add(slab, box, value)
+        return [each.value for each in sums]
+
+    def _on_workers(self, source: Source, copy: ClusterCopy) -> list[Array]:
+        rows = as_slice(source.row_of.ravel())
+        by_row = {name: array[rows] for name, array in self.by_row.items()}
+        is_by_cell = [kind == "cell" for kind in self.returns]
+        sums = [_Sum(kind, self._merge(kind), source) for kind in self.returns]
+        with source.progress.reading(copy.n_shares + 1, 0) as advance:
+            for i, cells, value in copy.swept(
+                self.kernel, is_by_cell, by_row, self.by_cell, advance
+            ):
+                sums[i].add_at(rows if cells is None else cells, value)
         return [each.value for each in sums]
 
     def _merge(self, kind: Kind) -> Merge:
@@ -162,7 +179,7 @@ def in_threads(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> Ite
     with blas_threads(scheduler.CPU_COUNT // n_threads), ThreadPoolExecutor(n_threads) as pool:
         running: deque[Any] = deque()
         for job in jobs:
-            running.append(pool.submit(work, *job))
+            running.append(pool.submit(within_blas_limit, work, *job))
             if len(running) > n_threads:
                 yield running.popleft().result()
         yield from (future.result() for future in running)
@@ -178,7 +195,7 @@ def _flattened(block: Any, n_axes: int) -> Array:
 def _on_blocks(kernel: Any, n_lead: int, n_axes: dict[str, int], tile: Any, *blocks: Any) -> Any:
     operands = dict(zip(n_axes, map(_flattened, blocks, n_axes.values()), strict=True))
     matrix = _flattened(tile, n_lead)
-    return tuple(kernel(matrix.reshape(len(matrix), -1), **operands))
+    return tuple(within_blas_limit(kernel, matrix.reshape(len(matrix), -1), **operands))
 
 
 def _summed_axes(slab: Slab, kind: Kind) -> tuple[int, ...]:
@@ -234,7 +251,10 @@ class _Sum:
         self.value: Any = None
 
     def add(self, slab: Slab, box: Box, part: Array) -> None:
-        index = slice(None) if self._kind == "total" else _index(slab, box, self._kind)
+        self.add_at(_index(slab, box, self._kind), part)
+
+    def add_at(self, index: Index, part: Array) -> None:
+        index = slice(None) if self._kind == "total" else index
         if self.value is None:
             length = len(part if self._kind == "total" else self._started)
             dtype = part.dtype if self._kind == "cell" else float

@@ -118,7 +118,7 @@ def _direct_candidates(source: Source, work: Workload) -> list[str]:
     """
     n = source.n_rows
     p = source.n_cells
-    streams = has_cheap_rows(source) or source.n_bytes <= LARGEST_STRIP
+    streams = has_cheap_rows(source) or (source.n_bytes <= LARGEST_STRIP and not source.on_workers)
     suits = {"covariance": p <= 2 * n and streams, "gram": n <= 2 * p}
     half = machine_memory() / 2
     return [name for name in suits if suits[name] and costs.memory(name, source, work) <= half]
