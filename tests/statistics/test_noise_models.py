@@ -245,3 +245,26 @@ def test_an_unknown_name_is_never_taken_for_another_model(field):
     for name in ("banded", "labelled"):
         with pytest.raises(ValueError, match=f"noise='{name}' is not valid"):
             field.factor.fit(noise=name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["sea surface", "air", "independent noise", "two variables"])
+def test_patches_choose_as_the_whole_grid_does(ostia, air, kind, monkeypatch):
+    """The first two are real, and the others simulated."""
+    grid = {"lat": np.arange(-20.0, 20), "lon": np.arange(50.0)}
+    simulated = simulate.factor_model(100, grid).data
+    data, options = {
+        "sea surface": (ostia.surface_temperature, {"seasonal": True}),
+        "air": (air, {"trend": 2}),
+        "independent noise": (simulated, {}),
+        "two variables": (
+            xr.Dataset({"a": air, "b": air[:, ::2, 0].rename(latitude="y") ** 2}),
+            {"standardize": True},
+        ),
+    }[kind]
+    whole = data.factor.fit(3, noise="auto", **options)
+    monkeypatch.setattr("xrfactor._statistics.noise.patches._LARGE_GRID", 1000)
+    monkeypatch.setattr("xrfactor._statistics.noise.patches._PATCH", 128)
+    by_patches = data.factor.fit(3, noise="auto", **options)
+    assert by_patches.noise == whole.noise
+    xr.testing.assert_allclose(by_patches.log_likelihood(data), whole.log_likelihood(data))

@@ -25,9 +25,13 @@ def _sums(matrix: Array, blocks: Array, mean: Array) -> list[Array]:
     for rows, cells in small_blocks(matrix):
         centred = np.subtract(matrix[rows, cells], mean[cells], dtype=float)
         seen = ~np.isnan(centred)
-        centred = centred if seen.all() else np.where(seen, centred, 0)
-        for power, values in enumerate((seen, centred, centred**2)):
-            out[power, :, cells] += blocks[rows].T @ values
+        if seen.all():
+            out[0, :, cells] += blocks[rows].sum(0)[:, None]
+        else:
+            out[0, :, cells] += blocks[rows].T @ seen
+            centred = np.where(seen, centred, 0)
+        out[1, :, cells] += blocks[rows].T @ centred
+        out[2, :, cells] += blocks[rows].T @ np.square(centred, out=centred)
     return [out.T]
 
 

@@ -54,8 +54,11 @@ def _as_if_complete(matrix: Array, centre: Array, columns: Array, share: Array) 
     out = np.zeros((at["all"].stop, matrix.shape[1]))
     for rows, cells in small_blocks(matrix):
         block = np.subtract(matrix[rows, cells], centre[cells], dtype=float)
-        np.copyto(block, 0, where=np.isnan(block))
-        out[: at["slopes"].stop, cells] += series[rows].T @ block
+        sums = series[rows].T @ block
+        if np.isnan(sums[0]).any():
+            np.copyto(block, 0, where=np.isnan(block))
+            sums = series[rows].T @ block
+        out[: at["slopes"].stop, cells] += sums
         out[at["mean_square"], cells] += share[rows] @ np.square(block, out=block)
     return [out.T]
 

@@ -68,6 +68,7 @@ class Geometry(NamedTuple):
     adjacent: Array  # (pairs, 2): a sample of cells, each with a neighbour
     is_on_sphere: bool
     is_a_list: bool  # of cells along one dimension, whose order may mean nothing
+    patches_of: int | None = None  # the cells of the whole grid, if these only stand for it
 
 
 def parse_lags(lags: Any, least: int = 1) -> tuple[int, ...]:

@@ -89,7 +89,7 @@ def _cholesky_root(gram: Array, tolerance: float = -1) -> _Root:
     """Pivoting stops at `tolerance`, by default round-off. The pivot rows of Y span the rest."""
     lower, pivots, rank, _ = scipy.linalg.lapack.dpstrf(gram, tolerance, lower=True)
     root = np.empty((len(gram), rank))
-    root[pivots - 1] = np.tril(lower[:, :rank])
+    root[pivots - 1] = np.triu(lower.T[:rank]).T  # along the rows of its memory
     rows = pivots[:rank] - 1
 
     def row_weights(vectors: Array) -> Array:
@@ -108,7 +108,7 @@ def _root(gram: Array, panel: Panel) -> _Root:
     if panel.dtype == np.float64:
         return _cholesky_root(gram)
     root = _cholesky_root(gram, _SAFE_PIVOT * gram.diagonal().max())
-    if root.matrix.shape[1] >= panel.n_present - 1:
+    if root.matrix.shape[1] >= panel.n_present - 1 - panel.data.n_regressors:  # the full rank
         return root
     # Smooth fields have pivots as small as G's float32 errors, which Cholesky would amplify.
     # Directions that those errors turn negative still hold data, so none is dropped.

@@ -90,7 +90,8 @@ def correlated_covariance(fitted: Fitted, noise: Array, geometry: Geometry) -> L
     std[active] = np.sqrt(fitted.panel.moments.squares / n + floor)[active]
     solver = fitted.solver.rescaled(active / std)
     panel = solver.panel
-    vectors = solver.eigen(fitted.timeline.pairs(()), Rule(n_directions(n, p), len)).vectors
+    count = min(n_directions(n, geometry.patches_of or p), p)
+    vectors = solver.eigen(fitted.timeline.pairs(()), Rule(count, len)).vectors
     series = solver.series(vectors)[panel.moments.present]
     rest = max(panel.total_variance - float((series**2).mean(0).sum()), 0)
     along, elsewhere = _validated(series, panel.design, rest, p)

@@ -26,11 +26,12 @@ from xrfactor._statistics.noise import validation
 from xrfactor._statistics.noise.local_gaps import short_records_last, through_gaps
 from xrfactor._statistics.noise.neighbours import (
     bands,
+    in_clusters,
     nearest_earlier,
     reading_order,
     with_neighbours,
 )
-from xrfactor._statistics.noise.ridge import Band, Regressions, regress_band
+from xrfactor._statistics.noise.ridge import CLOSE_TARGETS, Band, Regressions, regress_band
 from xrfactor._statistics.residuals import LEAST_NOISE, regression_slopes
 from xrfactor._statistics.settings import Geometry
 
@@ -161,9 +162,24 @@ def _try(residuals: _Residuals, ordered: Array, positions: Array, folds: slice) 
 def _choose(residuals: _Residuals, ordered: Array, geometry: Geometry) -> _Choice:
     """Neighbours by place or, where places may mean little, by correlation if that does better."""
     choices = [_try(residuals, ordered, geometry.positions()[ordered], slice(None))]
-    if not geometry.is_on_sphere and (len(ordered) <= _FEW_CELLS or geometry.is_a_list):
+    n_cells = geometry.patches_of or len(ordered)
+    if not geometry.is_on_sphere and (n_cells <= _FEW_CELLS or geometry.is_a_list):
         choices.append(_try(residuals, ordered, residuals.likeness(ordered), _LAST_FOLD))
     return min(choices, key=lambda choice: choice.last_loss)
+
+
+def _regress_all(
+    residuals: _Residuals, targets: list[Array], ordered: Array, choice: _Choice
+) -> Regressions:
+    """In the order of the `targets`. Within each band, cells that lie close are taken together."""
+    place = np.zeros(len(residuals.unit), int)
+    place[ordered] = np.arange(len(ordered))
+    clustered = [
+        band[in_clusters(choice.positions[place[band]], CLOSE_TARGETS)] for band in targets
+    ]
+    (found,) = residuals.regress(clustered, choice.neighbours, [choice.penalty])
+    place[np.concatenate(clustered)] = np.arange(len(ordered))
+    return Regressions(*(each[place[np.concatenate(targets)]] for each in found))
 
 
 def _variances(
@@ -216,7 +232,7 @@ def local_covariance(fitted: Fitted, noise: Array, geometry: Geometry) -> Vecchi
     choice = _choose(residuals, ordered, geometry)
     neighbours = choice.neighbours
     targets = reading_order(ordered, choice.positions, neighbours, residuals.band_size)
-    (found,) = residuals.regress(targets, neighbours, [choice.penalty])
+    found = _regress_all(residuals, targets, ordered, choice)
 
     cells = np.concatenate(targets)
     place = np.zeros(p, int)

@@ -74,3 +74,13 @@ def reading_order(ordered: Array, positions: Array, neighbours: Array, most: int
         found += own
         stop = start
     return found
+
+
+def in_clusters(positions: Array, size: int) -> Array:
+    """An order of the points in which each run of `size` lies close together."""
+    if len(positions) <= size:
+        return np.arange(len(positions))
+    order = np.argsort(positions[:, np.ptp(positions, axis=0).argmax()], kind="stable")
+    half = size * -(-len(positions) // (2 * size))
+    parts = order[:half], order[half:]
+    return np.concatenate([part[in_clusters(positions[part], size)] for part in parts])

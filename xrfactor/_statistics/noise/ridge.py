@@ -20,6 +20,8 @@ from xrfactor._statistics.residuals import LEAST_NOISE
 
 _BATCH_VALUES = 2**19  # gathered at a time, so that they stay in the processor's cache
 _TARGETS = 256  # solved together, which spreads numpy's overhead
+CLOSE_TARGETS = 32  # share most of their neighbours, so one product of all those cells serves them
+_DENSE_GAIN = 3  # how much faster that one product runs, for each entry, than many small ones
 _RIDGE_ROUNDS = 3  # the ridge depends on the fit, and settles quickly
 
 
@@ -65,56 +67,91 @@ class Band:
     def _residuals(self, values: Array) -> tuple[Array, Array]:
         """sqrt(w) e / unit, and its gaps. Both are (cells + 1, present rows), and end in zeros."""
         residuals = np.zeros((len(values) + 1, len(self.series)))  # the last is for empty slots
-        own = residuals[:-1]
-        own[:] = values if self.present.all() else values[:, self.present]
-        gaps = np.isnan(residuals)
-        if gaps.any() and self.fill is not None:
-            np.copyto(own, self.fill.coefficients @ self.fill.scores.T, where=gaps[:-1])
-        own -= self.slopes @ self.series.T
-        own /= self.unit[:, None]
-        own *= self.design[:, 0]
+        gaps = np.zeros(residuals.shape, bool)
+        roots = np.ascontiguousarray(self.design[:, 0])
+        count = max(1, _BATCH_VALUES // 8 // len(self.series))
+        for start in range(0, len(values), count):
+            cells = slice(start, min(start + count, len(values)))
+            own = residuals[cells]
+            own[:] = values[cells] if self.present.all() else values[cells, self.present]
+            np.isnan(own, out=gaps[cells])
+            if self.fill is not None and gaps[cells].any():
+                np.copyto(
+                    own, self.fill.coefficients[cells] @ self.fill.scores.T, where=gaps[cells]
+                )
+            own -= self.slopes[cells] @ self.series.T
+            own /= self.unit[cells, None]
+            own *= roots
         return residuals, gaps
+
+    def _by_fold(self, rows: Array) -> Array:
+        """From residuals (..., k, present rows) to their products, (..., folds, k, k)."""
+        parts = (rows[..., fold] for fold in self.folds)
+        return np.stack([each @ each.swapaxes(-1, -2) for each in parts], axis=-3)
+
+    def _of_groups(self, residuals: Array, groups: Array, seen: Array) -> Array:
+        """(targets, folds, 1 + slots, 1 + slots), over the rows that each target has."""
+        width = groups.shape[1]
+        cells, places = np.unique(groups, return_inverse=True)
+        if seen.all() and len(cells) ** 2 < _DENSE_GAIN * len(groups) * width**2:
+            places = places.reshape(groups.shape)
+            pairs = places[:, :, None] * len(cells) + places[:, None]
+            of_all = self._by_fold(residuals[cells]).reshape(len(self.folds), -1)
+            return of_all.take(pairs, axis=1).swapaxes(0, 1)
+        size = max(1, _BATCH_VALUES // (width * len(self.series)))
+        parts = []
+        for first in range(0, len(groups), size):
+            own = residuals[groups[first : first + size]]
+            if not (own_seen := seen[first : first + size]).all():
+                own *= own_seen[:, None]
+            parts.append(self._by_fold(own))
+        return np.concatenate(parts)
 
     def products(self, values: Array) -> Iterable[_Products]:
         """For batches of targets, from values (cells, rows). Only neighbours' gaps are filled."""
         residuals, gaps = self._residuals(values)
-        weights = self.design[:, 0] ** 2
+        by_row = np.zeros((len(self.series), len(self.folds)))  # each row's weight in each fold
+        for i, fold in enumerate(self.folds):
+            by_row[fold, i] = self.design[fold, 0] ** 2
         width = self.groups.shape[1]
-        batch_size = max(1, min(_BATCH_VALUES // (width * len(self.series)), _TARGETS))
+        bases = self._bases()
+        on_bases = residuals @ bases
         for start in range(0, len(self.groups), _TARGETS):
             groups = self.groups[start : start + _TARGETS]
             by_fold = np.empty((len(groups), len(self.folds), width, width))
             seen = ~gaps[groups[:, 0]]
-            for first in range(0, len(groups), batch_size):
-                batch = slice(first, first + batch_size)
-                own = residuals[groups[batch]]
-                if not seen[batch].all():
-                    own *= seen[batch, None]
-                for i, fold in enumerate(self.folds):
-                    by_fold[batch, i] = own[..., fold] @ own[..., fold].swapaxes(1, 2)
+            for first in range(0, len(groups), CLOSE_TARGETS):
+                close = slice(first, first + CLOSE_TARGETS)
+                by_fold[close] = self._of_groups(residuals, groups[close], seen[close])
             total = by_fold.sum(1)
             if self.design.shape[1] > 1:
-                by_fold += self._borrowed(residuals, groups, seen)
-            counts = np.stack([seen[:, fold] @ weights[fold] for fold in self.folds], 1)
+                by_fold += _borrowed(residuals, on_bases, bases, groups, seen)
+            counts = np.tile(by_row.sum(0), (len(groups), 1))
+            has_gaps = ~seen.all(1)
+            counts[has_gaps] = seen[has_gaps] @ by_row
             yield _Products(total, by_fold, counts)
 
-    def _borrowed(self, residuals: Array, groups: Array, seen: Array) -> Array:
-        """What the other folds hold of each fold, through the cycle or trend fitted to them all.
-
-        It is the products of the other folds' projection on their own part of the design.
-        """
-        bases = []
-        for fold in self.folds:
+    def _bases(self) -> Array:
+        """For each fold, the design on the other folds made orthonormal: (folds, rows, terms)."""
+        bases = np.zeros((len(self.folds), *self.design.shape))
+        for own, fold in zip(bases, self.folds, strict=True):
             others = self.design.copy()
             others[fold] = 0
-            bases.append(orthonormal(others))
-        out = np.empty((len(groups), len(bases), groups.shape[1], groups.shape[1]))
-        for target, group in enumerate(groups):
-            own = residuals[group] * seen[target]
-            for i, basis in enumerate(bases):
-                projected = own @ basis
-                out[target, i] = projected @ projected.T
-        return out
+            basis = orthonormal(others)
+            own[:, : basis.shape[1]] = basis
+        return bases
+
+
+def _borrowed(residuals: Array, on_bases: Array, bases: Array, groups: Array, seen: Array) -> Array:
+    """What the other folds hold of each fold, through the cycle or trend fitted to them all.
+
+    It is the products of the other folds' projection on their own part of the design. `on_bases`,
+    (folds, cells, terms), has those projections over all rows, which serve targets without gaps.
+    """
+    projected = on_bases[:, groups].swapaxes(0, 1)
+    for target in np.flatnonzero(~seen.all(1)):
+        projected[target] = (residuals[groups[target]] * seen[target]) @ bases
+    return projected @ projected.swapaxes(2, 3)
 
 
 def _solve(products: Array, ridge: Array) -> Array:

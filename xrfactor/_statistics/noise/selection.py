@@ -1,7 +1,8 @@
 """The choice that noise="auto" makes, by the likelihood of held-out time steps.
 
 The whole model is fitted without the last fifth of the record, and then without the first. Each
-candidate scores sum_t w[t] log N(y[t]; mean, Sigma) on the fifths that were left out.
+candidate scores sum_t w[t] log N(y[t]; mean, Sigma) on the fifths that were left out. On a large
+grid, a few patches of cells stand for it.
 """
 
 from dataclasses import replace
@@ -18,6 +19,7 @@ from xrfactor._statistics.design import DesignMatrix
 from xrfactor._statistics.estimator import with_counts
 from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.fitting import prepare_and_fit, repeated_task
+from xrfactor._statistics.noise.patches import Cells, cells_to_choose_on
 from xrfactor._statistics.noise.registry import AUTO, CANDIDATES, fit_noise
 from xrfactor._statistics.settings import Geometry, NoiseOption, noise_name
 
@@ -49,31 +51,37 @@ def _splits(timeline: Timeline) -> list[_Split]:
     return [_Split(slice(0, late), slice(late, n)), _Split(slice(early, n), slice(0, early))]
 
 
-def _part(whole: Fitted, steps: slice, stride: int = 1) -> tuple[Source, DesignMatrix | None]:
+def _part(
+    whole: Fitted, cells: Cells, steps: slice, stride: int = 1
+) -> tuple[Source, DesignMatrix | None]:
     """Some steps of the data as it was given, and the terms at them."""
     present = whole.timeline.present
     rows = np.arange(present.size).reshape(present.shape)[:, steps][:, ::stride].ravel()
     design = whole.prepared.design_matrix
-    source = whole.prepared.observed.source.steps(steps.start, steps.stop, stride)
+    source = cells.source.steps(steps.start, steps.stop, stride)
     return source, design and design.of_rows(rows)
 
 
-def _refit(whole: Fitted, steps: slice) -> Fitted:
+def _refit(whole: Fitted, cells: Cells, steps: slice) -> Fitted:
     """The same numbers of modes from a part of the record, with its own mean and regression."""
     timeline = whole.timeline.window(steps)
     settings = with_counts(whole.settings, whole.directions.counts, whole.directions.per_axis)
     settings = replace(settings, missing="impute")  # dropped cells have the scale 0 already
-    task = repeated_task(*_part(whole, steps), timeline, whole.panel.scale, settings)
+    if cells.geometry.patches_of:  # they have no axes
+        settings = replace(settings, axis_ranks=(), grid_shape=())
+    task = repeated_task(*_part(whole, cells, steps), timeline, cells.scale, settings)
     return prepare_and_fit(task)
 
 
-def _held_out_rows(whole: Fitted, training: Fitted, steps: slice) -> tuple[Rows, Array]:
+def _held_out_rows(
+    whole: Fitted, cells: Cells, training: Fitted, steps: slice
+) -> tuple[Rows, Array]:
     """Evenly spaced held-out steps less the training part's regression, and their weights."""
     timeline = whole.timeline
-    p = whole.panel.data.n_cells
+    p = cells.source.n_cells
     n_rows = max(_SCORED_VALUES // p, _FEWEST_SCORED)
     stride = max(1, timeline.present[:, steps].size // n_rows)
-    source, design = _part(whole, steps, stride)
+    source, design = _part(whole, cells, steps, stride)
     matrix = source.load()
     if design and (regression := training.prepared.regression):
         matrix -= regression.at(design.values)
@@ -86,16 +94,17 @@ def chosen_noise(fitted: Fitted, geometry: Geometry) -> NoiseOption:
     if noise_name(fitted.settings.noise) != AUTO:
         return fitted.settings.noise
     log_likelihoods = np.zeros(len(CANDIDATES))
+    cells = cells_to_choose_on(fitted.prepared.observed, geometry)
     for split in _splits(fitted.timeline):
         try:
-            training = _refit(fitted, split.training)
+            training = _refit(fitted, cells, split.training)
         except ValueError:  # too short for the factors or the lags, or nothing varies in it
             continue
         if training.panel.data.n_regressors < fitted.panel.data.n_regressors:  # it lacks a season
             continue
-        rows, weights = _held_out_rows(fitted, training, split.held_out)
+        rows, weights = _held_out_rows(fitted, cells, training, split.held_out)
         for i, name in enumerate(CANDIDATES):
-            covariance = fit_noise(name, training, geometry).covariance
+            covariance = fit_noise(name, training, cells.geometry).covariance
             scores = covariance.masked(training.panel.active).score(
                 rows, training.panel.moments.mean
             )
