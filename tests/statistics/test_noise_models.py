@@ -264,7 +264,7 @@ def test_patches_choose_as_the_whole_grid_does(ostia, air, kind, monkeypatch):
     }[kind]
     whole = data.factor.fit(3, noise="auto", **options)
     monkeypatch.setattr("xrfactor._statistics.noise.patches._LARGE_GRID", 1000)
-    monkeypatch.setattr("xrfactor._statistics.noise.patches._PATCH", 128)
+    monkeypatch.setattr("xrfactor._statistics.noise.patches._MOST_PATCHES", 16)
     by_patches = data.factor.fit(3, noise="auto", **options)
     assert by_patches.noise == whole.noise
     xr.testing.assert_allclose(by_patches.log_likelihood(data), whole.log_likelihood(data))

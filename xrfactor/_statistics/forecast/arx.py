@@ -290,6 +290,11 @@ class ArxEstimator:
         )
 
 
+def evenly_spread(size: int, count: int) -> Array:
+    """Up to `count` of so many places, ascending."""
+    return np.unique((np.arange(count) * _GOLDEN % 1 * size).astype(int))
+
+
 def sampled_cells(cells: Array | int, n_rows: int) -> Array:
     """Some of these cells, or of so many, on which to validate the dynamics."""
     count = int(np.clip(_SAMPLED_VALUES / n_rows, _FEWEST_SAMPLED, _MOST_SAMPLED))
@@ -297,7 +302,7 @@ def sampled_cells(cells: Array | int, n_rows: int) -> Array:
     if size <= 2 * count:
         places = np.arange(size)
     else:
-        places = np.unique((np.arange(count) * _GOLDEN % 1 * size).astype(int))
+        places = evenly_spread(size, count)
     return places if isinstance(cells, int) else cells[places]
 
 

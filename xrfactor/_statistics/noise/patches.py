@@ -1,22 +1,23 @@
-"""A few patches of a large grid, on which noise="auto" can choose at a small part of the cost."""
+"""Patches of a large grid, on which noise="auto" can choose at a small part of the cost."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from xrfactor._common import Array
 from xrfactor._linalg.panel import Panel
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.gather import load_cells
 from xrfactor._passes.source import Source
+from xrfactor._statistics.forecast.arx import evenly_spread
 from xrfactor._statistics.settings import Geometry
 
 _LARGE_GRID = 2**13  # active cells; on fewer, patches would save under half of the time
-_N_PATCHES = 8  # from all over the grid
-_PATCH = 512  # cells; in a smaller patch, most would lack some of their neighbours
-_SMALLEST_PATCH = 128  # cells, however long the record
+_PATCH = 64  # cells. In a few large patches, the factors would fit these very cells too well.
+_MOST_PATCHES = 64  # half as many already chose as the whole grid did, on real fields
+_FEWEST_PATCHES = 16  # however long the record
 _VALUES = 2**24  # in all the patches: 128 MiB
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall in step with no grid
 
 
 class Cells(NamedTuple):
@@ -27,12 +28,11 @@ class Cells(NamedTuple):
     geometry: Geometry
 
 
-def _in_patches(active: Array, positions: Array, size: int) -> Array:
-    """The `size` nearest of the `active` cells to each of a few centres, ascending."""
+def _in_patches(active: Array, positions: Array, count: int) -> Array:
+    """The nearest of the `active` cells to each of so many centres, ascending."""
     points = positions[active]
-    centres = ((0.5 + np.arange(_N_PATCHES)) * _GOLDEN % 1 * len(active)).astype(int)
-    distances = (((points - points[centre]) ** 2).sum(1) for centre in centres)
-    return active[np.unique([np.argsort(each, kind="stable")[:size] for each in distances])]
+    centres = evenly_spread(len(active), count)
+    return active[np.unique(KDTree(points, balanced_tree=False).query(points[centres], _PATCH)[1])]
 
 
 def cells_to_choose_on(panel: Panel, geometry: Geometry) -> Cells:
@@ -42,8 +42,8 @@ def cells_to_choose_on(panel: Panel, geometry: Geometry) -> Cells:
     if len(active) <= _LARGE_GRID or (geometry.is_a_list and not geometry.is_on_sphere):
         return Cells(source, panel.scale, geometry)
     positions = geometry.positions()
-    size = int(np.clip(_VALUES / _N_PATCHES / source.n_rows, _SMALLEST_PATCH, _PATCH))
-    cells = _in_patches(active, positions, size)
+    count = int(np.clip(_VALUES / _PATCH / source.n_rows, _FEWEST_PATCHES, _MOST_PATCHES))
+    cells = _in_patches(active, positions, count)
     values = load_cells(Adjusted(source), cells)
     rows = np.arange(source.n_rows).reshape(source.row_of.shape)
     variable = source.array_of_cell[cells]

@@ -2,7 +2,7 @@
 
 The whole model is fitted without the last fifth of the record, and then without the first. Each
 candidate scores sum_t w[t] log N(y[t]; mean, Sigma) on the fifths that were left out. On a large
-grid, a few patches of cells stand for it.
+grid, patches of cells stand for it.
 """
 
 from dataclasses import replace
