@@ -268,3 +268,14 @@ def test_patches_choose_as_the_whole_grid_does(ostia, air, kind, monkeypatch):
     by_patches = data.factor.fit(3, noise="auto", **options)
     assert by_patches.noise == whole.noise
     xr.testing.assert_allclose(by_patches.log_likelihood(data), whole.log_likelihood(data))
+
+
+@pytest.mark.slow
+def test_a_cell_that_wakes_is_not_left_to_patches(air, monkeypatch):
+    data = air[:100].astype(float)
+    calm = data[:85, 20:22, 30:32]
+    calm[...] = calm.mean("time") + 1e-5 * (calm - calm.mean("time"))
+    whole = data.factor.fit(3, noise="auto")
+    monkeypatch.setattr("xrfactor._statistics.noise.patches._LARGE_GRID", 1000)
+    monkeypatch.setattr("xrfactor._statistics.noise.patches._in_patches", None)
+    assert data.factor.fit(3, noise="auto").noise == whole.noise

@@ -299,10 +299,7 @@ def sampled_cells(cells: Array | int, n_rows: int) -> Array:
     """Some of these cells, or of so many, on which to validate the dynamics."""
     count = int(np.clip(_SAMPLED_VALUES / n_rows, _FEWEST_SAMPLED, _MOST_SAMPLED))
     size = cells if isinstance(cells, int) else len(cells)
-    if size <= 2 * count:
-        places = np.arange(size)
-    else:
-        places = evenly_spread(size, count)
+    places = np.arange(size) if size <= 2 * count else evenly_spread(size, count)
     return places if isinstance(cells, int) else cells[places]
 
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xrfactor._common import Array
-from xrfactor._linalg.panel import Panel
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.gather import load_cells
 from xrfactor._passes.source import Source
+from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.forecast.arx import evenly_spread
 from xrfactor._statistics.settings import Geometry
 
@@ -17,6 +17,7 @@ _LARGE_GRID = 2**13  # active cells; on fewer, patches would save under half of 
 _PATCH = 64  # cells. In a few large patches, the factors would fit these very cells too well.
 _MOST_PATCHES = 64  # half as many already chose as the whole grid did, on real fields
 _FEWEST_PATCHES = 16  # however long the record
+_WAKING = 1000  # times its variance elsewhere; one cell's loss is then that of a thousand others
 _VALUES = 2**24  # in all the patches: 128 MiB
 
 
@@ -35,11 +36,22 @@ def _in_patches(active: Array, positions: Array, count: int) -> Array:
     return active[np.unique(KDTree(points, balanced_tree=False).query(points[centres], _PATCH)[1])]
 
 
-def cells_to_choose_on(panel: Panel, geometry: Geometry) -> Cells:
+def _has_cells_that_wake(fitted: Fitted) -> bool:
+    """Whether a cell is far livelier in one fold than in all the others, as sea ice can be.
+
+    A few such cells can decide the choice, and patches may miss them.
+    """
+    elsewhere, squares, counts = (each[fitted.panel.active] for each in fitted.fold_variances)
+    return bool((squares > _WAKING * counts * elsewhere).any())
+
+
+def cells_to_choose_on(fitted: Fitted, geometry: Geometry) -> Cells:
     """All of them on a small grid, and in a list whose order says nothing of its neighbours."""
-    source = panel.source
+    panel = fitted.panel
+    source = fitted.prepared.observed.source
     active = np.flatnonzero(panel.active)
-    if len(active) <= _LARGE_GRID or (geometry.is_a_list and not geometry.is_on_sphere):
+    has_no_places = geometry.is_a_list and not geometry.is_on_sphere
+    if len(active) <= _LARGE_GRID or has_no_places or _has_cells_that_wake(fitted):
         return Cells(source, panel.scale, geometry)
     positions = geometry.positions()
     count = int(np.clip(_VALUES / _PATCH / source.n_rows, _FEWEST_PATCHES, _MOST_PATCHES))

@@ -94,7 +94,7 @@ def chosen_noise(fitted: Fitted, geometry: Geometry) -> NoiseOption:
     if noise_name(fitted.settings.noise) != AUTO:
         return fitted.settings.noise
     log_likelihoods = np.zeros(len(CANDIDATES))
-    cells = cells_to_choose_on(fitted.prepared.observed, geometry)
+    cells = cells_to_choose_on(fitted, geometry)
     for split in _splits(fitted.timeline):
         try:
             training = _refit(fitted, cells, split.training)
