@@ -29,6 +29,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from xrfactor import simulate
 
 LAGS = 5
+ADVISED = {"seasonal": True, "trend": 1, "weights": "coslat"}
 FILE_CHUNK = {"time": 100, "lat": 360, "lon": 720}
 
 
@@ -46,10 +47,10 @@ class Case(NamedTuple):
 
 
 gapless = partial(Case, is_realistic=True)
-FORCED = "xeofs gram iterative rule rule-gram rule-iterative"
+FORCED = "xeofs advised xeofs-coslat gram iterative rule rule-gram rule-iterative"
 CASES = {
     "real-500": gapless(500, (180, 360), FORCED),
-    "real-2000": gapless(2000, (180, 360), f"{FORCED} product"),
+    "real-2000": gapless(2000, (180, 360), f"{FORCED} product advised-local advised-auto"),
     "real-8000": gapless(8000, (100, 200), FORCED),
     "real-zlib": gapless(2000, (360, 720), "read rule uncached cluster cluster-read", "zlib"),
     "real-zarr": gapless(2000, (360, 720), "read", "zarr"),
@@ -80,10 +81,21 @@ def by_rule(data, _, **options):
     return ours(data, "ratio", **options)
 
 
-def with_xeofs(data, n_factors):
+def on_latitudes(data):
+    return data.assign_coords(lat=np.linspace(-89.5, 89.5, data.sizes["lat"]))
+
+
+def advised(data, n_factors, **options):
+    model = on_latitudes(data).factor.fit(
+        n_factors, lags=LAGS, progress=False, **ADVISED, **options
+    )
+    return None, f"{model.solver}, {model.noise}"
+
+
+def with_xeofs(data, n_factors, **options):
     import xeofs
 
-    return xeofs.single.EOF(n_modes=n_factors).fit(data, "time").components().values, ""
+    return xeofs.single.EOF(n_modes=n_factors, **options).fit(data, "time").components().values, ""
 
 
 def with_eofs(data, n_factors):
@@ -140,7 +152,11 @@ CONTENDERS = {
     "refined": lambda data, r: (None, ours(data, r, method="refined")[1]),
     "anomalies": lambda data, r: ours(data - data.mean("time"), r),
     "cluster": partial(on_cluster, ours),
+    "advised": advised,
+    "advised-local": partial(advised, noise="local"),
+    "advised-auto": partial(advised, noise="auto"),
     "xeofs": with_xeofs,
+    "xeofs-coslat": lambda data, r: (None, with_xeofs(on_latitudes(data), r, use_coslat=True)[1]),
     "eofs": with_eofs,
     "naive": naive,
     "product": bare_product,
