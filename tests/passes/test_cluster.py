@@ -289,6 +289,7 @@ def test_bands_serve_every_pass_in_one_read(in_bands, tmp_path, options):
     )
     values = values.assign_coords(time=np.arange(60))[:, ::-1]
     data = xr.Dataset({"u": values[:, :, 1:], "v": values[:, :, 0].rename(x="z").drop_vars("y")})
+    data["w"] = data.v.mean("z") ** 2
     lazy = data.chunk(time=25, x=7)
     lazy["u"] = logged(lazy.u, tmp_path)
     options = {"n_factors": 3, "member_dim": "member"} | options
@@ -362,3 +363,21 @@ def test_an_asynchronous_client_is_told_what_to_do(field):
     with cluster(n_workers=1) as client:
         client_address = client.scheduler.address
         assert_allclose(asyncio.run(main()).loadings, field.factor.loadings(2), atol=1e-8)
+
+
+def test_bands_serve_the_bootstrap_and_loadings_per_axis(in_bands, archive):
+    lazy, data = (each[:, :12, :30] for each in archive)
+    models = [each.factor.fit({"lat": 1, "lon": 2}) for each in (lazy, data)]
+    assert_allclose(*(each.loadings for each in models), atol=1e-7)
+    intervals = [each.factor.fit(2).bootstrap(3).loadings for each in (lazy, data)]
+    assert_allclose(*intervals, atol=1e-7)
+
+
+def test_a_hindcast_and_a_warning_of_unlike_data_come_back(client, archive):
+    lazy, data = archive
+    model = data.factor.fit(3, trend=1)
+    with dask.config.set(scheduler=client), client.as_current():
+        assert_allclose(model.hindcast(lazy, 2), model.hindcast(data, 2))
+        with pytest.warns(UserWarning, match="anomalies=True"):
+            model.transform(lazy - 280).compute()
+            time.sleep(1)  # the warning travels apart from the result

@@ -7,6 +7,7 @@ on the other workers, and repeats the call.
 """
 
 import itertools
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
@@ -71,15 +72,18 @@ class Band:
 
 
 def whole_band(variable: int, array: da.Array, n_lead: int, offset: int, width: int) -> Band:
-    """All of a variable, in strips of at most `width` cells."""
-    numbers = np.arange(offset, offset + array.size // np.prod(array.shape[:n_lead], dtype=int))
-    blocks = chunks.flat_indices(array.chunks[n_lead:])
-    strips = [
-        (j, run)
-        for j, cells in enumerate(blocks)
-        for (run,) in chunks.boxes(chunks.split(chunks.whole(numbers[cells].shape), width))
-    ]
-    return Band(variable, strips, np.concatenate([numbers[cells] for cells in blocks]))
+    """All of a variable, in strips of about `width` cells. As a tile must be, each is a box."""
+    space = array.chunks[n_lead:]
+    numbers = np.arange(offset, offset + math.prod(array.shape[n_lead:])).reshape(
+        array.shape[n_lead:]
+    )
+    blocks = [numbers[box] for box in chunks.boxes(space)]
+    strips = []
+    for j, block in enumerate(blocks):
+        boxes = chunks.boxes(chunks.split(chunks.whole(block.shape), width))
+        edges = np.cumsum([0, *(block[box].size for box in boxes)]).tolist()
+        strips += [(j, slice(*run)) for run in itertools.pairwise(edges)]
+    return Band(variable, strips, np.concatenate([np.ravel(block) for block in blocks]))
 
 
 def _nothing(*_: Any) -> None:

@@ -74,6 +74,10 @@ class Pass:
     by_row: Mapping[str, Array]
     rows: Array
 
+    def __sizeof__(self) -> int:
+        """Dask weighs what it moves by this."""
+        return sum(each.nbytes for each in (self.rows, *self.by_row.values()))
+
 
 @dataclass(frozen=True, eq=False)
 class Share:

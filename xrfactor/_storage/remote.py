@@ -141,9 +141,9 @@ def _is_taken(system: Any, path: str, *, is_zarr: bool) -> bool:
 
 def _is_cut_short(system: Any, path: str) -> bool:
     """Whether an upload failed within the notes, which come first."""
-    return _listed(system, path) == [f"/{_NOTES}"] and not system.cat_file(
-        f"{path}/{_NOTES}"
-    ).rstrip().endswith(b"}")
+    if _listed(system, path) != [f"/{_NOTES}"]:
+        return False
+    return not system.cat_file(f"{path}/{_NOTES}").rstrip().endswith(b"}")
 
 
 def write(state: State, target: str | os.PathLike[str]) -> None:

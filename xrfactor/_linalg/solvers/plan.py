@@ -120,6 +120,8 @@ def _direct_candidates(source: Source, work: Workload) -> list[str]:
     p = source.n_cells
     streams = has_cheap_rows(source) or (source.n_bytes <= LARGEST_STRIP and not source.on_workers)
     suits = {"covariance": p <= 2 * n and streams, "gram": n <= 2 * p}
+    if source.on_workers:  # each thread holds a sum in float64, a strip's part and their copies
+        suits["gram"] &= 8 * 3 * n * n <= scheduler.cluster_memory() / scheduler.n_threads() / 2
     half = machine_memory() / 2
     return [name for name in suits if suits[name] and costs.memory(name, source, work) <= half]
 
