@@ -5,7 +5,7 @@
 All data is simulated, about a mean of 280: the spectrum of `tests/realistic.py`, fitted with 10
 factors, or three clear AR factors in unit noise. Each contender runs in a process of its own. The
 error is the largest distance of a unit loading from the exact one, which ARPACK finds in float64:
-of L for xrfactor and the naive analysis, of S(0) for xeofs and eofs. The cases take about an hour.
+of L for xrfactor and the naive analysis, of S(0) for xeofs and eofs. They take 25 minutes.
 `lazy-steps` and `lazy-cells` run only when named: each writes 20 GB of scratch files.
 """
 
