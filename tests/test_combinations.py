@@ -131,7 +131,7 @@ def drawn_laws(count):
     return test
 
 
-test_a_few_combinations_keep_the_laws = drawn_laws(6)
+test_a_few_combinations_keep_the_laws = drawn_laws(2)
 test_many_combinations_keep_the_laws = pytest.mark.slow(drawn_laws(50))
 
 

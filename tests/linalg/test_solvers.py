@@ -20,6 +20,7 @@ def test_auto_iterates_when_both_sides_are_long():
 
 
 @pytest.mark.parametrize(("spectrum", "expected"), [("clear", "iterative"), ("flat", "gram")])
+@pytest.mark.slow
 def test_auto_chooses_by_the_spectrum_before_any_pass(spectrum, expected):
     options = {"ar": ()} if spectrum == "flat" else {}
     model = simulate.factor_model(1500, 12_000, dtype="float32", **options).data.factor.fit(3)

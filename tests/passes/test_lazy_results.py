@@ -39,6 +39,7 @@ def test_results_by_row_keep_the_chunks_of_the_data(field, noise, monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["transform", "fill", "residuals", "log_likelihood"])
+@pytest.mark.slow
 def test_the_number_of_layers_does_not_grow_with_the_chunks(field, method):
     apply = getattr(field.factor.fit(2, trend=1), method)
     gappy = with_gaps(field, 0.1)

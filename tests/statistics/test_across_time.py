@@ -70,6 +70,7 @@ def rms(values):
 @pytest.mark.parametrize(
     ("of_factors", "of_noise", "most"), [(0.9, 0.8, 0.75), (0.9, 0, 1.01), (0, 0, 1.01)]
 )
+@pytest.mark.slow
 def test_it_gains_what_there_is_to_gain_and_knows_its_errors(noise, of_factors, of_noise, most):
     whole, clouded = persistent_field(of_factors, of_noise)
     model = clouded.factor.fit(2, method="pca", noise=noise)
@@ -112,6 +113,7 @@ def test_nothing_crosses_a_hole_or_goes_from_member_to_member(case):
 
 
 @pytest.mark.parametrize("method", ["fill", "fill_error"])
+@pytest.mark.slow
 def test_order_chunks_and_saving_change_nothing(case, method, tmp_path):
     model, clouded = case
     expected = getattr(model, method)(clouded, across_time=True)

@@ -172,6 +172,7 @@ def _stations(data):
     ],
     ids=["curvilinear", "stations", "no geometry", "text", "dataset"],
 )
+@pytest.mark.slow
 def test_any_geometry_serves(layout):
     data = smooth(200)
     plain, diagonal = held_out(data, "local", 2)[0], held_out(data, "diagonal", 2)[0]

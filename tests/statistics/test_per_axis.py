@@ -54,6 +54,7 @@ def assert_same_axes(model, data, expected, atol=1e-6):
 
 @pytest.mark.parametrize("chunks", [None, {"time": 25}, {"a": 2, "b": 3}])
 @pytest.mark.parametrize(("method", "lags"), [("autocov", [1, 2]), ("pca", [])])
+@pytest.mark.slow
 def test_it_is_the_iterated_partial_trace(chunks, method, lags, solver, small_tiles, monkeypatch):
     monkeypatch.setattr(
         "xrfactor._linalg.solvers.per_axis.SMALL_DATA", 0 if chunks or solver == "gram" else 2**20

@@ -85,6 +85,7 @@ def error_bars(model):
     return [np.ptp(bar[:, 1]) / 2 for each in ax.collections for bar in each.get_segments()]
 
 
+@pytest.mark.slow
 def test_norths_error_bar_is_the_spread_of_an_eigenvalue_over_samples():
     models = [
         simulate.factor_model(400, 10, ar=[0.8], seed=seed).factors.factor.fit(1, method="pca")

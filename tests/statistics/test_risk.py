@@ -62,6 +62,7 @@ def test_errors_follow_the_latest_moves_through_gaps(changes, noise, dynamics, t
 @pytest.mark.parametrize("covariance", ["fitted", "recent"])
 @pytest.mark.parametrize("dynamics", ["ar", "var", "field"])
 @pytest.mark.parametrize("is_messy", [False, True])
+@pytest.mark.slow
 def test_risk_and_errors_agree_with_the_paths(changes, books, is_messy, dynamics, covariance):
     options = {"noise": "correlated"}
     if is_messy:

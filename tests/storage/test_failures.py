@@ -91,6 +91,7 @@ def test_each_operation_fails_in_turn_and_twice(
 
 
 @pytest.mark.parametrize("first", [0, 1, 4])
+@pytest.mark.slow
 def test_a_failed_first_upload_does_not_block_the_next(models, bucket, first):
     save_failing_from(first, models[1], f"{bucket}/m.zarr", [(MemoryFileSystem, "put_file")])
     models[2].save(f"{bucket}/m.zarr")

@@ -56,6 +56,7 @@ def test_every_kind_of_coordinate_survives(field, kind, path):
 
 
 @pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.slow
 def test_every_option_survives(field, path):
     data = xr.concat([field[:40], field[40:].assign_coords(time=field.time[:40])], "run")
     data[0, 7] = data[1, -1, 2:] = np.nan
