@@ -68,7 +68,9 @@ def test_a_mean_belongs_to_the_middle_of_its_bounds(stamps, tmp_path):
 
 def test_end_stamps_without_their_bounds_are_warned_of():
     with pytest.warns(UserWarning, match="end of their bounds.*'edges'"):
-        bounded(EDGES[1:]).ts.factor.fit(1, seasonal=True)
+        model = bounded(EDGES[1:]).ts.factor.fit(1, seasonal=True)
+    # Its months are named late, as in models of earlier releases, so new data must be read alike.
+    assert_allclose(model.transform(bounded(EDGES[1:])), model.factors, atol=1e-9)
 
 
 @pytest.mark.parametrize("calendar", ["noleap", "360_day", "all_leap"])

@@ -69,7 +69,12 @@ class TimeAxis:
         stamps = stamps_along(self.coords, self.dim, self.pairing)
         if stamps is not None and stamps.is_age and stamps.position[0] > stamps.position[-1]:
             return Stamps(-stamps.values)  # a version 1 file, which took ages to run forwards
-        return None if stamps is None else replace(stamps, place=self.place)
+        if stamps is None:
+            return None
+        names_bounds = "bounds" in self.coords[time_coordinate(self.coords, self.dim)].attrs
+        return replace(
+            stamps, place=self.place, has_lost_bounds=names_bounds and self.place is None
+        )
 
     @cached_property
     def _own_cadence(self) -> Cadence:

@@ -28,6 +28,7 @@ class Stamps:
     timezone: Any = None  # of dates. Hours are even in UTC, but longer steps on the local clock.
     is_age: bool = False  # the coordinate holds minus the values
     place: float | None = None  # in their bounds, if known: from 0 at the start to 1 at the end
+    has_lost_bounds: bool = False  # the coordinate names bounds, but their place is unknown
 
     @classmethod
     def of_dates(
@@ -162,8 +163,12 @@ class Stamps:
         return are_plain_dates and self.kind != other.kind
 
     def like(self, fitted: "Stamps") -> "Stamps":
-        """Without bounds of their own, stamps on the fit's calendar lie in theirs as its do."""
-        if self.place is None and self.kind == fitted.kind:
+        """Without bounds of their own, stamps on the fit's calendar lie in theirs as its do.
+
+        So do all, if the fit may have taken the ends of its months for their starts.
+        """
+        may_be_ends = fitted.has_lost_bounds and fitted.is_date and (fitted.part("day") == 1).all()
+        if self.kind == fitted.kind and (self.place is None or may_be_ends):
             return replace(self, place=fitted.place)
         return self
 
