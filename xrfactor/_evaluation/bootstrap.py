@@ -64,7 +64,7 @@ def default_block_length(estimate: Estimate, longest_lag: int) -> int:
     lag = timeline.lag(1)
     n = round(effective_sample_size(timeline.row_weights))
     factors = estimate.factors * timeline.root_weights[:, None]
-    autocovariances = lag.weight @ (factors[lag.later] * factors[lag.earlier])
+    autocovariances = lag.autocovariances(factors)
     rho = float(np.abs(autocovariances / estimate.factor_variance).max(initial=0))
     rho = min(rho, _LARGEST_RHO)
     length = math.ceil((1.5 * n) ** (1 / 3) * (2 * rho / (1 - rho**2)) ** (2 / 3))

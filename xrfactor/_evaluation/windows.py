@@ -224,9 +224,10 @@ def predict(window: Window, chosen: Plan, experiment: Experiment) -> list[Predic
     task = _task(window, chosen, experiment)
     fits = _fits(task, [method for method in methods if method not in BENCHMARKS])
     found = {method: _by_model(window, each, task, experiment) for method, each in fits.items()}
-    last = _persistence(window.values)
-    found["persistence"] = Prediction(last)
-    found["zero"] = Prediction(0 * last)  # NaN, as for the others, in cells that the window lacks
+    if {"persistence", "zero"} & set(methods):
+        last = _persistence(window.values)
+        found["persistence"] = Prediction(last)
+        found["zero"] = Prediction(0 * last)  # NaN too in the cells that the window lacks
     if set(_ON_THE_BASELINE) & set(methods):
         found |= _by_baseline(window, _anomalies(task, window, fits), experiment)
     return [found[method] for method in methods]

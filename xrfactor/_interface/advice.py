@@ -7,7 +7,7 @@ from xrfactor._labels.angles import POLE, counts_rows, find_angles
 from xrfactor._labels.state import State
 from xrfactor._labels.time.cycle import YEAR, Cycle
 from xrfactor._labels.time.daily import DailyCycle
-from xrfactor._statistics.left_in import Suspect, shares_left_in
+from xrfactor._statistics.left_in import Suspect, variances_left_in
 from xrfactor._statistics.noise.registry import AUTO, noise_model
 from xrfactor._statistics.settings import noise_name
 
@@ -15,6 +15,7 @@ _LARGE_CORRELATION = 0.3  # of the residuals; below it the option gains little o
 _LEAST_SHARE = 0.02  # of the variance: about that of a real field's fifth or tenth mode
 _UNEVEN_AREAS = 0.7  # the smallest cell's area over the largest's, as from the equator to 45°
 _FEWEST_CYCLES = 1.5  # in a record; in a shorter one, any slow swing looks like the cycle
+_LONGEST_STEP = 0.55  # of a cycle: it needs two steps, which may be a little uneven
 
 
 def _suspects(state: State) -> dict[tuple[str, str], Suspect]:
@@ -29,12 +30,12 @@ def _suspects(state: State) -> dict[tuple[str, str], Suspect]:
     if stamps is None or not stamps.is_date:
         return found
     days = np.ptp(stamps.position) + stamps.usual_step
-    has_years = days > _FEWEST_CYCLES * YEAR and stamps.usual_step < 0.55 * YEAR
+    has_years = days > _FEWEST_CYCLES * YEAR and stamps.usual_step < _LONGEST_STEP * YEAR
     if has_years and not (baseline and baseline.cycle.names):
         found["the annual cycle", "seasonal=True"] = Suspect(
             Cycle(harmonics=2).at(stamps), days / YEAR
         )
-    has_days = days > _FEWEST_CYCLES and stamps.usual_step < 0.55
+    has_days = days > _FEWEST_CYCLES and stamps.usual_step < _LONGEST_STEP
     if has_days and not (baseline and baseline.daily.names):
         found["the daily cycle", "diurnal=True"] = Suspect(DailyCycle(harmonics=2).at(stamps), days)
     return found
@@ -43,8 +44,10 @@ def _suspects(state: State) -> dict[tuple[str, str], Suspect]:
 def _left_in(state: State) -> list[str]:
     suspects = _suspects(state)
     estimate = state.estimate
-    shares = shares_left_in(estimate.unrotated_factors, estimate.timeline, list(suspects.values()))
-    by_size = sorted(zip(shares / estimate.total_variance, suspects, strict=True), reverse=True)
+    found = variances_left_in(
+        estimate.unrotated_factors, estimate.timeline, list(suspects.values())
+    )
+    by_size = sorted(zip(found / estimate.total_variance, suspects, strict=True), reverse=True)
     return [
         f"{option} would remove {what}, which is {share:.0%} of the variance"
         for share, (what, option) in by_size
@@ -86,7 +89,7 @@ def _for_residuals(state: State) -> list[str]:
 
 def advice(state: State) -> list[str]:
     """What changes the modes comes before what changes only the precision or the forecasts."""
-    weights = ['weights="coslat" would count each cell by its area'] * _has_unweighted_latitudes(
-        state
-    )
-    return [*_left_in(state), *weights, *_for_residuals(state)]
+    found = _left_in(state)
+    if _has_unweighted_latitudes(state):
+        found.append('weights="coslat" would count each cell by its area')
+    return found + _for_residuals(state)

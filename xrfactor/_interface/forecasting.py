@@ -1,6 +1,6 @@
 """Forecasts with their future dates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,8 +112,7 @@ class Forecast:
         has_labels = self.coords[time.dim].attrs.get("long_name") != BY_LEAD
         stamps = None
         if has_labels and self.state.baseline:
-            stamps = stamps_along(self.coords, time.dim, time.pairing)
-        stamps = None if stamps is None else replace(stamps, place=time.place)
+            stamps = stamps_along(self.coords, time.dim, time.pairing, time.place)
         return When(stamps, self.coords.sizes[time.dim], when_of(time).members, time.shape[-1])
 
     def _baseline(self) -> Array:

@@ -2,6 +2,14 @@
 
 A sample of the values is compared with what the model expects there. On lazy data that happens when
 their chunk is computed, so that nothing is read early.
+
+With y the values, b the model's baseline and s the std of a cell's anomalies, let z = (y - b) / s.
+The first of these that holds is reported:
+
+    anomalies for values, or the reverse    the median |y / s| and |z| differ threefold
+    means over whole cycles                 sum z**2 falls if the cycle is left out of b
+    undated steps that are not the fit's    the fitted factors' part does not lower sum z**2
+    other units or levels                   the median cell's mean z, or the median |z|, is large
 """
 
 from contextlib import suppress
@@ -14,7 +22,9 @@ from xrfactor._common import Array, warn
 from xrfactor._interface.matched import Matched, steps_of, terms_along
 from xrfactor._labels.regressors import When
 from xrfactor._labels.state import State
+from xrfactor._labels.time.axis import LONGER_STEP, SHORTER_STEP
 from xrfactor._labels.time.cycle import SHORTEST_MONTH
+from xrfactor._labels.time.daily import SHORTEST_DAY
 from xrfactor._passes.watching import first_block, watched
 
 _N_ROWS = 32  # of the sample: a median of so many rows is good to a fifth of a std
@@ -26,6 +36,8 @@ _FEW_ROWS = 5  # with more, a crash no longer moves a cell's mean so far
 _MUCH_NEARER = 3  # to one of zero and the model's mean than to the other
 _WORSE_FIT = 1.1  # the fitted factors lower the fitted data's sum of squares, and raise any other's
 _LARGE_NOISE = 1.35  # twice the median size of a standard normal value
+_UNEVEN = 1.2  # times the usual step: a longer gap is a hole
+_REGULAR = 0.7  # of the gaps; a series has more than this that are single steps
 _ONE_PHASE = 0.05  # the range of the cycle's terms over steps at one time of the year or day
 
 _AVERAGE_ANOMALIES = (
@@ -34,7 +46,7 @@ _AVERAGE_ANOMALIES = (
 )
 
 
-def _size(values: Array) -> float:
+def _median_size(values: Array) -> float:
     return float(np.median(np.abs(values)))
 
 
@@ -55,8 +67,8 @@ class _Expected:
 
     def _wrong_kind(self, values: Array, seen: Array) -> str | None:
         """Anomalies in the place of absolute values, or the reverse."""
-        from_zero = _size(self._in_stds(values, seen))
-        from_mean = _size(self._in_stds(values - self.baseline, seen))
+        from_zero = _median_size(self._in_stds(values, seen))
+        from_mean = _median_size(self._in_stds(values - self.baseline, seen))
         if self.are_anomalies:
             if from_zero > _MUCH_NEARER * max(from_mean, 1):
                 return (
@@ -86,7 +98,7 @@ class _Expected:
         anomalies = self._in_stds(values - self.baseline, seen)
         left = anomalies - self._in_stds(self.common, seen)
         is_worse = left @ left > _WORSE_FIT * anomalies @ anomalies
-        if not is_worse and _size(left / self._in_stds(self.noise_std, seen)) < _LARGE_NOISE:
+        if not is_worse and _median_size(left / self._in_stds(self.noise_std, seen)) < _LARGE_NOISE:
             return None
         return (
             "was given the trend, cycle or regressors of the fit's own steps, as its steps cannot "
@@ -98,12 +110,13 @@ class _Expected:
         z = np.where(seen, (values - expected) / self.std, 0)
         counts = seen.sum(0)
         offsets = z.sum(0)[counts >= _FEW_ROWS] / counts[counts >= _FEW_ROWS]
-        limit = _FAR_FROM_ZERO if _size(expected / self.std) < 1 else _FAR
-        is_offset = len(offsets) and _size(offsets) > limit
-        if not is_offset and _size(z[seen]) < _FAR_FOR_A_VALUE:
+        limit = _FAR_FROM_ZERO if _median_size(expected / self.std) < 1 else _FAR
+        is_offset = len(offsets) and _median_size(offsets) > limit
+        distance = _median_size(z[seen])
+        if not is_offset and distance < _FAR_FOR_A_VALUE:
             return None
         return (
-            f"lies about {_size(z[seen]):.0f} standard deviations from what the model expects. "
+            f"lies about {distance:.0f} standard deviations from what the model expects. "
             "Check its units, and that it is anomalies if, and only if, the fitted data was."
         )
 
@@ -124,13 +137,13 @@ def _has_other_steps(state: State, when: When) -> bool:
         return False
     gaps = np.diff(np.unique(when.stamps.position))
     step = when.stamps.usual_step
-    if len(gaps) < 2 or np.mean(gaps < 1.2 * step) < 0.7:
+    if len(gaps) < 2 or np.mean(gaps < _UNEVEN * step) < _REGULAR:
         return False  # a selection of dates
     ratio = step / state.time.stamps.usual_step
-    if ratio < 0.6:
+    if ratio < SHORTER_STEP:
         return bool(baseline.cycle.months)
-    is_long = step >= (0.9 if baseline.daily.names else SHORTEST_MONTH)
-    return bool(ratio > 1.6 and is_long and baseline.cycle_columns)
+    is_long = step >= (SHORTEST_DAY if baseline.daily.names else SHORTEST_MONTH)
+    return bool(ratio > LONGER_STEP and is_long and baseline.cycle_columns)
 
 
 def _check_steps(state: State, when: When, design: Array) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -143,8 +143,7 @@ def steps_of(
         sizes = dict(variable.sizes)
         labels = variable.to_index() if variable.ndim == 1 else variable.values.ravel()
         coords = xr.Dataset(coords={time.dim: (time.dim, labels, variable.attrs)})
-    stamps = stamps_along(coords, time.dim, time.pairing)
-    stamps = None if stamps is None else replace(stamps, place=place)
+    stamps = stamps_along(coords, time.dim, time.pairing, place)
     return When(stamps, math.prod(sizes.values()), members), sizes
 
 

@@ -18,7 +18,7 @@ from xrfactor._labels.time.bounds import warn_if_bounds_are_lost
 from xrfactor._labels.time.cycle import SHORTEST_MONTH, Cycle, months_in_step, read_cycle
 from xrfactor._labels.time.daily import DailyCycle, read_daily_cycle
 from xrfactor._labels.time.finding import find_time_dim, time_coordinate
-from xrfactor._labels.time.months import month_numbers, months_meant
+from xrfactor._labels.time.months import months_meant, straddle_months
 from xrfactor._labels.time.stamps import Stamps
 from xrfactor._statistics.design import DesignMatrix
 
@@ -93,7 +93,7 @@ def _places(theirs: Stamps | None, size: int, time: TimeAxis, when: When, name: 
     if theirs.kind == ours.kind and is_same_bounds and np.array_equal(theirs.keys, ours.keys):
         return np.arange(size)
     if time.stamps is not None and ours.is_date and _are_monthly(time.stamps, theirs):
-        straddle = bool((month_numbers(time.stamps) != time.stamps.months).any())
+        straddle = straddle_months(time.stamps)
         wanted = months_meant(ours.like(time.stamps), straddle=straddle)
         months = months_meant(theirs.like(time.stamps), straddle=straddle)
         return pd.Index(months).get_indexer(pd.Index(wanted))

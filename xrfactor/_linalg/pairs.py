@@ -36,6 +36,10 @@ class Lag:
         """`later` and `earlier`, as slices where they are."""
         return as_slice(self.later), as_slice(self.earlier)
 
+    def autocovariances(self, series: Array) -> Array:
+        """The diagonal of this lag's S(k), (m,), for centred series (rows, m)."""
+        return self.weight @ (series[self.later] * series[self.earlier])
+
     def resampled(self, multiplicity: Array) -> "Lag":
         """Count each pair as often as its later row was drawn. The weights keep their sum."""
         weight = multiplicity[self.later].astype(float)

@@ -63,12 +63,17 @@ def _joined(parts: list[Any], n_lead: int) -> Any:
     return flat[0] if len(flat) == 1 else np.concatenate(flat, axis=-1)
 
 
+def _block_of(source: Source, member: tuple[int, ...], steps: Array) -> Array:
+    """(steps, cells) of data in memory."""
+    return _joined([array[member][as_slice(steps)] for array in source.arrays], 1)
+
+
 def _in_memory(rows: Rows, work: Callable[..., Array], model: Any, plan: list[Window]) -> Array:
     source = rows.source
     out = np.empty((*source.row_of.shape, source.n_cells))
     for member in np.ndindex(source.row_of.shape[:-1]):
         for steps, kept in plan:
-            block = _joined([array[member][as_slice(steps)] for array in source.arrays], 1)
+            block = _block_of(source, member, steps)
             out[member][steps[kept]] = work(block, model, rows.flat_cells)[kept]
     return out
 
@@ -144,9 +149,7 @@ def map_origins(
         out = np.empty((*source.row_of.shape, n_leads, source.n_cells))
         for member in np.ndindex(source.row_of.shape[:-1]):
             for window, (steps, kept) in zip(plan, spans, strict=True):
-                block = _joined(
-                    [array[member][as_slice(window.steps)] for array in source.arrays], 1
-                )
+                block = _block_of(source, member, window.steps)
                 values = in_model_order(block, rows.flat_cells)
                 out[member][steps[kept]] = kernel(values, sum(member), steps, kept)
         return out

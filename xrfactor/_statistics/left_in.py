@@ -5,8 +5,8 @@ residuals' variance R without its terms. Persistent noise mimics both kinds, so 
 
     m E / R > a limit,
 
-where m is the number of independent looks at it: the cycles in the record, or for a trend the
-residuals' effective sample size n (1 - rho) / (1 + rho).
+where m is an effective sample size. For a cycle it is the number of cycles in the record. For a
+trend it is n (1 - rho) / (1 + rho), as for the mean of an AR(1), with the residuals' lag-1 rho.
 """
 
 from typing import NamedTuple
@@ -36,26 +36,25 @@ def _residuals(factors: Array, blocks: list[Array], roots: Array) -> Array:
     return factors * roots - design @ np.linalg.lstsq(design, factors * roots, rcond=1e-6)[0]
 
 
-def _looks_at_a_trend(
+def _effective_size_for_trend(
     factors: Array, blocks: list[Array], time: Array, timeline: Timeline
 ) -> Array:
     """m, with rho taken about a parabola: a trend that curves, as warming does, is still one."""
     n = timeline.present.sum()
     left = _residuals(factors, [*blocks, time**2], timeline.root_weights[:, None])
-    lag = timeline.lag(1)
     variance = np.maximum((left**2).sum(0) / n, np.finfo(float).tiny)
-    rho = lag.weight @ (left[lag.later] * left[lag.earlier]) / variance
+    rho = timeline.lag(1).autocovariances(left) / variance
     rho = np.clip(rho + _BIAS_OF_A_WALK / n, 0, 1)
     return n * (1 - rho) / (1 + rho)
 
 
-def shares_left_in(factors: Array, timeline: Timeline, suspects: list[Suspect]) -> Array:
+def variances_left_in(factors: Array, timeline: Timeline, suspects: list[Suspect]) -> Array:
     """For each suspect, its variance summed over the factors, (rows, modes), in which it counts."""
     n = timeline.present.sum()
     n_members = len(timeline.present)
-    shares = np.zeros(len(suspects))
+    left_in = np.zeros(len(suspects))
     if n < _SPARE_ROWS * sum(each.terms.shape[1] for each in suspects):
-        return shares
+        return left_in
     blocks = [np.tile(terms / max(np.abs(terms).max(), 1), (n_members, 1)) for terms, _ in suspects]
     roots = timeline.root_weights[:, None]
     variance = (_residuals(factors, blocks, roots) ** 2).sum(0) / n
@@ -63,11 +62,9 @@ def shares_left_in(factors: Array, timeline: Timeline, suspects: list[Suspect]) 
         without = (_residuals(factors, blocks[:i] + blocks[i + 1 :], roots) ** 2).sum(0) / n
         part = without - variance
         if n_cycles is None:
-            is_real = (
-                _looks_at_a_trend(factors, blocks, blocks[i], timeline) * part
-                > _FOR_A_TREND * variance
-            )
+            n_effective = _effective_size_for_trend(factors, blocks, blocks[i], timeline)
+            is_real = n_effective * part > _FOR_A_TREND * variance
         else:
             is_real = n_members * n_cycles * part > _FOR_A_CYCLE * variance
-        shares[i] = part[is_real & (part > _LEAST_PART * without)].sum()
-    return shares
+        left_in[i] = part[is_real & (part > _LEAST_PART * without)].sum()
+    return left_in

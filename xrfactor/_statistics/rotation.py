@@ -18,6 +18,7 @@ from scipy.linalg import eigh
 
 from xrfactor._common import Array, warn
 from xrfactor._linalg.pairs import Pairs
+from xrfactor._linalg.solvers.direct import autocovariance
 from xrfactor._statistics.estimate import Estimate, Rotation
 from xrfactor._statistics.estimator import signs
 
@@ -36,10 +37,7 @@ class FactorMoments(NamedTuple):
     @classmethod
     def of(cls, series: Array, pairs: Pairs) -> "FactorMoments":
         """From the factors times their rows' root weights, with zeros in blank rows."""
-        covariance, *by_lag = (
-            (series[lag.later].T * lag.weight) @ series[lag.earlier]
-            for lag in (pairs.same, *pairs.lagged)
-        )
+        covariance, *by_lag = (autocovariance(series, lag) for lag in (pairs.same, *pairs.lagged))
         return cls(covariance, sum(by_lag, 0 * covariance))
 
 

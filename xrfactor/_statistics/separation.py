@@ -25,9 +25,8 @@ def _variances(estimate: Estimate) -> Array:
 def relative_errors(estimate: Estimate, count: int) -> Array:
     """sqrt(2 / n*) for the first components. Those beyond the factors take the last one's rho."""
     timeline = estimate.timeline
-    lag = timeline.lag(1)
     series = estimate.unrotated_factors * timeline.root_weights[:, None]
-    rho = lag.weight @ (series[lag.later] * series[lag.earlier]) / _variances(estimate)
+    rho = timeline.lag(1).autocovariances(series) / _variances(estimate)
     if not len(rho):
         rho = np.array([estimate.noise_autocorrelation])
     rho = rho[np.minimum(np.arange(count), len(rho) - 1)]

@@ -19,10 +19,16 @@ from xrfactor._labels.time.stamps import Stamps
 from xrfactor._linalg.pairs import Timeline
 
 PAIRINGS = ("unbroken", "calendar", "position")
+# Times the fitted step. Half and double are other steps, and uneven months are not.
+SHORTER_STEP = 0.6
+LONGER_STEP = 1.6
 _LONGEST_CLOSURE = 11  # days without trading that an exchange's calendar may have
 
 
-def stamps_along(coords: xr.DataArray | xr.Dataset, dim: Hashable, pairing: str) -> Stamps | None:
+def stamps_along(
+    coords: xr.DataArray | xr.Dataset, dim: Hashable, pairing: str, place: float | None = None
+) -> Stamps | None:
+    """`place` is theirs in their bounds, which `coords` alone do not hold."""
     name = time_coordinate(coords, dim)
     if name is None:
         return None
@@ -33,13 +39,14 @@ def stamps_along(coords: xr.DataArray | xr.Dataset, dim: Hashable, pairing: str)
         if pairing == "position":
             return None
         raise
-    return replace(stamps, place=place_in_bounds(coords, dim))
+    return replace(stamps, place=place)
 
 
 def _require_same_step(ours: Stamps, fitted: Stamps) -> None:
-    new, old = (float(np.quantile(np.diff(each.position), 0.25)) for each in (ours, fitted))
+    new = ours.usual_step
+    old = fitted.usual_step
     # A few long steps may be holes.
-    if new < 0.6 * old or (new > 1.6 * old and len(ours.position) > 5):
+    if new < SHORTER_STEP * old or (new > LONGER_STEP * old and len(ours.position) > 5):
         unit = " days" * fitted.is_date
         raise ValueError(
             f"The steps of data are {new:g}{unit} apart, and the model's {old:g}. Resample it to "
@@ -66,15 +73,13 @@ class TimeAxis:
 
     @cached_property
     def stamps(self) -> Stamps | None:
-        stamps = stamps_along(self.coords, self.dim, self.pairing)
+        stamps = stamps_along(self.coords, self.dim, self.pairing, self.place)
         if stamps is not None and stamps.is_age and stamps.position[0] > stamps.position[-1]:
             return Stamps(-stamps.values)  # a version 1 file, which took ages to run forwards
         if stamps is None:
             return None
         names_bounds = "bounds" in self.coords[time_coordinate(self.coords, self.dim)].attrs
-        return replace(
-            stamps, place=self.place, has_lost_bounds=names_bounds and self.place is None
-        )
+        return replace(stamps, has_lost_bounds=names_bounds and self.place is None)
 
     @cached_property
     def _own_cadence(self) -> Cadence:

@@ -7,7 +7,7 @@ import numpy as np
 
 from xrfactor._common import Array, warn
 from xrfactor._labels.time.cadence import infer_cadence
-from xrfactor._labels.time.months import month_numbers, months_meant
+from xrfactor._labels.time.months import months_meant, straddle_months
 from xrfactor._labels.time.stamps import Stamps
 
 _HARMONICS = 3  # the usual choice for a smooth daily climatology
@@ -26,9 +26,7 @@ class Cycle:
     seasons: tuple[int, ...] = ()
     harmonics: int = 0
     straddles: bool = False  # the stamps lie around the turn of the month that they stand for
-    phase: float = (
-        0.0  # in years: from the start of a season, or a stamp, to the date that it means
-    )
+    phase: float = 0.0  # years from a season's start, or from a stamp, to the date it means
 
     @property
     def _waves(self) -> list[tuple[Any, int]]:
@@ -114,7 +112,7 @@ def read_cycle(seasonal: bool | int, stamps: Stamps | None) -> Cycle:
         )
     if np.ptp(stamps.position) + step < 360:
         warn("seasonal is fitted to less than a year, so it also removes what is not a cycle.")
-    straddles = bool(months and (month_numbers(stamps) != stamps.months).any())
+    straddles = months > 0 and straddle_months(stamps)
     if seasonal is True and months:
         seasons = np.unique(months_meant(stamps) % 12 // months)
         return Cycle(months, tuple(seasons.tolist()), 0, straddles)

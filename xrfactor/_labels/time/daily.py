@@ -8,6 +8,7 @@ from xrfactor._common import Array, warn
 from xrfactor._labels.time.stamps import Stamps
 
 _MINUTES = 24 * 60  # in a day
+SHORTEST_DAY = 0.9  # days between two daily stamps, as a clock change leaves 23 hours
 _MOST_TIMES = 96  # quarters of an hour; with gaps, each cell holds a matrix of this size squared
 
 
@@ -58,7 +59,7 @@ def read_daily_cycle(diurnal: bool | int, stamps: Stamps | None) -> DailyCycle:
             "pass the cycle as regressors."
         )
     times = np.unique(_minute_of_day(stamps))
-    if len(times) < 2 or not stamps.usual_step < 0.9:
+    if len(times) < 2 or not stamps.usual_step < SHORTEST_DAY:
         raise ValueError("diurnal needs several steps in each day. Leave it off.")
     if np.ptp(stamps.position) + stamps.usual_step < 1:
         warn("diurnal is fitted to less than a day, so it also removes what is not a cycle.")

@@ -28,6 +28,11 @@ def month_numbers(stamps: Stamps) -> Array:
     return stamps.months + late * (early.any() and bool((late | early).all()))
 
 
+def straddle_months(stamps: Stamps) -> bool:
+    """Whether some lie just before the turn of the month that they stand for."""
+    return bool((month_numbers(stamps) != stamps.months).any())
+
+
 def months_meant(stamps: Stamps, *, straddle: bool = False) -> Array:
     """The month that each stamp stands for. One that ends its bounds closes the month before.
 

@@ -76,7 +76,7 @@ class BaselineError:
         patterns = estimate.unrotated_patterns @ root
         white = factors @ scaled_inverse(covariance) @ root * timeline.root_weights[:, None]
         lag = timeline.lag(1)
-        autocorrelations = self._unbiased(lag.weight @ (white[lag.later] * white[lag.earlier]))
+        autocorrelations = self._unbiased(lag.autocovariances(white))
         for pattern, rho in zip(patterns.T, autocorrelations, strict=True):
             net = self._summed(self.ahead - rho**self._leads * self.last)
             yield pattern, net @ root_of(self._sampling(rho))

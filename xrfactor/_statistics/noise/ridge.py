@@ -19,6 +19,7 @@ from xrfactor._passes.adjusted import GapFill
 from xrfactor._statistics.residuals import LEAST_NOISE
 
 _BATCH_VALUES = 2**19  # gathered at a time, so that they stay in the processor's cache
+_SWEPT_VALUES = 2**16  # turned into residuals at a time: several sweeps stay in the nearest cache
 _TARGETS = 256  # solved together, which spreads numpy's overhead
 CLOSE_TARGETS = 32  # share most of their neighbours, so one product of all those cells serves them
 _DENSE_GAIN = 3  # how much faster that one product runs, for each entry, than many small ones
@@ -69,7 +70,7 @@ class Band:
         residuals = np.zeros((len(values) + 1, len(self.series)))  # the last is for empty slots
         gaps = np.zeros(residuals.shape, bool)
         roots = np.ascontiguousarray(self.design[:, 0])
-        count = max(1, _BATCH_VALUES // 8 // len(self.series))
+        count = max(1, _SWEPT_VALUES // len(self.series))
         for start in range(0, len(values), count):
             cells = slice(start, min(start + count, len(values)))
             own = residuals[cells]
@@ -114,8 +115,9 @@ class Band:
         for i, fold in enumerate(self.folds):
             by_row[fold, i] = self.design[fold, 0] ** 2
         width = self.groups.shape[1]
-        bases = self._bases()
-        on_bases = residuals @ bases
+        if has_baseline := self.design.shape[1] > 1:
+            bases = self._bases()
+            on_bases = residuals @ bases
         for start in range(0, len(self.groups), _TARGETS):
             groups = self.groups[start : start + _TARGETS]
             by_fold = np.empty((len(groups), len(self.folds), width, width))
@@ -124,7 +126,7 @@ class Band:
                 close = slice(first, first + CLOSE_TARGETS)
                 by_fold[close] = self._of_groups(residuals, groups[close], seen[close])
             total = by_fold.sum(1)
-            if self.design.shape[1] > 1:
+            if has_baseline:
                 by_fold += _borrowed(residuals, on_bases, bases, groups, seen)
             counts = np.tile(by_row.sum(0), (len(groups), 1))
             has_gaps = ~seen.all(1)
