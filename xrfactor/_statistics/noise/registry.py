@@ -11,8 +11,7 @@ from xrfactor._common import Array
 from xrfactor._covariance.protocol import Covariance
 from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.gaps.imputation import Imputation
-from xrfactor._statistics.noise import diagonal
-from xrfactor._statistics.noise.correlated import correlated_covariance, n_directions
+from xrfactor._statistics.noise import correlated, diagonal
 from xrfactor._statistics.noise.local import local_covariance
 from xrfactor._statistics.settings import Geometry, NoiseOption, noise_name
 
@@ -63,10 +62,10 @@ NOISE_MODELS = {
     "labelled": NoiseModel(groups=diagonal.by_label, is_named=False),
     "diagonal": NoiseModel(),
     "correlated": NoiseModel(
-        correlated=correlated_covariance,
+        correlated=correlated.correlated_covariance,
         is_candidate=True,
         for_gaps=_all_that_is_lacking,
-        n_components=n_directions,
+        n_components=correlated.n_components,
     ),
     "local": NoiseModel(
         correlated=local_covariance, is_candidate=True, for_gaps=_error_of_short_records
