@@ -5,20 +5,19 @@
 b is each cell's regression on the factors, and the u are independent. The cells are put in a random
 order, so that the early ones carry the large scales (Guinness 2018), and a cell's neighbours are
 the nearest before it. c[i, j] has a prior of std about 1 / j. The prior's width, and the variance
-of each u, are chosen by their errors on folds of time that the regressions did not see.
+of each u, are chosen by their errors on folds of time that neither b nor c has seen (`refits.py`).
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._covariance.vecchia import Vecchia
-from xrfactor._linalg.dense import project_out
-from xrfactor._linalg.pairs import time_blocks
+from xrfactor._linalg.dense import orthonormal, project_out
 from xrfactor._linalg.panel import Panel
 from xrfactor._passes.gather import Job, load_cells, run_jobs
 from xrfactor._statistics.fitted import Fitted
@@ -31,14 +30,17 @@ from xrfactor._statistics.noise.neighbours import (
     reading_order,
     with_neighbours,
 )
+from xrfactor._statistics.noise.refits import Refits
 from xrfactor._statistics.noise.ridge import CLOSE_TARGETS, Band, Regressions, regress_band
-from xrfactor._statistics.residuals import LEAST_NOISE, regression_slopes
+from xrfactor._statistics.residuals import FEWEST_SPARE, LEAST_NOISE, regression_slopes
 from xrfactor._statistics.settings import Geometry
 
 _BAND_VALUES = 2**23  # that are read at a time: 64 MiB
 _SMALLEST_BAND = 512  # cells; a smaller band would be mostly neighbours
 _TRIAL_CELLS = 256  # enough to choose one penalty
-_PENALTIES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 300.0)  # from nearly free to nearly diagonal
+# From nearly diagonal, which wins where the folds cannot tell, to nearly free.
+_PENALTIES = (300.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03)
+_PENALTY_TIMES_DOF = 3  # at least; with less, few rows are fitted exactly, whatever the penalty
 _FEW_CELLS = 2048  # on no more, neighbours by correlation are cheap enough to try as well
 _FEWEST_COMPARED = 64  # cells whose residuals define those correlations
 _MANY_COMPONENTS = 128  # that place a cell by its correlations, among few cells
@@ -65,9 +67,11 @@ class _Residuals:
         factors = self.panel.unweighted(self.fitted.modes.factors)[self.panel.moments.present]
         return np.column_stack([np.ones(len(factors)), factors])
 
-    @property
-    def folds(self) -> list[slice]:
-        return time_blocks(self.panel.weights[self.panel.moments.present], validation.FOLDS)
+    @cached_property
+    def refits(self) -> Refits:
+        present = self.panel.moments.present
+        terms = np.hstack([self.panel.design, self.fitted.modes.factors[present]])
+        return Refits(orthonormal(terms), self.panel.weights[present])
 
     @property
     def band_size(self) -> int:
@@ -80,17 +84,14 @@ class _Residuals:
         data = self.panel.data
         present = self.panel.moments.present
         series = self.series
-        design = self.panel.design
-        folds = self.folds
-        at = Regressions.layout(neighbours.shape[1], len(folds))
+        at = Regressions.layout(neighbours.shape[1], len(self.refits.folds))
 
         def job(own: Array) -> Job:
             cells = with_neighbours(own, neighbours)
             groups = np.c_[own, neighbours[own]]
             band = Band(
                 present=present,
-                design=design,
-                folds=folds,
+                refits=self.refits,
                 series=series,
                 slopes=self.slopes[cells],
                 fill=data.fill and data.fill.part(present, cells),
@@ -111,7 +112,7 @@ class _Residuals:
         """
         panel = self.panel
         rows = np.flatnonzero(panel.moments.present)
-        training = slice(self.folds[-1].start)
+        training = slice(self.refits.folds[-1].start)
         roots = panel.root_weights[rows, None]
         n_compared = np.clip(_BAND_VALUES // len(rows), _FEWEST_COMPARED, _FEW_CELLS // 2)
         sample = np.sort(cells[:n_compared])
@@ -154,9 +155,11 @@ def _try(residuals: _Residuals, ordered: Array, positions: Array, folds: slice) 
     neighbours[ordered] = np.where(places < 0, -1, ordered[places])
     sample = np.sort(ordered[:: max(1, len(ordered) // _TRIAL_CELLS)])
     targets = list(bands(sample, neighbours, residuals.band_size))
-    found = residuals.regress(targets, neighbours, _PENALTIES)
+    dof = residuals.refits.complete.dof[0, 1:].mean()
+    penalties = [each for each in _PENALTIES if each * dof >= _PENALTY_TIMES_DOF] or _PENALTIES[:1]
+    found = residuals.regress(targets, neighbours, penalties)
     best = int(np.argmin([_loss(each, folds) for each in found]))
-    return _Choice(positions, neighbours, _PENALTIES[best], _loss(found[best], _LAST_FOLD), folds)
+    return _Choice(positions, neighbours, penalties[best], _loss(found[best], _LAST_FOLD), folds)
 
 
 def _choose(residuals: _Residuals, ordered: Array, geometry: Geometry) -> _Choice:
@@ -182,30 +185,40 @@ def _regress_all(
     return Regressions(*(each[place[np.concatenate(targets)]] for each in found))
 
 
-def _variances(
-    found: Regressions, elsewhere: Array, near: Array, variable: Array, folds: slice
-) -> Array:
-    """Of u: a weighted sum of the cell's own error, its neighbours', its variable's and var(e).
+def _innovation_variances(found: Regressions, near: Array, variable: Array, folds: slice) -> Array:
+    """var(u), (cells,), as a weighted sum of four mean squares that were all held out.
+
+        a[0] (the cell's u**2) + a[1] (that of the cells `near`) + a[2] (its variable's) + a[3] e**2
 
     The last three are floors: a cell that was nearly constant, or that followed its neighbours
-    closely, need not stay so. `near` holds positions among the cells of `found`.
+    closely, need not stay so. The weights a >= 0 are those under which each of the `folds` is
+    likeliest, given the mean squares of the others. `near` holds positions among these cells.
     """
 
-    def guesses(mean: Callable[[Array], Array]) -> Array:
-        own = mean(found.errors)
+    def guesses(mean: Callable[[Array, Array], Array]) -> Array:
+        own = mean(found.errors, found.counts)
         around = sum(own[each] for each in near.T) / near.shape[1]
         of_variable = validation.by_variable(own, variable)
-        return np.stack([own, around, of_variable, mean(found.squares)], axis=-1)
-
-    def in_other_folds(sums: Array) -> Array:
-        # The mean and slopes carry a lone event into every fold's residuals; `elsewhere` lacks it.
-        return np.minimum(validation.mean_of_others(sums, found.counts), elsewhere)
+        return np.stack([own, around, of_variable, mean(found.squares, found.counts)], axis=-1)
 
     weights = validation.likeliest_weights(
-        guesses(in_other_folds)[:, folds], found.errors[:, folds], found.counts[:, folds]
+        guesses(validation.mean_of_others)[:, folds], found.errors[:, folds], found.counts[:, folds]
     )
-    variances = guesses(lambda sums: sums.sum(1) / found.counts.sum(1)) @ weights
+    variances = guesses(lambda sums, counts: sums.sum(1) / counts.sum(1)) @ weights
     return variances + validation.untested_risk(variances, variable)
+
+
+def _short_record_variances(found: Regressions, variances: Array, noise_around: Array) -> Array:
+    """var(u), (cells,), shrunk to a prior s0 where a cell has under ten degrees of freedom.
+
+        (dof var(u) + m s0) / (dof + m),        m = max(10 - dof, 0)
+
+    s0 is the noise variance around the cell, times the share of it that its neighbours left.
+    """
+    dof = found.dof[:, 0]
+    lacking = np.maximum(FEWEST_SPARE - dof, 0)
+    prior = noise_around * found.errors.sum(1) / found.squares.sum(1)
+    return (dof * variances + lacking * prior) / (dof + lacking)
 
 
 def _units(fitted: Fitted, noise: Array, cells: Array) -> Array:
@@ -223,7 +236,7 @@ def local_covariance(fitted: Fitted, noise: Array, geometry: Geometry) -> Vecchi
     """b cov(x) b.T + cov(e). Cells outside the fit keep their `noise`, and have no neighbours."""
     panel = fitted.panel
     n = panel.n_present
-    p, r = fitted.modes.loadings.shape
+    p = len(noise)
     ordered = np.random.default_rng(fitted.settings.seed).permutation(np.flatnonzero(panel.active))
     ordered = short_records_last(fitted, ordered)
     unit = _units(fitted, noise, ordered)
@@ -241,13 +254,12 @@ def local_covariance(fitted: Fitted, noise: Array, geometry: Geometry) -> Vecchi
     near = place[np.where(near < 0, cells[:, None], near)]
     # A long record hardly fools the choice of neighbours, so all its folds can validate.
     folds = slice(None) if n >= len(ordered) else choice.validation_folds
-    elsewhere = fitted.fold_variances.elsewhere[cells] / unit[cells, None] ** 2 * panel.unbiasing
-    variances = _variances(found, elsewhere, near, panel.source.array_of_cell[cells], folds)
-    # Residuals lack the variance that the mean and slopes took, and new steps add their error.
-    inflation = (n + panel.dof_used(r)) / max(n - (r + 1) / panel.efficiency, 1)
+    variances = _innovation_variances(found, near, panel.source.array_of_cell[cells], folds)
+    noise_around = (noise / unit**2)[cells][near].mean(1)
+    variances = _short_record_variances(found, variances, noise_around)
     least = LEAST_NOISE * panel.moments.squares[cells] / n
     diagonal = noise.copy()
-    diagonal[cells] = np.maximum(variances * unit[cells] ** 2 * inflation, least)
+    diagonal[cells] = np.maximum(variances * unit[cells] ** 2, least)
 
     coefficients = np.zeros(neighbours.shape)
     coefficients[cells] = found.coefficients * unit[cells, None] / unit[neighbours[cells]]

@@ -1,8 +1,7 @@
 """What `local.py` needs for a fit through gaps.
 
 Its regressions see filled values where a neighbour has a gap. Their errors pass into the
-innovations, whose variances D come out too large. And a short record, whose coefficients were
-fitted to its few values, has innovations that are too small.
+innovations, whose variances D come out too large.
 """
 
 from dataclasses import replace
@@ -13,7 +12,6 @@ from xrfactor._common import Array
 from xrfactor._covariance.vecchia import Vecchia
 from xrfactor._passes.rows import Rows
 from xrfactor._statistics.fitted import Fitted
-from xrfactor._statistics.residuals import FEWEST_SPARE
 
 _SCORED_VALUES = 2**16  # enough to fix one ratio to about 1%
 _FEWEST_SCORED = 4  # steps, however large the grid
@@ -71,23 +69,8 @@ def _without_filled_neighbours(fitted: Fitted, model: Vecchia, slopes: Array) ->
     return model.diagonal / (1 + np.clip(theta, 0, 1) * exposure)
 
 
-def _of_short_records(fitted: Fitted, variance: Array) -> Array:
-    """The sum of squares over the values to spare, topped up as in `residuals.py`."""
-    imputation = fitted.imputation
-    assert imputation is not None
-    panel = fitted.panel
-    count = fitted.prepared.observed.moments.weight_sum
-    dof_used = panel.dof_used(fitted.modes.loadings.shape[1])
-    spare = np.maximum(count - np.minimum(imputation.dof_used, dof_used), 0)
-    lacking = np.maximum(FEWEST_SPARE - spare, 0)
-    as_if_complete = count * max(1 - dof_used / panel.n_present, 0)  # which `variance` allows for
-    squares = variance * np.maximum(as_if_complete, spare) + lacking * imputation.usual_noise
-    return np.where(imputation.noise > 0, squares / (spare + lacking), variance)
-
-
 def through_gaps(fitted: Fitted, model: Vecchia, slopes: Array) -> Vecchia:
-    """With both corrections of D. `slopes` are the cells' on a constant and the factors."""
+    """With D corrected. `slopes` are the cells' on a constant and the factors."""
     if fitted.imputation is None:
         return model
-    variance = _without_filled_neighbours(fitted, model, slopes)
-    return replace(model, diagonal=_of_short_records(fitted, variance))
+    return replace(model, diagonal=_without_filled_neighbours(fitted, model, slopes))

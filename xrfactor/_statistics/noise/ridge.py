@@ -4,7 +4,8 @@ With e a cell's residuals and N its neighbours', over the rows that the cell has
 
     c = inv(N.T N + diag(ridge)) N.T e,     ridge[j] = penalty * j**2 * var(e - N c).
 
-Each fold is predicted by the c of the other folds. All of it follows from the products of (e, N).
+Each fold is predicted by the c of its training rows. All of it follows from the products of
+V = (e, N), which `refits.py` frees of the fold.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.dense import orthonormal, side_by_side
+from xrfactor._linalg.dense import side_by_side
 from xrfactor._passes.adjusted import GapFill
+from xrfactor._statistics.noise.refits import LEAST_DOF, Refits, Refitted
 from xrfactor._statistics.residuals import LEAST_NOISE
 
 _BATCH_VALUES = 2**19  # gathered at a time, so that they stay in the processor's cache
@@ -31,25 +33,20 @@ class Regressions(NamedTuple):
 
     coefficients: Array  # c, (cells, slots)
     errors: Array  # sum w (e - N c)**2, held out
-    squares: Array  # sum w e**2
+    squares: Array  # sum w e**2, held out
     counts: Array  # sum w
+    dof: Array  # (cells, 1): of e, over the whole record
 
     @staticmethod
     def layout(n_slots: int, n_folds: int) -> dict[str, slice]:
         """Where each part lies in `np.hstack(self)`."""
-        return side_by_side(coefficients=n_slots, errors=n_folds, squares=n_folds, counts=n_folds)
+        return side_by_side(
+            coefficients=n_slots, errors=n_folds, squares=n_folds, counts=n_folds, dof=1
+        )
 
     @classmethod
     def unpacked(cls, packed: Array, at: dict[str, slice]) -> "Regressions":
         return cls(**{name: packed[:, at[name]] for name in cls._fields})
-
-
-class _Products(NamedTuple):
-    """Of (e, N) for some targets, as square matrices of 1 + slots."""
-
-    total: Array  # (targets, ...)
-    by_fold: Array  # (targets, folds, ...)
-    counts: Array  # (targets, folds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +54,7 @@ class Band:
     """Turns the values of some cells into the products of each target with its neighbours."""
 
     present: Array
-    design: Array  # the panel's, whose first column holds the roots of the rows' weights
-    folds: list[slice]
+    refits: Refits
     series: Array  # (present rows, 1 + factors)
     slopes: Array  # of the cells on those
     fill: GapFill | None
@@ -69,7 +65,7 @@ class Band:
         """sqrt(w) e / unit, and its gaps. Both are (cells + 1, present rows), and end in zeros."""
         residuals = np.zeros((len(values) + 1, len(self.series)))  # the last is for empty slots
         gaps = np.zeros(residuals.shape, bool)
-        roots = np.ascontiguousarray(self.design[:, 0])
+        roots = np.sqrt(self.refits.weights)
         count = max(1, _SWEPT_VALUES // len(self.series))
         for start in range(0, len(values), count):
             cells = slice(start, min(start + count, len(values)))
@@ -85,75 +81,62 @@ class Band:
             own *= roots
         return residuals, gaps
 
-    def _by_fold(self, rows: Array) -> Array:
-        """From residuals (..., k, present rows) to their products, (..., folds, k, k)."""
-        parts = (rows[..., fold] for fold in self.folds)
+    def _squares_by_block(self, rows: Array) -> Array:
+        """From residuals (..., k, present rows) to their products, (..., blocks, k, k)."""
+        parts = (rows[..., block] for block in self.refits.blocks)
         return np.stack([each @ each.swapaxes(-1, -2) for each in parts], axis=-3)
 
-    def _of_groups(self, residuals: Array, groups: Array, seen: Array) -> Array:
-        """(targets, folds, 1 + slots, 1 + slots), over the rows that each target has."""
-        width = groups.shape[1]
+    def _batches(self, count: int) -> Iterable[slice]:
+        size = max(1, _BATCH_VALUES // (self.groups.shape[1] * len(self.series)))
+        return (slice(first, first + size) for first in range(0, count, size))
+
+    def _of_close_targets(self, residuals: Array, groups: Array) -> Array:
+        """V.T V of targets without gaps, (targets, blocks, 1 + slots, 1 + slots)."""
         cells, places = np.unique(groups, return_inverse=True)
-        if seen.all() and len(cells) ** 2 < _DENSE_GAIN * len(groups) * width**2:
-            places = places.reshape(groups.shape)
-            pairs = places[:, :, None] * len(cells) + places[:, None]
-            of_all = self._by_fold(residuals[cells]).reshape(len(self.folds), -1)
-            return of_all.take(pairs, axis=1).swapaxes(0, 1)
-        size = max(1, _BATCH_VALUES // (width * len(self.series)))
-        parts = []
-        for first in range(0, len(groups), size):
-            own = residuals[groups[first : first + size]]
-            if not (own_seen := seen[first : first + size]).all():
-                own *= own_seen[:, None]
-            parts.append(self._by_fold(own))
-        return np.concatenate(parts)
+        if len(cells) ** 2 >= _DENSE_GAIN * groups.size * groups.shape[1]:
+            batches = self._batches(len(groups))
+            return np.concatenate([self._squares_by_block(residuals[groups[b]]) for b in batches])
+        places = places.reshape(groups.shape)
+        pairs = places[:, :, None] * len(cells) + places[:, None]
+        of_all = self._squares_by_block(residuals[cells]).reshape(len(self.refits.blocks), -1)
+        return of_all.take(pairs, axis=1).swapaxes(0, 1)
 
-    def products(self, values: Array) -> Iterable[_Products]:
-        """For batches of targets, from values (cells, rows). Only neighbours' gaps are filled."""
+    def _without_gaps(self, residuals: Array, on_terms: Array, groups: Array) -> Refitted:
+        """`on_terms` is each cell's V.T G, (cells, blocks, terms)."""
+        parts = np.split(groups, range(CLOSE_TARGETS, len(groups), CLOSE_TARGETS))
+        squares = np.concatenate([self._of_close_targets(residuals, each) for each in parts])
+        cross = on_terms[groups].swapaxes(1, 2)
+        return self.refits.products(squares, cross, self.refits.complete)
+
+    def _with_gaps(self, residuals: Array, groups: Array, seen: Array) -> Refitted:
+        """Over the rows that each target has."""
+        squares = []
+        cross = []
+        for batch in self._batches(len(groups)):
+            own = residuals[groups[batch]]
+            own *= seen[batch, None]
+            squares.append(self._squares_by_block(own))
+            cross.append(self.refits.by_block(own, self.refits.terms))
+        sums = self.refits.term_sums(seen)
+        return self.refits.products(np.concatenate(squares), np.concatenate(cross), sums)
+
+    def products(self, values: Array) -> Iterable[tuple[Array, Refitted]]:
+        """Batches of targets and their products, from values (cells, rows).
+
+        Only the neighbours' gaps are filled.
+        """
         residuals, gaps = self._residuals(values)
-        by_row = np.zeros((len(self.series), len(self.folds)))  # each row's weight in each fold
-        for i, fold in enumerate(self.folds):
-            by_row[fold, i] = self.design[fold, 0] ** 2
-        width = self.groups.shape[1]
-        if has_baseline := self.design.shape[1] > 1:
-            bases = self._bases()
-            on_bases = residuals @ bases
-        for start in range(0, len(self.groups), _TARGETS):
-            groups = self.groups[start : start + _TARGETS]
-            by_fold = np.empty((len(groups), len(self.folds), width, width))
-            seen = ~gaps[groups[:, 0]]
-            for first in range(0, len(groups), CLOSE_TARGETS):
-                close = slice(first, first + CLOSE_TARGETS)
-                by_fold[close] = self._of_groups(residuals, groups[close], seen[close])
-            total = by_fold.sum(1)
-            if has_baseline:
-                by_fold += _borrowed(residuals, on_bases, bases, groups, seen)
-            counts = np.tile(by_row.sum(0), (len(groups), 1))
-            has_gaps = ~seen.all(1)
-            counts[has_gaps] = seen[has_gaps] @ by_row
-            yield _Products(total, by_fold, counts)
-
-    def _bases(self) -> Array:
-        """For each fold, the design on the other folds made orthonormal: (folds, rows, terms)."""
-        bases = np.zeros((len(self.folds), *self.design.shape))
-        for own, fold in zip(bases, self.folds, strict=True):
-            others = self.design.copy()
-            others[fold] = 0
-            basis = orthonormal(others)
-            own[:, : basis.shape[1]] = basis
-        return bases
+        has_gaps = gaps[self.groups[:, 0]].any(1)
+        on_terms = self.refits.by_block(residuals, self.refits.terms)
+        for targets in _in_batches(np.flatnonzero(~has_gaps)):
+            yield targets, self._without_gaps(residuals, on_terms, self.groups[targets])
+        for targets in _in_batches(np.flatnonzero(has_gaps)):
+            groups = self.groups[targets]
+            yield targets, self._with_gaps(residuals, groups, ~gaps[groups[:, 0]])
 
 
-def _borrowed(residuals: Array, on_bases: Array, bases: Array, groups: Array, seen: Array) -> Array:
-    """What the other folds hold of each fold, through the cycle or trend fitted to them all.
-
-    It is the products of the other folds' projection on their own part of the design. `on_bases`,
-    (folds, cells, terms), has those projections over all rows, which serve targets without gaps.
-    """
-    projected = on_bases[:, groups].swapaxes(0, 1)
-    for target in np.flatnonzero(~seen.all(1)):
-        projected[target] = (residuals[groups[target]] * seen[target]) @ bases
-    return projected @ projected.swapaxes(2, 3)
+def _in_batches(targets: Array) -> Iterable[Array]:
+    return (targets[start : start + _TARGETS] for start in range(0, len(targets), _TARGETS))
 
 
 def _solve(products: Array, ridge: Array) -> Array:
@@ -163,10 +146,11 @@ def _solve(products: Array, ridge: Array) -> Array:
     return np.linalg.solve(matrix, products[..., 1:, :1])[..., 0]
 
 
-def _regress(products: _Products, penalty: float) -> Regressions:
-    """c from all the rows, and each fold's errors under the c of the others."""
-    total, by_fold, counts = products
-    count = counts.sum(1, keepdims=True)
+def _regress(products: Refitted, penalty: float) -> Regressions:
+    """c from all the rows, and each fold's errors under the c of its training rows."""
+    total = products.training[:, 0]
+    dof = products.dof[:, :1]
+    count = np.maximum(dof, LEAST_DOF)
     variances = np.maximum(np.einsum("ijj->ij", total) / count, LEAST_NOISE)
     of_target = variances[:, :1]
     of_neighbours = variances[:, 1:]
@@ -178,16 +162,24 @@ def _regress(products: _Products, penalty: float) -> Regressions:
         coefficients = _solve(total, ridge)
         squares = total[:, 0, 0] - (coefficients * total[:, 0, 1:]).sum(1)
         left = np.maximum(squares[:, None] / count, 0)
-    from_others = _solve(total[:, None] - by_fold, ridge[:, None])
-    contrast = np.concatenate([np.full((*from_others.shape[:2], 1), -1.0), from_others], axis=2)
-    errors = np.einsum("ijk,ijk->ij", contrast, np.einsum("ijkl,ijl->ijk", by_fold, contrast))
-    errors = np.maximum(errors, LEAST_NOISE * of_target * counts)
-    return Regressions(coefficients, errors, by_fold[..., 0, 0], counts)
+    trained = _solve(products.training[:, 1:], ridge[:, None])
+    contrast = np.concatenate([np.full((*trained.shape[:2], 1), -1.0), trained], axis=2)
+    held_out = products.held_out
+    errors = np.einsum("ijk,ijk->ij", contrast, np.einsum("ijkl,ijl->ijk", held_out, contrast))
+    least = LEAST_NOISE * of_target * products.counts
+    return Regressions(
+        coefficients=coefficients,
+        errors=np.maximum(errors, least),
+        squares=np.maximum(held_out[..., 0, 0], least),
+        counts=products.counts,
+        dof=dof,
+    )
 
 
 def regress_band(band: Band, penalties: Sequence[float], values: Array) -> Array:
     """For each target, its `Regressions` under each penalty, side by side."""
-    rows = []
-    for products in band.products(values):
-        rows.append(np.hstack([np.hstack(_regress(products, each)) for each in penalties]))
-    return np.vstack(rows)
+    width = Regressions.layout(band.groups.shape[1] - 1, len(band.refits.folds))["all"].stop
+    out = np.empty((len(band.groups), len(penalties) * width))
+    for targets, products in band.products(values):
+        out[targets] = np.hstack([np.hstack(_regress(products, each)) for each in penalties])
+    return out
