@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 
+import xrfactor
 from xrfactor._statistics.noise.refits import Refits
 
 
@@ -104,3 +105,29 @@ def test_correlated_noise_holds_when_it_keeps_fewer_directions_than_steps(cap, m
     monkeypatch.setattr(f"xrfactor._statistics.noise.correlated.{cap}", limit)
     model = data[:150].factor.fit(3, noise="correlated")
     assert_allclose(model.mahalanobis(data[150:]).mean() / 1000, 1, atol=0.05)
+
+
+@pytest.mark.parametrize("kind", ["events", "only an event", "months"])
+def test_auto_validates_when_each_fifth_holds_something_that_the_rest_lacks(kind):
+    data = smooth_months(np.random.default_rng(0), 60)
+    step = xr.DataArray(np.arange(60), {"time": data.time})
+    events = xr.Dataset({"early": 1.0 * (step == 4), "late": 1.0 * (step == 55)})
+    data += 100 * (events.early + events.late)  # would swamp the scores, if they counted
+    options = {"regressors": events}
+    if kind == "only an event":
+        data -= 100 * events.early
+        options = {"regressors": events[["late"]]}
+    if kind == "months":
+        data = data[~data.time.dt.month.isin([5, 8]) | (step == 4) | (step == 55)]
+        options = {"seasonal": True}
+    model = data.factor.fit(2, noise="auto", **options)
+    assert "local, chosen by validation" in repr(model)
+
+
+def test_auto_says_when_it_could_not_validate(tmp_path):
+    data = smooth_months(np.random.default_rng(0), 20)
+    with pytest.warns(UserWarning, match="could not compare the noise models"):
+        model = data.factor.fit(17, noise="auto")
+    model.save(tmp_path / "model.nc")
+    for each in (model, xrfactor.load(tmp_path / "model.nc")):
+        assert 'as "auto" could not validate' in repr(each)

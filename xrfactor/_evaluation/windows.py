@@ -152,7 +152,7 @@ def _predictive(fitted: Fitted, task: Task, experiment: Experiment) -> tuple[Pre
         return predictive, dynamics.is_explosive
     # The noise variances move a forecast only through gaps, and its correlations never do.
     has_gaps = fitted.prepared.observed.moments.gaps.any()
-    option = chosen_noise(fitted, experiment.geometry) if has_gaps else "diagonal"
+    option = chosen_noise(fitted, experiment.geometry).option if has_gaps else "diagonal"
     noise = fit_noise(option, fitted, experiment.geometry, variances_only=True)
     estimate = assemble(fitted, noise)
     model = forecaster(estimate, experiment.dynamics)

@@ -11,7 +11,6 @@ from xrfactor._labels.grid import Field
 from xrfactor._labels.state import State
 from xrfactor._labels.time.finding import time_coordinate
 from xrfactor._linalg.pairs import effective_sample_size
-from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.noise.registry import AUTO, noise_model
 from xrfactor._statistics.separation import is_last_mode_mixed
 from xrfactor._statistics.settings import noise_name
@@ -32,8 +31,19 @@ def _field(field: Field) -> str:
     return f"{name}({sizes})" + (f" in {field.units}" if field.units else "")
 
 
-def _is_diagonal(estimate: Estimate) -> bool:
-    return noise_model(estimate.noise).correlated is None
+def _noise(state: State) -> str:
+    estimate = state.estimate
+    parts = [estimate.noise]
+    if noise_model(estimate.noise).correlated is None:
+        n_groups = len(np.unique(estimate.noise_groups[estimate.noise_groups > 0]))
+        parts.append(f"{n_groups} group{'s' * (n_groups != 1)}")
+    if estimate.is_noise_validated:
+        parts.append("chosen by validation")
+    elif estimate.is_noise_validated is False:
+        parts.append('as "auto" could not validate')
+    elif noise_name(state.settings.noise) == AUTO:  # from an earlier file
+        parts.append('chosen by "auto"')
+    return ", ".join(parts)
 
 
 def _residual_facts(state: State) -> dict[str, str]:
@@ -99,7 +109,6 @@ def _facts(state: State) -> dict[str, str]:
     time = state.time
     sizes = ", ".join(f"{dim}: {size}" for dim, size in zip(time.dims, time.shape, strict=True))
     constant = int((estimate.valid & (estimate.scale == 0)).sum())
-    n_groups = len(np.unique(estimate.noise_groups[estimate.noise_groups > 0]))
     pairs = ", ".join(f"{len(estimate.timeline.lag(k))} at lag {k}" for k in settings.lags)
     blank = int((~estimate.timeline.present).sum())
     facts = {
@@ -115,9 +124,7 @@ def _facts(state: State) -> dict[str, str]:
         + ", standardized" * state.standardize
         + (f", {estimate.rotated.name}" if estimate.rotated else ""),
         "pairs": pairs,
-        "noise": estimate.noise
-        + f", {n_groups} group{'s' * (n_groups != 1)}" * _is_diagonal(estimate)
-        + ", chosen by validation" * (noise_name(settings.noise) == AUTO),
+        "noise": _noise(state),
         **_residual_facts(state),
         **_separation_facts(state),
         **({"advice": "; ".join(each)} if (each := advice(state)) else {}),

@@ -52,11 +52,18 @@ def estimate_model(task: Task, geometry: Geometry) -> Estimate:
 
 
 def _with_noise(fitted: Fitted, geometry: Geometry) -> Estimate:
-    noise = fit_noise(chosen_noise(fitted, geometry), fitted, geometry)
+    choice = chosen_noise(fitted, geometry)
+    noise = fit_noise(choice.option, fitted, geometry)
+    if choice.is_validated is False:
+        warn(
+            'noise="auto" could not compare the noise models, as four fifths of the record are too '
+            f'little for this fit. It took "{noise.name}". Use a longer record or fewer factors '
+            "and regressors, or name the noise model yourself."
+        )
     _warn_of_filling(fitted)
     estimate = assemble(fitted, noise)
     found = _residual_correlations(fitted, estimate, geometry.adjacent)
-    return replace(estimate, residual_correlations=found)
+    return replace(estimate, residual_correlations=found, is_noise_validated=choice.is_validated)
 
 
 def _warn_of_filling(fitted: Fitted) -> None:

@@ -21,6 +21,11 @@ _INVOLVED = 1e-3  # the least part that another term has in a collinear one, to 
 _CONSTANT = 1e-12  # a term's std over its mean, if it varies by rounding alone
 
 
+def varies(values: Array) -> Array:
+    """For each column of (rows, terms), whether it changes by more than rounding."""
+    return (np.abs(values - values[:1]) > _CONSTANT * np.abs(values)).any(0)
+
+
 class DesignMatrix(NamedTuple):
     """The terms at each row: the trend's powers, the cycles, and the user's series."""
 
@@ -40,9 +45,7 @@ class DesignMatrix(NamedTuple):
     def without_constant_series(self, present: Array) -> tuple["DesignMatrix", Array]:
         """Less those of the user's series that are constant on these rows, and the columns kept."""
         n_ours = self.degree + len(self.seasons) + len(self.waves)
-        values = self.values[present]
-        varies = (np.abs(values - values[:1]) > _CONSTANT * np.abs(values)).any(0)
-        kept = np.flatnonzero(varies | (np.arange(len(self.names)) < n_ours))
+        kept = np.flatnonzero(varies(self.values[present]) | (np.arange(len(self.names)) < n_ours))
         return self._replace(
             values=self.values[:, kept], names=[self.names[i] for i in kept.tolist()]
         ), kept

@@ -82,6 +82,7 @@ class Estimate:
     record_errors: RecordErrors | None = None
     std: Array | None = None  # (cells,): that std(y)
     next_eigenvalue: float | None = None  # a rough one, where `eigenvalues` end with the modes
+    is_noise_validated: bool | None = None  # under "auto" only; earlier files do not say
 
     @cached_property
     def valid(self) -> Array:

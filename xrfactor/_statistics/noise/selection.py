@@ -3,6 +3,9 @@
 The whole model is fitted without the last fifth of the record, and then without the first. Each
 candidate scores sum_t w[t] log N(y[t]; mean, Sigma) on the fifths that were left out. On a large
 grid, patches of cells stand for it.
+
+A season or an event may lie wholly within the fifth. Its steps are not scored, as the rest of the
+record says nothing of their mean.
 """
 
 from dataclasses import replace
@@ -15,7 +18,7 @@ from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.adjusted import normalised
 from xrfactor._passes.rows import Rows
 from xrfactor._passes.source import Source
-from xrfactor._statistics.design import DesignMatrix
+from xrfactor._statistics.design import DesignMatrix, varies
 from xrfactor._statistics.estimator import with_counts
 from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.fitting import prepare_and_fit, repeated_task
@@ -62,51 +65,82 @@ def _part(
     return source, design and design.of_rows(rows)
 
 
-def _refit(whole: Fitted, cells: Cells, steps: slice) -> Fitted:
+class _Training(NamedTuple):
+    """A fit to a part of the record."""
+
+    fitted: Fitted
+    columns: Array  # of the design matrix, that it has
+
+
+def _refit(whole: Fitted, cells: Cells, steps: slice) -> _Training:
     """The same numbers of modes from a part of the record, with its own mean and regression."""
     timeline = whole.timeline.window(steps)
     settings = with_counts(whole.settings, whole.directions.counts, whole.directions.per_axis)
     settings = replace(settings, missing="impute")  # dropped cells have the scale 0 already
     if cells.geometry.patches_of:  # they have no axes
         settings = replace(settings, axis_ranks=(), grid_shape=())
-    task = repeated_task(*_part(whole, cells, steps), timeline, cells.scale, settings)
-    return prepare_and_fit(task)
+    source, design = _part(whole, cells, steps)
+    columns = np.empty(0, int)
+    if design is not None:
+        design, columns = design.without_constant_series(timeline.present.ravel())
+    task = repeated_task(source, design if len(columns) else None, timeline, cells.scale, settings)
+    return _Training(prepare_and_fit(task), columns)
 
 
 def _held_out_rows(
-    whole: Fitted, cells: Cells, training: Fitted, steps: slice
+    whole: Fitted, cells: Cells, training: _Training, split: _Split
 ) -> tuple[Rows, Array]:
     """Evenly spaced held-out steps less the training part's regression, and their weights."""
     timeline = whole.timeline
-    p = cells.source.n_cells
-    n_rows = max(_SCORED_VALUES // p, _FEWEST_SCORED)
+    steps = split.held_out
+    n_rows = max(_SCORED_VALUES // cells.source.n_cells, _FEWEST_SCORED)
     stride = max(1, timeline.present[:, steps].size // n_rows)
     source, design = _part(whole, cells, steps, stride)
     matrix = source.load()
-    if design and (regression := training.prepared.regression):
-        matrix -= regression.at(design.values)
-    weights = timeline.row_weights.reshape(timeline.present.shape)[:, steps][:, ::stride]
-    return Rows.of_matrix(matrix), weights.ravel()
+    weights = timeline.row_weights.reshape(timeline.present.shape)[:, steps][:, ::stride].ravel()
+    if regression := training.fitted.prepared.regression:
+        assert design is not None
+        matrix -= regression.at(design.values[:, training.columns])
+    if design and (of_training := _part(whole, cells, split.training)[1]):
+        seen = of_training.values[training.fitted.timeline.present.ravel()]
+        never_varied = ~varies(seen)
+        is_like_training = np.isclose(design.values[:, never_varied], seen[0, never_varied], atol=0)
+        weights = weights * is_like_training.all(1)
+    return Rows.of_matrix(matrix), weights
 
 
-def chosen_noise(fitted: Fitted, geometry: Geometry) -> NoiseOption:
-    """The fit's own option, or for "auto" the name of the likeliest candidate."""
+def _log_likelihoods(whole: Fitted, cells: Cells, split: _Split) -> Array | None:
+    """Of each candidate; None if the split leaves nothing to fit, or nothing to score."""
+    try:
+        training = _refit(whole, cells, split.training)
+    except ValueError:  # too short for the factors or the lags, or nothing varies in it
+        return None
+    rows, weights = _held_out_rows(whole, cells, training, split)
+    if not weights.any():
+        return None
+    panel = training.fitted.panel
+    found = np.empty(len(CANDIDATES))
+    for i, name in enumerate(CANDIDATES):
+        covariance = fit_noise(name, training.fitted, cells.geometry).covariance
+        scores = covariance.masked(panel.active).score(rows, panel.moments.mean)
+        found[i] = np.nansum(scores.log_density * weights)
+    return found
+
+
+class NoiseChoice(NamedTuple):
+    """The noise model to fit."""
+
+    option: NoiseOption
+    is_validated: bool | None  # None unless "auto" was asked for
+
+
+def chosen_noise(fitted: Fitted, geometry: Geometry) -> NoiseChoice:
+    """The fit's own option; for "auto" the likeliest candidate, or the first if none was scored."""
     if noise_name(fitted.settings.noise) != AUTO:
-        return fitted.settings.noise
-    log_likelihoods = np.zeros(len(CANDIDATES))
+        return NoiseChoice(fitted.settings.noise, None)
     cells = cells_to_choose_on(fitted, geometry)
-    for split in _splits(fitted.timeline):
-        try:
-            training = _refit(fitted, cells, split.training)
-        except ValueError:  # too short for the factors or the lags, or nothing varies in it
-            continue
-        if training.panel.data.n_regressors < fitted.panel.data.n_regressors:  # it lacks a season
-            continue
-        rows, weights = _held_out_rows(fitted, cells, training, split.held_out)
-        for i, name in enumerate(CANDIDATES):
-            covariance = fit_noise(name, training, cells.geometry).covariance
-            scores = covariance.masked(training.panel.active).score(
-                rows, training.panel.moments.mean
-            )
-            log_likelihoods[i] += np.nansum(scores.log_density * weights)
-    return CANDIDATES[int(np.argmax(log_likelihoods))]
+    by_split = [_log_likelihoods(fitted, cells, split) for split in _splits(fitted.timeline)]
+    scored = [each for each in by_split if each is not None]
+    if not scored:
+        return NoiseChoice(CANDIDATES[0], is_validated=False)
+    return NoiseChoice(CANDIDATES[int(np.argmax(np.sum(scored, axis=0)))], is_validated=True)
