@@ -8,14 +8,17 @@ import numpy as np
 from xrfactor._common import Array, warn
 from xrfactor._interface.applying import less_baseline
 from xrfactor._interface.matched import Matched, match, terms_along
+from xrfactor._labels.regressors import When
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import read_time_axis
 from xrfactor._passes.rows import Kernel
 from xrfactor._passes.runs import map_windows, windows
 from xrfactor._statistics.across_time.filling import AcrossTime, across_time
+from xrfactor._statistics.spread import by_cycle, knot_weights
 
 # An error can be asked for without the steps' times and regressors.
 WITHOUT_COEFFICIENTS = "These errors leave out those of the fitted trend, cycle and slopes."
+WITHOUT_SPREAD = "These errors are the average over the cycle."
 
 
 def _over_windows(matched: Matched, kernel: Kernel) -> list[Any]:
@@ -86,13 +89,35 @@ def _with_coefficient_errors(matched: Matched, variances: list[Any], regressors:
     ]
 
 
+def _with_spread(matched: Matched, variances: list[Any]) -> list[Any]:
+    """The variances times each cell's curve through the year, and through the day."""
+    state = matched.state
+    rows = matched.rows
+    if (curves := state.estimate.spread.solved.of_fills) is None:
+        return variances
+
+    def phases_at(when: When) -> Array:
+        return state.phases_at(when)[None]  # the same for all members
+
+    try:
+        phases = terms_along(state, matched.arrays[0], matched.lead, phases_at, matched.place)
+    except ValueError as refusal:
+        warn(f"{WITHOUT_SPREAD} {refusal}")
+        return variances
+    of_each_cycle = np.moveaxis(knot_weights(phases), -2, 0)
+    for weights, own in zip(of_each_cycle, by_cycle(curves), strict=True):
+        parts = zip(variances, rows.expand(rows.by_row(weights), own), strict=True)
+        variances = [each * spread for each, spread in parts]
+    return variances
+
+
 def fill_error(state: State, data: Any, regressors: Any, *, uses_time: bool) -> Any:
     matched = match(state, data)
     if uses_time:  # the autocorrelations are the anomalies'
         variances = _over_windows(less_baseline(state, data, regressors), AcrossTime.gap_variance)
     else:
         variances = state.estimate.covariance.gap_variance(matched.rows)
-    variances = _with_coefficient_errors(matched, variances, regressors)
+    variances = _with_coefficient_errors(matched, _with_spread(matched, variances), regressors)
     parts = zip(matched.rows.source.arrays, variances, strict=True)
     errors = [np.where(np.isnan(seen), np.sqrt(each), 0) for seen, each in parts]
     return matched.like_data(errors, "fill_error")

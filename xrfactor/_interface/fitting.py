@@ -10,6 +10,7 @@ import xarray as xr
 from xrfactor._interface.model import Data, FactorModel
 from xrfactor._interface.outliers import warn_of_outliers
 from xrfactor._labels.problem import pose
+from xrfactor._labels.regressors import when_of
 from xrfactor._labels.state import State
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._statistics.assembly import estimate_model
@@ -152,8 +153,11 @@ def fit(
         design_matrix=problem.design_matrix,
         inspect=inputs.inspect,
     )
+    phases = np.empty((0, 0))
+    if problem.baseline is not None:
+        phases = problem.baseline.phases(inputs.time, when_of(inputs.time))
     state = State(
-        estimate=estimate_model(task, problem.geometry),
+        estimate=estimate_model(task, problem.geometry, phases),
         grid=inputs.grid,
         time=inputs.time,
         settings=problem.settings,

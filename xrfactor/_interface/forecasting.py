@@ -1,6 +1,7 @@
 """Forecasts with their future dates."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 
 from xrfactor._arguments import flag, integer, one_of
 from xrfactor._common import Array, warn
-from xrfactor._interface.filling import WITHOUT_COEFFICIENTS
+from xrfactor._interface.filling import WITHOUT_COEFFICIENTS, WITHOUT_SPREAD
 from xrfactor._interface.recent import Recent, read_recent
 from xrfactor._labels.coords import coords_within
 from xrfactor._labels.options import MOST_STEPS, parse_dynamics, parse_tails
@@ -30,6 +31,7 @@ from xrfactor._statistics.forecast.recent import (
     recent_shocks,
 )
 from xrfactor._statistics.forecast.tails import path_scales
+from xrfactor._statistics.spread import spread_at
 
 BY_LEAD = "steps ahead"
 COVARIANCES = ("fitted", "recent")
@@ -147,6 +149,23 @@ class Forecast:
             return 0.0
         return error.variances() if error else 0.0
 
+    @cached_property
+    def _spread(self) -> Array | None:
+        """What each cell's errors are multiplied by at these times of the cycle, (steps, cells).
+
+        A running sum takes the root mean square over its steps.
+        """
+        if (curves := self.state.estimate.spread.solved.of_forecasts) is None:
+            return None
+        try:
+            variances = spread_at(curves, self.state.phases_at(self._when))
+        except ValueError as refusal:
+            warn(f"{WITHOUT_SPREAD} {refusal}")
+            return None
+        if self.request.cumulative:
+            variances = np.cumsum(variances, axis=0) / np.arange(1, len(variances) + 1)[:, None]
+        return np.sqrt(variances)
+
     def factors(self) -> xr.DataArray:
         return self.state.label_factors(
             self._shaped(self.predictive.factors()), self.time.dims, self.coords
@@ -160,6 +179,8 @@ class Forecast:
 
     def error(self) -> Any:
         error = np.sqrt(self.predictive.variances() + self._baseline_variances())
+        if self._spread is not None:
+            error = error * self._spread
         return self._label(error, "forecast_error", "standard error of the forecast")
 
     def last_mean(self) -> Array:
@@ -169,9 +190,11 @@ class Forecast:
     def last_covariance_times(self, vectors: Array) -> Array:
         """For running sums: the last one's error covariance times (cells, k), for each member."""
         noise = self.state.estimate.residual_noise
-        product = self.predictive.covariance_times(noise, vectors)
-        error = self._baseline_error()
-        return product + error.covariance_times(noise, vectors) if error else product
+        spread = 1.0 if self._spread is None else self._spread[-1, :, None]
+        product = self.predictive.covariance_times(noise, spread * vectors)
+        if error := self._baseline_error():
+            product = product + error.covariance_times(noise, spread * vectors)
+        return spread * product
 
     def paths(self, n_paths: Any, seed: Any, tails: Any) -> Any:
         tails = parse_tails(tails)
@@ -188,10 +211,13 @@ class Forecast:
         values = self.predictive.paths(noise, rng, n_paths)
         if error := self._baseline_error():
             error.add_to(values, noise, rng)
-        if tails is not None:
+        if tails is not None or self._spread is not None:
             mean = self.predictive.anomalies()
             values -= mean
-            values *= path_scales(tails, rng, n_paths)[:, None, None, None]
+            if tails is not None:
+                values *= path_scales(tails, rng, n_paths)[:, None, None, None]
+            if self._spread is not None:
+                values *= self._spread
             values += mean
         values += baseline  # NaN on masked cells
         path = state.grid.name("path")
@@ -254,7 +280,7 @@ def _parse_times(state: State, steps: Any, times: Any) -> tuple[int, Any]:
 
 
 def _shocks_of(chosen: Forecaster, recent: Recent) -> RecentShocks:
-    shocks = recent_shocks(chosen, recent.anomalies, recent.timeline)
+    shocks = recent_shocks(chosen, recent.anomalies, recent.timeline, recent.spread)
     if shocks.n_shocks < _FEW_SHOCKS:
         warn(
             f'covariance="recent" found only {shocks.n_shocks} shocks in the data, so it is '

@@ -204,6 +204,7 @@ class FactorModel(Generic[Data]):
         """The covariance matrix, ``(*space, *space_2)``, in the data's units.
 
         It is symmetric positive definite over the valid cells, and a dask array above 256 MiB.
+        With `seasonal` or `diurnal` it is the average over the cycle.
 
         Parameters
         ----------
@@ -319,6 +320,7 @@ class FactorModel(Generic[Data]):
         """The standard error of `fill`, with the same arguments; lazy on lazy input.
 
         It is 0 for observed values, and counts the error of the fitted trend, cycle and slopes.
+        With `seasonal` or `diurnal` it follows each cell's spread through the cycle.
         Across time, a part of it comes from seeded samples, and is good to about 15%.
         """
         uses_time = flag("across_time", across_time)
@@ -388,7 +390,8 @@ class FactorModel(Generic[Data]):
         """The standard error of `forecast`, with the same arguments.
 
         It counts the innovations, the noise, and the error of a fitted trend, cycle and slopes.
-        Only ``dynamics="field"`` adds the error of the dynamics themselves.
+        Only ``dynamics="field"`` adds the error of the dynamics themselves. With `seasonal` or
+        `diurnal` it follows each cell's spread through the cycle.
 
         Parameters
         ----------

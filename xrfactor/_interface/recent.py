@@ -21,6 +21,7 @@ from xrfactor._statistics.forecast.origin import (
     last_steps,
     start_from,
 )
+from xrfactor._statistics.spread import spread_at
 
 
 def _with_time_first(state: State, data: Any) -> tuple[Any, tuple[Any, ...]]:
@@ -39,6 +40,7 @@ class Recent(NamedTuple):
     time: TimeAxis
     timeline: Timeline
     anomalies: Array  # (members, steps, cells), with NaN in gaps and on masked cells
+    spread: Array  # (steps, cells or 1): the size of errors at those times, over the cycle's usual
 
     def origin(self, projector: Projector) -> Origin:
         start = start_from(projector, self.anomalies)
@@ -90,4 +92,7 @@ def read_recent(
     design = state.design_at(when, regressors, warns=False)[:, -count:]
     check_last_steps(state, anomalies[0] + estimate.mean, design[0], when, regressors)
     anomalies -= design @ estimate.slopes.T
-    return Recent(time, last.timeline(present.ravel()), anomalies)
+    spread = np.ones((count, 1))
+    if (curves := estimate.spread.solved.of_forecasts) is not None:
+        spread = np.sqrt(spread_at(curves, state.phases_at(when)[-count:]))
+    return Recent(time, last.timeline(present.ravel()), anomalies, np.where(spread > 0, spread, 1))

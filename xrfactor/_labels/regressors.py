@@ -161,10 +161,18 @@ class Baseline:
         """(members or 1, steps, terms). The fit's own values serve where `regressors` has none."""
         return self._joined(time, when, self._series(time, when, regressors))
 
+    @property
+    def _cycles(self) -> list[Cycle | DailyCycle]:
+        return [each for each in (self.cycle, self.daily) if each.names]
+
+    def phases(self, time: TimeAxis, when: When) -> Array:
+        """Each step's place in the year and in the day, from 0 to 1: (steps, cycles removed)."""
+        found = [each.fraction(self._stamps(time, when)) for each in self._cycles]
+        return np.reshape(found, (len(found), when.size)).T
+
     def _joined(self, time: TimeAxis, when: When, series: Array) -> Array:
         parts = [self._clock(time, when)[:, None]] * self.trend if self.trend else []
-        cycles = [each for each in (self.cycle, self.daily) if each.names]
-        parts += [each.at(self._stamps(time, when)) for each in cycles]
+        parts += [each.at(self._stamps(time, when)) for each in self._cycles]
         parts = [np.broadcast_to(each, (len(series), *each.shape)) for each in parts]
         return np.concatenate([*parts, series], axis=-1)
 

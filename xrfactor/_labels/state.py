@@ -104,6 +104,11 @@ class State:
         regression = self.estimate.regression
         return regression.error_terms(values) if regression else np.ones((1, when.size, 1))
 
+    def phases_at(self, when: When) -> Array:
+        """Of a model with cycles: the steps' places in them, (steps, cycles)."""
+        assert self.baseline is not None
+        return self.baseline.phases(self.time, when)
+
     @property
     def n_factors(self) -> int:
         return self.estimate.loadings.shape[1]

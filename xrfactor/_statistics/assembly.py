@@ -22,6 +22,7 @@ from xrfactor._statistics.noise.registry import NoiseFit, fit_noise, noise_model
 from xrfactor._statistics.noise.selection import chosen_noise
 from xrfactor._statistics.residuals import Correlations, correlations
 from xrfactor._statistics.settings import Geometry
+from xrfactor._statistics.spread import spread_estimator
 from xrfactor._statistics.step_weights import decay
 
 
@@ -35,8 +36,11 @@ def _check_before_reading(task: Task) -> None:
         check_design(task.design_matrix)
 
 
-def estimate_model(task: Task, geometry: Geometry) -> Estimate:
-    """The model of a user's fit. Lazy data is read once, if there is room to keep it."""
+def estimate_model(task: Task, geometry: Geometry, phases: Array) -> Estimate:
+    """The model of a user's fit. Lazy data is read once, if there is room to keep it.
+
+    `phases` are the steps' places in the cycles that are removed, (steps, cycles).
+    """
     _check_before_reading(task)
     settings = task.settings
     source = task.data.source
@@ -46,12 +50,12 @@ def estimate_model(task: Task, geometry: Geometry) -> Estimate:
         fitted = prepare_and_fit(task)
         # A noise model may iterate too.
         with fitted.prepared.plan.threads(source), suppress(OverBudget):
-            return _with_noise(fitted, geometry)
+            return _with_noise(fitted, geometry, phases)
         direct = fitted.prepared.with_direct_solver()
-        return _with_noise(fit_prepared(direct, settings, for_forecasts=True), geometry)
+        return _with_noise(fit_prepared(direct, settings, for_forecasts=True), geometry, phases)
 
 
-def _with_noise(fitted: Fitted, geometry: Geometry) -> Estimate:
+def _with_noise(fitted: Fitted, geometry: Geometry, phases: Array) -> Estimate:
     choice = chosen_noise(fitted, geometry)
     noise = fit_noise(choice.option, fitted, geometry)
     if choice.is_validated is False:
@@ -61,9 +65,14 @@ def _with_noise(fitted: Fitted, geometry: Geometry) -> Estimate:
             "and regressors, or name the noise model yourself."
         )
     _warn_of_filling(fitted)
+    spread = spread_estimator(fitted, phases)
     estimate = assemble(fitted, noise)
-    found = _residual_correlations(fitted, estimate, geometry.adjacent)
-    return replace(estimate, residual_correlations=found, is_noise_validated=choice.is_validated)
+    return replace(
+        estimate,
+        residual_correlations=_residual_correlations(fitted, estimate, geometry.adjacent),
+        is_noise_validated=choice.is_validated,
+        spread=spread,
+    )
 
 
 def _warn_of_filling(fitted: Fitted) -> None:

@@ -22,6 +22,7 @@ from xrfactor._statistics.forecast.arx import Arx, ArxEstimator
 from xrfactor._statistics.forecast.autoregression import factor_covariance
 from xrfactor._statistics.forecast.origin import Origin, Projector, Start, origin_of
 from xrfactor._statistics.residuals import Correlations
+from xrfactor._statistics.spread import Spread, SpreadEstimator
 
 # The residuals' mean squared correlation, in models saved without it; on the cautious side.
 _ASSUMED_SQUARED_CORRELATION = 0.1
@@ -83,6 +84,7 @@ class Estimate:
     std: Array | None = None  # (cells,): that std(y)
     next_eigenvalue: float | None = None  # a rough one, where `eigenvalues` end with the modes
     is_noise_validated: bool | None = None  # under "auto" only; earlier files do not say
+    spread: SpreadEstimator | Spread = field(default_factory=Spread)
 
     @cached_property
     def valid(self) -> Array:

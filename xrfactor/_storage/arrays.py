@@ -161,6 +161,10 @@ def table(n_axes: int) -> list[StoredArray]:
             "error covariance of the baseline, from gaps", 2),
         row("record_variance", "record_errors.counted", cells, BY_CELL,
             "its part in the covariance's diagonal", 2),
+        row("forecast_spread", "spread.of_forecasts", ("knot", CELLS), BY_CELL,
+            "variance of forecasts through the cycle, over its mean", 0),
+        row("fill_spread", "spread.of_fills", ("knot", CELLS), BY_CELL,
+            "variance of fills through the cycle, over its mean", 0),
         row("regressors", "baseline.values", (*steps, "series"), SAME,
             "regressors", None, may_be_shared=True),
         row("recent_factors", "start.factors", recent, SAME,
@@ -203,6 +207,7 @@ def _records(state: State) -> dict[str, Any]:
         "limits": estimate.regression and estimate.regression.limits,
         "record_errors": estimate.record_errors,
         "baseline": state.baseline if state.baseline and state.baseline.regressors else None,
+        "spread": estimate.spread.solved,
         "start": estimate.start,
         "arx": estimate.arx and estimate.arx.solved,
     }

@@ -23,6 +23,7 @@ from xrfactor._statistics.forecast.arx import Arx
 from xrfactor._statistics.forecast.origin import Start
 from xrfactor._statistics.residuals import Correlations
 from xrfactor._statistics.settings import Settings
+from xrfactor._statistics.spread import Spread
 from xrfactor._storage import manifest as keys
 from xrfactor._storage.manifest import attributes, from_tuple
 
@@ -84,6 +85,7 @@ def _estimate(manifest: Manifest, arrays: Arrays, time: TimeAxis) -> Estimate:
         covariance=covariance_type(**arrays["covariance"], **arrays["vecchia"]),
         timeline=Timeline(bridge_holes=time.pairing == "calendar", **arrays["timeline"]),
         start=Start(**arrays["start"]),
+        spread=Spread(**arrays["spread"]),
         arx=_arx(manifest, arrays),
         residual_correlations=_residual_correlations(manifest),
         regression=_regression(manifest, arrays),

@@ -49,15 +49,19 @@ class Cycle:
         phase = 0.0 if 2 * k * self.months == 12 else self.phase
         return wave(2 * np.pi * k * (fraction + phase))
 
+    def _season(self, stamps: Stamps) -> Array:
+        return months_meant(stamps, straddle=self.straddles) % 12 // self.months
+
+    def fraction(self, stamps: Stamps) -> Array:
+        """Of the year that has passed at each stamp, or at the start of its season."""
+        return self._season(stamps) * self.months / 12 if self.months else stamps.year_fraction()
+
     def at(self, stamps: Stamps) -> Array:
         """(stamps, terms)."""
-        if not self.months:
-            fraction = stamps.year_fraction()
-        else:
-            season = months_meant(stamps, straddle=self.straddles) % 12 // self.months
-            fraction = season * self.months / 12
         if self.harmonics:
+            fraction = self.fraction(stamps)
             return np.column_stack([self._wave_at(*each, fraction) for each in self._waves])
+        season = self._season(stamps)
         if unknown := sorted(set(season.tolist()) - set(self.seasons)):
             raise ValueError(
                 f"The model saw no data in {', '.join(map(self._season_name, unknown))}, so it has "

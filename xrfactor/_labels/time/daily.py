@@ -35,6 +35,10 @@ class DailyCycle:
         waves = [f"daily {wave} {k}" for k in orders for wave in ("cos", "sin")]
         return [*map(_name, self.times), *waves]
 
+    def fraction(self, stamps: Stamps) -> Array:
+        """Of the day that has passed at each stamp."""
+        return _minute_of_day(stamps) / _MINUTES
+
     def at(self, stamps: Stamps) -> Array:
         """(stamps, terms)."""
         minute = _minute_of_day(stamps)

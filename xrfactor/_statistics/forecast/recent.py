@@ -72,7 +72,12 @@ class _MemberShocks(NamedTuple):
 
 
 def _shocks(
-    estimate: Estimate, transition: Transition, filled: Array, maps: Array, rows: Array
+    estimate: Estimate,
+    transition: Transition,
+    filled: Array,
+    maps: Array,
+    rows: Array,
+    spread: Array,
 ) -> tuple[Array, Array]:
     """The root and the lacking variance, from the one-step errors at the `rows`, newest first.
 
@@ -84,6 +89,7 @@ def _shocks(
     past = (filled @ transition.weights)[rows - lags[:, None]].swapaxes(1, 2)
     shocks = maps[rows] - transition.advance(filled[rows - 1].T, past)[0].T
     shocks[np.isnan(maps[rows - 1])] = np.nan
+    shocks /= spread[rows]
     weights = _WEIGHTS[: len(rows)] / _WEIGHTS[: len(rows)].sum()
     lacking = np.zeros(len(estimate.valid))
     if (np.isnan(shocks) & estimate.valid).any():
@@ -107,8 +113,13 @@ class RecentShocks(NamedTuple):
         return float(_WEIGHTS[: self.n_shocks].sum())
 
 
-def recent_shocks(forecaster: Forecaster, anomalies: Array, timeline: Timeline) -> RecentShocks:
-    """From the last steps' anomalies, (members, steps, cells). No shock reaches across a hole."""
+def recent_shocks(
+    forecaster: Forecaster, anomalies: Array, timeline: Timeline, spread: Array
+) -> RecentShocks:
+    """From the last steps' anomalies, (members, steps, cells). No shock reaches across a hole.
+
+    Each is divided by the `spread` at its time of the cycle, as the forecast will take its own.
+    """
     estimate, dynamics = forecaster
     transition = (
         dynamics if isinstance(dynamics, Transition) else _as_transition(estimate, dynamics)
@@ -121,8 +132,8 @@ def recent_shocks(forecaster: Forecaster, anomalies: Array, timeline: Timeline) 
         rows = rows[np.isfinite(maps[rows] - maps[rows - 1]).any(1)][::-1][:N_SHOCKS]
         filled = _filled(estimate.covariance, maps, estimate.valid)
         dropped = filled[-1] - estimate.patterns @ (filled[-1] @ estimate.factor_weights)
-        dropped *= isinstance(dynamics, Autoregression)
-        root, lacking = _shocks(estimate, transition, filled, maps, rows)
+        dropped *= isinstance(dynamics, Autoregression) / spread[-1]
+        root, lacking = _shocks(estimate, transition, filled, maps, rows, spread)
         by_member.append(_MemberShocks(root, lacking, dropped[:, None]))
     return RecentShocks(transition, by_member, min(each.root.shape[1] for each in by_member))
 
