@@ -10,6 +10,7 @@ from probes import counted
 from scipy import sparse
 from scipy.linalg import toeplitz
 from scipy.ndimage import gaussian_filter
+from scipy.signal import lfilter
 
 import xrfactor
 from xrfactor._statistics.across_time.chain import Persistence
@@ -146,3 +147,18 @@ def test_it_needs_a_time_dimension(case):
     model, clouded = case
     with pytest.raises(ValueError, match="across_time needs the dimension 'time'"):
         model.fill(clouded[0], across_time=True)
+
+
+@pytest.mark.parametrize("noise", ["grouped", pytest.param("local", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("phi", [0.95, 0.995])
+def test_a_slow_field_is_filled_nearly_as_well_as_can_be_and_says_so(phi, noise):
+    rng = np.random.default_rng(0)
+    series = lfilter([1], [1, -phi], rng.normal(size=(4000, 22)), axis=0)[1000:]
+    whole = xr.DataArray(series[:, :2] @ rng.uniform(-1, 1, (2, 20)) + series[:, 2:])
+    whole = whole.rename(dim_0="time").assign_coords(time=np.arange(3000))
+    given = whole.where(rng.random(whole.shape) > 0.15)[:600]
+    model = whole.factor.fit(2, noise=noise)
+    misses = (model.fill(given, across_time=True) - whole).where(given.isnull())
+    interpolated = given.interpolate_na("time")  # the best fill of a random walk
+    assert rms(misses) < 1.1 * rms((interpolated - whole).where(given.isnull()))
+    assert 0.8 < rms(misses / model.fill_error(given, across_time=True)) < 1.25

@@ -4,10 +4,12 @@ A model's covariance is that of y[t] = W s[t] + e[t]. Here each score s[j] is al
 and so is the noise e, with one autocorrelation for all cells. Each step keeps the covariance that
 it had, so with no autocorrelation the fill is that of each step alone.
 
-The autocorrelations are those of the window's own scores and noise, as each step alone gives them.
-A short window leans on the fit's.
+The autocorrelations are those of the window's own scores and noise. Both steps of a pair are split
+into these on the cells that they share. On other cells, the split would differ even if the field
+stood still, and a slow field would look fast. A short window leans on the fit's autocorrelations.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,24 +26,26 @@ from xrfactor._statistics.across_time.local import LocalPosterior, StepPosterior
 from xrfactor._statistics.estimate import Estimate
 
 _PRIOR_PAIRS = 3  # of steps, that the fit's autocorrelations count as
-_MOST_OF_SCORES = 0.98  # beyond it the fill hardly changes, and the equations grow stiff
-_MOST_OF_NOISE = 0.9  # the same
+_LARGEST = 0.9995  # autocorrelation; errors are then a fiftieth of the field's, and stay above 0
 _SAMPLES = 24  # which make the sampled part of a std good to 15%
 _WINDOW_VALUES = 2**24  # 128 MiB in each of a window's arrays
 _LONGEST_WINDOW = 128  # steps; the noise's correlations are a dense matrix of this size
 _SHORTEST_WINDOW = 16  # steps, however large the grid
-_LONGEST_MARGIN = 16  # steps on each side, over which the noise's memory falls to a fifth
+_LONGEST_MARGIN = 16  # steps on each side: a gap leans on the nearest values of its cell
 
 
-def _autocorrelation(series: Array, seen: Array, prior: Any) -> Array:
-    """Of each column, over the consecutive steps that are `seen`, shrunk to the `prior`."""
-    both = seen[1:] & seen[:-1]
-    later = series[1:] * both
-    earlier = series[:-1] * both
-    squares = (later**2 + earlier**2).sum(0) / 2
-    n_pairs = both.sum(0) * (squares > 0)
-    own = (later * earlier).sum(0) / np.where(squares > 0, squares, 1)
-    return (n_pairs * own + _PRIOR_PAIRS * prior) / (n_pairs + _PRIOR_PAIRS)
+def _autocorrelation(earlier: Array, later: Array, prior: Any) -> Array:
+    """From pairs of values, (pairs, ..., series): (series,), shrunk to the `prior`.
+
+    It is 2 sum a b / sum (a**2 + b**2). The two are averaged on Fisher's scale, arctanh, on which
+    a rough prior cannot spoil an autocorrelation near 1.
+    """
+    summed = tuple(range(later.ndim - 1))
+    squares = (later**2 + earlier**2).sum(summed)
+    own = 2 * (later * earlier).sum(summed) / np.where(squares > 0, squares, 1)
+    n_pairs = len(later) * (squares > 0)
+    own, prior = (np.arctanh(np.clip(each, -_LARGEST, _LARGEST)) for each in (own, prior))
+    return np.tanh((n_pairs * own + _PRIOR_PAIRS * prior) / (n_pairs + _PRIOR_PAIRS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,27 +87,47 @@ class AcrossTime:
     def _precision(self) -> Any:
         return sparse.csr_array(self._whitener.T @ self._whitener)
 
-    def _persistence(self, scores: Array, noise: Array, seen: Array) -> Persistence:
-        has_values = np.reshape(seen.any(1), (-1, 1))
-        of_scores = _autocorrelation(scores, has_values, self.fitted.of_scores)
-        of_cells = _autocorrelation(noise, seen, self.fitted.of_noise)
-        of_noise = np.average(of_cells, weights=seen.sum(0) + 1)
-        return Persistence(
-            np.clip(of_scores, -_MOST_OF_SCORES, _MOST_OF_SCORES),
-            float(np.clip(of_noise, -_MOST_OF_NOISE, _MOST_OF_NOISE)),
-        )
+    def _steps(self, seen: Array) -> StepPosteriors:
+        return StepPosteriors(self._whitener, self._precision, self._basis, seen)
 
-    def _posterior(self, values: Array, seen: Array) -> Posterior:
+    def _splitter(self, seen: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """From values to each step's own E[s], and its whitened E[e], given the cells `seen`."""
         basis = self._basis
         if isinstance(self.covariance, Vecchia):
-            steps = StepPosteriors(self._whitener, self._precision, basis, seen)
-            scores, noise = steps.split(values)
-            innovations = (self._whitener @ noise.T).T
-            return LocalPosterior(steps, self._persistence(scores, innovations, seen))
+            steps = self._steps(seen)
+
+            def with_local_noise(values: Array) -> tuple[Array, Array]:
+                scores, noise = steps.split(values * seen)
+                return scores, (self._whitener @ noise.T).T
+
+            return with_local_noise
         precisions = weighted_inners(basis, seen.astype(float)) + np.eye(basis.shape[1])
-        scores = np.linalg.solve(precisions, (values @ basis)[..., None])[..., 0]
-        persistence = self._persistence(scores, values - scores @ basis.T, seen)
-        return DiagonalPosterior(basis, seen, persistence)
+
+        def with_diagonal_noise(values: Array) -> tuple[Array, Array]:
+            scores = np.linalg.solve(precisions, ((values * seen) @ basis)[..., None])[..., 0]
+            return scores, (values - scores @ basis.T) * seen
+
+        return with_diagonal_noise
+
+    def _persistence(self, values: Array, seen: Array) -> Persistence:
+        shared = seen[1:] & seen[:-1]
+        pairs = np.flatnonzero(shared.any(1))
+        if not len(pairs):
+            return self.fitted
+        split = self._splitter(shared[pairs])
+        earlier_scores, earlier_noise = split(values[pairs])
+        later_scores, later_noise = split(values[pairs + 1])
+        of_scores = _autocorrelation(earlier_scores, later_scores, self.fitted.of_scores)
+        (of_noise,) = _autocorrelation(
+            earlier_noise[..., None], later_noise[..., None], self.fitted.of_noise
+        )
+        return Persistence(of_scores, float(of_noise))
+
+    def _posterior(self, values: Array, seen: Array) -> Posterior:
+        persistence = self._persistence(values, seen)
+        if isinstance(self.covariance, Vecchia):
+            return LocalPosterior(self._steps(seen), persistence)
+        return DiagonalPosterior(self._basis, seen, persistence)
 
     def _standardized(self, matrix: Array) -> tuple[Array, Array]:
         """The anomalies with zeros in their gaps, and where they were seen."""
@@ -142,5 +166,8 @@ def across_time(estimate: Estimate) -> AcrossTime:
     maps = estimate.covariance.root * estimate.scale[:, None]
     among_modes = ((np.linalg.qr(estimate.loadings)[0].T @ maps) ** 2).sum(0)
     share = among_modes / np.maximum((maps**2).sum(0), np.finfo(float).tiny)
-    fitted = Persistence(share * of_factors + (1 - share) * of_noise, of_noise)
+    of_scores = share * of_factors + (1 - share) * of_noise
+    fitted = Persistence(
+        of_scores.clip(-_LARGEST, _LARGEST), np.clip(of_noise, -_LARGEST, _LARGEST)
+    )
     return AcrossTime(estimate.covariance, estimate.mean, fitted)
