@@ -98,6 +98,14 @@ def hedges():
             row(name, direction, *(f"{each:.2f}" for each in ratios))
 
 
+def by_eofs(model, given):
+    """Each step's least-squares fit on the cells that it has."""
+    maps = np.nan_to_num(model.loadings.values.reshape(model.n_factors, -1).T)
+    rows = (given - model.mean).values.reshape(len(given), -1)
+    fitted = [maps @ np.linalg.lstsq(maps[y == y], y[y == y], rcond=None)[0] for y in rows]
+    return given.copy(data=np.reshape(fitted, given.shape)) + model.mean
+
+
 def filling():
     header("data", "10 EOFs", *NOISE, "90% intervals of auto cover")
     for name, data in fields():
@@ -106,7 +114,7 @@ def filling():
         hidden = truth.copy(data=np.random.default_rng(0).random(truth.shape) < 0.3)
         given, mean = truth.where(~hidden), data[:split].mean("time")
         models = [data[:split].factor.fit(noise=noise) for noise in NOISE]
-        fills = [data[:split].factor.fit(10, method="pca").reconstruct(given)]
+        fills = [by_eofs(data[:split].factor.fit(10, method="pca"), given)]
         fills += [model.fill(given) for model in models]
         errors = [float(((each - truth) ** 2).where(hidden).mean()) for each in (mean, *fills)]
         inside = abs(fills[-1] - truth) < 1.6449 * models[-1].fill_error(given)

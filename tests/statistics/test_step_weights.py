@@ -181,3 +181,15 @@ def test_a_duration_needs_dates_and_is_never_a_count(field):
         field.drop_vars("time").factor.fit(2, halflife="20D")
     with pytest.raises(ValueError, match="lags must be an integer"):
         field.factor.fit(2, lags=np.timedelta64(3, "D"))
+
+
+@pytest.mark.parametrize("n_steps", [48, 120])
+def test_a_bad_value_is_found_in_a_standardized_cell_however_large_its_baseline(n_steps):
+    time = pd.date_range("2000", periods=n_steps, freq="MS")
+    data = simulate.factor_model(n_steps, 200).data.assign_coords(time=time)
+    data[30, 9] += 500
+    baseline = 300 * np.cos(data.time.dt.month) + 0.2 * (data.time - data.time[0]).dt.days
+    options = {"seasonal": True, "trend": 1, "robust": True, "standardize": True}
+    plain, raised = ((data + size * baseline).factor.fit(3, **options) for size in (0, 1))
+    assert raised.to_dataset().weight[30] < 0.05
+    assert_allclose(raised.residuals(), plain.residuals(), atol=1e-6)

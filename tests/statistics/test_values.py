@@ -21,11 +21,43 @@ def test_drop_and_raise(field, solver):
         with_gaps(field, 0.5).factor.fit(2, missing="drop", solver=solver)
 
 
-def test_transform_is_least_squares_on_the_cells_that_are_there(field):
-    model, data = field.factor.fit(2), with_gaps(field, 0.3)
+def test_transform_is_least_squares_where_most_cells_are_there(field):
+    model, data = field.factor.fit(2), with_gaps(field, 0.08)
     a, y = naive.matrix(model.loadings, "mode").T, naive.matrix(data - model.mean)
     expected = [np.linalg.lstsq(a[row == row], row[row == row], rcond=None)[0] for row in y]
     assert_allclose(model.transform(data), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("chunks", [None, {"time": 30, "lat": 2}])
+def test_transform_is_as_good_as_the_conditional_mean_where_few_are(field, chunks):
+    """For x = A.T y, given the observed cells' part s of that sum, where the noise is white."""
+    model = field.factor.fit(3, noise="diagonal")
+    data = with_gaps(field, 0.7)
+    a = naive.matrix(model.loadings, "mode").T
+    covariance = naive.square(model.covariance())
+    expected = []
+    has_few = []
+    for y in naive.matrix(data - model.mean):
+        seen = a * (y == y)[:, None]
+        has_few.append(np.linalg.eigvalsh(seen.T @ seen)[0] < 0.25)
+        slopes = np.linalg.solve(seen.T @ covariance @ seen, seen.T @ covariance @ a)
+        expected.append(np.nan_to_num(y) @ a @ slopes)
+    found = model.transform(data.chunk(chunks) if chunks else data)
+    assert sum(has_few) > 40
+    true = model.factors.values
+    errors = [np.sqrt(np.mean((each - true)[has_few] ** 2)) for each in (found.values, expected)]
+    assert_allclose(*errors, rtol=0.03)
+
+
+def test_a_step_with_as_few_cells_as_factors_stays_in_the_datas_range():
+    rng = np.random.default_rng(0)
+    place = rng.uniform(size=(60, 2))
+    root = np.linalg.cholesky(np.exp(-2 * np.linalg.norm(place[:, None] - place, axis=2)))
+    data = xr.DataArray(rng.normal(size=(600, 60)) @ root.T, dims=("time", "station"))
+    model = data[:500].factor.fit(10, method="pca")
+    rebuilt = model.reconstruct(data[500:].where(rng.random((100, 60)).argsort(1) < 10))
+    assert abs(rebuilt).max() < abs(data).max()
+    assert ((rebuilt - data[500:]) ** 2).mean() < 0.5 * (data[500:] ** 2).mean()
 
 
 def test_autocovariance_with_gaps_uses_complete_pairs(field):

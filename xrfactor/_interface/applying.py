@@ -17,10 +17,10 @@ from xrfactor._labels.grid import Field
 from xrfactor._labels.ingest import bare_arrays
 from xrfactor._labels.quantities import without_quantities
 from xrfactor._labels.state import State
-from xrfactor._linalg.regression import least_squares
 from xrfactor._passes import chunks
 from xrfactor._passes.rowwise import expand_rows
 from xrfactor._passes.tiling import MERGED_TILE
+from xrfactor._statistics.forecast.origin import factors_of_rows
 
 LARGEST_EAGER_FIELD = 2**31  # bytes
 
@@ -51,24 +51,24 @@ def anomalies(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) ->
 def transform(
     state: State, data: xr.DataArray | xr.Dataset, regressors: Any, *, are_anomalies: bool
 ) -> xr.DataArray:
-    projection = state.estimate.projection
+    mean = state.estimate.mean
     if not are_anomalies:
         matched = less_baseline(state, data, regressors)
     elif regressors is None:
         matched = checked(match(state, data), None, None, are_anomalies=True)
-        projection = replace(projection, mean=0 * projection.mean)
+        mean = 0 * mean
     else:
         raise ValueError("With anomalies=True nothing is removed. Leave regressors out.")
     if state.mode in matched.lead:
         raise ValueError(f"The data has a dimension {state.mode!r}, as the factors do. Rename it.")
-    factors = matched.rows.reduce(projection, least_squares, state.n_factors)
+    factors = factors_of_rows(state.estimate.projector, matched.rows, mean)
     return state.label_factors(factors, matched.lead, matched.lead_coords)
 
 
 def _common_part(matched: Matched) -> list[Any]:
     """The factors times the patterns, for each variable."""
     state = matched.state
-    factors = matched.rows.reduce(state.estimate.projection, least_squares, state.n_factors)
+    factors = factors_of_rows(state.estimate.projector, matched.rows, state.estimate.mean)
     return matched.rows.expand(factors, state.estimate.patterns)
 
 

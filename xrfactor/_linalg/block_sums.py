@@ -35,12 +35,18 @@ def _sums(matrix: Array, blocks: Array, mean: Array) -> list[Array]:
     return [out.T]
 
 
-def sums_by_block(data: Adjusted, mean: Array, weights: Array, count: int) -> BlockSums:
-    """In up to `count` blocks of about equal weight. Blank rows have the weight 0."""
+def block_weights(weights: Array, count: int) -> Array:
+    """Each row's weight in up to `count` blocks of about equal weight, (rows, blocks)."""
     rows = np.flatnonzero(weights)
     spans = time_blocks(weights[rows], count)
-    blocks = np.zeros((data.n_rows, len(spans)))
+    blocks = np.zeros((len(weights), len(spans)))
     for i, span in enumerate(spans):
         blocks[rows[span], i] = weights[rows[span]]
+    return blocks
+
+
+def sums_by_block(data: Adjusted, mean: Array, weights: Array, count: int) -> BlockSums:
+    """In the blocks of `block_weights`. Blank rows have the weight 0."""
+    blocks = block_weights(weights, count)
     (by_power,) = Sweep(_sums, ["cell"], {"blocks": blocks}, {"mean": mean}).over(data)
     return BlockSums(*np.moveaxis(by_power, -1, 0))

@@ -1,6 +1,6 @@
-"""Least squares over the values that are there: of cells on series, and of rows on maps.
+"""Least squares of each cell on some series, over the values that it has.
 
-For cells, the model is y[t] = mean + d[t] @ slopes + e[t], with weights s[t] that sum to 1. The
+The model is y[t] = mean + d[t] @ slopes + e[t], with weights s[t] that sum to 1. The
 series d are centred and orthonormal under s. So a cell without gaps has slopes = sum s[t] d[t]
 y[t], and a cell with gaps solves its own normal equations.
 """
@@ -15,12 +15,10 @@ from xrfactor._linalg.moments import Moments
 from xrfactor._linalg.pairs import effective_sample_size
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.blocks import column_blocks, small_blocks
-from xrfactor._passes.rowwise import RowSums
 from xrfactor._passes.sweep import Sweep
 
 _CANCELLATION = 1e-13  # of a cell's variance: what subtracting the explained part leaves in float64
 _LEAST_INFORMATION = 0.5  # in values; with less, a slope's error would exceed the noise
-_SINGULAR = 1e-10  # a unit map that keeps no more squared length on the observed cells is lost
 
 
 class CellFits(NamedTuple):
@@ -124,6 +122,13 @@ def _with_gaps(matrix: Array, centre: Array, columns: Array, share: Array) -> li
     return [out]
 
 
+def residuals_of(values: Array, fitted_to: Array, columns: Array, share: Array) -> Array:
+    """The `values`, (rows, cells), less the regression of `fitted_to` on the columns (1, d)."""
+    centre = np.nan_to_num(fitted_to).sum(0) / np.maximum(np.isfinite(fitted_to).sum(0), 1)
+    (out,) = _with_gaps(fitted_to, centre, columns, share)
+    return values - centre - columns @ out[:, : columns.shape[1]].T
+
+
 def regress_cells(
     data: Adjusted, raw: Moments, centre: Array, columns: Array, weights: Array
 ) -> CellFits:
@@ -150,16 +155,3 @@ def regress_cells(
     is_flat &= (raw.gaps == 0) | ~raw.varies | (raw.count > out[:, at["n_fitted"]].ravel() + 1)
     seen_share = out[:, at["seen_share"]].ravel()
     return CellFits(mean, out[:, at["slopes"]], variance, is_flat, seen_share, n_values, n_spare)
-
-
-def least_squares(sums: RowSums, inner: Array) -> Array:
-    """(B.T B)^+ B.T z for each row z, over the cells that it has: (rows, maps).
-
-    `inner` is B.T B over all cells, for maps B of unit length.
-    """
-    out = np.linalg.solve(inner, sums.cross.T).T
-    for row, lost in sums.lost.items():
-        squares, eigenvectors = np.linalg.eigh(inner - lost)
-        kept = eigenvectors[:, squares > _SINGULAR]
-        out[row] = kept @ (sums.cross[row] @ kept / squares[squares > _SINGULAR])
-    return out

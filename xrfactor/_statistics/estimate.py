@@ -15,7 +15,6 @@ from xrfactor._common import Array
 from xrfactor._covariance.protocol import Covariance
 from xrfactor._covariance.residual_noise import ResidualNoise
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._passes.rowwise import RowRegression
 from xrfactor._statistics.design import Regression
 from xrfactor._statistics.estimator import PerAxis
 from xrfactor._statistics.forecast.arx import Arx, ArxEstimator
@@ -118,10 +117,6 @@ class Estimate:
         noise = np.mean((self.noise_variance * self.scale**2)[active])
         growth = np.log(self.factor_variance / noise) / np.log(max(active.sum(), 2))
         return np.clip(1 - growth, 0, 1)
-
-    @property
-    def projection(self) -> RowRegression:
-        return RowRegression(self.mean, self.scale, self.loadings)
 
     @property
     def factor_weights(self) -> Array:

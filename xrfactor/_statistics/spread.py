@@ -23,7 +23,8 @@ import numpy as np
 from scipy.linalg import circulant
 
 from xrfactor._common import Array
-from xrfactor._linalg.pairs import effective_sample_size, time_blocks
+from xrfactor._linalg.block_sums import block_weights
+from xrfactor._linalg.pairs import effective_sample_size
 from xrfactor._linalg.weighted_squares import WeightedSquares, weighted_squares
 from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.forecast.arx import evenly_spread
@@ -144,9 +145,7 @@ def spread_estimator(fitted: Fitted, phases: Array) -> SpreadEstimator | Spread:
     n_terms = len(design.seasons) + len(design.waves)
     if effective_sample_size(panel.weights) < _FEWEST_PER_TERM * n_terms:
         return Spread()
-    halves = np.zeros((panel.data.n_rows, 2))
-    for half, rows in zip(halves.T, time_blocks(panel.weights, 2), strict=False):
-        half[rows] = panel.weights[rows]
+    halves = block_weights(panel.weights, 2)
     at_knots = np.tile(knot_weights(phases), (len(fitted.timeline.present), 1, 1))
     weights = (at_knots[:, :, None] * halves[:, None, :, None]).reshape(len(halves), -1)
     observed = fitted.prepared.observed.moments

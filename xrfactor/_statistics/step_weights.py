@@ -8,12 +8,12 @@ import numpy as np
 from scipy.special import chdtri
 
 from xrfactor._common import Array, warn
-from xrfactor._linalg.block_sums import sums_by_block
+from xrfactor._linalg.block_sums import block_weights
 from xrfactor._linalg.moments import Moments, Scaling
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._linalg.regression import CellFits, regress_cells
+from xrfactor._linalg.regression import CellFits, regress_cells, residuals_of
 from xrfactor._passes.adjusted import Adjusted
-from xrfactor._passes.blocks import small_blocks
+from xrfactor._passes.blocks import column_blocks, small_blocks
 from xrfactor._passes.sweep import Sweep
 from xrfactor._statistics.design import Basis, DesignMatrix
 
@@ -25,6 +25,7 @@ _SAME_SIZE_DIGITS = 9  # of the log size, to which repeated steps agree despite 
 _TOO_MANY_OUTLIERS = 0.25  # beyond this share, the large steps are the data and not its errors
 _BLOCKS = 9  # of time: two may be spoilt, and most remain
 _SPOILT = 100  # times the third largest block's variance: ten times its std is no volatile spell
+_SUSPECT = 3  # the same before the second regression: the first spreads a bad value over the blocks
 _ROUND_OFF = 1e-14  # of a mean square: what is left of a constant block
 _TINY = 1e-150  # its square is still a float
 
@@ -87,21 +88,53 @@ def _robust_weights(
     return np.maximum(limit / np.maximum(q, limit), _TINY)
 
 
-def _unspoilt_variances(data: Adjusted, raw: Moments) -> Array:
-    """A cell's variance without its one or two spoilt blocks of time; infinite if it has none.
+def _by_block(residuals: Array, blocks: Array) -> tuple[Array, Array, Array]:
+    """Each cell's count, sum and sum of squares in each block, (cells, blocks)."""
+    known = np.nan_to_num(residuals).T
+    return np.isfinite(residuals).T @ blocks, known @ blocks, known**2 @ blocks
 
-    A bad value would hide behind the standard deviation that it has itself inflated.
+
+def _variances(counts: Array, sums: Array, squares: Array) -> Array:
+    counts = np.maximum(counts, 1)
+    return squares / counts - (sums / counts) ** 2
+
+
+def _unspoilt_variances(matrix: Array, columns: Array, blocks: Array) -> list[Array]:
+    """A cell's residual variance without its one or two spoilt blocks; infinite if it has none.
+
+    A bad value would hide behind the standard deviation that it has itself inflated. It spoils the
+    regression on the `columns` too, so that is fitted again without the two liveliest blocks.
     """
-    centre = np.nan_to_num(np.clip(0, raw.lowest, raw.highest))  # the mean is spoilt too
-    counts, sums, squares = sums_by_block(data, centre, raw.present.astype(float), _BLOCKS)
-    counts_or_one = np.maximum(counts, 1)
-    within = squares / counts_or_one - (sums / counts_or_one) ** 2
-    third_largest = np.sort(within, axis=1)[:, -3:][:, :1]
-    is_kept = within <= _SPOILT * third_largest
-    count = np.maximum((counts * is_kept).sum(1), 1)
-    variance = (squares * is_kept).sum(1) / count - ((sums * is_kept).sum(1) / count) ** 2
-    has_calm_blocks = third_largest[:, 0] > _ROUND_OFF * (squares * is_kept).sum(1) / count
-    return np.where(has_calm_blocks & ~is_kept.all(1), variance, np.inf)
+    share = blocks.sum(1) / blocks.sum()
+    out = np.full(matrix.shape[1], np.inf)
+    for cells in column_blocks(matrix):
+        values = matrix[:, cells].astype(float)
+        within = _variances(*_by_block(residuals_of(values, values, columns, share), blocks))
+        third_largest = np.sort(within, axis=1)[:, -3:][:, :1]
+        suspects = np.flatnonzero((within > _SUSPECT * third_largest).any(1))
+        if not len(suspects):
+            continue
+        values = values[:, suspects]
+        is_lively = blocks @ (within > third_largest)[suspects].T > 0
+        calm = np.where(is_lively, np.nan, values)
+        counts, sums, squares = _by_block(residuals_of(values, calm, columns, share), blocks)
+        within = _variances(counts, sums, squares)
+        third_largest = np.sort(within, axis=1)[:, -3:][:, :1]
+        is_kept = within <= _SPOILT * third_largest
+        variance = _variances(*((each * is_kept).sum(1) for each in (counts, sums, squares)))
+        has_calm_blocks = third_largest[:, 0] > _ROUND_OFF * np.nanmean(calm**2, axis=0)
+        out[cells][suspects] = np.where(has_calm_blocks & ~is_kept.all(1), variance, np.inf)
+    return [out]
+
+
+def _robust_units(data: Adjusted, raw: Moments, design: DesignMatrix) -> Array:
+    """`_unspoilt_variances` of every cell, in one pass."""
+    weights = raw.present.astype(float)
+    by_row = {
+        "columns": np.column_stack([np.ones(data.n_rows), Basis(design, weights).columns]),
+        "blocks": block_weights(weights, _BLOCKS),
+    }
+    return Sweep(_unspoilt_variances, ["cell"], by_row).over(data, "columns")[0]
 
 
 def settled_robust_weights(
@@ -110,7 +143,7 @@ def settled_robust_weights(
     """robust[t], and each cell's mean under nearly those weights."""
     robust = np.ones(data.n_rows)
     mean = raw.mean
-    unspoilt = _unspoilt_variances(data, raw) if scaling.standardize else np.inf
+    unspoilt = _robust_units(data, raw, design) if scaling.standardize else np.inf
     for _ in range(_MOST_ROUNDS):
         basis = Basis(design, by_age * robust)
         fits = regress_cells(data, raw, mean, basis.columns, by_age * robust)

@@ -60,7 +60,7 @@ def _updated(model: Projector, state: _FieldState, values: Array) -> _FieldState
     if not gaps.any():
         return _FieldState(mean[:, None], state.past, state.root[:, :0], 0 * state.variance)
     seen = np.isfinite(values) & (state.variance > 0)
-    weighted = state.root[seen].T / (state.variance[seen] * model.design_effect(gaps))
+    weighted = state.root[seen].T / (state.variance[seen] * model.design_effect(gaps.sum()))
     covariance = np.linalg.inv(np.eye(len(weighted)) + weighted @ state.root[seen])
     root = state.root * gaps[:, None]
     mean += root @ (covariance @ (weighted @ (values - state.mean[:, 0])[seen]))

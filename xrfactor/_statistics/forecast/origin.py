@@ -6,7 +6,8 @@ only the observed cells' part s of that sum is known, and x gets its mean and co
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +15,13 @@ from xrfactor._common import Array
 from xrfactor._linalg.dense import scaled_inverse
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.panel import Panel
+from xrfactor._passes.rows import Rows
+from xrfactor._passes.rowwise import RowRegression, RowSums
 from xrfactor._statistics.fitted import Fitted
 
 RECENT_STEPS = 32  # well beyond the default's highest order, 12, so that a filter can settle
 MOST_DOUBLINGS = 4  # of those steps, where most are blank
+_MOST_LOST = 0.75  # of any pattern's squared length: least squares then errs twice as much
 
 
 class Projector(NamedTuple):
@@ -30,13 +34,14 @@ class Projector(NamedTuple):
     covariance: Array  # of the factors
     squared_correlation: float  # the residuals' mean one, between cells
 
-    def design_effect(self, gaps: Array) -> float:
+    def design_effect(self, n_gaps: int) -> float:
         """How many values count as one, if the gaps or the other cells lie in one patch.
 
         It is 1 + (p - 1) rho**2, as for a cluster sample (Kish 1965), but at most the patch's size.
         """
-        patch = 1 + self.squared_correlation * (self.valid.sum() - 1)
-        return float(max(min(patch, gaps.sum(), (self.valid & ~gaps).sum()), 1))
+        p = int(self.valid.sum())
+        patch = 1 + self.squared_correlation * (p - 1)
+        return float(max(min(patch, n_gaps, p - n_gaps), 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +87,12 @@ def last_steps(load: Callable[[int], Array], n_steps: int, count: int = RECENT_S
 
 
 def _through_gaps(
-    model: Projector, seen: Array, gaps: Array, noise_in_all: Array
+    model: Projector,
+    seen: Array,
+    lost: Array,
+    noise_in_gaps: Array,
+    noise_in_all: Array,
+    n_gaps: int,
 ) -> tuple[Array, Array]:
     """The mean and covariance of x, given that the observed cells' part of it is s = `seen`.
 
@@ -90,17 +100,13 @@ def _through_gaps(
 
         R = H N[g] H.T + (I - H) (N - N[g]) (I - H).T,      N[g] = W[g].T diag(noise[g]) W[g].
 
-    `noise_in_all` is N. The rest is a Kalman update from x ~ N(0, C), with R times the design
-    effect.
+    `lost` is I - H, and the two noises are N[g] and N. The rest is a Kalman update from
+    x ~ N(0, C), with R times the design effect.
     """
-    cells = np.flatnonzero(gaps)
-    weights = model.weights.take(cells, axis=0)
-    lost = weights.T @ model.patterns.take(cells, axis=0)
     kept = np.eye(len(lost)) - lost
-    noise_in_gaps = weights.T @ (weights * model.noise[cells, None])
     noise = kept @ noise_in_gaps @ kept.T + lost @ (noise_in_all - noise_in_gaps) @ lost.T
     cross = model.covariance @ kept.T
-    gain = cross @ scaled_inverse(kept @ cross + model.design_effect(gaps) * noise)
+    gain = cross @ scaled_inverse(kept @ cross + model.design_effect(n_gaps) * noise)
     error = model.covariance - gain @ cross.T
     return gain @ seen, (error + error.T) / 2
 
@@ -130,9 +136,50 @@ def factors_through_gaps(model: Projector, anomalies: Array) -> Start:
     noise_in_all = (model.weights.T * model.noise) @ model.weights
     is_uncertain = present & (gaps & model.weights.any(1)).any(2)
     for row in zip(*np.nonzero(is_uncertain), strict=True):
-        factors[row], errors[row] = _through_gaps(model, factors[row], gaps[row], noise_in_all)
+        cells = np.flatnonzero(gaps[row])
+        weights = model.weights.take(cells, axis=0)
+        lost = weights.T @ model.patterns.take(cells, axis=0)
+        noise_in_gaps = weights.T @ (weights * model.noise[cells, None])
+        factors[row], errors[row] = _through_gaps(
+            model, factors[row], lost, noise_in_gaps, noise_in_all, len(cells)
+        )
     factors[~present] = np.nan
     return Start(factors, errors if errors.any() else None)
+
+
+def _factors_from_sums(model: Projector, n_used: int, sums: RowSums, inner: Array) -> Array:
+    """(rows, modes), from the rows' sums on the maps of `factors_of_rows`."""
+    r = len(model.covariance)
+    weights, patterns, noise_root = (slice(k * r, (k + 1) * r) for k in range(3))
+    factors = sums.cross[:, weights].copy()
+    for row, in_gaps in sums.lost.items():
+        lost = in_gaps[weights, patterns]
+        if np.linalg.eigvals(lost).real.max(initial=0) <= _MOST_LOST:
+            factors[row] = np.linalg.solve(np.eye(r) - lost, factors[row])
+            continue
+        factors[row], _ = _through_gaps(
+            model,
+            seen=factors[row],
+            lost=lost,
+            noise_in_gaps=in_gaps[noise_root, noise_root],
+            noise_in_all=inner[noise_root, noise_root],
+            n_gaps=n_used - sums.count[row],
+        )
+    return factors
+
+
+def factors_of_rows(model: Projector, rows: Rows, mean: Array) -> Any:
+    """The factors of any data, (*lead, modes); lazy on lazy rows.
+
+    A row whose cells determine them well gets them by least squares, inv(H) s. Any other row gets
+    the mean of `_through_gaps`. Both need only products of W, P and sqrt(noise) W over the gaps.
+    """
+    is_used = np.asarray(model.weights.any(1)) if model.weights.size else model.valid
+    maps = np.hstack([model.weights, model.patterns, model.weights * np.sqrt(model.noise)[:, None]])
+    no_maps = model._replace(weights=np.empty(0), patterns=np.empty(0), noise=np.empty(0))
+    finish = partial(_factors_from_sums, no_maps, int(is_used.sum()))
+    regression = RowRegression(mean, is_used.astype(float), maps * is_used[:, None])
+    return rows.reduce(regression, finish, len(model.covariance))
 
 
 def start_from(model: Projector, anomalies: Array) -> Start:
