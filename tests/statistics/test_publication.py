@@ -2,10 +2,12 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import xrfactor
 from xrfactor import simulate
@@ -94,6 +96,30 @@ def test_norths_error_bar_is_the_spread_of_an_eigenvalue_over_samples():
     spread = np.std([model.eigenvalues[0] for model in models])
     assert_allclose(np.mean([error_bars(each)[0] for each in models[:20]]), spread, rtol=0.2)
     assert not error_bars(simulate.factor_model(100, 10).data.factor.fit(2))
+
+
+@pytest.mark.parametrize(
+    ("layout", "between"), [("winters", 0), ("winters", 0.8), ("members", 0), ("members", 0.99)]
+)
+@pytest.mark.slow
+def test_norths_error_bar_on_short_runs(layout, between):
+    """Thirty runs of three steps. `between` is the correlation of winters, or within a member."""
+    rng = np.random.default_rng(0)
+    months = pd.date_range("1990-12", periods=360, freq="MS")
+    models = []
+    for _ in range(150):
+        if layout == "winters":
+            runs = lfilter([1], [1, -between], rng.normal(size=80))[50:] * np.sqrt(1 - between**2)
+            values = np.repeat(runs, 3) + 0.1 * rng.normal(size=90)
+            data = xr.DataArray(values, {"time": months[months.month.isin([12, 1, 2])]})
+            models.append(data.factor.fit(1, method="pca"))
+        else:
+            values = np.sqrt(between) * rng.normal(size=(30, 1))
+            values = values + np.sqrt(1 - between) * rng.normal(size=(30, 3))
+            data = xr.DataArray(values, dims=("member", "time"))
+            models.append(data.factor.fit(1, method="pca", member_dim="member"))
+    spread = np.std([model.eigenvalues[0] for model in models])
+    assert_allclose(np.mean([error_bars(each)[0] for each in models[:40]]), spread, rtol=0.25)
 
 
 def test_the_repr_says_when_the_last_mode_is_not_separated(solver, tmp_path):
