@@ -36,6 +36,7 @@ from xrfactor._statistics.tucker import refit_axes
 
 _FEWEST_BLOCKS = 8  # in a sample; with fewer, the samples hardly differ
 _LARGEST_RHO = 0.99  # keeps the block length of a random walk finite
+_SAME_VARIANCE = 0.01  # relative: far above what two solvers differ by
 
 
 class Resampling(NamedTuple):
@@ -142,6 +143,17 @@ def _matched(sample: _Sample, estimate: Estimate) -> tuple[Array, Array]:
     return loadings[:, matches] * signs, sample.eigenvalues[matches]
 
 
+def _require_same_data(fitted: Fitted, estimate: Estimate) -> None:
+    """Files can be written anew, and a few values can be changed unseen."""
+    weights = estimate.timeline.row_weights
+    then = weights @ (estimate.unrotated_factors**2).sum(1)
+    if not np.isclose((fitted.modes.factors**2).sum(), then, rtol=_SAME_VARIANCE, atol=0):
+        raise ValueError(
+            "The fitted data no longer gives the model's modes, so its values or files have "
+            "changed since the fit. Fit it again."
+        )
+
+
 def bootstrap(
     source: Source,
     estimate: Estimate,
@@ -163,6 +175,7 @@ def bootstrap(
     with read_once(settings.solver, source, workload(source, fixed)) as source:
         task = repeated_task(source, design_matrix, timeline, estimate.scale, settings)
         fitted = prepare_and_fit(task, estimator=fixed)
+        _require_same_data(fitted, estimate)
         samples = _samples(fitted, estimate, resampling)
     eigenvalues = np.ones(r) if estimate.per_axis else fitted.directions.values
     loading_squares = np.zeros((p, r))

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xrfactor._interface.model import Data, FactorModel
 from xrfactor._interface.outliers import warn_of_outliers
+from xrfactor._interface.training import fingerprint
 from xrfactor._labels.problem import pose
 from xrfactor._labels.regressors import when_of
 from xrfactor._labels.state import State
@@ -168,4 +169,6 @@ def fit(
     )
     if not inputs.complaints:
         warn_of_outliers(state)
-    return FactorModel(state, inputs.data.copy(deep=False), inputs.source)
+    return FactorModel(
+        state, inputs.data.copy(deep=False), inputs.source, fingerprint(inputs.source)
+    )

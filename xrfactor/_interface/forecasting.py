@@ -1,5 +1,6 @@
 """Forecasts with their future dates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -52,7 +53,7 @@ class Request(NamedTuple):
     regressors: Any
     cumulative: Any
     covariance: Any = "fitted"
-    training: Any = None  # the fitted data, if the model holds it
+    training: Callable[[], Any] = lambda: None  # gives the fitted data, if the model holds it
 
 
 def chosen_forecaster(state: State, request: Request) -> Forecaster:
@@ -293,7 +294,8 @@ def make_forecast(state: State, request: Request) -> Forecast:
     steps, times = _parse_times(state, request.steps, request.times)
     cumulative = flag("cumulative", request.cumulative)
     is_recent = one_of("covariance", request.covariance, COVARIANCES) == "recent"
-    if is_recent and request.data is None and request.training is None:
+    data = request.training() if is_recent and request.data is None else request.data
+    if is_recent and data is None:
         raise ValueError(
             'covariance="recent" needs the latest steps, and a loaded model holds no data. Pass '
             'the last 60 or more as data=, or use covariance="fitted".'
@@ -306,7 +308,6 @@ def make_forecast(state: State, request: Request) -> Forecast:
     require_memory(n_bytes, f"A forecast of {steps:,} steps of {p:,} cells", "Ask for fewer steps.")
     recent = None
     if is_recent:
-        data = request.training if request.data is None else request.data
         regressors = None if request.data is None else request.regressors
         n_wanted = max(N_SHOCKS + chosen.order + 1, chosen.n_read)
         recent = read_recent(state, data, regressors, n_wanted, steps)

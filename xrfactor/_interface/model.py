@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._arguments import flag
+from xrfactor._common import warn
 from xrfactor._covariance.entries import CellMatrix
 from xrfactor._interface import applying, display, filling
 from xrfactor._interface.forecasting import Forecast, Request, make_forecast
@@ -17,6 +18,7 @@ from xrfactor._interface.plots.model import ModelPlots
 from xrfactor._interface.resampling import bootstrap_intervals
 from xrfactor._interface.risk import risk
 from xrfactor._interface.signatures import options_of
+from xrfactor._interface.training import CHANGED, fingerprint
 from xrfactor._labels.coords import described, units_product
 from xrfactor._labels.ingest import arrays_in_memory, bare_arrays
 from xrfactor._labels.options import parse_modes, parse_rotation
@@ -34,6 +36,9 @@ Regressors: TypeAlias = xr.DataArray | xr.Dataset | None
 class FactorModel(Generic[Data]):
     """A fitted factor model, as returned by `fit` and `load`. It is immutable.
 
+    It refers to the fitted data, and holds no copy. If you change that data in place, the methods
+    that read it warn, and `bootstrap` refuses.
+
     Outputs over space are DataArrays for a fit to a DataArray, and Datasets for a fit to a
     Dataset. They are NaN on masked cells.
 
@@ -44,6 +49,7 @@ class FactorModel(Generic[Data]):
     _state: State
     _data: Any = None  # the caller's object, not a copy; a loaded model has none
     _source: Source | None = None
+    _fingerprint: int | None = None  # of that data, when it was fitted
 
     @property
     def n_factors(self) -> int:
@@ -262,7 +268,8 @@ class FactorModel(Generic[Data]):
         ----------
         data : DataArray or Dataset
             With the model's cells in any order, and any other dimensions. A step with gaps is
-            fitted by least squares on the cells that are there.
+            fitted by least squares on the cells that are there. If those hold under a quarter of
+            some pattern, it gets the factors' conditional mean instead.
         anomalies : bool
             The data is anomalies already, so no mean, trend or cycle is taken from it.
         """
@@ -293,7 +300,19 @@ class FactorModel(Generic[Data]):
     def _or_training(self, data: Data | None, method: str) -> Any:
         if data is None and self._data is None:
             raise ValueError(f"A loaded model holds no training data. Pass it: {method}(data).")
-        return self._data if data is None else data
+        return self._training() if data is None else data
+
+    @property
+    def _has_changed(self) -> bool:
+        if self._source is None or self._fingerprint is None:
+            return False
+        return fingerprint(self._source) != self._fingerprint
+
+    def _training(self) -> Any:
+        """The fitted data, if the model holds it."""
+        if self._has_changed:
+            warn(f"{CHANGED} This result is of the changed values. Pass the data that you mean.")
+        return self._data
 
     def fill(
         self, data: Data | None = None, *, regressors: Regressors = None, across_time: bool = False
@@ -382,7 +401,7 @@ class FactorModel(Generic[Data]):
 
     @options_of(forecast)
     def _forecast(self, steps: int, *, covariance: str = "fitted", **options: Any) -> Forecast:
-        request = Request(steps, **options, covariance=covariance, training=self._data)
+        request = Request(steps, **options, covariance=covariance, training=self._training)
         return make_forecast(self._state, request)
 
     @options_of(forecast)
@@ -511,7 +530,7 @@ class FactorModel(Generic[Data]):
             data=data,
             cumulative=True,
             covariance=covariance,
-            training=self._data,
+            training=self._training,
             **options,
         )
         return risk(self._state, positions, request, level, tails)
@@ -580,6 +599,8 @@ class FactorModel(Generic[Data]):
         """
         if self._source is None:
             raise ValueError("A loaded model holds no training data to resample. Fit it again.")
+        if self._has_changed:
+            raise ValueError(f"{CHANGED} Fit it again, and change only a copy.")
         source = replace(self._source, progress=Progress(None))
         return bootstrap_intervals(self._state, source, n_samples, level, block_length, seed)
 
