@@ -16,8 +16,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:Filled")
 def imputed(data, *args, **options):
     with pytest.warns(UserWarning, match=r"Filled [\d,]+ missing values") as caught:
         model = data.factor.fit(*args, **options)
-    assert len(caught) == 1
-    assert "converge" not in str(caught[0].message)
+    (message,) = (str(each.message) for each in caught if "too short" not in str(each.message))
+    assert "converge" not in message
     return model
 
 
@@ -91,6 +91,7 @@ def test_cells_with_short_records_do_not_take_over(ostia):
 
 
 @pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.filterwarnings("ignore:The record is too short")
 def test_cells_seen_in_one_season_stay_in_range(standardize):
     rng, angle = np.random.default_rng(1), np.arange(12)[:, None] * np.pi / 6
     values = rng.normal(15, 0.5, (12, 300)) + rng.normal(0, 3, 300) * np.cos(angle)

@@ -70,14 +70,16 @@ def _from_products(panel: Panel, modes: Expansion, slopes: Array) -> tuple[Array
     return sums, np.tile(panel.half_weights.sum(0), (len(squares), 1))
 
 
-def _topped_up(
+def _with_short_records_shrunk(
     sums: Array, count: Array, imputation: Imputation, dof_used: float
 ) -> tuple[Array, Array]:
-    """The sums and counts, (cells, ..., halves), with short records made good by the gap model.
+    """The sums and counts, (cells, ..., halves), so that sums / (counts - dof_used) becomes
 
-    Such a record borrowed most of its coefficients, and so used up less than `dof_used` of its
-    values. If few are left even so, or they have no weight, the gap model's noise makes up the
-    rest.
+        (RSS + m s0) / (count - own dof + m),       m = max(10 - (count - own dof), 0).
+
+    A short record borrowed most of its coefficients from the gap model's prior, and so its own dof
+    are fewer than a whole record's `dof_used`. If under ten values are to spare even so, m more
+    have the gap model's variance s0.
     """
     has_gaps = imputation.noise > 0
     borrowed = np.maximum(dof_used - imputation.dof_used, 0) * has_gaps
@@ -102,7 +104,7 @@ def residuals(panel: Panel, modes: Expansion, imputation: Imputation | None = No
         found = panel.residual_squares(imputation.observed, cells, modes.factors, slopes)
         sums[cells], count[cells] = found
         if imputation.slopes is not None:  # a plain mean uses up too little to matter
-            sums, count = _topped_up(
+            sums, count = _with_short_records_shrunk(
                 sums, count, imputation, panel.dof_used(modes.factors.shape[1])
             )
     projected = np.maximum(sums[:, _PROJECTED].sum(1), 0)

@@ -72,6 +72,15 @@ def largest_root(timeline: Timeline) -> float:
     return 1 - 0.5 / max(effective_sample_size(timeline.lag_one_pairs.weight), 1)
 
 
+def without_bias(rho: Array, n: float, degree: int = 0) -> Array:
+    """rho + (1 + 3 rho + q (1 + rho)) / n, for n steps less a trend of degree q.
+
+    The first part is the bias of a lag-1 autocorrelation about a mean (Kendall 1954). Each power of
+    time is as slow as the mean, and is taken to add the mean's own share of that.
+    """
+    return rho + (1 + 3 * rho + degree * (1 + rho)) / n
+
+
 def var_one(sums: FactorSums) -> Array:
     """F, (modes, modes), in the least-squares fit x[t] = F x[t - 1] + v[t]."""
     return sums.later_on_earlier @ scaled_inverse(sums.earlier)
@@ -107,7 +116,7 @@ def _candidates(
     prior_weight = shrinkage * sums.weight_sum
     data_weight = (1 - shrinkage) * sums.observed
     phi = np.clip((prior_weight * pooled + data_weight * own) / (prior_weight + data_weight), -1, 1)
-    phi += (1 + 3 * phi) / n_effective  # the bias of an AR(1) estimate (Kendall 1954)
+    phi = without_bias(phi, n_effective)
     with_random_walk = np.vstack([phi, np.ones(len(own))])
     return _Candidates(np.clip(with_random_walk, -limit, limit), of_later, of_earlier)
 

@@ -20,7 +20,7 @@ from xrfactor._covariance.residual_noise import ResidualNoise
 from xrfactor._linalg.dense import root_of, scaled_inverse, unpacked
 from xrfactor._linalg.pairs import effective_sample_size
 from xrfactor._statistics.coefficient_errors import CoefficientErrors
-from xrfactor._statistics.forecast.arx import largest_root
+from xrfactor._statistics.forecast.arx import largest_root, without_bias
 from xrfactor._statistics.forecast.autoregression import factor_covariance
 from xrfactor._statistics.forecast.origin import Start
 
@@ -51,16 +51,12 @@ class BaselineError:
         return sampling
 
     def _unbiased(self, rho: Array) -> Array:
-        """rho + (1 + 3 rho + q (1 + rho)) / n, for n steps less a trend of degree q.
-
-        The first part is the bias of a lag-1 autocorrelation about a mean (Kendall 1954). Each
-        power of time is as slow as the mean, and is taken to add the mean's own share of that.
-        """
+        """A lag-1 autocorrelation of the anomalies, less its bias, and within the largest root."""
         estimate = self.errors.estimate
         degree = estimate.regression.degree if estimate.regression else 0
         n = effective_sample_size(estimate.timeline.row_weights)
         limit = largest_root(estimate.timeline)
-        return np.clip(rho + (1 + 3 * rho + degree * (1 + rho)) / n, -limit, limit)
+        return np.clip(without_bias(rho, n, degree), -limit, limit)
 
     def _of_factors(self) -> Iterator[tuple[Array, Array]]:
         """For each whitened factor, its pattern and a root of its errors at the leads.

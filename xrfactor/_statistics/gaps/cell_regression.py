@@ -97,6 +97,20 @@ def _discount(moments: Array, cross: Array, n_known: int, drift: float) -> Array
     return np.linalg.inv(np.linalg.cholesky(inner + ridge)) @ with_known * np.sqrt(1 - 1 / drift)
 
 
+def _noise_variances(seen: Array, expected: Array, count: Array, prior: Prior) -> Array:
+    """Each cell's s, from its residuals' sum of squares, as `seen` and as `expected`.
+
+        s = (seen + (expected - seen) / design effect + m s0) / (count + m)
+
+    The residuals that are seen are those of E[b] @ E[u]. They are too small, as both were fitted to
+    them. The expectation over b and u makes up for that, but too much, as their covariances were
+    widened by the design effect. The prior's noise s0 counts as m values.
+    """
+    squares = seen + np.maximum(expected - seen, 0) / prior.design_effect
+    noise = (squares + _PRIOR_VALUES * prior.noise) / (count + _PRIOR_VALUES)
+    return np.maximum(noise, LEAST_NOISE)
+
+
 def regress(
     z: Array,
     gaps: Array,
@@ -110,52 +124,51 @@ def regress(
 ) -> CellPosterior:
     """Each cell on u, given guesses of its noise and spread. `z` is (rows, cells), zero in gaps.
 
-    With s the noise times the design effect, the prior's precision P = diag(1 / v) + T.T T / tau,
-    and weighted sums over a cell's own rows:
+    Let s be the noise times the design effect, and P = diag(1 / v) + T.T T / tau the prior's
+    precision. With M = sum E[u u.T] and c = sum z E[u], weighted and over a cell's own rows:
 
-        H = sum E[u u.T] + s P,     E[b] = inv(H) sum z E[u],       cov(b) = s inv(H).
+        E[b] = inv(M + s P) c,          cov(b) = s inv(M + s P),        dof = trace(cov(b) M) / s
+
+        E sum (z - b @ u)**2 = sum z**2 - 2 E[b] @ c + E[b] @ M @ E[b] + s dof.
     """
     size = means.shape[1]
     tempered = noise * prior.design_effect
     sums = _cell_sums(gaps, moments, size, weights)
-    precision = sums.moments
-    count = precision[:, 0, 0].copy()
+    inner = sums.moments  # M
+    count = inner[:, 0, 0].copy()
     weighted = z if weights is None else z * sums.weights
-    cross = weighted.T @ means
+    cross = weighted.T @ means  # c
     discount = np.zeros((len(noise), 0, size + 1))
     if prior.drift > 1:
-        discount = _discount(precision, cross, 1 + len(prior.contrast), prior.drift)
+        discount = _discount(inner, cross, 1 + len(prior.contrast), prior.drift)
         lost = discount.swapaxes(1, 2) @ discount
-        precision -= lost[:, :-1, :-1]
+        inner -= lost[:, :-1, :-1]
         cross -= lost[:, :-1, -1]
-    np.einsum("ijj->ij", precision)[:] += tempered[:, None] / prior.variances
+
     of_slopes = prior.contrast.T @ prior.contrast
+    precision = inner.copy()
+    np.einsum("ijj->ij", precision)[:] += tempered[:, None] / prior.variances
     if len(prior.contrast):
         precision += (tempered / spread)[:, None, None] * of_slopes
     covariances = np.linalg.inv(precision)
     coefficients = np.einsum("ijk,ik->ij", covariances, cross)
+    dof_used = traces(covariances, inner)
     covariances *= tempered[:, None, None]
-    residuals = z - means @ coefficients.T
-    squares = np.einsum("ij,ij->j", residuals * sums.weights, residuals)
-    drifted = discount[..., -1] - np.einsum("ijk,ik->ij", discount[..., :-1], coefficients)
-    squares -= (drifted**2).sum(1)
 
-    # E[b.T P b] has a part from E[b], and one from cov(b) that is `size` less the dof used.
+    residuals = z - means @ coefficients.T
+    drifted = discount[..., -1] - np.einsum("ijk,ik->ij", discount[..., :-1], coefficients)
+    seen = np.einsum("ij,ij->j", residuals * sums.weights, residuals) - (drifted**2).sum(1)
+    expected = np.einsum("ij,ij->j", weighted, z) - (discount[..., -1] ** 2).sum(1)
+    expected += (coefficients * (np.einsum("ijk,ik->ij", inner, coefficients) - 2 * cross)).sum(1)
+    expected += tempered * dof_used
+
     contrast_squares = ((coefficients @ prior.contrast.T) ** 2).sum(1)
-    contrast_variance = covariances.reshape(-1, size * size) @ of_slopes.ravel()
-    of_mean = coefficients**2 @ (1 / prior.variances) + contrast_squares / spread
-    of_covariance = np.einsum("ijj->ij", covariances) @ (1 / prior.variances)
-    dof_used = size - of_covariance - contrast_variance / spread
-    # The expected squares, by the normal equations. The excess over those seen was tempered too.
-    expected = np.einsum("ij,ij->j", weighted, z) - (coefficients * cross).sum(1)
-    expected += tempered * (dof_used - of_mean) - (discount[..., -1] ** 2).sum(1)
-    squares += np.maximum(expected - squares, 0) / prior.design_effect
-    noise = (squares + _PRIOR_VALUES * prior.noise) / (count + _PRIOR_VALUES)
+    contrast_squares += covariances.reshape(-1, size * size) @ of_slopes.ravel()  # E|T b|**2
     return CellPosterior(
         means=coefficients,
         covariances=covariances,
-        noise=np.maximum(noise, LEAST_NOISE),
-        spread=spread_of(contrast_squares + contrast_variance, len(prior.contrast)),
+        noise=_noise_variances(seen, expected, count, prior),
+        spread=spread_of(contrast_squares, len(prior.contrast)),
         in_gaps=sums.in_gaps,
         dof_used=dof_used / sums.to_effective,
     )

@@ -139,9 +139,14 @@ def _layout(n_coefficients: int, n_known: int) -> dict[str, slice]:
 def _record_errors(found: CellPosterior, weights: Array, n_known: int) -> Array:
     """The covariance of what the gaps add to the error of a cell's mean and slopes; packed.
 
-    Least squares on the filled record errs, beside the whole record's, by K (b - E[b]) and by the
-    gaps' noise, where K = sum w (1, d) u.T / n over the gaps. The error of the loadings adds to a
-    filled value as much as an error of the mean with their summed variance would.
+    It is the covariance of least squares on the filled record, less that on the whole record. With
+    K = sum w (1, d) u.T / n over the gaps, and K0 its columns for (1, d):
+
+        K cov(b) K.T  +  s K0 sum(w**2) / n**2  +  K[0, 0] trace cov(a) in the mean's entry.
+
+    The first part is the error of the filled values' coefficients b, and the second the noise, of
+    variance s, that they lack. The third is the error of the loadings a, in the share K[0, 0] of
+    the record that is filled. It adds to a value as much as an error of the mean would.
     """
     n = weights.sum()
     known = slice(n_known)
