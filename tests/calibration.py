@@ -38,16 +38,16 @@ NOISES = ("grouped", "correlated", "local")
 CROSSINGS = list(itertools.product(PATTERNS, BASELINES, WEIGHTS, NOISES))
 
 
-def truth(rng, options):
+def truth(rng, options, time=TIME, shape=SHAPE):
     """Three AR(1) factors in unequal noise, with each part of the baseline that `options` fit."""
-    n = len(TIME)
-    p = SHAPE[0] * SHAPE[1]
+    n = len(time)
+    p = shape[0] * shape[1]
     factors = rng.normal(size=(n, 3))
     for t in range(1, n):
         factors[t] += [0.8, 0.6, -0.5] * factors[t - 1]
     values = 0.7 * factors @ rng.normal(size=(3, p)) + rng.normal(10, 3, p)
     values += rng.normal(size=(n, p)) * rng.uniform(0.6, 1.4, p)
-    angle = 2 * np.pi * TIME.month.values[:, None] / 12
+    angle = 2 * np.pi * time.month.values[:, None] / 12
     if "trend" in options:
         values += np.linspace(-1, 1, n)[:, None] * rng.normal(2, 1, p)
     if "seasonal" in options:
@@ -55,8 +55,8 @@ def truth(rng, options):
         values += rng.normal(0, 0.5, p) * np.cos(2 * angle)
     if "regressors" in options:
         values += INDEX.values[:, None] * rng.normal(1, 1, p)
-    coords = {"time": TIME, "y": np.arange(SHAPE[0]), "x": np.arange(SHAPE[1])}
-    return xr.DataArray(values.reshape(n, *SHAPE), coords)
+    coords = {"time": time, "y": np.arange(shape[0]), "x": np.arange(shape[1])}
+    return xr.DataArray(values.reshape(n, *shape), coords)
 
 
 def two_hourly(data, options):
@@ -101,3 +101,31 @@ def ratios(crossing, seeds, **how):
         warnings.simplefilter("ignore", UserWarning)
         found = pd.DataFrame([squared_scores(*crossing, seed, **how) for seed in seeds])
     return found.mean() ** 0.5
+
+
+def new_data_ratios(n_steps, n_factors, shape, baseline, noise, seeds):
+    """Misses over stated errors in the year after a record, and whether its fit called it short."""
+    options = BASELINES[baseline]
+    time = pd.date_range("1800-01", periods=n_steps + 12, freq="MS")
+    found = []
+    for seed in seeds:
+        rng = np.random.default_rng([seed, n_steps, n_factors])
+        whole = truth(rng, options, time, shape)
+        later = whole[n_steps:]
+        given = later[::3].where(rng.random(later[::3].shape) > 0.2)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model = whole[:n_steps].factor.fit(n_factors, noise=noise, **options)
+            scores = {
+                "fill": ((model.fill(given) - later) / model.fill_error(given)).where(
+                    given.isnull()
+                )
+            }
+            for dynamics in ("ar", "field"):
+                misses = model.forecast(12, dynamics=dynamics) - later
+                scores[dynamics] = misses / model.forecast_error(12, dynamics=dynamics)
+        warned = any("too short for its errors" in str(each.message) for each in caught)
+        found.append(
+            {name: float((each**2).mean()) for name, each in scores.items()} | {"warned": warned}
+        )
+    return pd.DataFrame(found).mean() ** 0.5

@@ -149,3 +149,39 @@ def test_misses_are_of_the_size_of_the_stated_errors():
 def test_errors_hold_beside_a_daily_cycle(pattern):
     found = calibration.ratios((pattern, "cycle", "equal", "grouped"), range(3), is_daily=True)
     assert ((found > 0.6) & (found < 1.4)).all()
+
+
+def assert_calibrated_or_called_short(n_steps, n_factors, shape, baseline, noise, n_seeds):
+    found = calibration.new_data_ratios(n_steps, n_factors, shape, baseline, noise, range(n_seeds))
+    n_terms = 0 if baseline == "mean" else 12
+    assert bool(found.pop("warned")) == (n_steps - 1 - n_terms - n_factors < 12)
+    if n_steps - 1 - n_terms - n_factors >= 12:
+        assert found.between(0.6, 1.5).all(), found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", calibration.NOISES)
+@pytest.mark.parametrize("baseline", ["mean", "trend and cycle"])
+@pytest.mark.parametrize(
+    ("n_steps", "n_factors"),
+    [(n, r) for n in (24, 36, 120) for r in (1, 3, n // 2 - 2)]
+    + [(3000, 1), (3000, 3), (3000, 60)],
+)
+def test_errors_hold_for_any_record_and_number_of_factors(n_steps, n_factors, baseline, noise):
+    """The truth has three factors."""
+    assert_calibrated_or_called_short(n_steps, n_factors, (10, 12), baseline, noise, n_seeds=4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("n_steps", "shape", "noise"),
+    [
+        (60, (150, 150), "grouped"),
+        (60, (150, 150), "auto"),  # patches; and in its fills, sampled errors of over 4,000 gaps
+        (60, (150, 150), "local"),
+        (40, (1000, 1000), "correlated"),  # fewer directions than steps
+        (2200, (46, 46), "correlated"),  # more than 2,048 steps and cells
+    ],
+)
+def test_errors_hold_past_each_cap_on_size(n_steps, shape, noise):
+    assert_calibrated_or_called_short(n_steps, 3, shape, "trend and cycle", noise, n_seeds=1)

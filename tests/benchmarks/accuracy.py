@@ -17,6 +17,7 @@ import gaps_and_errors
 import numpy as np
 import precision
 import risk
+import seasons
 import xarray as xr
 from tables import header, row
 
@@ -188,7 +189,7 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Filled|.*explosive|In sample|Mode")
     simulated = methods, table_1, ranks, whiteness, gaps, intervals, per_axis
     real = *precision.SECTIONS, *forecasts.SECTIONS, *gaps_and_errors.SECTIONS, *risk.SECTIONS
-    real += climate.SECTIONS
+    real += climate.SECTIONS + seasons.SECTIONS
     sections = {f.__name__: f for f in (*simulated, *real)}
     for chosen in [each for each in sys.argv[1:] if not each.endswith(".nc")] or sections:
         if chosen not in sections:

@@ -25,7 +25,8 @@ NOISE = ("grouped", "correlated", "local", "auto")
 
 def variable(path):
     dataset = xr.load_dataset(path)
-    return dataset["atm" if "atm" in dataset else next(iter(dataset.data_vars))]
+    names = [name for name in dataset.data_vars if not name.endswith("_bnds")]
+    return dataset["atm" if "atm" in dataset else names[0]]
 
 
 def anomalies(data):

@@ -97,6 +97,7 @@ WITH_UNITS = {
 
 
 @pytest.mark.parametrize("name", [*AXES, *WITH_UNITS])
+@pytest.mark.filterwarnings("ignore:The record is too short")
 def test_forecasts_line_up_with_the_rest_of_the_axis(name):
     times, units = WITH_UNITS.get(name, (AXES.get(name), None))
     data = dated(times, **({"units": units} if units else {}))

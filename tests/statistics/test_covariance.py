@@ -53,6 +53,7 @@ def test_widely_unequal_noise_gets_many_groups():
 
 @pytest.mark.parametrize("noise", NOISE)
 @pytest.mark.parametrize(("n_times", "n_factors"), [(80, 3), (80, 28), (12, 9), (12, 11)])
+@pytest.mark.filterwarnings("ignore:The record is too short")
 def test_precision_is_symmetric_positive_definite(field, noise, n_times, n_factors):
     model = field[:n_times].factor.fit(n_factors, lags=1, noise=noise)
     for matrix in map(naive.square, (model.precision(), model.covariance())):
@@ -98,6 +99,7 @@ def test_one_map_of_a_large_precision_takes_little_memory():
 
 
 @pytest.mark.parametrize("noise", ["grouped", "local"])
+@pytest.mark.filterwarnings("ignore:The record is too short")
 def test_selections_compute_only_their_own_entries(noise):
     """6,000 cells are just enough to make the matrices lazy."""
     model = simulate.factor_model(12, {"y": 60, "x": 100}).data.factor.fit(2, noise=noise)

@@ -227,6 +227,7 @@ def test_the_default_warns_where_persistence_is_better():
 
 @pytest.mark.parametrize("shape", [(3, 1), (4, 30), (12, 2)])
 @pytest.mark.parametrize("count", [0, 1])
+@pytest.mark.filterwarnings("ignore:The record is too short")
 def test_the_smallest_data(shape, count):
     model = simulate.factor_model(*shape, ar=[0.5]).data.factor.fit(count, lags=1)
     for each in (model.forecast, model.forecast_error, model.simulate):

@@ -217,6 +217,7 @@ def test_chunks_bands_and_row_order_change_nothing(noise, chunks, cache, monkeyp
 @pytest.mark.parametrize("shape", [(3, 1), (3, 2), (4, 30), (12, 1), (12, 3)])
 @pytest.mark.parametrize("n_factors", [0, 1])
 @pytest.mark.filterwarnings("ignore:.*could not compare the noise")
+@pytest.mark.filterwarnings("ignore:The record is too short")
 def test_the_smallest_data(noise, shape, n_factors):
     data = xr.DataArray(np.random.default_rng(0).normal(size=shape), dims=("time", "cell"))
     model = data.factor.fit(n_factors, lags=1, noise=noise)

@@ -124,6 +124,7 @@ def test_auto_validates_when_each_fifth_holds_something_that_the_rest_lacks(kind
     assert "local, chosen by validation" in repr(model)
 
 
+@pytest.mark.filterwarnings("ignore:The record is too short")
 def test_auto_says_when_it_could_not_validate(tmp_path):
     data = smooth_months(np.random.default_rng(0), 20)
     with pytest.warns(UserWarning, match="could not compare the noise models"):

@@ -25,6 +25,9 @@ from xrfactor._statistics.settings import Geometry
 from xrfactor._statistics.spread import spread_estimator
 from xrfactor._statistics.step_weights import decay
 
+# With fewer, simulated misses were up to 12 times their stated errors; with so many, under 1.5.
+_FEWEST_SPARE_STEPS = 12
+
 
 def _check_before_reading(task: Task) -> None:
     timeline = task.clock(np.ones(task.data.n_rows, bool))
@@ -65,6 +68,7 @@ def _with_noise(fitted: Fitted, geometry: Geometry, phases: Array) -> Estimate:
             "and regressors, or name the noise model yourself."
         )
     _warn_of_filling(fitted)
+    _warn_if_too_short(fitted)
     spread = spread_estimator(fitted, phases)
     estimate = assemble(fitted, noise)
     return replace(
@@ -72,6 +76,21 @@ def _with_noise(fitted: Fitted, geometry: Geometry, phases: Array) -> Estimate:
         residual_correlations=_residual_correlations(fitted, estimate, geometry.adjacent),
         is_noise_validated=choice.is_validated,
         spread=spread,
+    )
+
+
+def _warn_if_too_short(fitted: Fitted) -> None:
+    panel = fitted.panel
+    n_effective = panel.n_present * panel.efficiency
+    n_used = 1 + panel.data.n_regressors + fitted.modes.loadings.shape[1]
+    if n_effective - n_used >= _FEWEST_SPARE_STEPS:
+        return
+    cure = "a longer halflife" if fitted.settings.halflife else "a longer record"
+    warn(
+        f"The record is too short for its errors: the mean, {panel.data.n_regressors} terms and "
+        f"{fitted.modes.loadings.shape[1]} factors use up {n_used} of its {n_effective:.0f} steps. "
+        f"The precision and all stated errors may be far off. Use {cure}, fewer factors or fewer "
+        f"terms, so that {_FEWEST_SPARE_STEPS} steps are left."
     )
 
 
