@@ -136,3 +136,21 @@ def test_an_innovation_variance_from_two_values_leans_on_the_noise_around_it():
     found = held_out_sums(np.ones(5000), 0.4, np.random.default_rng(0))
     variances = _short_record_variances(found, found.errors.sum(1) / 2, np.full(5000, 2.0))
     assert_allclose([variances.mean(), (1 / variances).mean()], 1, atol=0.05)
+
+
+def test_a_fill_beyond_the_record_counts_the_trends_error_under_slow_noise():
+    noise = lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=(230, 3000)), axis=0)[50:]
+    data = xr.DataArray(noise, {"time": np.arange(180)}, ("time", "cell"))
+    model = data[:100].factor.fit(0, trend=1, noise="pooled")
+    given = data[160:].where(data.cell % 2 == 0)
+    scores = ((model.fill(given) - data) / model.fill_error(given))[:, 1::2]
+    assert_allclose(np.sqrt((scores**2).mean()), 1, atol=0.1)
+
+
+def test_a_storm_in_one_fold_counts_once():
+    found = held_out_sums(np.ones(2000), 40, np.random.default_rng(0))
+    storm = np.array([21, 1, 1, 1, 1])
+    found = found._replace(errors=found.errors * storm, squares=found.squares * storm)
+    near = (np.arange(2000)[:, None] + np.arange(5)) % 2000
+    variances = _innovation_variances(found, near, np.zeros(2000, int), slice(None))
+    assert_allclose(variances.mean(), storm.mean(), rtol=0.1)

@@ -26,6 +26,8 @@ from xrfactor._common import Array
 from xrfactor._linalg.dense import packed
 from xrfactor._statistics.estimate import Estimate
 
+_NEARLY_WHITE = 0.2  # a lower autocorrelation of the residuals may be chance, and changes little
+
 
 def pair_products(left: Array, right: Array) -> Array:
     """Products, (..., pairs), whose sum with a packed symmetric matrix C is left @ C @ right."""
@@ -81,9 +83,11 @@ class CoefficientErrors:
     def fill_inflation(self, terms: Array) -> Array:
         """What a gap's conditional variance is multiplied by: 1 + the leverage above its mean.
 
-        The factors' part of delta is in the step's other cells too, and so cancels.
+        The factors' part of delta is in the step's other cells too, and so cancels. The leverage
+        is g @ R(rho) @ g: under slow noise, a trend errs more beyond the record.
         """
-        sampling = self.sampling(0)
+        rho = self.estimate.noise_autocorrelation
+        sampling = self.sampling(rho if rho > _NEARLY_WHITE else 0)
         leverage = np.einsum("...i,ij,...j->...", terms, sampling, terms)
         return 1 + np.maximum(leverage - sampling.diagonal()[: self.n_known].sum(), 0)
 

@@ -122,7 +122,7 @@ def _unspoilt_variances(matrix: Array, columns: Array, blocks: Array) -> list[Ar
         third_largest = np.sort(within, axis=1)[:, -3:][:, :1]
         is_kept = within <= _SPOILT * third_largest
         variance = _variances(*((each * is_kept).sum(1) for each in (counts, sums, squares)))
-        has_calm_blocks = third_largest[:, 0] > _ROUND_OFF * np.nanmean(calm**2, axis=0)
+        has_calm_blocks = third_largest[:, 0] > _ROUND_OFF * np.nan_to_num(calm**2).mean(0)
         out[cells][suspects] = np.where(has_calm_blocks & ~is_kept.all(1), variance, np.inf)
     return [out]
 

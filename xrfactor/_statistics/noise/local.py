@@ -46,6 +46,7 @@ _FEWEST_COMPARED = 64  # cells whose residuals define those correlations
 _MANY_COMPONENTS = 128  # that place a cell by its correlations, among few cells
 _FEW_COMPONENTS = 8  # among many, where a tree finds neighbours only in few dimensions
 _CLOSEST = 4  # neighbours whose errors say something of a cell's own: one ring of a square grid
+_STORM = 2  # times the median fold's variance: more than chance makes
 _LAST_FOLD = slice(-1, None)
 
 
@@ -185,6 +186,19 @@ def _regress_all(
     return Regressions(*(each[place[np.concatenate(targets)]] for each in found))
 
 
+def _without_storms(found: Regressions) -> Regressions:
+    """With each fold scaled down, until its level is at most twice the median fold's.
+
+    A fold's level is the mean over the cells of its mean square, over the cell's in all the folds.
+    """
+    share_of_errors = found.errors / found.errors.sum(1, keepdims=True)
+    share_of_counts = found.counts / found.counts.sum(1, keepdims=True)
+    levels = share_of_errors.sum(0) / np.maximum(share_of_counts.sum(0), np.finfo(float).tiny)
+    limit = _STORM * np.median(levels[levels > 0])
+    kept = limit / np.maximum(levels, limit)
+    return found._replace(errors=found.errors * kept, squares=found.squares * kept)
+
+
 def _innovation_variances(found: Regressions, near: Array, variable: Array, folds: slice) -> Array:
     """var(u), (cells,), as a weighted sum of four mean squares that were all held out.
 
@@ -192,19 +206,24 @@ def _innovation_variances(found: Regressions, near: Array, variable: Array, fold
 
     The last three are floors: a cell that was nearly constant, or that followed its neighbours
     closely, need not stay so. The weights a >= 0 are those under which each of the `folds` is
-    likeliest, given the mean squares of the others. `near` holds positions among these cells.
+    likeliest, given the mean squares of the others. A storm in all the cells, such as a crash, is
+    in the final mean squares already, and is kept from raising the weights too.
+
+    `near` holds positions among these cells.
     """
 
-    def guesses(mean: Callable[[Array, Array], Array]) -> Array:
-        own = mean(found.errors, found.counts)
+    def guesses(sums: Regressions, mean: Callable[[Array, Array], Array]) -> Array:
+        own = mean(sums.errors, sums.counts)
         around = sum(own[each] for each in near.T) / near.shape[1]
         of_variable = validation.by_variable(own, variable)
-        return np.stack([own, around, of_variable, mean(found.squares, found.counts)], axis=-1)
+        return np.stack([own, around, of_variable, mean(sums.squares, sums.counts)], axis=-1)
 
+    calm = _without_storms(found)
+    from_others = guesses(calm, validation.mean_of_others)
     weights = validation.likeliest_weights(
-        guesses(validation.mean_of_others)[:, folds], found.errors[:, folds], found.counts[:, folds]
+        from_others[:, folds], calm.errors[:, folds], calm.counts[:, folds]
     )
-    variances = guesses(lambda sums, counts: sums.sum(1) / counts.sum(1)) @ weights
+    variances = guesses(found, lambda sums, counts: sums.sum(1) / counts.sum(1)) @ weights
     return variances + validation.untested_risk(variances, variable)
 
 
