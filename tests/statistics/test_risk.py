@@ -116,7 +116,7 @@ def test_a_butterfly_on_a_smooth_curve_stays_tight(dynamics, covariance):
     assert_allclose(xr.dot(paths, butterfly).std(), xr.dot(data, butterfly).std(), rtol=0.2)
 
 
-def test_each_member_has_its_own_shocks_and_none_spans_a_hole(changes, books):
+def test_each_member_has_its_own_shocks_and_no_forecast_outlasts_a_hole(changes, books):
     members = xr.concat([changes, 3 * changes], "member")
     model = members.factor.fit(2, member_dim="member")
     found = model.risk(books)["std"]
@@ -128,6 +128,34 @@ def test_each_member_has_its_own_shocks_and_none_spans_a_hole(changes, books):
     model = changes.factor.fit(0)
     mirrored = holed.where(~before_the_hole, 2 * model.mean - holed).transpose(*holed.dims)
     assert_allclose(*(model.risk(books, data=each)["std"] for each in (holed, mirrored)))
+
+
+@pytest.mark.parametrize("dynamics", ["ar", "field"])
+@pytest.mark.parametrize("before", ["a closure", "a blank day", "a gap"])
+def test_a_crash_counts_whatever_came_before_it(before, dynamics):
+    data = simulate.factor_model(300, 6, ar=[0.1]).data
+    data = data.assign_coords(time=pd.bdate_range("2020", periods=300))
+    model = data[:290].factor.fit(1, method="pca")
+    data[-1, :3] = 40
+    book = xr.ones_like(model.mean).where(np.arange(6) < 3 + 0 * model.mean, 0)
+    other = data.drop_isel(time=range(292, 299)) if before == "a closure" else data.copy()
+    if before != "a closure":
+        other[-2, : 3 if before == "a gap" else 6] = np.nan
+    found, expected = (model.risk(book, data=each, dynamics=dynamics) for each in (other, data))
+    assert_allclose(found["std"], expected["std"], rtol=0.05)
+
+
+def test_the_move_of_a_slow_field_across_a_hole_counts_as_one_steps():
+    rng = np.random.default_rng(0)
+    walks = (rng.normal(size=(400, 1)) + rng.normal(size=(400, 300))).cumsum(0)
+    data = xr.DataArray(walks, {"time": np.arange(400)}, ("time", "cell"))
+    model = data.factor.fit(1, method="pca")
+    holed = data.drop_isel(time=range(380, 399))
+    errors = [
+        model.forecast_error(dynamics="field", covariance="recent", data=each)
+        for each in (holed, data)
+    ]
+    assert_allclose(*(each.mean() for each in errors), rtol=0.25)
 
 
 def test_positions_are_matched_by_their_labels(changes, books):

@@ -169,6 +169,14 @@ class Estimate:
         return self.patterns @ np.linalg.inv(self.unrotate).T
 
     @property
+    def factor_autocorrelation(self) -> float:
+        """At lag 1, pooled over the factors by their variances; 0 if there are none."""
+        timeline = self.timeline
+        factors = self.unrotated_factors * timeline.root_weights[:, None]
+        variance = (factors**2).sum() / timeline.present.sum()
+        return float(timeline.lag(1).autocovariances(factors).sum() / (variance or 1))
+
+    @property
     def noise_autocorrelation(self) -> float:
         """The residuals' mean one at lag 1; 0 where it is not known."""
         found = self.residual_correlations

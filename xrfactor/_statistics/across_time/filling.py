@@ -157,11 +157,7 @@ class AcrossTime:
 
 def across_time(estimate: Estimate) -> AcrossTime:
     """A score's fitted autocorrelation is the factors', as far as its map lies among the modes."""
-    timeline = estimate.timeline
-    lag = timeline.lag(1)
-    factors = estimate.unrotated_factors * timeline.root_weights[:, None]
-    variance = (factors**2).sum() / timeline.present.sum()
-    of_factors = lag.weight @ (factors[lag.later] * factors[lag.earlier]).sum(1) / (variance or 1)
+    of_factors = estimate.factor_autocorrelation
     of_noise = estimate.noise_autocorrelation
     maps = estimate.covariance.root * estimate.scale[:, None]
     among_modes = ((np.linalg.qr(estimate.loadings)[0].T @ maps) ** 2).sum(0)

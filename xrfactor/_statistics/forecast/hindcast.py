@@ -23,7 +23,7 @@ from xrfactor._statistics.forecast.origin import (
 from xrfactor._statistics.forecast.transition import Transition
 
 
-def _from_exact_states(forecaster: Forecaster, maps: Array, states: Array, n_leads: int) -> Array:
+def from_exact_states(forecaster: Forecaster, maps: Array, states: Array, n_leads: int) -> Array:
     """From the last `maps`, (origins, cells), and factors, (origins, q, modes), newest first."""
     estimate, dynamics = forecaster
     out = np.empty((len(maps), n_leads, maps.shape[1]))
@@ -77,7 +77,7 @@ def hindcast_anomalies(
         rows = np.flatnonzero(complete.present)
         places = np.searchsorted(rows, origins[is_exact])
         states = every.factors[0, rows[places[:, None] - np.arange(depth)]]
-        exact = _from_exact_states(forecaster, anomalies[origins[is_exact]], states, n_leads)
+        exact = from_exact_states(forecaster, anomalies[origins[is_exact]], states, n_leads)
         out[is_exact] = np.cumsum(exact, axis=1) if cumulative else exact
     for i in np.flatnonzero(~is_exact):
         origin = _origin_at(

@@ -8,6 +8,10 @@ have the covariance
 Sigma_0 is that of the fitted shocks, and H = 1 + 1/2 + ... + 1/60. The sum is a root of 60 columns,
 which the dynamics carry on. A short series leaves the weight of the shocks that it lacks to
 Sigma_0.
+
+After a hole or blank steps, u is the error of the forecast from the last step before them. Over g
+steps, that error's variance is about (1 - rho**(2 g)) / (1 - rho**2) times that over one, for a
+field of autocorrelation rho. u is divided by the root of this, which is 1 for changes or returns.
 """
 
 from collections.abc import Iterator
@@ -23,22 +27,28 @@ from xrfactor._covariance.residual_noise import ResidualNoise
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.rows import Rows
 from xrfactor._statistics.estimate import Estimate
+from xrfactor._statistics.forecast.arx import largest_root
 from xrfactor._statistics.forecast.autoregression import Autoregression
 from xrfactor._statistics.forecast.forecaster import Forecaster, Predictive
 from xrfactor._statistics.forecast.transition import Transition
 
 N_SHOCKS = 60  # a quarter of trading days; at weights of 1 / k, older ones add little
 _RECENT_SHARE = 0.8  # the fitted rest keeps a calm spell from looking riskless
-_WEIGHTS = _RECENT_SHARE / np.arange(1, N_SHOCKS + 1) / (1 / np.arange(1, N_SHOCKS + 1)).sum()
+SHOCK_WEIGHTS = _RECENT_SHARE / np.arange(1, N_SHOCKS + 1) / (1 / np.arange(1, N_SHOCKS + 1)).sum()
+_LONGEST_REACH = 100  # steps, over which a forecast is carried across a hole; little of it is left
+_SHORT_MEMORY = 0.5  # autocorrelation, up to which a filled value may stand for the one before
 
 
-def _as_transition(estimate: Estimate, dynamics: Autoregression) -> Transition:
-    """The factors' autoregression, with one AR(1) coefficient rho for all the noise.
+def as_transition(forecaster: Forecaster) -> Transition:
+    """The field's dynamics; or the factors', with one AR(1) coefficient rho for all the noise.
 
         y[t + 1] = rho y[t] + P (F[0] - rho) x[t] + P F[1] x[t - 1] + ...
 
     Its forecasts drop the noise, but a sum of steps is less risky where the noise reverts.
     """
+    estimate, dynamics = forecaster
+    if isinstance(dynamics, Transition):
+        return dynamics
     p, r = estimate.patterns.shape
     rho = estimate.noise_autocorrelation
     lags = dynamics.coefficients if len(dynamics.coefficients) else np.zeros((1, r, r))
@@ -55,12 +65,66 @@ def _as_transition(estimate: Estimate, dynamics: Autoregression) -> Transition:
     )
 
 
-def _filled(covariance: Covariance, maps: Array, valid: Array) -> Array:
+def filled_maps(covariance: Covariance, maps: Array, valid: Array) -> Array:
     """With conditional means in the gaps, and 0 on masked cells."""
     if (np.isnan(maps) & valid).any():
         (expected,) = covariance.expect(Rows.of_matrix(maps), np.where(valid, 0, np.nan))
         maps = np.where(np.isnan(maps), expected, maps)
     return np.where(valid, maps, 0)
+
+
+class OneStepErrors(NamedTuple):
+    """Of one member, in order of time."""
+
+    steps: Array  # that have one
+    errors: Array  # u, (steps, cells), with conditional means in the gaps
+    lacking: Array  # the variance that those means lack
+
+
+def _carried(transition: Transition, filled: Array, before: Array, distances: Array) -> Array:
+    """Forecasts so many steps ahead, (targets, cells), from the steps `before`, (lags, targets)."""
+    past = (filled @ transition.weights)[before[1:]].swapaxes(1, 2)
+    maps, past = transition.advance(filled[before[0]].T, past)
+    for lead in range(1, min(distances.max(initial=1), _LONGEST_REACH)):
+        far = distances > lead
+        maps[:, far], past[..., far] = transition.advance(maps[:, far], past[..., far])
+    return maps.T
+
+
+def one_step_errors(
+    estimate: Estimate, transition: Transition, maps: Array, filled: Array, ticks: Array
+) -> OneStepErrors:
+    """From anomalies (steps, cells), with their gaps and `filled`.
+
+    A cell's error is unknown in a gap, and also after one if the cell has a long memory. The
+    conditional variance of such errors is scaled by the known ones' mean squared distance.
+    """
+    covariance = estimate.covariance
+    depth = len(transition.higher_lags)
+    present = np.flatnonzero(np.isfinite(maps).any(1))
+    steps = present[depth:]
+    before = present[np.arange(depth, len(present)) - np.arange(1, depth + 1)[:, None]]
+    distances = ticks[steps] - ticks[before[0]]
+    errors = maps[steps] - _carried(transition, filled, before, distances)
+    rho = min(abs(estimate.factor_autocorrelation), largest_root(estimate.timeline))
+    errors /= np.sqrt((1 - rho ** (2 * distances[:, None])) / (1 - rho**2))
+    has_memory = np.maximum(np.abs(transition.persistence), rho) > _SHORT_MEMORY
+    errors[np.isnan(maps[before[0]]) & has_memory] = np.nan
+    is_known = np.isfinite(errors).any(1)
+    errors = errors[is_known]
+    lacking = np.zeros(errors.shape)
+    if (np.isnan(errors) & estimate.valid).any():
+        distance = covariance.score(Rows.of_matrix(errors), 0 * estimate.mean).distance
+        (variances,) = covariance.gap_variance(Rows.of_matrix(errors))
+        lacking = np.nan_to_num((distance / np.isfinite(errors).sum(1))[:, None] * variances)
+    return OneStepErrors(steps[is_known], filled_maps(covariance, errors, estimate.valid), lacking)
+
+
+def dropped_part(forecaster: Forecaster, filled: Array) -> Array:
+    """Of these maps, (..., cells): what the forecast takes for 0. Field dynamics drop nothing."""
+    estimate, dynamics = forecaster
+    residuals = filled - (filled @ estimate.factor_weights) @ estimate.patterns.T
+    return residuals * isinstance(dynamics, Autoregression)
 
 
 class _MemberShocks(NamedTuple):
@@ -69,35 +133,6 @@ class _MemberShocks(NamedTuple):
     root: Array  # sqrt(w) u, (cells, shocks), with conditional means in the gaps
     lacking: Array  # (cells,): the variance that those means lack
     dropped: Array  # (cells, 1): the part of the last map that the forecast takes for 0
-
-
-def _shocks(
-    estimate: Estimate,
-    transition: Transition,
-    filled: Array,
-    maps: Array,
-    rows: Array,
-    spread: Array,
-) -> tuple[Array, Array]:
-    """The root and the lacking variance, from the one-step errors at the `rows`, newest first.
-
-    A cell's shock is known if it has both steps. The others' conditional variance is scaled by the
-    known ones' mean squared distance.
-    """
-    covariance = estimate.covariance
-    lags = np.arange(2, len(transition.higher_lags) + 1)
-    past = (filled @ transition.weights)[rows - lags[:, None]].swapaxes(1, 2)
-    shocks = maps[rows] - transition.advance(filled[rows - 1].T, past)[0].T
-    shocks[np.isnan(maps[rows - 1])] = np.nan
-    shocks /= spread[rows]
-    weights = _WEIGHTS[: len(rows)] / _WEIGHTS[: len(rows)].sum()
-    lacking = np.zeros(len(estimate.valid))
-    if (np.isnan(shocks) & estimate.valid).any():
-        distance = covariance.score(Rows.of_matrix(shocks), 0 * estimate.mean).distance
-        size = distance / np.isfinite(shocks).sum(1)
-        (variances,) = covariance.gap_variance(Rows.of_matrix(shocks))
-        lacking = np.nan_to_num((weights * size) @ variances)
-    return _filled(covariance, shocks, estimate.valid).T * np.sqrt(weights), lacking
 
 
 class RecentShocks(NamedTuple):
@@ -110,31 +145,30 @@ class RecentShocks(NamedTuple):
     @property
     def share(self) -> float:
         """Their part of the covariance, sum w."""
-        return float(_WEIGHTS[: self.n_shocks].sum())
+        return float(SHOCK_WEIGHTS[: self.n_shocks].sum())
 
 
 def recent_shocks(
     forecaster: Forecaster, anomalies: Array, timeline: Timeline, spread: Array
 ) -> RecentShocks:
-    """From the last steps' anomalies, (members, steps, cells). No shock reaches across a hole.
+    """From the last steps' anomalies, (members, steps, cells).
 
     Each is divided by the `spread` at its time of the cycle, as the forecast will take its own.
     """
-    estimate, dynamics = forecaster
-    transition = (
-        dynamics if isinstance(dynamics, Transition) else _as_transition(estimate, dynamics)
-    )
-    n_preceding = np.zeros(timeline.present.shape, int)
-    n_preceding[timeline.present] = timeline.n_preceding
+    estimate = forecaster.estimate
+    transition = as_transition(forecaster)
     by_member = []
-    for maps, run_lengths in zip(anomalies, n_preceding, strict=True):
-        rows = np.flatnonzero(run_lengths >= len(transition.higher_lags))
-        rows = rows[np.isfinite(maps[rows] - maps[rows - 1]).any(1)][::-1][:N_SHOCKS]
-        filled = _filled(estimate.covariance, maps, estimate.valid)
-        dropped = filled[-1] - estimate.patterns @ (filled[-1] @ estimate.factor_weights)
-        dropped *= isinstance(dynamics, Autoregression) / spread[-1]
-        root, lacking = _shocks(estimate, transition, filled, maps, rows, spread)
-        by_member.append(_MemberShocks(root, lacking, dropped[:, None]))
+    for maps in anomalies:
+        filled = filled_maps(estimate.covariance, maps, estimate.valid)
+        found = one_step_errors(estimate, transition, maps, filled, timeline.ticks)
+        steps, errors, lacking = (each[::-1][:N_SHOCKS] for each in found)
+        weights = SHOCK_WEIGHTS[: len(steps)] / SHOCK_WEIGHTS[: len(steps)].sum()
+        shocks = _MemberShocks(
+            root=(errors / spread[steps]).T * np.sqrt(weights),
+            lacking=weights @ (lacking / spread[steps] ** 2),
+            dropped=(dropped_part(forecaster, filled[-1]) / spread[-1])[:, None],
+        )
+        by_member.append(shocks)
     return RecentShocks(transition, by_member, min(each.root.shape[1] for each in by_member))
 
 
