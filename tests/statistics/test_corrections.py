@@ -153,4 +153,6 @@ def test_a_storm_in_one_fold_counts_once():
     found = found._replace(errors=found.errors * storm, squares=found.squares * storm)
     near = (np.arange(2000)[:, None] + np.arange(5)) % 2000
     variances = _innovation_variances(found, near, np.zeros(2000, int), slice(None))
-    assert_allclose(variances.mean(), storm.mean(), rtol=0.1)
+    # Four folds see a guess of 7 / 4 and a level of 1, and the fifth a guess of 1 and a level of 4.
+    # The guesses' own noise adds a few percent. Counted twice, the storm would give 21.
+    assert_allclose(variances.mean(), storm.mean() * (4 * 4 / 7 + 4) / 5, rtol=0.05)

@@ -46,7 +46,7 @@ _FEWEST_COMPARED = 64  # cells whose residuals define those correlations
 _MANY_COMPONENTS = 128  # that place a cell by its correlations, among few cells
 _FEW_COMPONENTS = 8  # among many, where a tree finds neighbours only in few dimensions
 _CLOSEST = 4  # neighbours whose errors say something of a cell's own: one ring of a square grid
-_STORM = 2  # times the median fold's variance: more than chance makes
+_STORM = 4  # times the median fold's variance; a lower limit hid the drift of real records
 _LAST_FOLD = slice(-1, None)
 
 
@@ -187,7 +187,7 @@ def _regress_all(
 
 
 def _without_storms(found: Regressions) -> Regressions:
-    """With each fold scaled down, until its level is at most twice the median fold's.
+    """With each fold scaled down, until its level is at most four times the median fold's.
 
     A fold's level is the mean over the cells of its mean square, over the cell's in all the folds.
     """
