@@ -8,6 +8,7 @@ from xrfactor._interface.accessor import FactorAccessor
 from xrfactor._interface.fitting import fit
 from xrfactor._interface.model import FactorModel, load
 from xrfactor._interface.plots.backtest import plot_backtest
+from xrfactor._interface.plots.risk import plot_risk
 
-__all__ = ["FactorAccessor", "FactorModel", "fit", "load", "plot_backtest", "simulate"]
-__version__ = "0.3.0"
+__all__ = ["FactorAccessor", "FactorModel", "fit", "load", "plot_backtest", "plot_risk", "simulate"]
+__version__ = "0.4.0"

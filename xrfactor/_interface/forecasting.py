@@ -1,6 +1,6 @@
 """Forecasts with their future dates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -29,6 +29,7 @@ from xrfactor._statistics.forecast.recent import (
     N_SHOCKS,
     RecentPredictive,
     RecentShocks,
+    n_steps_for_shocks,
     recent_shocks,
 )
 from xrfactor._statistics.forecast.tails import path_scales
@@ -54,6 +55,7 @@ class Request(NamedTuple):
     cumulative: Any
     covariance: Any = "fitted"
     training: Callable[[], Any] = lambda: None  # gives the fitted data, if the model holds it
+    assumed: Mapping[int, float] = {}  # as in `When`, at the steps ahead
 
 
 def chosen_forecaster(state: State, request: Request) -> Forecaster:
@@ -93,6 +95,12 @@ class Forecast:
     origin: Origin
     time: TimeAxis  # that it starts from
     coords: xr.Dataset
+    recent: Recent | None  # the last steps, if they were read
+
+    @cached_property
+    def data(self) -> Any:
+        """What it starts from; None for a loaded model that was given none."""
+        return self.request.training() if self.request.data is None else self.request.data
 
     def _shaped(self, values: Array) -> Array:
         return values[..., 0, :, :] if self.time.member_dim is None else values
@@ -116,7 +124,9 @@ class Forecast:
         stamps = None
         if has_labels and self.state.baseline:
             stamps = stamps_along(self.coords, time.dim, time.pairing, time.place)
-        return When(stamps, self.coords.sizes[time.dim], when_of(time).members, time.shape[-1])
+        size = self.coords.sizes[time.dim]
+        assumed = self.request.assumed
+        return When(stamps, size, when_of(time).members, before=time.shape[-1], assumed=assumed)
 
     def _baseline(self) -> Array:
         """The mean, trend, cycle and regressors' part, (members or 1, steps, cells)."""
@@ -309,8 +319,7 @@ def make_forecast(state: State, request: Request) -> Forecast:
     recent = None
     if is_recent:
         regressors = None if request.data is None else request.regressors
-        n_wanted = max(N_SHOCKS + chosen.order + 1, chosen.n_read)
-        recent = read_recent(state, data, regressors, n_wanted, steps)
+        recent = read_recent(state, data, regressors, n_steps_for_shocks(chosen), steps)
     if request.data is not None:
         recent = recent or read_recent(
             state, request.data, request.regressors, chosen.n_read, steps
@@ -327,4 +336,4 @@ def make_forecast(state: State, request: Request) -> Forecast:
         predictive: Predictive = RecentPredictive(fitted, shocks, weights, steps, cumulative)
     else:
         predictive = chosen.predictive(origin, steps, cumulative=cumulative)
-    return Forecast(state, request, chosen, predictive, origin, time, coords)
+    return Forecast(state, request, chosen, predictive, origin, time, coords, recent)

@@ -17,6 +17,7 @@ from xrfactor._interface.hindcasting import hindcast
 from xrfactor._interface.plots.model import ModelPlots
 from xrfactor._interface.resampling import bootstrap_intervals
 from xrfactor._interface.risk import risk
+from xrfactor._interface.risk_backtest import backtest_risk
 from xrfactor._interface.signatures import options_of
 from xrfactor._interface.training import CHANGED, fingerprint
 from xrfactor._labels.coords import described, units_product
@@ -493,14 +494,16 @@ class FactorModel(Generic[Data]):
         data: Data | None = None,
         *,
         covariance: str = "recent",
-        tails: float | None = 5,
+        tails: float | str | None = 5,
         dynamics: str = "ar",
+        by: str = "mode",
         **options: Any,
     ) -> xr.Dataset:
         """The risk of the profit ``(positions * field).sum()``, summed over the next steps.
 
-        It is for a model of changes or returns, and is what `simulate` gives with the same options
-        and endless paths.
+        It is for a model of changes or returns. The standard deviation is exact: that of `simulate`
+        with the same options approaches it as the number of paths grows. Unlike there, regressors
+        are not taken as known, and add their own risk, unless they have only two values.
 
         Parameters
         ----------
@@ -512,8 +515,16 @@ class FactorModel(Generic[Data]):
         level : float
             The probability that the loss stays within the value at risk.
         data : DataArray or Dataset, optional
-            The latest steps: 60 and a few more. By default the training data.
-        covariance, tails, dynamics, **options
+            The latest steps: 60 and a few more, or about 1,100 for historical tails. By default
+            the training data.
+        tails : float, "historical" or None
+            "historical" takes each book's tails from its last 1,000 profits, each divided by the
+            standard deviation that the model gave before it. Use it where losses are skewed, as
+            for short volatility. A number is the degrees of freedom of Student's t, and None is
+            Gaussian. Both are symmetric.
+        by : {"mode", "cell"}
+            How ``contribution`` splits the variance.
+        covariance, dynamics, **options
             As in `simulate`.
 
         Returns
@@ -521,19 +532,53 @@ class FactorModel(Generic[Data]):
         Dataset
             ``std``, and as positive losses ``value_at_risk`` and ``expected_shortfall``, which is
             the mean loss beyond it. ``contribution`` splits the variance along ``source``, among
-            the modes and the noise.
+            the modes and the noise, or over space. There, a fit to a Dataset gives
+            ``<variable>_contribution``.
         """
-        request = Request(
-            steps=steps,
-            dynamics=dynamics,
-            times=None,
-            data=data,
-            cumulative=True,
-            covariance=covariance,
-            training=self._training,
-            **options,
+        request = self._risk_request(
+            steps, data, dynamics=dynamics, covariance=covariance, **options
         )
-        return risk(self._state, positions, request, level, tails)
+        return risk(self._state, positions, request, level, tails, by)
+
+    def _risk_request(self, steps: int, data: Data | None, **options: Any) -> Request:
+        return Request(
+            steps, times=None, data=data, cumulative=True, training=self._training, **options
+        )
+
+    @options_of(risk, without=("by",))
+    def backtest_risk(
+        self,
+        positions: Data,
+        data: Data | None = None,
+        steps: int = 1,
+        level: float = 0.99,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Compare the limits that `risk` gives at each step with the profits that followed.
+
+        Each limit is that of `risk` if the data ends just before the profit's steps. The model is
+        not refitted, so for honest scores keep only the steps after the fitted period.
+
+        Parameters
+        ----------
+        positions : DataArray or Dataset
+            As in `risk`. They are the same at every step.
+        data : DataArray or Dataset, optional
+            By default the training data. Its first 61 steps only start the backtest.
+        steps, level, **options
+            As in `risk`.
+
+        Returns
+        -------
+        Dataset
+            Along time, at the last step of each profit: ``profit``, ``value_at_risk``,
+            ``expected_shortfall`` and ``breach``. For each book: ``breach_rate``, and the
+            p-values ``coverage_p_value`` (Kupiec) and ``independence_p_value`` (Christoffersen).
+            A small p-value rejects the limits. The tests use profits that do not overlap.
+        """
+        tails = options.pop("tails")
+        request = self._risk_request(steps, self._or_training(data, "backtest_risk"), **options)
+        return backtest_risk(self._state, positions, request, level, tails)
 
     def rotate(
         self, scaled: bool = False, power: float = 1, *, by: str = "varimax"

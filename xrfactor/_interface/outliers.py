@@ -18,7 +18,7 @@ _LONG_RECORD = 40  # steps
 _SHOWN = 3
 
 
-def _place(
+def place_text(
     coords: xr.Dataset, dims: Sequence[Hashable], shape: tuple[int, ...], number: int
 ) -> str:
     labels = []
@@ -28,10 +28,10 @@ def _place(
     return ", ".join(labels)
 
 
-def _cell(state: State, number: int) -> str:
+def cell_text(state: State, number: int) -> str:
     grid = state.grid
     field = next(each for each in grid.fields if number < each.columns.stop)
-    place = _place(grid.coords, field.dims, field.shape, number - field.offset)
+    place = place_text(grid.coords, field.dims, field.shape, number - field.offset)
     return f"{field.name} {place}".strip() if grid.is_dataset else place
 
 
@@ -54,9 +54,9 @@ def warn_of_outliers(state: State) -> None:
         is_few = n_steps < _SHARE_OF_STEPS * n and n_steps * n_cells < _SHARE_OF_VALUES * n * p
         if is_few or (n_steps < _ONE_EVENT and n >= _LONG_RECORD):
             steps = "; ".join(
-                _place(time.coords, time.dims, time.shape, i) for i in _largest(by_row)
+                place_text(time.coords, time.dims, time.shape, i) for i in _largest(by_row)
             )
-            cells = "; ".join(_cell(state, i) for i in _largest(by_cell))
+            cells = "; ".join(cell_text(state, i) for i in _largest(by_cell))
             warn(
                 f"Mode {mode + 1} is made by a few values: about {n_cells:.0f} of {p:,} cells on "
                 f"{n_steps:.0f} of {n:,.0f} steps. The largest are at ({steps}) and in ({cells}). "

@@ -41,6 +41,11 @@ class Recent(NamedTuple):
     timeline: Timeline
     anomalies: Array  # (members, steps, cells), with NaN in gaps and on masked cells
     spread: Array  # (steps, cells or 1): the size of errors at those times, over the cycle's usual
+    design: Array  # the centred terms, (members or 1, steps, terms)
+
+    def values(self, state: State) -> Array:
+        """The data again, (members, steps, cells)."""
+        return self.anomalies + state.estimate.mean + self.design @ state.estimate.slopes.T
 
     def origin(self, projector: Projector) -> Origin:
         start = start_from(projector, self.anomalies)
@@ -68,8 +73,15 @@ def along_time(state: State, data: xr.DataArray | xr.Dataset) -> tuple[Matched, 
 
 
 def read_recent(
-    state: State, data: xr.DataArray | xr.Dataset, regressors: Any, n_wanted: int, n_ahead: int
+    state: State,
+    data: xr.DataArray | xr.Dataset,
+    regressors: Any,
+    n_wanted: int,
+    n_ahead: int,
+    *,
+    is_checked: bool = True,
 ) -> Recent:
+    """If it `is_checked`, values that are unlike the fitted ones give a warning."""
     matched, time = along_time(state, data)
     estimate = state.estimate
     source = matched.rows.source.ready_for_passes()
@@ -90,9 +102,11 @@ def read_recent(
     time = time if last.stamps is None else last  # without stamps, only the whole run has a place
     when = when_of(time)._replace(after=n_ahead)
     design = state.design_at(when, regressors, warns=False)[:, -count:]
-    check_last_steps(state, anomalies[0] + estimate.mean, design[0], when, regressors)
+    if is_checked:
+        check_last_steps(state, anomalies[0] + estimate.mean, design[0], when, regressors)
     anomalies -= design @ estimate.slopes.T
     spread = np.ones((count, 1))
     if (curves := estimate.spread.solved.of_forecasts) is not None:
         spread = np.sqrt(spread_at(curves, state.phases_at(when)[-count:]))
-    return Recent(time, last.timeline(present.ravel()), anomalies, np.where(spread > 0, spread, 1))
+        spread[spread == 0] = 1  # on the masked cells of a loaded model
+    return Recent(time, last.timeline(present.ravel()), anomalies, spread, design)

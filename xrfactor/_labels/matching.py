@@ -13,6 +13,12 @@ from xrfactor._labels.grid import Field, Grid
 _SINGLE_PRECISION = 2.5e-7  # lets float32 and float64 copies of one grid match
 
 
+class OtherLabels(ValueError):
+    """The labels along a dimension are not the fitted ones."""
+
+    difference: str  # which are missing, and which are unknown
+
+
 def _some(labels: Any) -> str:
     return f"{list(labels[:4].tolist())}{' and more' * (len(labels) > 4)}"
 
@@ -68,10 +74,12 @@ def positions(ours: pd.Index, theirs: pd.Index, name: Hashable, what: str) -> Ar
     if len(lacking) or len(extra) or len(positions) != len(ours):
         parts = [f"missing {_some(lacking)}"] * bool(len(lacking))
         parts += [f"unknown {_some(extra)}"] * bool(len(extra))
-        raise ValueError(
+        refusal = OtherLabels(
             f"The {name!r} labels of {what} do not match the fitted grid: {', '.join(parts)}. "
             "Select, reindex or interpolate to the same labels."
         )
+        refusal.difference = f"along {name!r}, {', '.join(parts)}"
+        raise refusal
     return positions
 
 

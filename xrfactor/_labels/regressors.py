@@ -1,6 +1,6 @@
 """The trend, the cycles and the user's series, as one matrix at any times."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -34,6 +34,7 @@ class When(NamedTuple):
     members: pd.Index | None = None
     before: int = 0
     after: int = 0
+    assumed: Mapping[int, float] = {}  # by column of the terms: values that stand for a regressor's
 
 
 def when_of(time: TimeAxis) -> When:
@@ -198,7 +199,11 @@ class Baseline:
         if len(series) == len(self.regressors) == 1 and _UNNAMED in (*series, *self.regressors):
             series = dict(zip(self.regressors, series.values(), strict=True))
         columns = []
+        first = len(self.names) - len(self.regressors)
         for i, name in enumerate(self.regressors):
+            if first + i in when.assumed:
+                columns.append(np.full((1, when.size), when.assumed[first + i]))
+                continue
             if regressors is not None and name not in series:
                 raise ValueError(
                     f"regressors lacks {name!r}; it has {list(series)}. Add or rename it."

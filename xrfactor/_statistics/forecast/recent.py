@@ -39,6 +39,11 @@ _LONGEST_REACH = 100  # steps, over which a forecast is carried across a hole; l
 _SHORT_MEMORY = 0.5  # autocorrelation, up to which a filled value may stand for the one before
 
 
+def n_steps_for_shocks(forecaster: Forecaster) -> int:
+    """How many of the last steps give all the shocks, and the forecast's start."""
+    return max(N_SHOCKS + forecaster.order + 1, forecaster.n_read)
+
+
 def as_transition(forecaster: Forecaster) -> Transition:
     """The field's dynamics; or the factors', with one AR(1) coefficient rho for all the noise.
 
