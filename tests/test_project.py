@@ -91,6 +91,45 @@ def test_the_vendor_recipe_does_not_guess(vendor):
     assert days("24/01/1996", "01/02/1996") == days("1/24/96", "2/1/96") == [24, 1]
 
 
+WIDE_TABLE = """Date,1M 25C,1M_25P,2M 25 call,61D -25
+04JAN1996,0.21,0.26,0.22,#N/A N/A
+01FEB1996,0.23,0.28,0.24,0.29
+"""
+
+
+@pytest.mark.parametrize("export", EXPORTS)
+def test_the_vendor_recipe_reads_wide_tables(vendor, export):
+    cube = vendor["read_cube"](io.BytesIO(EXPORTS[export](WIDE_TABLE)))
+    assert (cube.days.values.tolist(), cube.delta.values.tolist()) == ([30, 61], [25, 75])
+    np.testing.assert_allclose(cube, vendor["read_cube"](io.StringIO(vendor["MADE_UP"])))
+
+
+def test_the_vendor_recipe_keeps_apart_what_differs(vendor):
+    def read(text, **options):
+        return vendor["read_cube"](io.StringIO(text), **options)
+
+    unsigned = re.sub(r"-(\d5),", r"\1,", vendor["MADE_UP"])
+    assert read(unsigned).equals(read(vendor["MADE_UP"]))
+    header = "ticker,date,days,delta,impl_volatility,source\n"
+    first = "A,2021-03-15,30,50,0.15,x\n"
+    two = header + first + "B,2021-03-16,30,50,0.75,x\n"
+    np.testing.assert_equal(read(two, by="ticker").values.ravel(), [0.15, np.nan, np.nan, 0.75])
+    assert read(header + 2 * first).item() == 0.15
+    named = "date,EUR 1M ATM,GBP 1M ATM\n2021-03-15,7,9\n"
+    assert read(named, by="name").sel(name="gbp").item() == 9
+    for text, message in [
+        (two, "Pass by='ticker'"),
+        (named, "Pass by='name'"),
+        (header + first + "A,2021-03-15,30,50,0.16,y\n", r"differ in \['source'\]"),
+        (unsigned.replace("cp_flag", "other"), r"differ in \['other'\]"),
+        (header + first.replace("50", "0.5"), "in percent"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            read(text)
+    with pytest.warns(UserWarning, match=r"\['1m 25rr'\] name no node"):
+        read("date,1M ATM,1M 25RR\n2021-03-15,7,0.4\n")
+
+
 LAYERS = [
     "_interface",
     "_storage",
