@@ -156,3 +156,8 @@ def test_a_storm_in_one_fold_counts_once():
     # Four folds see a guess of 7 / 4 and a level of 1, and the fifth a guess of 1 and a level of 4.
     # The guesses' own noise adds a few percent. Counted twice, the storm would give 21.
     assert_allclose(variances.mean(), storm.mean() * (4 * 4 / 7 + 4) / 5, rtol=0.05)
+
+
+def test_residuals_that_are_only_rounding_have_no_autocorrelation():
+    data = labelled(np.random.default_rng(0).normal(size=(N, 3)))
+    assert "residuals:" not in repr(data.factor.fit(3, trend=1))

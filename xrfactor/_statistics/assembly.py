@@ -20,7 +20,7 @@ from xrfactor._statistics.gaps.factor_analysis import MOST_ROUNDS
 from xrfactor._statistics.gaps.shares import filled_variance
 from xrfactor._statistics.noise.registry import NoiseFit, fit_noise, noise_model
 from xrfactor._statistics.noise.selection import chosen_noise
-from xrfactor._statistics.residuals import Correlations, correlations
+from xrfactor._statistics.residuals import LEAST_NOISE, Correlations, correlations
 from xrfactor._statistics.settings import Geometry
 from xrfactor._statistics.spread import spread_estimator
 from xrfactor._statistics.step_weights import decay
@@ -114,7 +114,8 @@ def _residual_correlations(fitted: Fitted, estimate: Estimate, adjacent: Array) 
     """Of y - mean - A x, in the sample of `adjacent` cells, (pairs, 2)."""
     observed = fitted.prepared.observed
     cells = np.unique(adjacent)
-    mean = np.where(observed.active, estimate.mean, np.nan)[cells]
+    is_rounding = fitted.residuals.projected <= LEAST_NOISE * fitted.panel.moments.squares
+    mean = np.where(observed.active & ~is_rounding, estimate.mean, np.nan)[cells]
     values = observed.moments.sample.of(cells)
 
     def residuals_at(rows: Array) -> Array:
