@@ -194,6 +194,15 @@ def test_a_version_3_file_keeps_its_errors_and_the_limits_of_its_cycle():
         assert_allclose(result, expected[name], atol=1e-6)
 
 
+def test_a_version_3_file_keeps_its_spread_through_the_year():
+    """Simulated months, three times as lively in January as in July."""
+    model = xrfactor.load(DATA / "model-v3-spread.nc")
+    expected = xr.load_dataset(DATA / "model-v3-spread-results.nc")
+    assert_allclose(model.fill_error(expected["data"]), expected["fill_error"])
+    assert_allclose(model.forecast_error(12, dynamics="field"), expected["forecast_error"])
+    assert "chosen by validation" in repr(model)
+
+
 def test_a_version_2_file_with_every_optional_part_opens():
     """Simulated data, fitted per axis with gaps, a baseline and weights, and rotated by promax."""
     model = xrfactor.load(DATA / "model-v2-full.nc")
