@@ -43,8 +43,9 @@ def test_the_volatility_pages_hedge_has_a_finite_risk(tmp_path):
     with contextlib.chdir(tmp_path):
         page = run_page(ROOT / "docs" / "volatility.md")
     std = page["risk"]["std"]
-    assert 0 < std.sel(book="hedged") < 0.2 * std.sel(book="alone")
-    assert page["levels"].min() > 0
+    assert 0 < std.sel(book="hedged") < 0.2 * std.sel(book="long")
+    assert page["limits"]["exact"].sel(book="short") > page["limits"]["linear"].sel(book="short")
+    np.testing.assert_allclose(page["on_nodes"].sum(), page["traded"].sum())
 
 
 @pytest.fixture(scope="module")

@@ -4,6 +4,7 @@ Every figure is out of sample. Models are refitted every 20 steps after the firs
 """
 
 import sys
+from itertools import product
 from pathlib import Path
 from timeit import timeit
 
@@ -38,7 +39,8 @@ def books_of(changes):
     p = changes[0].size
     cells = np.arange(p).reshape(changes.shape[1], -1)
     curve = cells[len(cells) // 2] if changes.ndim > 2 else cells[:, 0]
-    left, middle, right = curve[[1, len(curve) // 2, -2]]
+    inset = int(len(curve) > 3)
+    left, middle, right = curve[[inset, len(curve) // 2, -1 - inset]]
     unit = np.eye(p)
     early = np.cov(changes[:FIRST].values.reshape(FIRST, p).T)
     short, long = cells[[0, -1], cells.shape[1] // 2]
@@ -54,20 +56,30 @@ def books_of(changes):
     return layout.copy(data=np.reshape(books, layout.shape))
 
 
-def our_quantiles(changes, books, **options):
-    """Of the profit, (horizons, days, books, levels)."""
+def both_sides(books):
+    return xr.concat([books, -books], "side")
 
-    unit = t.ppf(LEVELS, 5) * np.sqrt(3 / 5)
-    found = []
-    for day in range(FIRST, len(changes)):
-        if (day - FIRST) % EVERY == 0:
-            model = changes[:day].factor.fit(3, **OPTIONS)
-        recent = changes[max(day - 80, 0) : day]
-        risks = [model.risk(books, steps, data=recent, **options) for steps in HORIZONS]
-        stds = np.array([each["std"] for each in risks])
-        means = unit[-1] * stds - [each["value_at_risk"] for each in risks]
-        found.append(means[..., None] + stds[..., None] * unit)
-    return np.swapaxes(found, 0, 1)
+
+def our_limits(changes, books, tails):
+    """By tails: quantiles of the profit, (horizons, days, books, levels), and 99% shortfalls."""
+    sides = both_sides(books)
+    n_days = len(changes) - FIRST
+    limits = np.full((len(tails), len(HORIZONS), 2, 2, n_days, 2, len(books)), np.nan)
+    for start in range(FIRST, len(changes), EVERY):
+        model = changes[:start].factor.fit(3, **OPTIONS)
+        for (i, own), (j, steps), (k, level) in product(
+            *map(enumerate, (tails, HORIZONS, LEVELS[:1:-1]))
+        ):
+            count = min(EVERY, len(changes) - steps + 1 - start)
+            if count > 0:
+                first = max(start - (1200 if own == "historical" else 80), 0)
+                data = changes[first : start + count + steps - 1]
+                found = model.backtest_risk(sides, data, steps, level, tails=own)
+                figures = found[["value_at_risk", "expected_shortfall"]].to_dataarray()
+                limits[i, j, k, :, start - FIRST :][:, :count] = figures[:, -count:]
+    at_risk = limits[:, :, :, 0]  # (tails, horizons, 99% and 95%, days, sides, books)
+    quantiles = np.concatenate([-at_risk[..., 0, :], at_risk[:, :, ::-1, :, 1]], axis=2)
+    return list(zip(np.moveaxis(quantiles, 2, -1), limits[:, :, 0, 1], strict=True))
 
 
 def filtered_history(profits):
@@ -99,33 +111,51 @@ def garch(profits):
     return found
 
 
+def sums_of(profits, steps):
+    return pd.DataFrame(profits[FIRST:]).rolling(steps).sum().values[steps - 1 :]
+
+
 def scored(quantiles, profits, steps):
-    """The share of days beyond the 99% limit, long and short, and each book's pinball loss."""
-    sums = pd.DataFrame(profits[FIRST:]).rolling(steps).sum().values[steps - 1 :]
+    """Where the 99% limit is passed, (days, sides, books), and each book's pinball loss."""
+    sums = sums_of(profits, steps)
     over = sums[..., None] - quantiles[: len(sums)]
-    beyond = ((over[..., 0] < 0).mean() + (over[..., -1] > 0).mean()) / 2
+    beyond = np.stack([over[..., 0] < 0, over[..., -1] > 0], axis=1)
     return beyond, np.maximum(LEVELS * over, (LEVELS - 1) * over).mean((0, 2))
 
 
+def shortfall_ratio(shortfalls, beyond, profits, steps):
+    """The mean of loss / stated shortfall, over the breaches."""
+    losses = sums_of(profits, steps)[:, None] * np.array([[-1], [1]])
+    return (losses / shortfalls[: len(losses)])[beyond].mean()
+
+
 def value_at_risk():
-    header("data", "method", "beyond 99%, 1 day", "10 days", "pinball over FHS, 1 day", "10 days")
+    columns = ("parallel: long, short", "all books", "pinball", "shortfall")
+    header("data", "days", "method", *(f"{n}: {each}" for n in HORIZONS for each in columns))
     for name, changes in named_changes():
         books = books_of(changes)
         profits = xr.dot(changes, books).transpose("time", "book").values
+        student, historical = our_limits(changes, books, (5, "historical"))
         methods = {
-            "FHS": filtered_history(profits),
-            "GARCH-t": garch(profits),
-            "risk": our_quantiles(changes, books),
+            "FHS": (filtered_history(profits), None),
+            "GARCH-t": (garch(profits), None),
+            "Student's t": student,
+            "historical": historical,
         }
-        scores = {
-            method: [scored(*each) for each in zip(found, [profits] * 2, HORIZONS, strict=True)]
-            for method, found in methods.items()
-        }
-        for method, own in scores.items():
-            ratios = [
-                np.exp(np.log(a[1] / b[1]).mean()) for a, b in zip(own, scores["FHS"], strict=True)
-            ]
-            row(name, method, *(f"{each[0]:.1%}" for each in own), *(f"{x:.3f}" for x in ratios))
+        for method, (quantiles, shortfalls) in methods.items():
+            cells = []
+            for j, steps in enumerate(HORIZONS):
+                beyond, pinball = scored(quantiles[j], profits, steps)
+                _, of_fhs = scored(methods["FHS"][0][j], profits, steps)
+                cells += [
+                    ", ".join(f"{each:.1%}" for each in beyond[..., 0].mean(0)),
+                    ", ".join(f"{each:.1%}" for each in beyond.mean((0, 2))),
+                    np.exp(np.log(pinball / of_fhs).mean()),
+                    ""
+                    if shortfalls is None
+                    else shortfall_ratio(shortfalls[j], beyond, profits, steps),
+                ]
+            row(name, len(changes) - FIRST, method, *cells)
 
 
 def alarms():
@@ -169,6 +199,12 @@ def risk_cost():
         "fit": lambda: changes.factor.fit(3, **OPTIONS),
         "risk, 1 step": lambda: model.risk(books),
         "risk, 10 steps": lambda: model.risk(books, 10),
+        "risk, historical": lambda: model.risk(books, tails="historical"),
+        "backtest_risk": lambda: model.backtest_risk(books),
+        "backtest_risk, historical": lambda: model.backtest_risk(books, tails="historical"),
+        "a hundredth of a loop of risk": lambda: [
+            model.risk(books, data=changes[:end]) for end in range(100, 1500, 100)
+        ],
     }
     seconds = np.min([[timeit(each, number=1) for each in work.values()] for _ in range(7)], 0)
     for name, each in zip(work, seconds, strict=True):
