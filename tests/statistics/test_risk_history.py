@@ -125,6 +125,9 @@ def test_each_member_has_its_own_tails():
     xr.testing.assert_allclose(
         found.isel(member=1), model.risk(SIDES, data=members[1], tails="historical")
     )
+    with pytest.warns(UserWarning, match="only 0 shocks"):
+        with_a_blank_one = model.risk(SIDES[0], data=members[:, :300].where(members.member == 0))
+    assert np.isfinite(with_a_blank_one.value_at_risk).all()
     with pytest.raises(ValueError, match="Select one label of 'member'"):
         model.backtest_risk(SIDES)
 
@@ -250,6 +253,7 @@ def test_what_cannot_be_backtested_is_refused(tmp_path):
         (lambda: model.backtest_risk(SIDES, data[:61]), "Pass a longer history"),
         (lambda: model.backtest_risk(data), "needs the dimension 'time'"),
         (lambda: model.backtest_risk(SIDES, tails="empirical"), "historical"),
+        (lambda: model.risk(SIDES[:0]), "positions are empty"),
         (lambda: model.risk(SIDES, by="node"), "'mode', 'cell'"),
         (lambda: loaded.risk(SIDES, covariance="fitted", tails="historical"), "holds no data"),
         (lambda: loaded.backtest_risk(SIDES), "holds no training data"),

@@ -68,6 +68,8 @@ def read_books(state: State, positions: Any) -> Books:
         ) from None
     if isinstance(positions, xr.Dataset):
         _warn_of_other_variables(state, positions)
+    if not matched.rows.source.n_rows:
+        raise ValueError(f"The positions are empty: {dict(positions.sizes)}. Check the selection.")
     valid = state.estimate.valid
     books = matched.rows.source.load()[:, np.argsort(matched.rows.flat_cells)].T
     refuse_infinities(books)

@@ -27,7 +27,8 @@ from xrfactor._passes.memory import require_memory
 from xrfactor._statistics.forecast.recent import n_steps_for_shocks
 from xrfactor._statistics.forecast.tails import HistoricalTails, Tail, tail_at
 
-_CHECKED_VALUES = 2**20  # of history, that only warnings need: about 20 ms
+_CHECKED_VALUES = 2**20  # of history, that only warnings need: a fraction of a second
+_CHEAP_LEADS = 10  # carrying a value on so far costs about as much as reading it
 _MOST_CHECKED_GAPS = 100  # steps with gaps in it, each of which takes a solve
 FIGURES = {
     "std": "standard deviation of the profit",
@@ -62,7 +63,8 @@ def _history_at_hand(profits: Profits, tails: HistoricalTails) -> Recent | None:
     """As much as costs little, or else what the forecast has read."""
     forecast = profits.forecast
     n_for_shocks = n_steps_for_shocks(forecast.forecaster)
-    n_steps = min(tails.n_kept + n_for_shocks, _CHECKED_VALUES // len(profits.books))
+    cost_of_a_step = max(profits.books.shape) * max(profits.n_steps // _CHEAP_LEADS, 1)
+    n_steps = min(tails.n_kept + n_for_shocks, _CHECKED_VALUES // cost_of_a_step)
     if forecast.data is None or n_steps < n_for_shocks:
         return forecast.recent
     with suppress(ValueError):  # as when the regressors do not reach so far back

@@ -63,7 +63,8 @@ def recent_sums(values: Array, ends: Array, counts: Array) -> Array:
 
 def _batches(count: int, size: int) -> list[Array]:
     """So many items, each of which makes `size` values."""
-    return np.array_split(np.arange(count), 1 + count * size // _BATCH_VALUES)
+    length = max(_BATCH_VALUES // size, 1)
+    return [np.arange(first, min(first + length, count)) for first in range(0, count, length)]
 
 
 def _means(forecaster: Forecaster, filled: Array, books: Array, n_leads: int) -> Array:
