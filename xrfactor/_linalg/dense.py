@@ -19,6 +19,11 @@ def side_by_side(**widths: int) -> dict[str, slice]:
     return spans | {"all": slice(0, start)}
 
 
+def traces(left: Array, right: Array) -> Array:
+    """trace(left @ right) of symmetric matrices, from (..., size, size) to (...)."""
+    return np.einsum("...ij,...ij->...", left, right)
+
+
 def packed(matrices: Array) -> Array:
     """The upper triangles of symmetric matrices, from (..., size, size) to (..., pairs)."""
     size = matrices.shape[-1]

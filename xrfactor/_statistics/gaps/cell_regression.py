@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.dense import unpacked
+from xrfactor._linalg.dense import traces, unpacked
 from xrfactor._statistics.gaps.slope_prior import spread_of
 
 LEAST_NOISE = 1e-8  # of a cell's variance: keeps the precisions finite on data of low rank
@@ -55,11 +55,6 @@ def over_gaps(gaps: Array, triangles: Array, size: int) -> Array:
     """For each column of `gaps`, the sum of the matrices of the rows that it lacks."""
     rows = gaps.any(1)
     return unpacked(gaps[rows].T.astype(float) @ triangles[rows], size)
-
-
-def traces(left: Array, right: Array) -> Array:
-    """trace(left[i] @ right[i]) for stacks of symmetric matrices."""
-    return np.einsum("ijk,ijk->i", left, right)
 
 
 class _CellSums(NamedTuple):

@@ -24,7 +24,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from xrfactor._common import Array
-from xrfactor._linalg.dense import packed, unpacked
+from xrfactor._linalg.dense import packed, traces, unpacked
 from xrfactor._linalg.pairs import effective_sample_size, time_blocks
 from xrfactor._statistics.gaps.cell_regression import (
     LEAST_NOISE,
@@ -32,7 +32,6 @@ from xrfactor._statistics.gaps.cell_regression import (
     Prior,
     over_gaps,
     regress,
-    traces,
 )
 from xrfactor._statistics.gaps.slope_prior import fitted_contrast
 

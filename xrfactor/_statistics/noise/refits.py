@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.dense import packed, unpacked
+from xrfactor._linalg.dense import packed, traces, unpacked
 from xrfactor._linalg.pairs import time_blocks
 from xrfactor._statistics.noise.validation import FOLDS
 
@@ -58,10 +58,6 @@ def _summed(members: Array, by_block: Array) -> Array:
     """From sums (groups, blocks, ...) to those over sets, whose `members` are (sets, blocks)."""
     flat = by_block.reshape(*by_block.shape[:2], -1)
     return (members @ flat).reshape(len(flat), len(members), *by_block.shape[2:])
-
-
-def _traces(left: Array, right: Array) -> Array:
-    return np.einsum("...ij,...ij->...", left, right)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,14 +131,14 @@ class Refits:
             weighted = unpacked(_summed(self._training, by_block), size)
         of_delta = inverse[:, 1:] @ weighted[:, 1:] @ inverse[:, 1:]
         counts = self.by_block(seen, self.weights[:, None])
-        dof = _summed(self._training, counts)[..., 0] - _traces(inverse, weighted)
+        dof = _summed(self._training, counts)[..., 0] - traces(inverse, weighted)
         counts = _summed(self._held_out, counts)[..., 0]
         return TermSums(
             inverse=inverse,
             dof=np.where(dof < LEAST_DOF, 0, dof),
             held_out=held_out,
             counts=counts,
-            leverage=_traces(of_delta, held_out) / np.where(counts > 0, counts, 1),
+            leverage=traces(of_delta, held_out) / np.where(counts > 0, counts, 1),
         )
 
     @cached_property
