@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,7 +97,7 @@ class Forecast:
     coords: xr.Dataset
     recent: Recent | None  # the last steps, if they were read
 
-    @cached_property
+    @property
     def data(self) -> Any:
         """What it starts from; None for a loaded model that was given none."""
         return self.request.training() if self.request.data is None else self.request.data
@@ -304,6 +304,8 @@ def make_forecast(state: State, request: Request) -> Forecast:
     steps, times = _parse_times(state, request.steps, request.times)
     cumulative = flag("cumulative", request.cumulative)
     is_recent = one_of("covariance", request.covariance, COVARIANCES) == "recent"
+    # Fetching the fitted data checks that it is unchanged, which once is enough.
+    request = request._replace(training=cache(request.training))
     data = request.training() if is_recent and request.data is None else request.data
     if is_recent and data is None:
         raise ValueError(
