@@ -9,8 +9,8 @@ from xrfactor._arguments import flag, integer, integer_or_one_of, is_integer, is
 from xrfactor._statistics.estimate import Rotation
 from xrfactor._statistics.forecast.autoregression import CRITERIA, DYNAMICS, DynamicsSettings
 
-# Far above real use: they turn a slip of the finger into a refusal.
 HISTORICAL = "historical"
+# Far above real use: they turn a slip of the finger into a refusal.
 MOST_STEPS = 10**5
 MOST_SAMPLES = 10**5
 

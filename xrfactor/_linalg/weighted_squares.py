@@ -35,7 +35,7 @@ def _sums(
 ) -> list[Array]:
     """(cells, 3, sets), or without the counts if no cell has gaps.
 
-    The baseline is subtracted here, block by block, which takes half the time of a tile's copy.
+    The baseline is subtracted here, block by block, so that no whole tile is copied.
     """
     spans = list(small_blocks(matrix))
     out = np.zeros((2 + has_gaps, weights.shape[1], matrix.shape[1]), mean.dtype)

@@ -25,7 +25,8 @@ from xrfactor._statistics.settings import Geometry
 from xrfactor._statistics.spread import spread_estimator
 from xrfactor._statistics.step_weights import decay
 
-# With fewer, simulated misses were up to 12 times their stated errors; with so many, under 1.5.
+# With fewer, simulated misses were up to 12 times their stated errors. With so many, they were
+# under 1.5 times, except for 1.8 on one very small grid.
 _FEWEST_SPARE_STEPS = 12
 
 

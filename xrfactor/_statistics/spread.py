@@ -38,6 +38,7 @@ _LEAST_OVERLAP = 0.25  # of the weight; it is 0.5 if both halves cover the cycle
 _LEAST_GAIN = 0.002  # in log-likelihood a value: that of errors that vary by about 5%
 _CLEAR_GAIN = 2  # standard errors of that gain
 _VALIDATED_CELLS = 2048  # enough to fit four weights
+# Adds half of each neighbouring knot, around the cycle.
 _SMOOTHING = circulant([1, 0.5, *[0] * (N_KNOTS - 3), 0.5])
 
 
@@ -103,6 +104,8 @@ def _validated_weights(by_half: _Sums, variable: Array) -> Array | None:
     weights = likeliest_weights(from_other_half, squares, counts)
     weights /= weights.sum()
     curves = from_other_half @ weights
+    # The gain in Gaussian log-likelihood over s = 1 is the mean of (z**2 - z**2 / s - log s) / 2,
+    # where z**2 is a value's square over its cell's mean square in that half.
     # Cells share their chance through the factors, so the knots serve as the gain's replicates.
     gains = (squares - squares / curves - counts * np.log(curves)).sum((0, 1)) / counts.sum() / 2
     gains = gains[counts.any((0, 1))]

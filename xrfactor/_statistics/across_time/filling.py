@@ -37,7 +37,8 @@ _LONGEST_MARGIN = 16  # steps on each side: a gap leans on the nearest values of
 def _autocorrelation(earlier: Array, later: Array, prior: Any) -> Array:
     """From pairs of values, (pairs, ..., series): (series,), shrunk to the `prior`.
 
-    It is 2 sum a b / sum (a**2 + b**2). The two are averaged on Fisher's scale, arctanh, on which
+    The pairs (a, b) give r = 2 sum a b / sum (a**2 + b**2). With n pairs, and m = `_PRIOR_PAIRS`,
+    the result is tanh((n arctanh r + m arctanh prior) / (n + m)). On this scale, which is Fisher's,
     a rough prior cannot spoil an autocorrelation near 1.
     """
     summed = tuple(range(later.ndim - 1))

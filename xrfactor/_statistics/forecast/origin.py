@@ -176,6 +176,7 @@ def factors_of_rows(model: Projector, rows: Rows, mean: Array) -> Any:
     """
     is_used = np.asarray(model.weights.any(1)) if model.weights.size else model.valid
     maps = np.hstack([model.weights, model.patterns, model.weights * np.sqrt(model.noise)[:, None]])
+    # `finish` is sent with every dask task, so it must not carry arrays of the size of the grid.
     no_maps = model._replace(weights=np.empty(0), patterns=np.empty(0), noise=np.empty(0))
     finish = partial(_factors_from_sums, no_maps, int(is_used.sum()))
     regression = RowRegression(mean, is_used.astype(float), maps * is_used[:, None])

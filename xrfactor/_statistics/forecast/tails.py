@@ -68,7 +68,11 @@ class HistoricalTails:
 
     @property
     def n_needed(self) -> int:
-        """Overlapping profits say less. The cube root of the overlap suited three real cubes."""
+        """The scores that history alone needs: the needed breaches * h**(1/3) / P(breach).
+
+        Profits over h steps overlap, so each says less. The power 1/3 is not derived: it was
+        chosen on three real volatility cubes.
+        """
         overlap = self.n_steps ** (1 / 3)
         return round(_NEEDED_BREACHES * overlap / min(self.level, 1 - self.level))
 
