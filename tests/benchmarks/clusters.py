@@ -1,38 +1,45 @@
 """A cluster beside threads, on simulated plain netCDF files that outgrow the workers' memory.
 
-    python tests/benchmarks/clusters.py [small] [large] [traffic]
+    python tests/benchmarks/clusters.py [small] [large] [tall] [losses] [traffic]
 
-The data has the spectrum of `tests/realistic.py`. "small" and "traffic" need 4 GB of disk, and
-"large" 16 GB. "traffic" counts the bytes that each pass moves, with 2 and with 8 workers.
+The data has the spectrum of `tests/realistic.py`. "large" needs 16 GB of disk, and the others 4 GB.
+"losses" takes a worker from the small fit in its sixth pass. "traffic" counts the bytes that each
+of its passes moves, with 2 and with 8 workers.
 """
 
+import itertools
 import os
+import signal
 import sys
 import tempfile
 import time
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
-import cloudpickle
 import numpy as np
 import xarray as xr
 from distributed import Client, LocalCluster
 from peers import ADVISED, on_latitudes, peak_memory
 from tables import header, row
 
-from xrfactor._passes.bands import Bands
+from xrfactor._passes.progress import Progress
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from realistic import in_stretches
 
-CASES = {"small": (8000, (180, 360), "1GiB"), "large": (14_600, (256, 512), "4GiB")}
+CASES = {
+    "small": (8000, (180, 360), "1GiB"),
+    "large": (14_600, (256, 512), "4GiB"),
+    "tall": (60_000, (90, 90), "1GiB"),
+}
 
 
 @contextmanager
 def archive(n_times, shape):
     with tempfile.TemporaryDirectory() as folder:
-        for i, part in enumerate(in_stretches(n_times, shape, 100)):
+        for i, part in enumerate(in_stretches(n_times, shape, 1000 if n_times > 20_000 else 100)):
             part.to_netcdf(f"{folder}/{i:03}.nc")
         os.sync()
         with xr.open_mfdataset(f"{folder}/*.nc") as files:
@@ -86,38 +93,63 @@ def moved_by_workers(dask_worker):
     return dask_worker.transfer_outgoing_bytes_total, fetched
 
 
+def around_each_pass(before, after):
+    """Calls these around each pass over lazy data, of which the read is the first."""
+    reading = Progress.reading
+    own = []
+
+    @contextmanager
+    def watched(progress, *arguments):
+        own.append(progress)
+        if progress is not own[0]:
+            yield None
+            return
+        before()
+        with reading(progress, *arguments) as advance:
+            yield advance
+        after()
+
+    return patch.object(Progress, "reading", watched)
+
+
+def fit_with_loss(data, lose):
+    passes = itertools.count()
+    with (
+        cluster(2, "1GiB") as client,
+        around_each_pass(lambda: next(passes) == 6 and lose(client, min(client.nthreads())), list),
+    ):
+        before = set(client.nthreads())
+        model, seconds = timed_fit(data)
+        return model, seconds, len(before - set(client.nthreads()))
+
+
+def losses():
+    events = {
+        "none": lambda client, worker: None,
+        "retired": lambda client, worker: client.retire_workers([worker], close_workers=True),
+        "killed": lambda client, worker: os.kill(client.run(os.getpid)[worker], signal.SIGKILL),
+    }
+    header("one of two workers", "seconds", "ratio", "workers lost", "difference")
+    with archive(*CASES["small"][:2]) as data:
+        fits = {name: fit_with_loss(data, lose) for name, lose in events.items()}
+    calm, calm_seconds, _ = fits["none"]
+    for name, (model, seconds, n_lost) in fits.items():
+        difference = float(abs(model.loadings - calm.loadings).max())
+        row(name, f"{seconds:.0f}", f"{seconds / calm_seconds:.2f}", n_lost, f"{difference:.0e}")
+
+
 def traffic_of_each_call(data, client):
-    """In MB: from the client, to the client, and between workers. The first call is the read."""
-    sent = [0]
-    calls = []
+    """For each pass: its tasks, and the MB sent to the client and between workers."""
+    totals = []
 
-    def weighed(send):
-        def call(*arguments, **options):
-            payload = [each for each in arguments if not hasattr(each, "key")]
-            sent[0] += len(cloudpickle.dumps(payload))
-            return send(*arguments, **options)
-
-        return call
-
-    def totals():
+    def count():
         by_workers, between = np.sum(list(client.run(moved_by_workers).values()), axis=0)
-        return np.array([sent[0], by_workers - between, between]) / 1e6
+        n_tasks = client.cluster.scheduler.n_tasks
+        totals.append([n_tasks, (by_workers - between) / 1e6, between / 1e6])
 
-    def results(*arguments):
-        before = totals()
-        found = unweighed(*arguments)
-        calls.append(totals() - before)
-        return found
-
-    client.submit = weighed(client.submit)
-    client.scatter = weighed(client.scatter)
-    unweighed = Bands.results
-    Bands.results = results
-    try:
+    with around_each_pass(count, count):
         timed_fit(data)
-    finally:
-        Bands.results = unweighed
-    return calls
+    return np.diff(totals, axis=0)[::2]
 
 
 def traffic():
@@ -126,14 +158,14 @@ def traffic():
         for n_workers in (2, 8):
             with cluster(n_workers, "1GiB") as client:
                 by_size.append(traffic_of_each_call(data, client))
-    header("pass", "2 workers, MB: from the client, to it, between them", "8 workers")
+    header("pass", "2 workers: tasks, MB to the client, MB between them", "8 workers")
     for number, parts in enumerate(zip(*by_size, strict=False)):
-        row(number, *(", ".join(f"{max(x, 0):.1f}" for x in each) for each in parts))
+        row(number, *(", ".join(f"{max(x, 0):.0f}" for x in each) for each in parts))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    names = sys.argv[1:] or [*CASES, "traffic"]
+    names = sys.argv[1:] or [*CASES, "losses", "traffic"]
     header(
         "case",
         "seconds: threads, cluster",
@@ -145,5 +177,7 @@ if __name__ == "__main__":
     )
     for name in filter(CASES.__contains__, names):
         against_threads(*CASES[name])
+    if "losses" in names:
+        losses()
     if "traffic" in names:
         traffic()

@@ -1,39 +1,28 @@
 import asyncio
+import errno
+import gc
 import os
 import pickle
 import signal
 import sys
 import time
 import uuid
-from contextlib import contextmanager
+from types import SimpleNamespace
 
 import dask
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client
+from local_cluster import cluster
 from numpy.testing import assert_allclose
 
 from xrfactor import fit, simulate
 from xrfactor._linalg import kernels
 from xrfactor._linalg.panel import Panel
-from xrfactor._passes import cache, worker_files
+from xrfactor._passes import cache, filed_block
 
 pytestmark = pytest.mark.slow
-
-
-@contextmanager
-def cluster(**options):
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    with (
-        LocalCluster(threads_per_worker=1, processes=True, **loopback, **options) as workers,
-        Client(workers, set_as_default=False) as client,
-    ):
-        yield client
 
 
 @pytest.fixture(scope="module")
@@ -122,7 +111,7 @@ def test_the_process_scheduler(field, cache):
 
 @pytest.mark.parametrize("form", ["plain", "less its mean"])
 @pytest.mark.parametrize("cache", [None, False])
-def test_the_inputs_retries_hold(client, field, tmp_path, form, cache):
+def test_the_inputs_retries_hold(client, field, tmp_path, form, cache, place):
     def fail_every_other_time(block, block_id=None):
         mark = tmp_path / str(block_id)
         if not mark.exists():
@@ -183,22 +172,25 @@ def held_by(client):
     return keys
 
 
-@pytest.fixture(params=["in memory", "in bands", "spilled", "shuffled"])
+@pytest.fixture(params=["in memory", "in files", "in files, by rows"])
 def place(request, monkeypatch):
     if request.param != "in memory":
         monkeypatch.setattr("xrfactor._passes.cache._SHARE_OF_WORKERS", 0)
-    if request.param in ("spilled", "shuffled"):  # as for data that is too tall for bands
-        monkeypatch.setattr("xrfactor._passes.tiling.TALLEST_COLUMN", 0)
-    least = 0 if request.param == "shuffled" else np.inf
-    monkeypatch.setattr("xrfactor._passes.cache._MEMORY_FOR_P2P", least)
+    if request.param == "in files, by rows":  # as for a long record
+        monkeypatch.setattr("xrfactor._linalg.solvers.plan.TALLEST_COLUMN", 0)
 
 
-@pytest.mark.parametrize("zlib", [False, True])
-def test_only_compressed_files_are_worth_spilling(client, field, tmp_path, monkeypatch, zlib):
-    monkeypatch.setattr("xrfactor._passes.cache._SHARE_OF_WORKERS", 0)
-    field.rename("x").to_netcdf(tmp_path / "x.nc", encoding={"x": {"zlib": zlib}})
-    with xr.open_dataarray(tmp_path / "x.nc") as stored, dask.config.set(scheduler=client):
-        assert (stored.chunk(time=20).factor.fit(2).n_passes == 1) == zlib
+@pytest.mark.parametrize("solver", ["covariance", "iterative"])
+@pytest.mark.parametrize("chunks", [{"time": 900}, {"member": 1, "cell": 5}], ids=str)
+def test_a_record_of_many_rows_is_read_once(in_files, tmp_path, solver, chunks):
+    values = simulate.factor_model(34_000, {"cell": 12}).data.drop_vars("time")
+    data = values.coarsen(time=17_000).construct(time=("member", "time"))
+    data = data.assign_coords(time=np.arange(17_000))
+    lazy = logged(data.chunk(chunks), tmp_path)
+    options = {"member_dim": "member", "trend": 1, "solver": solver}
+    model = lazy.factor.fit(3, **options)
+    assert len(list(tmp_path.iterdir())) == lazy.data.npartitions
+    assert_allclose(model.loadings, data.factor.loadings(3, **options), atol=1e-8)
 
 
 @pytest.mark.parametrize("solver", ["gram", "iterative"])
@@ -262,7 +254,7 @@ def test_gaps_and_local_noise_on_a_cluster(client, archive):
 
 
 @pytest.fixture
-def in_bands(client, monkeypatch):
+def in_files(client, monkeypatch):
     monkeypatch.setattr("xrfactor._passes.cache._SHARE_OF_WORKERS", 0)
     with dask.config.set(scheduler=client), client.as_current():
         client.wait_for_workers(2)
@@ -280,7 +272,7 @@ def in_bands(client, monkeypatch):
     ],
     ids=str,
 )
-def test_bands_serve_every_pass_in_one_read(in_bands, tmp_path, options):
+def test_files_serve_every_pass_in_one_read(in_files, tmp_path, options):
     values = simulate.factor_model(120, {"y": 12, "x": 20}).data.drop_vars("time")
     values = (
         values.where((values < 3.5) | (values.y > 5))
@@ -301,7 +293,7 @@ def test_bands_serve_every_pass_in_one_read(in_bands, tmp_path, options):
 
 
 @pytest.mark.parametrize("when", ["reading", "in a pass"])
-def test_bands_outlive_a_worker(in_bands, client, archive, tmp_path, monkeypatch, when):
+def test_files_outlive_a_worker(in_files, client, archive, tmp_path, monkeypatch, when):
     lazy, data = archive
     mark = tmp_path / "killed"
 
@@ -322,14 +314,75 @@ def test_bands_outlive_a_worker(in_bands, client, archive, tmp_path, monkeypatch
     assert_allclose(model.loadings, data.factor.loadings(3), atol=1e-9)
 
 
-def test_a_failed_fit_closes_the_workers_files(in_bands, client, archive):
+def test_a_failed_fit_closes_the_workers_files(in_files, client, archive):
     with pytest.raises(ValueError, match="infinite") as held_frames:
         (archive[0] + np.inf).factor.fit(3)
     assert not held_by(client), held_frames
-    assert not any(client.run(lambda: len(worker_files._FILES)).values())
+    time.sleep(0.5)  # the workers let go after the scheduler
+    client.run(gc.collect)
+    assert not any(client.run(lambda: len(filed_block._OPEN_FILES)).values())
 
 
-def test_bands_within_a_task(archive):
+def test_the_scheduler_knows_a_filed_blocks_size_and_the_worker_does_not_spill_it(client):
+    block = client.submit(lambda: filed_block.filed_on_worker(np.ones(10**6)))
+    client.submit(len, [block]).result()
+    assert client.nbytes([block.key], summary=False)[block.key] == pytest.approx(8e6, rel=1e-3)
+    key = block.key
+    weights = client.run(lambda dask_worker: dask_worker.data.fast.weights.get(key, 0))
+    assert max(weights.values()) < 1000
+    for worker in client.nthreads():  # one of them has to fetch it
+        found = client.submit(lambda x: (type(x), np.sum(x)), block, workers=[worker], pure=False)
+        assert found.result() == (filed_block.FiledBlock, 1e6)
+
+
+@pytest.mark.parametrize("kind", [OSError, TimeoutError, RuntimeError])
+def test_a_stores_error_is_raised_as_it_is(in_files, archive, tmp_path, kind):
+    def read(block, block_id=None):
+        if block_id[0] == 4:
+            (tmp_path / uuid.uuid4().hex).touch()
+            raise kind("the store did not answer")
+        return block
+
+    lazy = archive[0]
+    with pytest.raises(kind, match="the store did not answer"):
+        lazy.copy(data=lazy.data.map_blocks(read, meta=lazy.data)).factor.fit(2)
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize("when", ["reading", "restoring"])
+def test_a_full_disk_costs_only_time(archive, monkeypatch, when):
+    lazy, data = archive
+    products = Panel.products
+
+    def fill_disk():
+        def full(**_):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+        filed_block.tempfile = SimpleNamespace(TemporaryFile=full)
+
+    def lose_a_worker(*arguments):
+        if len(client.nthreads()) == 2:
+            client.run(fill_disk)
+            holder = next(each[0] for key, each in client.who_has().items() if "kept" in str(key))
+            client.cluster.sync(client.cluster.scheduler.remove_worker, holder, stimulus_id="lost")
+        return products(*arguments)
+
+    monkeypatch.setattr("xrfactor._passes.cache._SHARE_OF_WORKERS", 0)
+    with (
+        cluster(n_workers=2) as client,
+        dask.config.set(scheduler=client),
+        monkeypatch.context() as patch,
+    ):
+        if when == "reading":
+            client.run(fill_disk)
+        else:
+            patch.setattr(Panel, "products", lose_a_worker)
+        with pytest.warns(UserWarning, match="cache=True cannot be met.*No space left"):
+            model = lazy.factor.fit(3, solver="gram", cache=True)
+    assert_allclose(model.loadings, data.factor.loadings(3), atol=1e-9)
+
+
+def test_files_within_a_task(archive):
     def job(data):
         cache._SHARE_OF_WORKERS = 0
         return fit(data.chunk(time=40) + 1, 2).loadings
@@ -365,7 +418,7 @@ def test_an_asynchronous_client_is_told_what_to_do(field):
         assert_allclose(asyncio.run(main()).loadings, field.factor.loadings(2), atol=1e-8)
 
 
-def test_bands_serve_the_bootstrap_and_loadings_per_axis(in_bands, archive):
+def test_files_serve_the_bootstrap_and_loadings_per_axis(in_files, archive):
     lazy, data = (each[:, :12, :30] for each in archive)
     models = [each.factor.fit({"lat": 1, "lon": 2}) for each in (lazy, data)]
     assert_allclose(*(each.loadings for each in models), atol=1e-7)

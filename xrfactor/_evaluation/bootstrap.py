@@ -172,11 +172,14 @@ def bootstrap(
         "Use fewer samples.",
     )
     fixed = with_counts(settings, estimate.counts, estimate.per_axis)
-    with read_once(settings.solver, source, workload(source, fixed)) as source:
-        task = repeated_task(source, design_matrix, timeline, estimate.scale, settings)
+
+    def resampled(copy: Source) -> tuple[Fitted, list[_Sample]]:
+        task = repeated_task(copy, design_matrix, timeline, estimate.scale, settings)
         fitted = prepare_and_fit(task, estimator=fixed)
         _require_same_data(fitted, estimate)
-        samples = _samples(fitted, estimate, resampling)
+        return fitted, _samples(fitted, estimate, resampling)
+
+    fitted, samples = read_once(settings.solver, source, workload(source, fixed), resampled)
     eigenvalues = np.ones(r) if estimate.per_axis else fitted.directions.values
     loading_squares = np.zeros((p, r))
     log_squares = np.zeros(r)

@@ -1,6 +1,5 @@
 """Labelled rolling backtests."""
 
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +14,9 @@ from xrfactor._labels.coords import coords_within, described, labelled, units_po
 from xrfactor._labels.options import MOST_STEPS
 from xrfactor._labels.problem import Problem, refuse_refined_axes
 from xrfactor._labels.state import counting
-from xrfactor._passes.cache import cached
+from xrfactor._passes.cache import with_copy
 from xrfactor._passes.progress import Progress
+from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
 from xrfactor._statistics.design import check_design
 from xrfactor._statistics.forecast.autoregression import DynamicsSettings
@@ -35,13 +35,14 @@ def _scores(problem: Problem, experiment: Experiment) -> Scores:
     progress = inputs.source.progress
     source = replace(inputs.source, progress=Progress())
     chosen = window_plan(source, source.n_rows // time.shape[-1], experiment)
-    with (
-        cached(source, "rows") if source.cache else nullcontext(source.ready_for_passes()) as source
-    ):
-        moments = inputs.first_pass(source)
+
+    def scored(data: Source) -> Scores:
+        moments = inputs.first_pass(data)
         if problem.settings.missing == "raise":
             checks.refuse_gaps(moments)
-        return backtest(source, time.timeline(moments.present), chosen, experiment, progress)
+        return backtest(data, time.timeline(moments.present), chosen, experiment, progress)
+
+    return with_copy(source, "rows", scored) if source.cache else scored(source.ready_for_passes())
 
 
 def _labelled(

@@ -147,12 +147,6 @@ def arrays_in_memory(data: Any, grid: Grid) -> list[xr.DataArray] | None:
     return arrays if is_held else None
 
 
-def _is_uncompressed(array: xr.DataArray) -> bool:
-    """Whether it comes straight from plain netCDF files. Arithmetic drops the encoding."""
-    filters = ("zlib", "szip", "zstd", "bzip2", "blosc", "compression")
-    return "zlib" in array.encoding and not any(map(array.encoding.get, filters))
-
-
 def require_xarray(data: Any) -> None:
     if isinstance(data, xr.DataTree):
         raise TypeError('data is a DataTree. Pass one of its nodes: tree["name"].to_dataset().')
@@ -214,7 +208,6 @@ def read_input(
             is_persisted=all(
                 a.chunks is not None and scheduler.is_persisted(a.data) for a in arrays
             ),
-            is_uncompressed=all(map(_is_uncompressed, arrays)),
         ),
         make_grid(fields, coords, time.coords, isinstance(data, xr.Dataset)),
         time,

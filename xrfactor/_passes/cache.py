@@ -1,23 +1,19 @@
 """Read lazy input once, and keep its decoded values for the passes that follow."""
 
 import math
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
-import dask
 import dask.array as da
 import numpy as np
-from dask.utils import format_bytes, parse_bytes
+from dask.utils import format_bytes
 
 from xrfactor._common import Array, warn
 from xrfactor._passes import chunks, scheduler, tiling
-from xrfactor._passes.bands import Bands, whole_band
 from xrfactor._passes.chunks import Chunks
-from xrfactor._passes.cluster_copy import ClusterCopy
+from xrfactor._passes.cluster_copy import cluster_room, persisted
 from xrfactor._passes.memory import machine_memory
 from xrfactor._passes.scratch import Scratch, ScratchError, disk_room, scratch_folder
 from xrfactor._passes.source import Source
@@ -27,33 +23,42 @@ from xrfactor._passes.tiling import Cut
 SMALL_DATA = 64 * tiling.MiB
 _SHARE_OF_MEMORY = 1 / 8  # joining the chunks takes as much again
 _SHARE_OF_WORKERS = 1 / 4  # of their free memory: a shuffle holds two copies, and a pass needs room
-_MEMORY_FOR_SPILLING = 2**29  # free on each worker; a shuffle runs ahead of the spilling by so much
-_MEMORY_FOR_P2P = 3 * 2**30  # it buffers 1 GiB a worker, and workers of 1 GiB pause for good
+_CLUSTER_BLOCK = 64 * tiling.MiB  # with 32 MiB, a fit on two workers took a fifth longer
+_FEWEST_BLOCKS = 16  # so that workers that join later find work
+_CLUSTER_CURE = "Give the workers more memory, or a local directory with more room."
+
+Result = TypeVar("Result")
 
 
 class _NoRoom(Exception):
     """Says why the values cannot be kept, and what would help."""
 
 
-@contextmanager
-def cached(source: Source, cut: Cut) -> Iterator[Source]:
-    """The source as several passes should read it, laid out for strips of this kind."""
+def with_copy(source: Source, cut: Cut, work: Callable[[Source], Result]) -> Result:
+    """The result of `work`, whose passes read a copy that is laid out for strips of this kind.
+
+    Where no copy can be kept, they read the source itself.
+    """
     source = source.ready_for_passes()
-    with ExitStack() as cleanup:
-        wanted = not source.is_held if source.cache is None else source.cache
-        if source.is_lazy and wanted:
-            try:
-                source = replace(_kept(source, cut, cleanup), is_copy=True)
-            except _NoRoom as reason:
-                if source.cache:
-                    warn(f"cache=True cannot be met, so each pass reads the data again: {reason}")
-        yield source
+    is_wanted = not source.is_held if source.cache is None else source.cache
+    if not (source.is_lazy and is_wanted):
+        return work(source)
+    try:
+        with ExitStack() as cleanup:
+            return work(replace(source, arrays=tuple(_kept(source, cut, cleanup)), is_copy=True))
+    except _NoRoom as error:
+        reason = str(error)
+    except ScratchError as error:  # on a worker, also while it restores what another has lost
+        reason = f"{error}. {_CLUSTER_CURE}"
+    if source.cache:
+        warn(f"cache=True cannot be met, so each pass reads the data again: {reason}")
+    return work(source)
 
 
-def _kept(source: Source, cut: Cut, cleanup: ExitStack) -> Source:
+def _kept(source: Source, cut: Cut, cleanup: ExitStack) -> list[Any]:
     if (client := scheduler.active_client()) is not None:
         return _on_cluster(source, cut, client, cleanup)
-    return replace(source, arrays=tuple(_here(source, cut, cleanup)))
+    return _here(source, cut, cleanup)
 
 
 def _here(source: Source, cut: Cut, cleanup: ExitStack) -> list[Any]:
@@ -72,10 +77,9 @@ def _read(source: Source, arrays: list[da.Array]) -> tuple[Array, ...]:
         return scheduler.compute(arrays, arrays, advance)
 
 
-def _layout(source: Source, array: da.Array, cut: Cut) -> tuple[Chunks, Chunks]:
+def _layout(source: Source, array: da.Array, cut: Cut, n_bytes: float) -> tuple[Chunks, Chunks]:
     """The lead and space chunks of a copy. No block of space straddles two merged chunks."""
     whole = chunks.whole(source.row_of.shape)
-    n_bytes = tiling.tile_bytes(source)
     space = tiling.merged_chunks(source, array)[source.n_lead :]
     if cut == "columns":
         return whole, chunks.split(space, math.ceil(n_bytes / array.itemsize / source.n_rows))
@@ -95,7 +99,7 @@ def _on_disk(source: Source, cut: Cut, cleanup: ExitStack) -> list[da.Array]:
         copies = []
         try:
             for array in source.arrays:
-                lead, space = _layout(source, array, cut)
+                lead, space = _layout(source, array, cut, tiling.tile_bytes(source))
                 scratch = Scratch(source.row_of.shape, space, array.dtype, folder)
                 files.callback(scratch.close)
                 writes.append(
@@ -109,99 +113,19 @@ def _on_disk(source: Source, cut: Cut, cleanup: ExitStack) -> list[da.Array]:
     return copies
 
 
-class _Room(NamedTuple):
-    """What a worker can spare, in bytes."""
-
-    host: str
-    threads: int
-    memory: float  # of its limit, less what it uses now
-    disk: float
-
-
-def _worker_room(dask_worker: Any) -> _Room:
-    """On a worker. One that is told not to spill is taken to have no disk."""
-    import psutil  # it comes with distributed
-
-    limit = dask_worker.memory_manager.memory_limit or machine_memory() / 2
-    settings = dask.config.get("distributed.worker.memory")
-    spills = settings["target"] or settings["spill"]
-    disk = disk_room(Path(dask_worker.local_directory)) if spills else 0
-    if most := dask.config.get("distributed.worker.memory.max-spill"):
-        disk = min(disk, parse_bytes(most))
-    free = max(limit - psutil.Process().memory_info().rss, 0)
-    return _Room(dask_worker.ip, dask_worker.state.nthreads, free, disk)
-
-
-def _fits_on_disks(n_bytes: float, rooms: list[_Room]) -> bool:
-    """Each thread gets an equal share, and the workers of a host may share its disk."""
-    threads = Counter(room.host for room in rooms for _ in range(room.threads))
-    share = n_bytes / max(threads.total(), 1)
-    return bool(rooms) and all(share * threads[room.host] <= room.disk for room in rooms)
-
-
-def _on_cluster(source: Source, cut: Cut, client: Any, cleanup: ExitStack) -> Source:
-    """As with threads: on disk, unless the data is small or only memory has room."""
-    rooms = list(client.run(_worker_room, on_error="ignore").values())
-    fits_in_memory = source.n_bytes <= _SHARE_OF_WORKERS * sum(room.memory for room in rooms)
-    is_small = fits_in_memory and source.n_bytes <= SMALL_DATA
-    is_wide = cut == "columns" and source.n_rows <= tiling.TALLEST_COLUMN
-    if is_wide and not is_small and _fits_on_disks(source.n_bytes, rooms):
-        return replace(source, on_workers=_in_bands(source, client, cleanup))
-    if not fits_in_memory and source.is_uncompressed and not source.cache:
-        raise _NoRoom("a spilled copy would be slower to read than the files are.")
-    # A shuffle and the spilled result lie on disk at the same time.
-    can_spill = _fits_on_disks(2 * source.n_bytes, rooms)
-    can_spill &= all(room.memory >= _MEMORY_FOR_SPILLING for room in rooms)
-    if not (fits_in_memory or can_spill):
+def _on_cluster(source: Source, cut: Cut, client: Any, cleanup: ExitStack) -> list[da.Array]:
+    """In the workers' memory if that has plenty of room, and otherwise on their disks."""
+    room = cluster_room(client)
+    fits_in_memory = source.n_bytes <= _SHARE_OF_WORKERS * room.memory
+    if not fits_in_memory and source.n_bytes > room.disk:
         raise _NoRoom(
-            f"the workers cannot hold or spill {format_bytes(source.n_bytes)}. Give them more "
-            "memory, or a local directory with more room."
+            f"the workers cannot hold or spill {format_bytes(source.n_bytes)}. {_CLUSTER_CURE}"
         )
-    by_p2p = not fits_in_memory and all(room.memory >= _MEMORY_FOR_P2P for room in rooms)
-    arrays = _persisted(source, cut, "p2p" if by_p2p else "tasks", client, cleanup)
-    return replace(source, arrays=tuple(arrays))
-
-
-def _in_bands(source: Source, client: Any, cleanup: ExitStack) -> ClusterCopy:
-    arrays = [
-        array.rechunk(tiling.merged_chunks(source, array), method="tasks")
-        for array in source.arrays
-    ]
-    n_bytes = min(tiling.tile_bytes(source), source.n_bytes / scheduler.n_threads())
-    whole = [
-        whole_band(
-            i, array, source.n_lead, offset, math.ceil(n_bytes / array.itemsize / source.n_rows)
-        )
-        for i, (array, offset) in enumerate(zip(arrays, source.offsets, strict=True))
-    ]
-    bands = Bands(client, arrays, source.n_lead, whole, source.progress)
-    cleanup.callback(bands.close)
-    try:
-        bands.results(list)
-    except ScratchError as error:
-        bands.close()
-        raise _NoRoom(f"writing to a worker's local directory failed ({error}).") from error
-    return ClusterCopy(bands, np.arange(source.n_rows))
-
-
-def _persisted(
-    source: Source, cut: Cut, method: str, client: Any, cleanup: ExitStack
-) -> list[da.Array]:
-    """In the workers' memory, from where dask spills what does not fit."""
-    copies = []
+    n_blocks = max(_FEWEST_BLOCKS, 2 * scheduler.n_threads())
+    n_bytes = min(_CLUSTER_BLOCK, source.n_bytes / n_blocks)
+    arrays = []
     for array in source.arrays:
-        lead, space = _layout(source, array, cut)
-        array = array.rechunk(lead + space, method=method)
-        # Under a name of its own, the copy can be cancelled without touching the caller's work.
-        name = scheduler.new_name("kept")
-        copies.append(da.map_blocks(np.ascontiguousarray, array, meta=array, name=name))
-    with ExitStack() as held:
-        copies = list(dask.persist(*copies))
-        held.callback(client.cancel, copies)
-        try:
-            _read(source, list(map(scheduler.receipts, copies)))
-        except (OSError, RuntimeError) as error:
-            # If the fault is the data's, the next pass will raise it again.
-            raise _NoRoom(f"the workers failed to keep it ({error!r}).") from error
-        cleanup.push(held.pop_all())
-    return copies
+        lead, space = _layout(source, array, cut, n_bytes)
+        # A P2P shuffle ties tasks to workers, and starts again whenever one of them leaves.
+        arrays.append(array.rechunk(lead + space, method="tasks", block_size_limit=_CLUSTER_BLOCK))
+    return persisted(arrays, source.progress, cleanup, in_files=not fits_in_memory)

@@ -1,111 +1,65 @@
-"""Passes over data that a cluster keeps as `Bands`.
+"""A cluster's copy of lazy data: a persisted dask array, whose blocks may lie in files.
 
-Each worker thread gets one task a pass, which goes through its share of the strips. So no value of
-the data moves: only operands go out, and only sums and results by cell come back.
+Dask places, moves and computes again these blocks as it does any task's result.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import pairwise
-from operator import itemgetter
-from typing import Any
+from collections import defaultdict
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import dask
+import dask.array as da
 import numpy as np
 
-from xrfactor._common import Array
-from xrfactor._passes.bands import Advance, Band, Bands
-from xrfactor._passes.worker_files import Pass, Share, added, run_share, taken
-
-_FAN_IN = 8  # sums that a worker adds at a time, so that this process gets only one of each
-_LARGEST_ARGUMENT = 2**20  # bytes; larger ones travel apart, as dask warns of large graphs
-
-
-def _joined(kernel: Callable[[Array], Array], order: Array, *parts: Array) -> Array:
-    return kernel(np.vstack(parts)[order])
+from xrfactor._passes import scheduler
+from xrfactor._passes.filed_block import filed_on_worker, most_bytes_on_disk
+from xrfactor._passes.memory import machine_memory
+from xrfactor._passes.progress import Progress
+from xrfactor._passes.scratch import disk_room
 
 
-@dataclass(frozen=True, eq=False)
-class ClusterCopy:
-    """Some rows of the bands, as a matrix."""
+class Room(NamedTuple):
+    """What some workers can spare, in bytes."""
 
-    bands: Bands
-    rows: Array  # their positions in the files
+    memory: float  # their limits, less what they use now
+    disk: float
 
-    def of_rows(self, rows: Array) -> "ClusterCopy":
-        return replace(self, rows=self.rows[rows])
 
-    @property
-    def n_shares(self) -> int:
-        return len(list(self._shares()))
+def _worker_room(dask_worker: Any) -> tuple[str, Room, float]:
+    """On a worker: its host, its room, and how much of that disk it may use."""
+    import psutil  # it comes with distributed
 
-    def _shares(self) -> Iterator[tuple[Band, range]]:
-        for band in self.bands.bands:
-            count = min(self.bands.threads.get(band.worker, 1), len(band.strips))
-            cuts = np.linspace(0, len(band.strips), count + 1).round().astype(int).tolist()
-            yield from ((band, range(first, last)) for first, last in pairwise(cuts))
+    limit = dask_worker.memory_manager.memory_limit or machine_memory() / 2
+    free = max(limit - psutil.Process().memory_info().rss, 0)
+    room = Room(free, disk_room(Path(dask_worker.local_directory)))
+    return dask_worker.ip, room, most_bytes_on_disk()
 
-    def _sent(self, value: Any, arrays: Mapping[str, Array], worker: str | None = None) -> Any:
-        """What a task can take in the place of a `value` that holds these arrays."""
-        if sum(each.nbytes for each in arrays.values()) <= _LARGEST_ARGUMENT:
-            return value
-        return self.bands.client.scatter([value], workers=worker, hash=False)[0]
 
-    def swept(
-        self,
-        kernel: Callable[..., Sequence[Array]],
-        is_by_cell: Sequence[bool],
-        by_row: Mapping[str, Array],
-        by_cell: Mapping[str, Array],
-        advance: Advance,
-    ) -> Iterator[tuple[int, Array | None, Array]]:
-        """For each of the kernel's results: its number, its cells or None, and its value."""
-        submit = partial(self.bands.client.submit, pure=False)
-        cells: list[Array] = []
+def cluster_room(client: Any) -> Room:
+    """The room on today's workers. Without any, those to come are trusted to have disks."""
+    workers = client.run(_worker_room, on_error="ignore").values()
+    if not workers:
+        return Room(0, np.inf)
+    disks: dict[str, float] = defaultdict(float)
+    for host, room, most in workers:  # the workers of a host may share its disk
+        disks[host] = min(disks[host] + most, room.disk)
+    return Room(sum(room.memory for _, room, _ in workers), sum(disks.values()))
 
-        def tasks() -> list[Any]:
-            work = self._sent(Pass(kernel, is_by_cell, by_row, self.rows), by_row)
-            cells.clear()
-            results = []
-            for band, strips in self._shares():
-                cells.append(band.cells[band.edges[strips.start] : band.edges[strips.stop]])
-                operands = {name: array[cells[-1]] for name, array in by_cell.items()}
-                share = self._sent(Share(band.token, strips, operands), operands, band.worker)
-                results.append(submit(run_share, work, share, workers=[band.worker]))
-            sums = [submit(itemgetter(1), each) for each in results]
-            while len(sums) > 1:
-                sums = [submit(added, *sums[k : k + _FAN_IN]) for k in range(0, len(sums), _FAN_IN)]
-            return [*(submit(itemgetter(0), each) for each in results), *sums]
 
-        *shares, sums = self.bands.results(tasks, advance)
-        for own, values in zip(cells, shares, strict=True):
-            for i, value in zip(np.flatnonzero(is_by_cell).tolist(), values, strict=True):
-                yield i, own, value
-        for i, value in zip(np.flatnonzero(np.logical_not(is_by_cell)).tolist(), sums, strict=True):
-            yield i, None, value
-
-    def _on_cells(self, cells: Array, kernel: Callable[[Array], Array]) -> Any:
-        submit = partial(self.bands.client.submit, pure=False)
-        parts = []
-        found = []
-        for band in self.bands.bands:
-            if len(places := np.flatnonzero(np.isin(band.cells, cells))):
-                strips = np.searchsorted(band.edges, places, "right") - 1
-                by_strip = {
-                    k: places[strips == k] - band.edges[k] for k in np.unique(strips).tolist()
-                }
-                parts.append(
-                    submit(partial(taken, band.token, self.rows, by_strip), workers=[band.worker])
-                )
-                found.append(band.cells[places])
-        return submit(partial(_joined, kernel, np.argsort(np.concatenate(found))), *parts)
-
-    def on_cells(
-        self, jobs: Sequence[tuple[Array, Callable[[Array], Array]]], advance: Advance = None
-    ) -> list[Array]:
-        """Each kernel's result for the (cells, rows) values of its ascending cells."""
-        return self.bands.results(lambda: [self._on_cells(*job) for job in jobs], advance)
-
-    def load(self, cells: Array) -> Array:
-        """(rows, cells)."""
-        return self.on_cells([(cells, np.asarray)])[0].T
+def persisted(
+    arrays: list[da.Array], progress: Progress, cleanup: ExitStack, *, in_files: bool
+) -> list[da.Array]:
+    """The same arrays, computed now and held by the workers until the `cleanup`."""
+    keep = filed_on_worker if in_files else np.ascontiguousarray
+    # Under a name of its own, the copy can be cancelled without touching the caller's work.
+    copies = dask.persist(
+        *(
+            da.map_blocks(keep, array, meta=array, name=scheduler.new_name("kept"))
+            for array in arrays
+        )
+    )
+    cleanup.callback(scheduler.active_client().cancel, copies)
+    with progress.reading(sum(copy.npartitions for copy in copies)) as advance:
+        scheduler.compute(list(map(scheduler.receipts, copies)), copies, advance)
+    return list(copies)

@@ -81,11 +81,6 @@ def run_jobs(data: Adjusted, jobs: Iterable[Job]) -> Iterator[Array]:
         return
     while wave := list(islice(pending, scheduler.n_threads())):
         with source.progress.reading(len(wave), passes) as advance:
-            if source.on_workers:
-                yield from source.on_workers.on_cells(
-                    [(job.cells, work(job)) for job in wave], advance
-                )
-                continue
             results = list(map(lazily, wave))
             yield from scheduler.compute(results, results, advance)
 

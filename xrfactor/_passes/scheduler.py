@@ -3,8 +3,8 @@
 import importlib
 import sys
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import dask
@@ -131,7 +131,7 @@ def as_dask(array: Array, blocks: chunks.Chunks) -> da.Array:
     return da.block(pieces.tolist()).rechunk(blocks, method="tasks")
 
 
-def _is_within_task() -> bool:
+def is_within_task() -> bool:
     from distributed import get_worker
 
     try:
@@ -141,26 +141,32 @@ def _is_within_task() -> bool:
     return True
 
 
-@contextmanager
-def waiting() -> Iterator[None]:
-    """A task that waits for others must hand its thread back meanwhile."""
-    if not _is_within_task():
-        yield
-        return
-    from distributed import worker_client
-
-    with worker_client():
-        yield
-
-
 def warn_from_task(message: str) -> None:
     """A worker's own warnings reach only its log, so a cluster sends this one to the client."""
-    if sys.modules.get("distributed") and _is_within_task():
+    if sys.modules.get("distributed") and is_within_task():
         from distributed import warn as warn_client
 
         warn_client(message)
     else:
         warn(message)
+
+
+def is_on_cluster(array: da.Array) -> bool:
+    return active_client() is not None and is_persisted(array)
+
+
+def beside_blocks(array: da.Array) -> AbstractContextManager[Any]:
+    """Asks for each task on a block of an array on a cluster to run where that block is now.
+
+    It is a wish: dask may run or steal the task anywhere. Without it, dask moves up to a third of
+    the blocks in each pass, to even out queues that it has only half filled. Dask's optimizer
+    cannot keep such a wish.
+    """
+    from distributed import futures_of
+
+    holders = active_client().who_has(futures_of(array))
+    of_block = {key[1:]: list(workers) for key, workers in holders.items()}
+    return dask.annotate(workers=lambda key: of_block.get(key[1:], []), allow_other_workers=True)
 
 
 def receipts(array: da.Array) -> da.Array:
@@ -173,14 +179,18 @@ def receipts(array: da.Array) -> da.Array:
 
 
 def compute(
-    results: Sequence[da.Array], work: Sequence[da.Array], advance: Callable[[], object] | None
+    results: Sequence[da.Array],
+    work: Sequence[da.Array],
+    advance: Callable[[], object] | None,
+    *,
+    optimize: bool = True,
 ) -> tuple[Array, ...]:
     """The results' values. `advance` is called as each block of the arrays in `work` is done."""
     client = active_client()
     with blas_threads(CPU_COUNT // min(n_threads(), sum(each.npartitions for each in work))):
         # A task that waits must hand its thread back, which only `compute` does.
-        if advance is None or (client is not None and _is_within_task()):
-            return dask.compute(*results)
+        if advance is None or (client is not None and is_within_task()):
+            return dask.compute(*results, optimize_graph=optimize)
         watched = list(map(receipts, work))
         if client is None:
             keys = {(each.name, *i) for each in watched for i in np.ndindex(each.numblocks)}
@@ -188,7 +198,7 @@ def compute(
                 return dask.compute(*results, *watched)[: len(results)]
         from distributed import as_completed, futures_of
 
-        running = dask.persist(*results, *watched)
+        running = dask.persist(*results, *watched, optimize_graph=optimize)
         try:
             for _ in as_completed(futures_of(running[len(results) :])):
                 advance()

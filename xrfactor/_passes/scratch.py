@@ -97,14 +97,6 @@ class Scratch:
         meta = np.empty((0,) * len(blocks), self._dtype)
         return da.map_blocks(read, chunks=blocks, meta=meta, dtype=self._dtype, name=name)
 
-    def rows_of_strip(self, number: int, start: int, stop: int) -> Array:
-        """(rows, cells), for a space of one axis. The members' rows follow one another."""
-        width = int(self._edges[0][number + 1] - self._edges[0][number])
-        values = np.empty((stop - start, width), self._dtype)
-        position = int(self._first_cell[number]) * math.prod(self._lead) + start * width
-        self._read_into(values.reshape(-1).view(np.uint8).data, position * self._dtype.itemsize)
-        return values
-
     def _read_into(self, run: memoryview, offset: int) -> None:
         with self._lock:
             self._file.seek(offset)

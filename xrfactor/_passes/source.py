@@ -12,7 +12,6 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._passes import scheduler
 from xrfactor._passes.chunks import as_slice
-from xrfactor._passes.cluster_copy import ClusterCopy
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.summaries import pin_summaries
 
@@ -26,9 +25,7 @@ class Source:
     progress: Progress = field(default_factory=Progress)
     cache: bool | None = None  # whether to keep lazy values between passes; None decides
     is_persisted: bool = False  # by the caller
-    is_uncompressed: bool = False  # known to come straight from such files
     is_copy: bool = False  # of the caller's data, so that a pass reads no chunk of theirs
-    on_workers: ClusterCopy | None = None  # such a copy, which passes read in the arrays' place
 
     @classmethod
     def of_matrix(cls, matrix: Array) -> "Source":
@@ -50,9 +47,7 @@ class Source:
         arrays = tuple(array[index] for array in self.arrays)
         lead = arrays[0].shape[: self.n_lead]
         rows = np.arange(math.prod(lead)).reshape(lead)
-        stored = np.arange(self.n_rows).reshape(self.row_of.shape)[index].ravel()
-        on_workers = self.on_workers and self.on_workers.of_rows(stored)
-        return Source(arrays, rows, self.progress, is_copy=self.is_copy, on_workers=on_workers)
+        return Source(arrays, rows, self.progress, is_copy=self.is_copy)
 
     def thinned(self, n_cells: int) -> tuple["Source", Array]:
         """About `n_cells` cells, evenly spaced along every axis, and their numbers."""
@@ -68,10 +63,7 @@ class Source:
                 sparseness *= len(range(shape[axis])[box[axis]]) / shape[axis]
             arrays.append(array[(..., *box)])
             cells.append(np.ravel(numbers[tuple(box)]))
-        chosen = np.concatenate(cells)
-        if self.on_workers:
-            arrays = [self.on_workers.load(chosen).reshape(*self.row_of.shape, -1)]
-        return Source(tuple(arrays), self.row_of), chosen
+        return Source(tuple(arrays), self.row_of), np.concatenate(cells)
 
     def in_memory(self) -> "Source":
         """The same variables in their own dtypes, computed. Only for parts known to be small."""
@@ -79,8 +71,6 @@ class Source:
 
     def load(self) -> Array:
         """The matrix itself in float64, rows as stored. Only for parts known to be small."""
-        if self.on_workers:
-            return self.on_workers.load(np.arange(self.n_cells)).astype(float, order="C")
         parts = [part.reshape(self.n_rows, -1) for part in da.compute(*self.arrays)]
         return np.concatenate(parts, axis=1, dtype=float)
 

@@ -4,6 +4,7 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any, Literal, TypeAlias
@@ -15,7 +16,6 @@ from xrfactor._common import Array, Index
 from xrfactor._passes import chunks, scheduler
 from xrfactor._passes.adjusted import Adjusted, Edit
 from xrfactor._passes.chunks import Box, Chunks, as_slice
-from xrfactor._passes.cluster_copy import ClusterCopy
 from xrfactor._passes.source import Source
 from xrfactor._passes.threads import blas_threads, within_blas_limit
 from xrfactor._passes.tiling import Cut, Slab, column_reads, cut_into, local_threads
@@ -55,10 +55,6 @@ class Sweep:
         )
 
     def _over_source(self, source: Source, cut: Cut, overlap: int) -> list[Array]:
-        if source.on_workers and cut != "rows":
-            return self._on_workers(source, source.on_workers)
-        if source.on_workers:  # its strips are of columns
-            source = replace(source, on_workers=None, is_copy=False)
         waves = cut_into(source, cut, overlap)
         n_tiles = sum(chunks.count(slab.blocks) for wave in waves for slab in wave)
         reads = column_reads(source) if cut == "columns" else 1
@@ -68,18 +64,6 @@ class Sweep:
                 run = self._with_dask if source.is_lazy else self._in_memory
                 for i, slab, box, value in run(wave, advance):
                     sums[i].add(slab, box, value)
-        return [each.value for each in sums]
-
-    def _on_workers(self, source: Source, copy: ClusterCopy) -> list[Array]:
-        rows = as_slice(source.row_of.ravel())
-        by_row = {name: array[rows] for name, array in self.by_row.items()}
-        is_by_cell = [kind == "cell" for kind in self.returns]
-        sums = [_Sum(kind, self._merge(kind), source) for kind in self.returns]
-        with source.progress.reading(copy.n_shares + 1, 0) as advance:
-            for i, cells, value in copy.swept(
-                self.kernel, is_by_cell, by_row, self.by_cell, advance
-            ):
-                sums[i].add_at(rows if cells is None else cells, value)
         return [each.value for each in sums]
 
     def _merge(self, kind: Kind) -> Merge:
@@ -112,20 +96,23 @@ class Sweep:
         return {"before": before.array} | thin
 
     def _with_dask(self, slabs: list[Slab], advance: Any) -> Iterator[Part]:
-        tiles = [self._blockwise(slab) for slab in slabs]
+        is_placed = all(scheduler.is_on_cluster(slab.array) for slab in slabs)
+        tiles = [self._blockwise(slab, is_placed=is_placed) for slab in slabs]
         wanted = [
             (i, slab, _reduced(each, i, _summed_axes(slab, kind), self._merge(kind)))
             for slab, each in zip(slabs, tiles, strict=True)
             for i, kind in enumerate(self.returns)
         ]
-        grids = scheduler.compute([lazy for _, _, lazy in wanted], tiles, advance)
+        grids = scheduler.compute(
+            [lazy for _, _, lazy in wanted], tiles, advance, optimize=not is_placed
+        )
         for (i, slab, _), grid in zip(wanted, grids, strict=True):
             summed = _summed_axes(slab, self.returns[i])
             blocks = tuple((sum(b),) if axis in summed else b for axis, b in enumerate(slab.blocks))
             for box, value in zip(chunks.boxes(blocks), grid.flat, strict=True):
                 yield i, slab, box, value
 
-    def _blockwise(self, slab: Slab) -> da.Array:
+    def _blockwise(self, slab: Slab, *, is_placed: bool) -> da.Array:
         """An array whose blocks are the kernel's results."""
         lead = _summed_axes(slab, "cell")
         space = _summed_axes(slab, "row")
@@ -148,14 +135,15 @@ class Sweep:
                 operand = scheduler.as_dask(operand, blocks + chunks.whole(rest))
             arguments += [operand, axes + tuple(next(unused) for _ in rest)]
         n_axes = {name: len(axes) for name, (_, axes, _) in operands.items()}
-        return da.blockwise(
-            partial(_on_blocks, self.kernel, len(lead), n_axes),
-            lead + space,
-            *arguments,
-            name=scheduler.new_name("xrfactor"),
-            align_arrays=False,
-            meta=np.empty((0,) * slab.array.ndim, object),
-        )
+        with scheduler.beside_blocks(slab.array) if is_placed else nullcontext():
+            return da.blockwise(
+                partial(_on_blocks, self.kernel, len(lead), n_axes),
+                lead + space,
+                *arguments,
+                name=scheduler.new_name("xrfactor"),
+                align_arrays=False,
+                meta=np.empty((0,) * slab.array.ndim, object),
+            )
 
 
 def _operand_names(edit_type: type[Edit]) -> list[str]:
@@ -251,10 +239,7 @@ class _Sum:
         self.value: Any = None
 
     def add(self, slab: Slab, box: Box, part: Array) -> None:
-        self.add_at(_index(slab, box, self._kind), part)
-
-    def add_at(self, index: Index, part: Array) -> None:
-        index = slice(None) if self._kind == "total" else index
+        index = slice(None) if self._kind == "total" else _index(slab, box, self._kind)
         if self.value is None:
             length = len(part if self._kind == "total" else self._started)
             dtype = part.dtype if self._kind == "cell" else float

@@ -63,8 +63,6 @@ def cut_into(source: Source, cut: Cut, overlap: int = 0) -> list[list[Slab]]:
 
 def has_cheap_rows(source: Source, overlap: int = 0) -> bool:
     """Whether strips of whole rows need no shuffle, and are tall beside their overlap."""
-    if source.on_workers:
-        return False
     height = tile_bytes(source) * source.n_rows / source.n_bytes
     tallest = max(chunks.largest(_lead(source, a)) for a in source.arrays) if source.is_lazy else 0
     if max(height, tallest) < min(2 * overlap, source.n_rows):
@@ -79,7 +77,7 @@ def has_cheap_rows(source: Source, overlap: int = 0) -> bool:
 def has_cheap_columns(source: Source) -> bool:
     """Whether strips of whole columns need no shuffle, and are not too narrow to multiply."""
     streams = not source.is_lazy or all(_streams_columns(source, a) for a in source.arrays)
-    return bool(source.on_workers or streams) and source.n_rows <= TALLEST_COLUMN
+    return streams and source.n_rows <= TALLEST_COLUMN
 
 
 def cut_for_pairs(source: Source, overlap: int) -> Cut:
@@ -93,8 +91,6 @@ def cut_for_pairs(source: Source, overlap: int) -> Cut:
 
 def column_reads(source: Source) -> int:
     """How often strips of whole columns have to read each stored chunk."""
-    if source.on_workers:
-        return 1
     banded = [a for a in source.arrays if source.is_lazy and not _streams_columns(source, a)]
     counts = [
         chunks.count(_band_chunks(source, a)) / chunks.count(_space(source, a)) for a in banded

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from xrfactor._common import Array, warn
 from xrfactor._linalg.solvers.iterative import OverBudget
 from xrfactor._linalg.solvers.plan import read_once
 from xrfactor._passes.adjusted import Adjusted
+from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
 from xrfactor._statistics.design import check_design
 from xrfactor._statistics.estimate import Estimate, RecordErrors
@@ -49,14 +51,18 @@ def estimate_model(task: Task, geometry: Geometry, phases: Array) -> Estimate:
     settings = task.settings
     source = task.data.source
     sampled = np.union1d(geometry.adjacent, sampled_cells(source.n_cells, source.n_rows))
-    with read_once(settings.solver, source, workload(source, settings)) as source:
-        task = replace(task, data=Adjusted(source), sampled=sampled, for_forecasts=True)
-        fitted = prepare_and_fit(task)
-        # A noise model may iterate too.
-        with fitted.prepared.plan.threads(source), suppress(OverBudget):
-            return _with_noise(fitted, geometry, phases)
-        direct = fitted.prepared.with_direct_solver()
-        return _with_noise(fit_prepared(direct, settings, for_forecasts=True), geometry, phases)
+    task = replace(task, sampled=sampled, for_forecasts=True)
+    estimate = partial(_estimated, task, geometry, phases)
+    return read_once(settings.solver, source, workload(source, settings), estimate)
+
+
+def _estimated(task: Task, geometry: Geometry, phases: Array, source: Source) -> Estimate:
+    fitted = prepare_and_fit(replace(task, data=Adjusted(source)))
+    # A noise model may iterate too.
+    with fitted.prepared.plan.threads(source), suppress(OverBudget):
+        return _with_noise(fitted, geometry, phases)
+    direct = fitted.prepared.with_direct_solver()
+    return _with_noise(fit_prepared(direct, task.settings, for_forecasts=True), geometry, phases)
 
 
 def _with_noise(fitted: Fitted, geometry: Geometry, phases: Array) -> Estimate:

@@ -1,6 +1,7 @@
 """Choose a solver by its estimated cost (`costs.py`), and refuse one that cannot fit in memory."""
 
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
@@ -18,7 +19,7 @@ from xrfactor._linalg.solvers.pilot import Pilot, run_pilot
 from xrfactor._linalg.solvers.protocol import Solver
 from xrfactor._passes import scheduler
 from xrfactor._passes.adjusted import Adjusted
-from xrfactor._passes.cache import cached
+from xrfactor._passes.cache import Result, with_copy
 from xrfactor._passes.memory import machine_memory, require_memory
 from xrfactor._passes.source import Source
 from xrfactor._passes.threads import blas_threads
@@ -118,20 +119,22 @@ def _direct_candidates(source: Source, work: Workload) -> list[str]:
     """
     n = source.n_rows
     p = source.n_cells
-    streams = has_cheap_rows(source) or (source.n_bytes <= LARGEST_STRIP and not source.on_workers)
+    streams = has_cheap_rows(source) or source.n_bytes <= LARGEST_STRIP
     suits = {"covariance": p <= 2 * n and streams, "gram": n <= 2 * p}
-    if source.on_workers:  # each thread holds a sum in float64, a strip's part and their copies
+    if source.is_lazy:  # each thread holds a sum in float64, a strip's part and their copies
         suits["gram"] &= 8 * 3 * n * n <= scheduler.cluster_memory() / scheduler.n_threads() / 2
     half = machine_memory() / 2
     return [name for name in suits if suits[name] and costs.memory(name, source, work) <= half]
 
 
-def read_once(requested: str, source: Source, work: Workload) -> AbstractContextManager[Source]:
-    """The source, cached for the solver's passes. What cannot fit is refused before the read."""
+def read_once(
+    requested: str, source: Source, work: Workload, use: Callable[[Source], Result]
+) -> Result:
+    """`use` of a copy that suits the solver. What cannot fit is refused before the read."""
     plan(requested, source, work)
     is_wide = source.n_rows <= min(source.n_cells, TALLEST_COLUMN)
     by_columns = requested == "gram" or (is_wide and requested != "covariance")
-    return cached(source, "columns" if by_columns else "rows")
+    return with_copy(source, "columns" if by_columns else "rows", use)
 
 
 def plan(
