@@ -1,7 +1,6 @@
 """The fitted model's public face. The work is done in the modules it calls."""
 
-import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -658,16 +657,19 @@ class FactorModel(Generic[Data]):
         """The model as plain labelled variables: what `save` writes."""
         return schema.to_dataset(self._state)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: remote.Target, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write the model, without its training data, for `load` to read.
 
         Parameters
         ----------
-        path : path-like
+        path : str, path-like or UPath
             A path or an fsspec URL: a Zarr store if it ends in ``.zarr``, otherwise a netCDF file.
-            If the save fails, `load` gives the earlier model or the new one.
+            Its folder or bucket must exist. If the save fails, `load` gives the earlier model or
+            the new one.
+        storage_options : dict, optional
+            Options for the URL's fsspec file system, such as credentials.
         """
-        remote.write(self._state, path)
+        remote.write(self._state, path, storage_options)
 
     def __getstate__(self) -> dict[str, Any]:
         """The source's arrays are views of the data, and pickle would write them as copies."""
@@ -690,17 +692,19 @@ class FactorModel(Generic[Data]):
         return display.as_html(self._state)
 
 
-def load(path: str | os.PathLike[str]) -> FactorModel[Any]:
+def load(path: remote.Target, storage_options: Mapping[str, Any] | None = None) -> FactorModel[Any]:
     """Read a model that `FactorModel.save` wrote, in this release or an earlier one.
 
     Parameters
     ----------
-    path : path-like
+    path : str, path-like or UPath
         A netCDF file or a Zarr store, at a path or an fsspec URL.
+    storage_options : dict, optional
+        Options for the URL's fsspec file system, such as credentials.
 
     Raises
     ------
     ValueError
         If the file is not a model, is damaged, or comes from a newer release.
     """
-    return FactorModel(remote.read(path))
+    return FactorModel(remote.read(path, storage_options))

@@ -9,10 +9,11 @@ import os
 import posixpath
 import re
 import tempfile
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import fsspec
 from fsspec.archive import AbstractArchiveFileSystem
@@ -25,19 +26,50 @@ _NOTES = ".zattrs"  # it marks a store as ours, so it is the first to come and t
 _GROUP = ".zgroup"  # no reader opens a store without it, so it comes last and goes first
 
 
-def _is_url(target: str | os.PathLike[str]) -> bool:
-    if not isinstance(target, str | os.PathLike):
+class UniversalPath(Protocol):
+    """A `UPath`. One of a remote place is not `os.PathLike`."""
+
+    @property
+    def storage_options(self) -> Mapping[str, Any]: ...
+
+
+Target: TypeAlias = str | os.PathLike[str] | UniversalPath
+
+
+class Url(NamedTuple):
+    """A place for fsspec, and the options of its file system."""
+
+    text: str
+    options: Mapping[str, Any]
+
+
+def _as_url(target: Any, storage_options: Mapping[str, Any] | None) -> Url | None:
+    """None for a local path. A `UPath` brings options of its own, which the caller's override."""
+    if not isinstance(storage_options, Mapping | None):
+        raise TypeError(f"storage_options must be a dict, not {type(storage_options).__name__}.")
+    if not (isinstance(target, str | os.PathLike) or hasattr(target, "storage_options")):
         raise TypeError(f"path must be a path or a URL, not {type(target).__name__}.")
-    return bool(_URL.match(str(target)))
+    if _URL.match(str(target)):
+        return Url(
+            str(target), {**getattr(target, "storage_options", {}), **(storage_options or {})}
+        )
+    if storage_options:
+        raise ValueError(
+            f"storage_options are for URLs such as s3://bucket/model.nc, and {target} is a local "
+            "path. Give a URL, or leave them out."
+        )
+    return None
 
 
-def _located(url: str) -> tuple[Any, str]:
+def _located(url: Url) -> tuple[Any, str]:
     """The file system, or None for the local one, and the path in it."""
     try:
-        system, path = fsspec.url_to_fs(url)
+        system, path = fsspec.url_to_fs(url.text, **url.options)
     except ValueError as error:
-        raise ValueError(f"The URL {url} cannot be used ({error}). Use a local path.") from error
-    return (None if url.startswith("file://") else system), path.rstrip("/")
+        raise ValueError(
+            f"The URL {url.text} cannot be used ({error}). Use a local path."
+        ) from error
+    return (None if url.text.startswith("file://") else system), path.rstrip("/")
 
 
 def _holds_model(system: Any, path: str) -> bool:
@@ -146,13 +178,33 @@ def _is_cut_short(system: Any, path: str) -> bool:
     return not system.cat_file(f"{path}/{_NOTES}").rstrip().endswith(b"}")
 
 
-def write(state: State, target: str | os.PathLike[str]) -> None:
-    if not _is_url(target):
+def _require_bucket(system: Any, path: str, url: str) -> None:
+    """To make a store's folders, fsspec would create a missing bucket."""
+    while hasattr(system, "fs"):  # a cache or another layer in front of the store
+        system = system.fs
+    if not hasattr(system, "split_path"):  # the systems of S3, Google and Azure have it
+        return
+    bucket = system.split_path(path)[0]
+    if system.exists(bucket):
+        return
+    try:
+        with suppress(PermissionError):  # credentials may cover one prefix and hide the rest
+            system.ls(bucket)
+    except FileNotFoundError as error:
+        raise FileNotFoundError(
+            f"The bucket {bucket} of {url} does not exist. Check its name, or create it first."
+        ) from error
+
+
+def write(state: State, target: Any, storage_options: Mapping[str, Any] | None = None) -> None:
+    if (place := _as_url(target, storage_options)) is None:
         return files.write(state, target)
-    _refuse_archives(url := str(target))
-    system, path = _located(url)
+    url = place.text
+    _refuse_archives(url)
+    system, path = _located(place)
     if system is None:
         return files.write(state, path)
+    _require_bucket(system, path, url)
     is_zarr = path.endswith(".zarr")
     if _is_taken(system, path, is_zarr=is_zarr):
         raise FileExistsError(
@@ -178,8 +230,9 @@ def _read_one(system: Any, url: str, path: str) -> State:
         return files.read_one(copy, url)
 
 
-def read(source: str | os.PathLike[str]) -> State:
-    system, path = _located(str(source)) if _is_url(source) else (None, source)
+def read(source: Any, storage_options: Mapping[str, Any] | None = None) -> State:
+    url = _as_url(source, storage_options)
+    system, path = (None, source) if url is None else _located(url)
     if system is None:
         return files.read(path)
     return files.first_whole(
