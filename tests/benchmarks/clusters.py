@@ -87,10 +87,9 @@ def against_threads(n_times, shape, memory):
             )
 
 
-def moved_by_workers(dask_worker):
-    """Bytes so far: sent to anyone, and fetched from other workers."""
-    fetched = sum(each["total"] for each in dask_worker.transfer_incoming_log)
-    return dask_worker.transfer_outgoing_bytes_total, fetched
+def bytes_fetched(dask_worker):
+    """From other workers, so far."""
+    return sum(each["total"] for each in dask_worker.transfer_incoming_log)
 
 
 def around_each_pass(before, after):
@@ -139,13 +138,12 @@ def losses():
 
 
 def traffic_of_each_call(data, client):
-    """For each pass: its tasks, and the MB sent to the client and between workers."""
+    """For each pass: its tasks, and the MB that it moves between workers."""
     totals = []
 
     def count():
-        by_workers, between = np.sum(list(client.run(moved_by_workers).values()), axis=0)
-        n_tasks = client.cluster.scheduler.n_tasks
-        totals.append([n_tasks, (by_workers - between) / 1e6, between / 1e6])
+        n_bytes = sum(client.run(bytes_fetched).values())
+        totals.append([client.cluster.scheduler.n_tasks, n_bytes / 1e6])
 
     with around_each_pass(count, count):
         timed_fit(data)
@@ -158,7 +156,7 @@ def traffic():
         for n_workers in (2, 8):
             with cluster(n_workers, "1GiB") as client:
                 by_size.append(traffic_of_each_call(data, client))
-    header("pass", "2 workers: tasks, MB to the client, MB between them", "8 workers")
+    header("pass", "2 workers: tasks, MB between them", "8 workers")
     for number, parts in enumerate(zip(*by_size, strict=False)):
         row(number, *(", ".join(f"{max(x, 0):.0f}" for x in each) for each in parts))
 
