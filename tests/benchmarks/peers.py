@@ -1,11 +1,11 @@
-"""Time, peak memory and error of xrfactor beside xeofs, eofs and the naive eigenanalysis.
+"""Time, peak memory and error of xrfactor beside its peers and the naive eigenanalysis.
 
     python tests/benchmarks/peers.py [case[:contender,...] ...]
 
 All data is simulated, about a mean of 280: the spectrum of `tests/realistic.py`, fitted with 10
 factors, or three clear AR factors in unit noise. Each contender runs in a process of its own. The
 error is the largest distance of a unit loading from the exact one, which ARPACK finds in float64:
-of L for xrfactor and the naive analysis, of S(0) for xeofs and eofs. They take 25 minutes.
+of L for xrfactor and the naive analysis, of S(0) for the others. They take 25 minutes.
 `lazy-steps` and `lazy-cells` run only when named: each writes 20 GB of scratch files.
 """
 
@@ -47,7 +47,7 @@ class Case(NamedTuple):
 
 
 gapless = partial(Case, is_realistic=True)
-FORCED = "xeofs advised xeofs-coslat gram iterative rule rule-gram rule-iterative"
+FORCED = "xeofs sklearn pca advised xeofs-coslat gram iterative rule rule-gram rule-iterative"
 CASES = {
     "real-500": gapless(500, (180, 360), FORCED),
     "real-2000": gapless(2000, (180, 360), f"{FORCED} product advised-local advised-auto"),
@@ -96,6 +96,14 @@ def with_xeofs(data, n_factors, **options):
     import xeofs
 
     return xeofs.single.EOF(n_modes=n_factors, **options).fit(data, "time").components().values, ""
+
+
+def with_sklearn(data, n_factors):
+    """Its randomized solver, on the bare matrix."""
+    from sklearn.decomposition import PCA
+
+    matrix = np.asarray(data).reshape(len(data), -1)
+    return PCA(n_factors, svd_solver="randomized", random_state=0).fit(matrix).components_, ""
 
 
 def with_eofs(data, n_factors):
@@ -158,6 +166,8 @@ CONTENDERS = {
     "xeofs": with_xeofs,
     "xeofs-coslat": lambda data, r: (None, with_xeofs(on_latitudes(data), r, use_coslat=True)[1]),
     "eofs": with_eofs,
+    "sklearn": with_sklearn,
+    "pca": partial(ours, method="pca"),
     "naive": naive,
     "product": bare_product,
     "read": one_read,
@@ -195,6 +205,10 @@ def measure(case, contender, folder):
     return min(times), peak_memory(), loadings, note
 
 
+def is_of_components(contender):
+    return "eofs" in contender or contender in ("sklearn", "pca")
+
+
 def exact(case, folder):
     """The leading eigenvectors of L and, if a peer needs them, of S(0)."""
     data = opened(case, folder)
@@ -218,7 +232,7 @@ def exact(case, folder):
             ::-1
         ]
 
-    if "eofs" not in case.contenders:
+    if not any(map(is_of_components, case.contenders.split())):
         return {"L": leading(times_l)}
     return {"L": leading(times_l), "S": leading(lambda v: (y @ v) @ y)}
 
@@ -273,7 +287,7 @@ def main(requests):
                 seconds, peak, loadings, note = in_own_process(measure, case, contender, folder)
                 own, off = own or seconds, ""
                 if references and loadings is not None:
-                    off = error(loadings, references["S" if "eofs" in contender else "L"])
+                    off = error(loadings, references["S" if is_of_components(contender) else "L"])
                 print(
                     f"| {label} | {contender} | {seconds:.3g} | {seconds / own:.3g} | "
                     f"{peak:.2f} | {off} | {note} |",

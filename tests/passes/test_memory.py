@@ -1,5 +1,8 @@
+import tracemalloc
+
 import pytest
 
+from xrfactor import simulate
 from xrfactor._passes import memory
 
 MiB = 2**20
@@ -33,3 +36,19 @@ def test_rlimits_count(monkeypatch, name):
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (limits.get(kind, none), none))
     with pytest.raises(MemoryError, match=r"400.00 MiB.*may use 300.00 MiB. Ask for less"):
         memory.require_memory(400 * MiB, "This", "Ask for less.")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", ["grouped", "local"])
+def test_calls_after_the_fit_hold_no_copy_of_the_data(noise, monkeypatch):
+    """The blocks are as small beside this data as they are beside half a gigabyte."""
+    for module in ("rows", "rowwise"):
+        monkeypatch.setattr(f"xrfactor._passes.{module}.ROWS_IN_MEMORY", 2**17)
+    data = simulate.factor_model(2000, {"y": 40, "x": 50}, dtype="float32").data
+    model = data.factor.fit(3, trend=1, noise=noise)
+    for call in (model.transform, model.mahalanobis, model.anomalies, model.residuals):
+        tracemalloc.start()
+        n_bytes = call(data).nbytes
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak - n_bytes < data.nbytes / 2

@@ -71,6 +71,10 @@ class Covariance(CellMatrix):
     def score(self, rows: Rows, mean: Array) -> Score:
         """The squared Mahalanobis distance and the log density."""
 
+    def distance(self, rows: Rows, mean: Array) -> Any:
+        """The distance alone, which can be much cheaper than the density."""
+        return self.score(rows, mean).distance
+
     @abstractmethod
     def solve(self, rows: Rows) -> list[Any]:
         """The precision times each row; NaN in the gaps."""

@@ -6,7 +6,8 @@ in that order.
 
 Given the cells o, the noise in the gaps g has the covariance inv(Q) and the mean -inv(Q) U[:, g].T
 U[:, o] e[o], where Q = U[:, g].T U[:, g] is sparse. The scores s in y = mean + W s + e then follow
-as in `lowrank.py`.
+as in `lowrank.py`. Q is factorised where the gaps are few, or its determinant is needed. Otherwise
+`gap_iteration.py` solves with it.
 """
 
 import math
@@ -21,11 +22,21 @@ from scipy.sparse.linalg import splu, spsolve_triangular
 
 from xrfactor._common import Array
 from xrfactor._covariance.entries import CellMatrix, outer_entries
+from xrfactor._covariance.gap_iteration import (
+    TOLERANCE,
+    GapIteration,
+    affordable_iterations,
+    depths,
+    shareable,
+)
 from xrfactor._covariance.protocol import Covariance, Score
 from xrfactor._passes.rows import Rows, by_gap_pattern
 
 MOST_EXACT_GAPS = 4000  # in a row; with more, a dense inv(Q) is slow, and variances are sampled
 _SAMPLES = 256  # which make the sampled part of a std good to 4%
+_SAMPLE_TOLERANCE = 1e-3  # of an iterative solve for a draw, of which only the size counts
+_DRAWS_COST = 400  # iterations by which all the draws cost more than with a factorisation
+_MOST_ALIKE = 16  # rows with the same gaps; for more, one factorisation is cheaper than iterating
 _MOST_EXACT_CELLS = 8000  # the exact variances of all cells take a solve for each
 _VARIANCE_SAMPLES = 2048  # which make the sampled part of a std good to 2%
 _DENSE_ELEMENTS = 2**22  # solved at a time: 32 MiB
@@ -53,35 +64,50 @@ class _Precision(CellMatrix):
 
 
 class _Conditioned:
-    """The model given that some cells are missing.
+    """The model given that some cells are missing. Without an `iteration`, Q is factorised."""
 
-    `log_det` is that of the observed cells' covariance: of D, plus Q's, plus that of I + B.T B.
-    """
-
-    def __init__(self, model: "Vecchia", gaps: Array) -> None:
+    def __init__(
+        self, model: "Vecchia", gaps: Array, iteration: GapIteration | None = None
+    ) -> None:
+        self._model = model
         self._u = model.whitener
         self._gaps = gaps
-        self.log_det = model.noise_log_det
-        if len(gaps):
-            self._u_gaps = self._u[:, gaps]
-            self._q = sparse.csc_array(self._u_gaps.T @ self._u_gaps)
-            self._lu = splu(
-                self._q, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-            )
-            self.log_det += np.log(np.abs(self._lu.U.diagonal())).sum()
+        self._u_gaps = self._u[:, gaps]
+        self._iteration = iteration
         self._root = model.root
         self._extended_root = self._extended(model.root)
         self._basis = self._u @ self._extended_root  # B
-        inner = self._basis.T @ self._basis + np.eye(model.root.shape[1])
-        self._scores_covariance = np.linalg.inv(inner)
-        self.log_det += np.linalg.slogdet(inner)[1]
+        self._inner = self._basis.T @ self._basis + np.eye(model.root.shape[1])
+        self._scores_covariance = np.linalg.inv(self._inner)
+
+    @cached_property
+    def _q(self) -> Any:
+        return sparse.csc_array(self._u_gaps.T @ self._u_gaps)
+
+    @cached_property
+    def _lu(self) -> Any:
+        return splu(self._q, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    def _solved(self, right: Array, tolerance: float = TOLERANCE) -> Array:
+        """inv(Q) right."""
+        if self._iteration is not None:
+            if (found := self._iteration.noise_solved(self._gaps, right, tolerance)) is not None:
+                return found
+            self._iteration = None
+        return self._lu.solve(right)
+
+    @property
+    def log_det(self) -> float:
+        """Of the observed cells' covariance: that of D, plus Q's, plus that of I + B.T B."""
+        of_q = np.log(np.abs(self._lu.U.diagonal())).sum() if len(self._gaps) else 0
+        return float(self._model.noise_log_det + of_q + np.linalg.slogdet(self._inner)[1])
 
     def _extended(self, columns: Array) -> Array:
         """With the mean that noise would have in the gaps, if it had these values elsewhere."""
         columns = columns.copy()
         if len(self._gaps) and columns.size:
             columns[self._gaps] = 0
-            columns[self._gaps] = -self._lu.solve(self._u_gaps.T @ (self._u @ columns))
+            columns[self._gaps] = -self._solved(self._u_gaps.T @ (self._u @ columns))
         return columns
 
     def split(self, rows: Array) -> tuple[Array, Array]:
@@ -99,11 +125,11 @@ class _Conditioned:
             return of_scores + np.einsum("ij,ij->j", lower, lower)
         # Only what a gap inherits from other gaps is sampled; the rest is 1 / diag(Q).
         rng = np.random.default_rng(0)
-        own = self._q.diagonal()[:, None]
+        own = self._u_gaps.power(2).sum(0)[:, None]
         inherited = np.zeros(len(self._gaps))
         for batch in _batches(_SAMPLES, len(self._root)):
             shocks = self._u_gaps.T @ rng.choice([-1.0, 1.0], (len(self._root), len(batch)))
-            inherited += ((self._lu.solve(shocks) - shocks / own) ** 2).sum(1)
+            inherited += ((self._solved(shocks, _SAMPLE_TOLERANCE) - shocks / own) ** 2).sum(1)
         return of_scores + 1 / own[:, 0] + inherited / _SAMPLES
 
 
@@ -135,7 +161,7 @@ class Vecchia(Covariance):
     def whitener(self) -> Any:
         """U."""
         unscaled = self._to_innovations(np.arange(len(self.order)))
-        return sparse.csc_array(sparse.diags_array(1 / self._std) @ unscaled)
+        return shareable(sparse.csc_array(sparse.diags_array(1 / self._std) @ unscaled))
 
     def _with_ancestors(self, cells: Array) -> Array:
         """These cells and all that their noise depends on, in order."""
@@ -187,6 +213,34 @@ class Vecchia(Covariance):
         """I - C in that order, in which it is lower triangular."""
         return self._to_innovations(self._in_order)
 
+    @cached_property
+    def depths(self) -> Array:
+        """For each cell, the length of its longest chain of neighbours."""
+        return depths(self.neighbours, self._in_order)
+
+    @cached_property
+    def _iteration(self) -> GapIteration:
+        return GapIteration(self.whitener, self.depths, self.root)
+
+    def _with_large_gaps_filled(self, centred: Array) -> Array:
+        """(rows, cells), with the means in those rows' gaps for which iterating is quicker."""
+        large = [
+            own
+            for own, gaps in by_gap_pattern(centred, self.diagonal)
+            if affordable_iterations(len(gaps), len(self.order))
+            and len(own) <= _MOST_ALIKE
+            and len(gaps) < np.isfinite(self.diagonal).sum()
+        ]
+        if not large:
+            return centred
+        rows = np.concatenate(large)
+        completed = self._iteration.completed(np.where(np.isnan(self.diagonal), 0, centred[rows]))
+        if completed is None:
+            return centred
+        centred = centred.copy()
+        centred[rows] = completed
+        return centred
+
     def colour(self, white: Array) -> Array:
         """inv(U) @ white."""
         innovations = (white * self._std[:, None])[self._in_order]
@@ -218,6 +272,9 @@ class Vecchia(Covariance):
         kernel = partial(Vecchia._score, mean=mean)
         return Score.unpacked(rows.summarise(kernel, self, len(Score._fields)))
 
+    def distance(self, rows: Rows, mean: Array) -> Any:
+        return rows.summarise(partial(Vecchia._distance, mean=mean), self, 1)[..., 0]
+
     def solve(self, rows: Rows) -> list[Any]:
         return rows.map(Vecchia._solve, self)
 
@@ -243,9 +300,15 @@ class Vecchia(Covariance):
                 density[own] = -(distance[own] + given.log_det + count * math.log(2 * math.pi)) / 2
         return np.column_stack(Score(distance, density))
 
+    def _distance(self, matrix: Array, mean: Array) -> Array:
+        """A row is as far from the mean as it is with the means in its gaps."""
+        scores = self._score(self._with_large_gaps_filled(matrix - mean), 0 * mean)
+        return Score.unpacked(scores).distance[:, None]
+
     def _solve(self, matrix: Array) -> Array:
         """U.T U E[e]."""
         out = matrix * (0 * self.diagonal)  # NaN in gaps and on masked cells
+        matrix = self._with_large_gaps_filled(matrix)
         known = self._known(matrix)
         for own, gaps in by_gap_pattern(matrix, self.diagonal):
             if np.isfinite(out[own]).any():
@@ -255,17 +318,19 @@ class Vecchia(Covariance):
 
     def _expect(self, matrix: Array, mean: Array) -> Array:
         """mean + W E[s] + E[e]."""
-        out = np.tile(mean, (len(matrix), 1))
-        centred = self._known(matrix - mean)
+        matrix = self._with_large_gaps_filled(matrix - mean)
+        centred = self._known(matrix)
         for own, gaps in by_gap_pattern(matrix, self.diagonal):
             if len(gaps) and centred[own].any():
                 scores, noise = _Conditioned(self, gaps).split(centred[own])
-                out[own] += (self.root @ scores + noise).T
-        return out
+                centred[own] = (self.root @ scores + noise).T
+        return mean + centred
 
     def _gap_variance(self, matrix: Array) -> Array:
         out = np.zeros(matrix.shape) * self.diagonal
         for own, gaps in by_gap_pattern(matrix, self.diagonal):
             if len(gaps):
-                out[np.ix_(own, gaps)] = _Conditioned(self, gaps).variance()
+                is_large = affordable_iterations(len(gaps), len(self.order)) > _DRAWS_COST
+                given = _Conditioned(self, gaps, self._iteration if is_large else None)
+                out[np.ix_(own, gaps)] = given.variance()
         return out

@@ -32,20 +32,13 @@ def less_baseline(state: State, data: xr.DataArray | xr.Dataset, regressors: Any
     matched = checked(matched, design, regressors)
     if design is None:
         return matched
-    rows = matched.rows
-    design = rows.by_row(design)
-    parts = zip(rows.source.arrays, rows.expand(design, state.estimate.slopes), strict=True)
-    left = tuple(values - each for values, each in parts)
-    return replace(
-        matched, rows=replace(rows, source=replace(rows.source, arrays=left)), design=design
-    )
+    design = matched.rows.by_row(design)
+    return replace(matched, rows=matched.rows.less(design, state.estimate.slopes), design=design)
 
 
 def anomalies(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Any:
     matched = less_baseline(state, data, regressors)
-    parts = zip(matched.rows.source.arrays, matched.rows.cells, strict=True)
-    left = [values - state.estimate.mean[cells] for values, cells in parts]
-    return matched.like_data(left, "anomalies")
+    return matched.like_data(matched.rows.centred(state.estimate.mean), "anomalies")
 
 
 def transform(
@@ -65,26 +58,22 @@ def transform(
     return state.label_factors(factors, matched.lead, matched.lead_coords)
 
 
-def _common_part(matched: Matched) -> list[Any]:
-    """The factors times the patterns, for each variable."""
-    state = matched.state
-    factors = factors_of_rows(state.estimate.projector, matched.rows, state.estimate.mean)
-    return matched.rows.expand(factors, state.estimate.patterns)
-
-
 def reconstruct(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Any:
     matched = less_baseline(state, data, regressors)
-    parts = zip(_common_part(matched), matched.rows.cells, strict=True)
+    factors = factors_of_rows(state.estimate.projector, matched.rows, state.estimate.mean)
+    parts = zip(
+        matched.rows.expand(factors, state.estimate.patterns), matched.rows.cells, strict=True
+    )
     fitted = [common + state.estimate.mean[cells] for common, cells in parts]
     return matched.like_data(matched.restored(fitted), "reconstruction")
 
 
 def residuals(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Any:
     matched = less_baseline(state, data, regressors)
-    rows = matched.rows
-    parts = zip(rows.source.arrays, _common_part(matched), rows.cells, strict=True)
-    left = [values - state.estimate.mean[cells] - common for values, common, cells in parts]
-    return matched.like_data(left, "residuals")
+    estimate = state.estimate
+    factors = factors_of_rows(estimate.projector, matched.rows, estimate.mean)
+    left = matched.rows.less(factors, estimate.patterns)
+    return matched.like_data(left.centred(estimate.mean), "residuals")
 
 
 def apply_precision(state: State, field: xr.DataArray | xr.Dataset) -> Any:

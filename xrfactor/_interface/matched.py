@@ -21,6 +21,7 @@ from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import stamps_along
 from xrfactor._labels.time.bounds import place_in_bounds
 from xrfactor._labels.values import warn_if_packed
+from xrfactor._passes.progress import Progress
 from xrfactor._passes.rows import Rows
 from xrfactor._passes.source import Source
 
@@ -52,6 +53,9 @@ class Matched:
 
     def score(self) -> Score:
         return self.state.estimate.covariance.score(self.rows, self.state.estimate.mean)
+
+    def distance(self) -> Any:
+        return self.state.estimate.covariance.distance(self.rows, self.state.estimate.mean)
 
     def by_row(self, values: Any, name: str, long_name: str) -> xr.DataArray:
         return labelled(values, self.lead, [self.lead_coords], name, described(long_name, "1"))
@@ -120,7 +124,7 @@ def match(state: State, data: xr.DataArray | xr.Dataset, *, as_fitted: bool = Tr
         )
     bare = bare_arrays(arrays, leads[0], [field.dims for field in fields])
     shape = bare[0].shape[: len(leads[0])]
-    source = Source(bare, np.arange(math.prod(shape)).reshape(shape))
+    source = Source(bare, np.arange(math.prod(shape)).reshape(shape), Progress(None))
     return Matched(
         state, arrays, leads[0], bare, Rows(source, cells), place_in_bounds(data, state.time.dim)
     )

@@ -244,7 +244,7 @@ class FactorModel(Generic[Data]):
         A step with gaps is measured on the cells that are there.
         """
         matched = applying.less_baseline(self._state, data, regressors)
-        distance = matched.score().distance
+        distance = matched.distance()
         return matched.by_row(distance, "mahalanobis", "squared Mahalanobis distance")
 
     def log_likelihood(self, data: Data, *, regressors: Regressors = None) -> xr.DataArray:

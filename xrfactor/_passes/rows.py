@@ -1,8 +1,9 @@
 """Data on a model's grid, and kernels that need its rows whole. All is lazy on dask input."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,6 +16,10 @@ from xrfactor._passes import chunks, scheduler
 from xrfactor._passes.blocks import refuse_infinities
 from xrfactor._passes.rowwise import ROWS_IN_MEMORY, Finish, RowRegression, expand_rows, reduce_rows
 from xrfactor._passes.source import Source
+from xrfactor._passes.sweep import run_all
+from xrfactor._passes.tiling import local_threads
+
+_SMALLEST_BLOCK = 2**15  # values; on fewer, threads cost more than they save
 
 # From a model and (rows, cells) values in its order, to a result for each row.
 Kernel = Callable[[Any, Array], Array]
@@ -41,6 +46,34 @@ def in_model_order(block: Any, cells: Array) -> Array:
 def on_whole_rows(kernel: Kernel, block: Any, model: Any, cells: Array, *, by_cell: bool) -> Array:
     out = kernel(model, in_model_order(block, cells))
     return (out[:, cells] if by_cell else out).reshape(*block.shape[:-1], out.shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class _Difference:
+    """values - coefficients @ maps, for values in memory. Rows are worked out on demand."""
+
+    values: Any  # (*lead, *space)
+    coefficients: Array  # (*lead, k)
+    maps: Array  # (k, *space)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.values.shape)
+
+    def __getitem__(self, rows: chunks.Box) -> Array:
+        part = np.tensordot(self.coefficients[rows], self.maps, 1)
+        return np.subtract(self.values[rows], part, out=part)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        out = np.empty(self.shape, dtype)
+        height = ROWS_IN_MEMORY / math.prod(self.maps.shape[1:])
+        for box in _blocks_of_rows(self.coefficients.shape[:-1], height):
+            out[box] = self[box]
+        return out
+
+
+def _blocks_of_rows(lead: tuple[int, ...], height: float) -> list[chunks.Box]:
+    return chunks.boxes(chunks.split(chunks.whole(lead), height))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +108,29 @@ class Rows:
         parts = zip(self.cells, spaces, strict=True)
         return [expand_rows(coefficients, maps.T[:, cells], space) for cells, space in parts]
 
+    def less(self, coefficients: Any, maps: Array) -> "Rows":
+        """The data less coefficients @ maps.T, which is worked out block by block as it is used."""
+        source = self.source
+        if source.is_lazy:
+            parts = zip(source.arrays, self.expand(coefficients, maps), strict=True)
+            arrays = tuple(values - part for values, part in parts)
+        else:
+            parts = zip(source.arrays, self.cells, strict=True)
+            arrays = tuple(
+                _Difference(each, coefficients, maps.T[:, cells]) for each, cells in parts
+            )
+        return replace(self, source=replace(source, arrays=arrays))
+
+    def centred(self, mean: Array) -> list[Any]:
+        """The data less each cell's mean."""
+        source = self.source
+        if source.is_lazy:
+            return [
+                each - mean[cells] for each, cells in zip(source.arrays, self.cells, strict=True)
+            ]
+        ones = np.ones((*source.row_of.shape, 1))
+        return list(map(np.asarray, self.less(ones, mean[:, None]).source.arrays))
+
     def summarise(self, kernel: Kernel, model: Any, width: int) -> Any:
         """The kernel's `width` numbers for each row."""
         source = self.source
@@ -100,16 +156,13 @@ class Rows:
     def _apply(self, work: Callable[..., Array], model: Any, width: int) -> Any:
         source = self.source
         shape = self.source.row_of.shape
-        height = ROWS_IN_MEMORY / source.n_cells
         if not source.n_rows:
             return np.empty((*shape, width))
         if not source.is_lazy:
-            out = np.empty((*shape, width))
-            for box in chunks.boxes(chunks.split(chunks.whole(shape), height)):
-                parts = [array[box].reshape(*out[box].shape[:-1], -1) for array in source.arrays]
-                out[box] = work(np.concatenate(parts, axis=-1), model, self.flat_cells)
-            return out
-        lead = chunks.split(source.arrays[0].chunks[: source.n_lead], height)
+            return self._in_memory(work, model, width)
+        lead = chunks.split(
+            source.arrays[0].chunks[: source.n_lead], ROWS_IN_MEMORY / source.n_cells
+        )
         parts = [
             array.rechunk(lead + chunks.whole(cells.shape)).reshape(*shape, cells.size)
             for array, cells in zip(source.arrays, self.cells, strict=True)
@@ -123,3 +176,18 @@ class Rows:
             meta=np.empty((0,) * (source.n_lead + 1)),
             name=scheduler.new_name("xrfactor"),
         )
+
+    def _in_memory(self, work: Callable[..., Array], model: Any, width: int) -> Array:
+        source = self.source
+        out = np.empty((*source.row_of.shape, width))
+
+        def on_block(box: chunks.Box) -> None:
+            parts = [array[box].reshape(*out[box].shape[:-1], -1) for array in source.arrays]
+            out[box] = work(np.concatenate(parts, axis=-1), model, self.flat_cells)
+
+        # Sparse solves take long on little data, so even that is shared among the threads.
+        at_once = min(source.n_rows * source.n_cells, ROWS_IN_MEMORY) / 2
+        n_values = max(at_once / local_threads(), _SMALLEST_BLOCK)
+        boxes = _blocks_of_rows(source.row_of.shape, n_values / source.n_cells)
+        run_all(on_block, [(box,) for box in boxes], source.progress)
+        return out

@@ -95,13 +95,12 @@ def reduce_rows(source: Source, design: RowRegression, finish: Finish, width: in
     """`finish` of every row's sums, shaped (*lead, width). Rows with no values are NaN."""
     inner = design.basis.T @ design.basis
     shape = source.row_of.shape
-    n_lead = source.n_lead
     if source.is_lazy:
         return _lazy_reduce_rows(source, design, finish, width, inner)
     out = np.empty((*shape, width))
     height = ROWS_IN_MEMORY / max(source.n_cells, inner.size)
     for box in chunks.boxes(chunks.split(chunks.whole(shape), height)) if out.size else ():
-        lead = source.arrays[0][box].shape[:n_lead]
+        lead = out[box].shape[:-1]
         parts = [
             _row_sums(array[box], math.prod(lead), design[offset : offset + size])
             for array, offset, size in zip(

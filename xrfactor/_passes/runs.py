@@ -7,7 +7,7 @@ model alone, so that no result depends on the data's chunks.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import dask
@@ -19,6 +19,7 @@ from xrfactor._passes import scheduler
 from xrfactor._passes.chunks import as_slice
 from xrfactor._passes.rows import Kernel, Rows, in_model_order, on_whole_rows
 from xrfactor._passes.source import Source
+from xrfactor._passes.sweep import run_all
 
 
 class Window(NamedTuple):
@@ -71,10 +72,13 @@ def _block_of(source: Source, member: tuple[int, ...], steps: Array) -> Array:
 def _in_memory(rows: Rows, work: Callable[..., Array], model: Any, plan: list[Window]) -> Array:
     source = rows.source
     out = np.empty((*source.row_of.shape, source.n_cells))
-    for member in np.ndindex(source.row_of.shape[:-1]):
-        for steps, kept in plan:
-            block = _block_of(source, member, steps)
-            out[member][steps[kept]] = work(block, model, rows.flat_cells)[kept]
+
+    def on_window(member: tuple[int, ...], window: Window) -> None:
+        steps, kept = window
+        block = _block_of(source, member, steps)
+        out[member][steps[kept]] = work(block, model, rows.flat_cells)[kept]
+
+    run_all(on_window, list(product(np.ndindex(source.row_of.shape[:-1]), plan)), source.progress)
     return out
 
 
@@ -112,7 +116,9 @@ def map_windows(rows: Rows, axis: int, kernel: Kernel, model: Any, plan: list[Wi
     source = rows.source
     last = source.n_lead - 1
     arrays = tuple(np.moveaxis(array, axis, last) for array in source.arrays)
-    time_last = Rows(Source(arrays, np.moveaxis(source.row_of, axis, last)), rows.cells)
+    time_last = Rows(
+        Source(arrays, np.moveaxis(source.row_of, axis, last), source.progress), rows.cells
+    )
     work = partial(on_whole_rows, kernel, by_cell=True)
     run = _lazily if source.is_lazy else _in_memory
     return rows.like_arrays(np.moveaxis(run(time_last, work, model, plan), last, axis))

@@ -16,6 +16,7 @@ from xrfactor._common import Array, Index
 from xrfactor._passes import chunks, scheduler
 from xrfactor._passes.adjusted import Adjusted, Edit
 from xrfactor._passes.chunks import Box, Chunks, as_slice
+from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
 from xrfactor._passes.threads import blas_threads, within_blas_limit
 from xrfactor._passes.tiling import Cut, Slab, column_reads, cut_into, local_threads
@@ -161,7 +162,7 @@ def _on_edited(kernel: Any, edit_type: type[Edit], matrix: Array, **operands: An
 
 def in_threads(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
     n_threads = min(len(jobs), local_threads())
-    if n_threads == 1:
+    if n_threads <= 1:
         yield from (work(*job) for job in jobs)
         return
     with blas_threads(scheduler.CPU_COUNT // n_threads), ThreadPoolExecutor(n_threads) as pool:
@@ -171,6 +172,14 @@ def in_threads(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> Ite
             if len(running) > n_threads:
                 yield running.popleft().result()
         yield from (future.result() for future in running)
+
+
+def run_all(work: Callable[..., None], jobs: Sequence[tuple[Any, ...]], progress: Progress) -> None:
+    """In threads, for work that stores its own results."""
+    with progress.reading(len(jobs), passes=0) as advance:
+        for _ in in_threads(work, jobs):
+            if advance:
+                advance()
 
 
 def _flattened(block: Any, n_axes: int) -> Array:

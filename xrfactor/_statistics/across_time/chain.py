@@ -12,8 +12,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from xrfactor._common import Array
+from xrfactor._passes.scheduler import warn_from_task
 
-_MOST_ITERATIONS = 500  # a bound on the cost; the largest autocorrelations need about 100
+_MOST_ITERATIONS = 3000  # a bound on the cost; large gaps in a slow field need several hundred
 
 
 class Chain(NamedTuple):
@@ -90,4 +91,10 @@ def solved(
     shape = (len(right), len(right))
     matrix = LinearOperator(shape, times, dtype=float)
     inverse = LinearOperator(shape, preconditioner, dtype=float)
-    return cg(matrix, right, M=inverse, rtol=tolerance, maxiter=_MOST_ITERATIONS)[0]
+    solution, n_spent = cg(matrix, right, M=inverse, rtol=tolerance, maxiter=_MOST_ITERATIONS)
+    if n_spent:
+        warn_from_task(
+            f"across_time did not converge in {n_spent} iterations, so its values are approximate. "
+            "Fill a smaller region, or leave across_time off."
+        )
+    return solution

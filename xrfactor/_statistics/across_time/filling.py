@@ -9,7 +9,6 @@ into these on the cells that they share. On other cells, the split would differ 
 stood still, and a slow field would look fast. A short window leans on the fit's autocorrelations.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,15 +17,22 @@ import numpy as np
 from scipy import sparse
 
 from xrfactor._common import Array
+from xrfactor._covariance.gap_iteration import GapIteration, affordable_iterations, shareable
 from xrfactor._covariance.protocol import Covariance
 from xrfactor._covariance.vecchia import Vecchia
 from xrfactor._statistics.across_time.chain import Persistence, Posterior
 from xrfactor._statistics.across_time.diagonal import DiagonalPosterior, weighted_inners
-from xrfactor._statistics.across_time.local import LocalPosterior, StepPosteriors
+from xrfactor._statistics.across_time.local import (
+    LocalPosterior,
+    RoughStepPosteriors,
+    StepPosteriors,
+)
 from xrfactor._statistics.estimate import Estimate
 
 _PRIOR_PAIRS = 3  # of steps, that the fit's autocorrelations count as
 _LARGEST = 0.9995  # autocorrelation; errors are then a fiftieth of the field's, and stay above 0
+_PAIR_TOLERANCE = 1e-4  # of the fills from which the autocorrelations come
+_PAIR_BUDGET = 1 / 4  # of a factorisation; the window takes several times their iterations
 _SAMPLES = 24  # which make the sampled part of a std good to 15%
 _WINDOW_VALUES = 2**24  # 128 MiB in each of a window's arrays
 _LONGEST_WINDOW = 128  # steps; the noise's correlations are a dense matrix of this size
@@ -82,53 +88,64 @@ class AcrossTime:
     def _whitener(self) -> Any:
         assert isinstance(self.covariance, Vecchia)
         own = self.covariance.whitener[:, self._cells][self._cells]
-        return sparse.csr_array(own @ sparse.diags_array(self._std))
+        return shareable(sparse.csr_array(own @ sparse.diags_array(self._std)))
 
     @cached_property
     def _precision(self) -> Any:
-        return sparse.csr_array(self._whitener.T @ self._whitener)
+        return shareable(sparse.csr_array(self._whitener.T @ self._whitener))
+
+    @cached_property
+    def _iteration(self) -> GapIteration:
+        assert isinstance(self.covariance, Vecchia)
+        return GapIteration(self._whitener, self.covariance.depths[self._cells], self._basis)
 
     def _steps(self, seen: Array) -> StepPosteriors:
         return StepPosteriors(self._whitener, self._precision, self._basis, seen)
 
-    def _splitter(self, seen: Array) -> Callable[[Array], tuple[Array, Array]]:
-        """From values to each step's own E[s], and its whitened E[e], given the cells `seen`."""
+    def _split(self, values: Array, seen: Array) -> tuple[Array, Array]:
+        """Each step's own E[s], and its whitened E[e], given the cells `seen`.
+
+        `values` is (sets, steps, cells), and the results keep its first two axes.
+        """
         basis = self._basis
         if isinstance(self.covariance, Vecchia):
             steps = self._steps(seen)
-
-            def with_local_noise(values: Array) -> tuple[Array, Array]:
-                scores, noise = steps.split(values * seen)
-                return scores, (self._whitener @ noise.T).T
-
-            return with_local_noise
+            found = [steps.split(each * seen) for each in values]
+            whitened = [(self._whitener @ noise.T).T for _, noise in found]
+            return np.stack([scores for scores, _ in found]), np.stack(whitened)
         precisions = weighted_inners(basis, seen.astype(float)) + np.eye(basis.shape[1])
+        scores = np.linalg.solve(precisions, ((values * seen) @ basis)[..., None])[..., 0]
+        return scores, (values - scores @ basis.T) * seen
 
-        def with_diagonal_noise(values: Array) -> tuple[Array, Array]:
-            scores = np.linalg.solve(precisions, ((values * seen) @ basis)[..., None])[..., 0]
-            return scores, (values - scores @ basis.T) * seen
-
-        return with_diagonal_noise
-
-    def _persistence(self, values: Array, seen: Array) -> Persistence:
-        shared = seen[1:] & seen[:-1]
-        pairs = np.flatnonzero(shared.any(1))
-        if not len(pairs):
+    def _persistence(self, pairs: Array, shared: Array) -> Persistence:
+        """From the (2, pairs, cells) values of consecutive steps, and the cells that both have."""
+        if not len(shared):
             return self.fitted
-        split = self._splitter(shared[pairs])
-        earlier_scores, earlier_noise = split(values[pairs])
-        later_scores, later_noise = split(values[pairs + 1])
-        of_scores = _autocorrelation(earlier_scores, later_scores, self.fitted.of_scores)
+        scores, noise = self._split(pairs, shared)
+        of_scores = _autocorrelation(scores[0], scores[1], self.fitted.of_scores)
         (of_noise,) = _autocorrelation(
-            earlier_noise[..., None], later_noise[..., None], self.fitted.of_noise
+            noise[0, ..., None], noise[1, ..., None], self.fitted.of_noise
         )
         return Persistence(of_scores, float(of_noise))
 
     def _posterior(self, values: Array, seen: Array) -> Posterior:
-        persistence = self._persistence(values, seen)
-        if isinstance(self.covariance, Vecchia):
-            return LocalPosterior(self._steps(seen), persistence)
-        return DiagonalPosterior(self._basis, seen, persistence)
+        shared = seen[1:] & seen[:-1]
+        earlier = np.flatnonzero(shared.any(1))
+        pairs = values[np.stack([earlier, earlier + 1])]
+        shared = shared[earlier]
+        if not isinstance(self.covariance, Vecchia):
+            return DiagonalPosterior(self._basis, seen, self._persistence(pairs, shared))
+        # Large gaps are not factorised, unless iterating is too slow even for single steps.
+        if affordable_iterations((~seen).sum(1).mean(), seen.shape[1]):
+            maps = np.where(shared, pairs, np.nan).reshape(-1, seen.shape[1])
+            if (
+                filled := self._iteration.completed(maps, _PAIR_TOLERANCE, _PAIR_BUDGET)
+            ) is not None:
+                persistence = self._persistence(filled.reshape(pairs.shape), np.ones_like(shared))
+                steps = RoughStepPosteriors(self._whitener, self._iteration, self._basis, seen)
+                return LocalPosterior(steps, persistence)
+        persistence = self._persistence(pairs, shared)  # first, to let go of its factorisations
+        return LocalPosterior(self._steps(seen), persistence)
 
     def _standardized(self, matrix: Array) -> tuple[Array, Array]:
         """The anomalies with zeros in their gaps, and where they were seen."""

@@ -15,24 +15,55 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from xrfactor._common import Array
+from xrfactor._covariance.gap_iteration import GapIteration
 from xrfactor._statistics.across_time.chain import Chain, Persistence, solved
 
 _TOLERANCE = 1e-5  # of the residual, which the gaps beside observed cells dominate
-_SAMPLE_TOLERANCE = 1e-2  # enough for a draw, of which only the size counts
 
 
-class StepPosteriors:
-    """Each step on its own. Vectors over the gaps run through the cells, step after step.
+class _Steps:
+    """A window's model and gaps. Vectors over the gaps run through the cells, step after step."""
+
+    information: Array  # (steps, rank, rank): what each step's values say of its scores
+    sample_tolerance = 1e-2  # enough for a draw, of which only the size counts
+
+    def __init__(self, whitener: Any, root: Array, seen: Array) -> None:
+        self.whitener = whitener
+        self.root = root
+        self.gaps = ~seen
+        self.q_root = self.q_times(root.T).T
+
+    def q_times(self, maps: Array) -> Array:
+        return (self.whitener.T @ (self.whitener @ maps.T)).T
+
+
+class RoughStepPosteriors(_Steps):
+    """For gaps too large to factorise. It solves for scores and gaps as if the other were known."""
+
+    sample_tolerance = 1e-3  # its smoothest errors go last, and they are the largest
+
+    def __init__(self, whitener: Any, iteration: GapIteration, root: Array, seen: Array) -> None:
+        super().__init__(whitener, root, seen)
+        self.information = np.tile(root.T @ self.q_root, (len(seen), 1, 1))
+        self._rough_inverse = iteration.rough_inverse(np.ascontiguousarray(self.gaps.T))
+
+    def solve(self, of_scores: Array, of_gaps: Array, covariances: Array) -> tuple[Array, Array]:
+        """As `StepPosteriors.solve`, but only good enough for a preconditioner."""
+        maps = np.zeros(self.gaps.shape)
+        maps[self.gaps] = of_gaps
+        gaps = self._rough_inverse(maps.T).T[self.gaps]
+        return np.einsum("ijk,ik->ij", covariances, of_scores), gaps
+
+
+class StepPosteriors(_Steps):
+    """Each step on its own.
 
     With g a step's gaps and E = inv(Q[g, g]) (Q W)[g], its scores have the precision
     I + W.T Q W - (Q W)[g].T E, and the gaps move with them by E.
     """
 
     def __init__(self, whitener: Any, precision: Any, root: Array, seen: Array) -> None:
-        self.whitener = whitener
-        self.root = root
-        self.gaps = ~seen
-        self.q_root = self.q_times(root.T).T
+        super().__init__(whitener, root, seen)
         self._cells = [np.flatnonzero(row) for row in self.gaps]
         self._spans = np.cumsum([0, *map(len, self._cells)])
         options = {"SymmetricMode": True}
@@ -43,10 +74,7 @@ class StepPosteriors:
         parts = list(zip(self._lus, self._cells, strict=True))
         self._slopes = [lu.solve(self.q_root[g]) for lu, g in parts]
         lost = [self.q_root[g].T @ e for g, e in zip(self._cells, self._slopes, strict=True)]
-        self.information = root.T @ self.q_root - np.array(lost)  # that the values have of s
-
-    def q_times(self, maps: Array) -> Array:
-        return (self.whitener.T @ (self.whitener @ maps.T)).T
+        self.information = root.T @ self.q_root - np.array(lost)
 
     def solve(self, of_scores: Array, of_gaps: Array, covariances: Array) -> tuple[Array, Array]:
         """The scores and gaps for these right sides, given the scores' `covariances`."""
@@ -71,7 +99,9 @@ class StepPosteriors:
 class LocalPosterior:
     """A `Posterior`. The unknowns are one vector: the scores, and then the gaps."""
 
-    def __init__(self, steps: StepPosteriors, persistence: Persistence) -> None:
+    def __init__(
+        self, steps: StepPosteriors | RoughStepPosteriors, persistence: Persistence
+    ) -> None:
         n = len(steps.gaps)
         self._steps = steps
         self._scores = Chain.steady(persistence.of_scores, n)
@@ -126,4 +156,4 @@ class LocalPosterior:
         white = self._noise.transposed_times(rng.standard_normal(self._steps.gaps.shape))
         right = self._gradient(of_scores, (self._steps.whitener.T @ white.T).T)
         own = self._parts(right)[1] / self._gap_precision
-        return self._as_maps(self._in_gaps(right, _SAMPLE_TOLERANCE) - own)
+        return self._as_maps(self._in_gaps(right, self._steps.sample_tolerance) - own)

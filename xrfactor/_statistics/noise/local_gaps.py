@@ -15,7 +15,7 @@ from xrfactor._statistics.fitted import Fitted
 
 _SCORED_VALUES = 2**16  # enough to fix one ratio to about 1%
 _FEWEST_SCORED = 4  # steps, however large the grid
-_MOST_SCORED = 128  # steps; each takes a sparse factorisation
+_MOST_SCORED = 128  # steps; each takes a sparse solve
 
 
 def short_records_last(fitted: Fitted, ordered: Array) -> Array:
@@ -50,7 +50,7 @@ def _excess(fitted: Fitted, model: Vecchia, slopes: Array) -> float:
     innovations = (model.whitener @ filled.T).T * (np.isfinite(values) & active)
     of_noise = replace(model, root=model.root[:, :0]).masked(active)
     observed = Rows.of_matrix(values - common)
-    with_open_gaps = np.nansum(of_noise.score(observed, np.zeros(data.n_cells)).distance)
+    with_open_gaps = np.nansum(of_noise.distance(observed, np.zeros(data.n_cells)))
     return float((innovations**2).sum() / with_open_gaps) if with_open_gaps else 1.0
 
 
