@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from xrfactor._common import Array, Index
+from xrfactor._passes.blocks import small_blocks
 from xrfactor._passes.source import Source
 
 
@@ -32,8 +33,11 @@ class FittedBaseline(NamedTuple):
         """The (rows, cells) matrix less the baseline, in the precision of `design` at least."""
         dtype = np.result_type(matrix, self.design)
         out = np.empty_like(matrix, dtype)
-        np.matmul(self.design.astype(dtype), self.slopes.T.astype(dtype), out=out)
-        np.subtract(matrix, out, out=out)
+        design = self.design.astype(dtype)
+        slopes = self.slopes.T.astype(dtype, order="C")
+        for rows, cells in small_blocks(matrix) if matrix.size else ():
+            block = np.matmul(design[rows], slopes[:, cells], out=out[rows, cells])
+            np.subtract(matrix[rows, cells], block, out=block)
         flat = np.flatnonzero(np.isfinite(self.constants))
         out[:, flat] = 0 * out[:, flat] + self.constants[flat]  # gaps stay NaN
         return out

@@ -81,11 +81,14 @@ def _usual_varimax(loadings: Array) -> Array:
     Each iteration takes the orthogonal matrix nearest to the criterion's gradient.
     """
     rotation = np.eye(loadings.shape[1])
+    by_mode = np.ascontiguousarray(loadings.T)  # sums along memory are faster
     before = 0.0
     for _ in range(_USUAL_ITERATIONS):
-        rotated = loadings @ rotation
+        rotated = rotation.T @ by_mode
         squares = rotated * rotated
-        gradient = loadings.T @ (rotated * (squares - squares.mean(0)))
+        squares -= squares.mean(1, keepdims=True)
+        rotated *= squares
+        gradient = by_mode @ rotated.T
         left, singular_values, right = np.linalg.svd(gradient)
         rotation = left @ right
         if abs(singular_values.sum() - before) <= _TOLERANCE * before:

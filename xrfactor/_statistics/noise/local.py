@@ -37,6 +37,7 @@ from xrfactor._statistics.settings import Geometry
 
 _BAND_VALUES = 2**23  # that are read at a time: 64 MiB
 _SMALLEST_BAND = 512  # cells; a smaller band would be mostly neighbours
+_FEWEST_BANDS = 8  # of a large grid: a few for each thread
 _TRIAL_CELLS = 256  # enough to choose one penalty
 # From nearly diagonal, which wins where the folds cannot tell, to nearly free.
 _PENALTIES = (300.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03)
@@ -76,7 +77,11 @@ class _Residuals:
 
     @property
     def band_size(self) -> int:
-        return max(_SMALLEST_BAND, _BAND_VALUES // self.panel.data.n_rows)
+        source = self.panel.source
+        size = _BAND_VALUES // source.n_rows
+        if source.is_held:  # more bands then cost no more reads, and keep all the threads busy
+            size = min(size, max(source.n_cells // _FEWEST_BANDS, _FEW_CELLS))
+        return max(size, _SMALLEST_BAND)
 
     def regress(
         self, targets: list[Array], neighbours: Array, penalties: Sequence[float]

@@ -30,6 +30,7 @@ _HELD_OUT = 0.2  # of the weight, at each end: the rest is nearly as long as the
 _FEWEST_STEPS = 10  # with fewer, a fifth is a single step
 _SCORED_VALUES = 2**22  # 32 MiB of held-out values are enough to tell the candidates apart
 _FEWEST_SCORED = 16  # rows, however large the grid
+_MANY_GAPS = 1000  # in a row; each then takes a slow factorisation, and the fewest are scored
 
 
 class _Split(NamedTuple):
@@ -94,6 +95,10 @@ def _held_out_rows(
     timeline = whole.timeline
     steps = split.held_out
     n_rows = max(_SCORED_VALUES // cells.source.n_cells, _FEWEST_SCORED)
+    gaps = whole.prepared.observed.moments.gaps
+    gaps_in_a_row = gaps.mean() * cells.source.n_cells / whole.panel.n_present
+    if gaps_in_a_row > _MANY_GAPS:
+        n_rows = _FEWEST_SCORED
     stride = max(1, timeline.present[:, steps].size // n_rows)
     source, design = _part(whole, cells, steps, stride)
     matrix = source.load()
