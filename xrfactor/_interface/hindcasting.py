@@ -85,6 +85,25 @@ def _present(matched: Matched, time: TimeAxis, order: Array) -> Array:
     return np.any([np.asarray(each) for each in seen], axis=0)[order]
 
 
+def _where_known(state: State, when: When, regressors: Any) -> Array:
+    """The terms, which are NaN in the seasons that the fit did not see."""
+    baseline = state.baseline
+    if (
+        baseline is None
+        or when.stamps is None
+        or (known := baseline.has_cycle_at(state.time, when)).all()
+    ):
+        return state.design_at(when, regressors)
+    found = np.empty((1, 0, len(baseline.names)))
+    if known.any():
+        found = state.design_at(
+            when._replace(stamps=when.stamps[known], size=known.sum()), regressors
+        )
+    design = np.full((len(found), when.size, found.shape[2]), np.nan)
+    design[:, known] = found
+    return design
+
+
 def _design(state: State, time: TimeAxis, targets: Targets, regressors: Any) -> Array:
     """The terms at the data's steps, and then at the targets beyond them."""
     n_steps, n_leads = targets.places.shape
@@ -98,20 +117,18 @@ def _design(state: State, time: TimeAxis, targets: Targets, regressors: Any) -> 
             )
         labels = xr.Variable(time.dim, targets.beyond, time_attrs(time))
         beyond = beyond._replace(stamps=replace(read_stamps(labels, time.dim), place=time.place))
-    parts = [state.design_at(own, regressors, warns=False), state.design_at(beyond, regressors)]
+    parts = [state.design_at(own, regressors, warns=False), _where_known(state, beyond, regressors)]
     n_members = max(map(len, parts))
     return np.concatenate(
         [np.broadcast_to(each, (n_members, *each.shape[1:])) for each in parts], axis=1
     )
 
 
-def _coords(state: State, time: TimeAxis, ticks: Array, targets: Targets) -> xr.Dataset:
+def _coords(state: State, time: TimeAxis, targets: Targets) -> xr.Dataset:
     init = state.grid.name("init")
     lead = state.grid.name("lead")
     attrs = {key: value for key, value in time_attrs(time).items() if key in ("units", "calendar")}
-    lead_attrs = {"long_name": BY_LEAD} | (
-        {"units": units} if (units := lead_units(time, ticks)) else {}
-    )
+    lead_attrs = {"long_name": BY_LEAD, "units": lead_units(state.time, state.estimate.timeline)}
     ours = {
         init: (init, targets.own.rename(init), attrs | {"long_name": "last step of the data used"}),
         lead: (lead, np.arange(1, targets.places.shape[1] + 1), lead_attrs),
@@ -153,5 +170,5 @@ def hindcast(state: State, request: Request) -> Any:
     )
     dims = (*time.dims[:-1], state.grid.name("init"), state.grid.name("lead"))
     long_name = "hindcast" + " of the running sum" * cumulative
-    coords = [_coords(state, time, ticks, targets)]
+    coords = [_coords(state, time, targets)]
     return state.grid.label(values, "hindcast", long_name, 1, dims, coords, as_input=True)

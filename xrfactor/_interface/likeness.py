@@ -8,12 +8,14 @@ The first of these that holds is reported:
 
     anomalies for values, or the reverse    the median |y / s| and |z| differ threefold
     means over whole cycles                 sum z**2 falls if the cycle is left out of b
+    stamps that are a month off             sum z**2 falls much if b is of the month before or after
     undated steps that are not the fit's    the fitted factors' part does not lower sum z**2
     other units or levels                   the median cell's mean z, or the median |z|, is large
 """
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,15 +25,18 @@ from xrfactor._interface.matched import Matched, steps_of, terms_along
 from xrfactor._labels.regressors import When
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import LONGER_STEP, SHORTER_STEP
-from xrfactor._labels.time.cycle import SHORTEST_MONTH
+from xrfactor._labels.time.cycle import SHORTEST_MONTH, in_months
 from xrfactor._labels.time.daily import SHORTEST_DAY
 from xrfactor._passes.watching import first_block, watched
 
 _N_ROWS = 32  # of the sample: a median of so many rows is good to a fifth of a std
 _N_CELLS = 256  # of the sample; it costs a fraction of a millisecond
-_FAR = 10  # stds from the model's mean, for a typical cell's. A century of warming gives about 6.
+_FAR = 10  # stds from the model's mean, for a typical cell's. Past warming gives about 6.
 _FAR_FROM_ZERO = 5  # the same for a model of anomalies, whose mean cannot be out of date
 _FAR_FOR_A_VALUE = 30  # one crash may move a whole surface by 20
+_SMALL_CHANGE = 0.25  # of the level; other units change it by more, and a warming by less
+_FAR_FOR_A_CLIMATE = 40  # stds, for such a change: 6 K, where annual means vary by 0.15 K
+_OTHER_MONTH = 0.6  # of the sum of squares, which a cycle that is a month off must leave at most
 _FEW_ROWS = 5  # with more, a crash no longer moves a cell's mean so far
 _MUCH_NEARER = 3  # to one of zero and the model's mean than to the other
 _WORSE_FIT = 1.1  # the fitted factors lower the fitted data's sum of squares, and raise any other's
@@ -61,6 +66,7 @@ class _Expected:
     cycle: Array | None = None  # if the steps are whole cycles apart, and so may be their means
     common: Array | None = None  # the fitted factors' part, if the steps were taken for the fit's
     noise_std: Array | float = np.inf
+    by_month: tuple[Array, ...] = ()  # what the baseline gains a month earlier, and a month later
 
     def _in_stds(self, values: Array | float, seen: Array) -> Array:
         return np.broadcast_to(values / self.std, seen.shape)[seen]
@@ -92,6 +98,21 @@ class _Expected:
             return None
         return f"seems to be means over whole cycles, which have no cycle. {_AVERAGE_ANOMALIES}"
 
+    def _of_other_month(self, values: Array, seen: Array) -> str | None:
+        anomalies = self._in_stds(values - self.baseline, seen)
+        for change, which in zip(self.by_month, ("before", "after"), strict=False):
+            moved = anomalies - self._in_stds(change, seen)
+            if (
+                seen.any(1).sum() > _FEW_ROWS
+                and moved @ moved < _OTHER_MONTH * anomalies @ anomalies
+            ):
+                return (
+                    f"follows the cycle of the month {which} its stamps. It or the fitted data may "
+                    "be stamped at the end of each month, as CESM's is. Move those stamps into "
+                    "their months, or pass a Dataset that has the time bounds."
+                )
+        return None
+
     def _not_the_fitted(self, values: Array, seen: Array) -> str | None:
         if self.common is None:
             return None
@@ -111,9 +132,11 @@ class _Expected:
         counts = seen.sum(0)
         offsets = z.sum(0)[counts >= _FEW_ROWS] / counts[counts >= _FEW_ROWS]
         limit = _FAR_FROM_ZERO if _median_size(expected / self.std) < 1 else _FAR
-        is_offset = len(offsets) and _median_size(offsets) > limit
         distance = _median_size(z[seen])
-        if not is_offset and distance < _FAR_FOR_A_VALUE:
+        if distance < _SMALL_CHANGE * _median_size(self.baseline / self.std):
+            limit = _FAR_FOR_A_CLIMATE
+        is_offset = len(offsets) and _median_size(offsets) > limit
+        if not is_offset and distance < max(limit, _FAR_FOR_A_VALUE):
             return None
         return (
             f"lies about {distance:.0f} standard deviations from what the model expects. "
@@ -123,7 +146,13 @@ class _Expected:
     def complaint(self, values: Array) -> str | None:
         """The likeliest cause of a mismatch, with its cure."""
         seen = np.isfinite(values)
-        tests = (self._wrong_kind, self._lacks_cycle, self._not_the_fitted, self._too_far)
+        tests = (
+            self._wrong_kind,
+            self._lacks_cycle,
+            self._of_other_month,
+            self._not_the_fitted,
+            self._too_far,
+        )
         for test in tests if seen.any() else ():
             if text := test(values.astype(float), seen):
                 return f"{self.name} {text}"
@@ -177,6 +206,26 @@ def _fitted_factors(state: State, when: When, regressors: Any) -> Array | None:
     )
 
 
+def _change_of_month(state: State, when: When) -> Array:
+    """(1, steps, 2 terms): what the terms gain a month earlier, and a month later.
+
+    It is 0 unless the cycle is of months.
+    """
+    assert state.baseline is not None
+    cycle = state.baseline.cycle
+    change = np.zeros((1, when.size, 2, len(state.baseline.names)))
+    stamps = when.stamps
+    if cycle.months == 1 and stamps and stamps.is_date and state.time.stamps:
+        stamps = stamps.like(state.time.stamps)
+        columns = state.baseline.cycle_columns[: len(cycle.names)]
+        for i, shift in enumerate((-1, 1)):
+            with suppress(ValueError):  # the fit did not see those months
+                change[0, :, i, columns.start : columns.stop] = cycle.at(
+                    in_months(stamps, stamps.months + shift)
+                ) - cycle.at(stamps)
+    return change.reshape(1, when.size, -1)
+
+
 def _spaced(count: int, most: int) -> Array:
     return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int))
 
@@ -188,6 +237,7 @@ def _expected(
     design: Array,
     factors: Array | None,
     *,
+    month_change: Array | None = None,
     may_be_means: bool = False,
     are_anomalies: bool = False,
 ) -> _Expected:
@@ -206,6 +256,9 @@ def _expected(
     if may_be_means and state.baseline:
         cycle = state.baseline.cycle_columns
         expected = replace(expected, cycle=design[:, cycle] @ slopes[:, cycle].T)
+    if month_change is not None:
+        by_month = tuple(each @ slopes.T for each in np.split(month_change, 2, axis=-1))
+        expected = replace(expected, by_month=by_month)
     if factors is not None:
         # Under a half-life, the noise is that of the last steps only.
         noise_std = np.inf if state.settings.halflife else np.sqrt(noise)
@@ -223,11 +276,18 @@ def checked(
         return matched
     may_be_means = False
     factors = None
+    month_change = None
     if design is None:
         design = np.zeros((*source.row_of.shape, state.estimate.slopes.shape[1]))
     else:
         when, _ = steps_of(state, matched.arrays[0], matched.lead, matched.place)
         may_be_means = _check_steps(state, when, design)
+        is_monthly = state.baseline and state.baseline.cycle.months == 1
+        if is_monthly and when.size > _FEW_ROWS and not _has_other_steps(state, when):
+            at_steps = partial(_change_of_month, state)
+            month_change = terms_along(
+                state, matched.arrays[0], matched.lead, at_steps, matched.place
+            )
         if (fitted := _fitted_factors(state, when, regressors)) is not None:
             factors = np.zeros((*source.row_of.shape, state.n_factors))
             with suppress(ValueError):  # the members are others
@@ -252,6 +312,7 @@ def checked(
             np.ravel(numbers[space])[cells],
             design[lead][at],
             None if factors is None or i else factors[lead][at],
+            month_change=None if month_change is None else month_change[lead][at],
             may_be_means=may_be_means,
             are_anomalies=are_anomalies,
         )

@@ -25,6 +25,7 @@ from xrfactor._passes.progress import Progress
 from xrfactor._passes.rows import Rows
 from xrfactor._passes.source import Source
 
+_START = "forecast_reference_time"  # its CF standard name
 _TERM = ("term",)  # no dimension of the data has this name
 
 
@@ -130,6 +131,39 @@ def match(state: State, data: xr.DataArray | xr.Dataset, *, as_fitted: bool = Tr
     )
 
 
+def _period_of(coords: xr.Dataset, dim: Hashable) -> xr.Variable | None:
+    """If `dim` is a forecast's start, as in cfgrib: how long after it each value holds."""
+    if dim not in coords.variables:
+        return None
+    start = coords.variables[dim]
+    for name, each in coords.variables.items():
+        is_valid_time = name == "valid_time" or each.attrs.get("standard_name") == "time"
+        is_of_forecast = each.ndim > start.ndim or start.attrs.get("standard_name") == _START
+        if (
+            name != dim
+            and is_valid_time
+            and is_of_forecast
+            and each.dtype.kind == start.dtype.kind in "MO"
+        ):
+            return each.to_base_variable() - start.to_base_variable()
+    periods = (each for each in coords.variables.values() if each.dtype.kind == "m")
+    return next(periods, None) if start.attrs.get("standard_name") == _START else None
+
+
+def _at_valid_times(state: State, coords: xr.Dataset) -> xr.Variable | None:
+    """A forecast's valid times, less the period of the fitted data, if that was one too."""
+    dim = state.time.dim
+    if (period := _period_of(coords, dim)) is None or not period.size:
+        return None
+    if (fitted := _period_of(state.time.coords, dim)) is not None:
+        period = period - fitted.values.flat[0]
+    return (
+        coords.variables[dim].to_base_variable() + period
+        if period.values.astype(bool).any()
+        else None
+    )
+
+
 def steps_of(
     state: State, array: xr.DataArray, lead: Sequence[Hashable], place: float | None
 ) -> tuple[When, dict[Hashable, int]]:
@@ -142,8 +176,10 @@ def steps_of(
     members = coords.indexes.get(time.member_dim)
     name = time.dim if time.dim in (*lead, *coords.variables) else state.valid_time
     sizes: dict[Hashable, int] = {time.dim: array.sizes.get(time.dim, 1)}
-    if name in coords.variables and (name != time.dim or name not in lead):
-        variable = coords.variables[name]
+    variable = _at_valid_times(state, coords)
+    if variable is None and (name != time.dim or name not in lead):
+        variable = coords.variables.get(name)
+    if variable is not None:
         sizes = dict(variable.sizes)
         labels = variable.to_index() if variable.ndim == 1 else variable.values.ravel()
         coords = xr.Dataset(coords={time.dim: (time.dim, labels, variable.attrs)})

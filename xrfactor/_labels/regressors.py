@@ -15,7 +15,13 @@ from xrfactor._labels.matching import positions
 from xrfactor._labels.quantities import without_quantities
 from xrfactor._labels.time.axis import TimeAxis, stamps_along
 from xrfactor._labels.time.bounds import warn_if_bounds_are_lost
-from xrfactor._labels.time.cycle import SHORTEST_MONTH, Cycle, months_in_step, read_cycle
+from xrfactor._labels.time.cycle import (
+    SHORTEST_MONTH,
+    Cycle,
+    as_fitted_seasons,
+    months_in_step,
+    read_cycle,
+)
 from xrfactor._labels.time.daily import DailyCycle, read_daily_cycle
 from xrfactor._labels.time.finding import find_time_dim, time_coordinate
 from xrfactor._labels.time.months import months_meant, straddle_months
@@ -84,8 +90,8 @@ def _are_monthly(fitted: Stamps | None, series: Stamps) -> bool:
     return months_in_step(fitted) > 0
 
 
-def _places(theirs: Stamps | None, size: int, time: TimeAxis, when: When, name: Any) -> Array:
-    """Where each step lies among `size` others, or -1."""
+def places_among(theirs: Stamps | None, size: int, time: TimeAxis, when: When, what: str) -> Array:
+    """Where each step lies among `size` others, or -1. Errors call those `what`."""
     if theirs is None or when.stamps is None:
         start = {when.before + when.size + when.after: when.before, when.size: 0}.get(size)
         return np.full(when.size, -1) if start is None else start + np.arange(when.size)
@@ -98,9 +104,9 @@ def _places(theirs: Stamps | None, size: int, time: TimeAxis, when: When, name: 
         wanted = months_meant(ours.like(time.stamps), straddle=straddle)
         months = months_meant(theirs.like(time.stamps), straddle=straddle)
         return pd.Index(months).get_indexer(pd.Index(wanted))
-    theirs.require_like(ours, f"the regressor {name!r}")
+    theirs.require_like(ours, what)
     if not (index := pd.Index(theirs.keys)).is_unique:
-        raise ValueError(f"The regressor {name!r} has repeated stamps. Use drop_duplicates.")
+        raise ValueError(f"The stamps of {what} repeat. Use drop_duplicates.")
     return index.get_indexer(pd.Index(ours.keys))
 
 
@@ -117,7 +123,9 @@ def _given(series: xr.DataArray, dim: Hashable, name: Any, time: TimeAxis, when:
         )
         values = values[np.argsort(order)]
     stamps = stamps_along(series, dim, time.pairing)
-    return _picked(values, _places(stamps, series.sizes[dim], time, when, name))
+    return _picked(
+        values, places_among(stamps, series.sizes[dim], time, when, f"the regressor {name!r}")
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,12 +176,18 @@ class Baseline:
 
     def phases(self, time: TimeAxis, when: When) -> Array:
         """Each step's place in the year and in the day, from 0 to 1: (steps, cycles removed)."""
-        found = [each.fraction(self._stamps(time, when)) for each in self._cycles]
+        found = [each.fraction(self._stamps(time, when).for_cycles) for each in self._cycles]
         return np.reshape(found, (len(found), when.size)).T
+
+    def has_cycle_at(self, time: TimeAxis, when: When) -> Array:
+        """Whether the fit saw each step's season."""
+        if not self.cycle.seasons:
+            return np.ones(when.size, bool)
+        return self.cycle.knows(self._stamps(time, when).for_cycles)
 
     def _joined(self, time: TimeAxis, when: When, series: Array) -> Array:
         parts = [self._clock(time, when)[:, None]] * self.trend if self.trend else []
-        parts += [each.at(self._stamps(time, when)) for each in self._cycles]
+        parts += [each.at(self._stamps(time, when).for_cycles) for each in self._cycles]
         parts = [np.broadcast_to(each, (len(series), *each.shape)) for each in parts]
         return np.concatenate([*parts, series], axis=-1)
 
@@ -181,7 +195,10 @@ class Baseline:
         if when.stamps is not None and time.stamps is not None:
             if not when.stamps.is_on_other_calendar(time.stamps):
                 when.stamps.require_like(time.stamps, "the data")
-            return when.stamps.like(time.stamps)
+            stamps = when.stamps.like(time.stamps)
+            if stamps.is_date and stamps is not time.stamps:
+                return as_fitted_seasons(stamps, time.stamps, self.cycle.months)
+            return stamps
         if _is_whole_fit(time, when) and time.stamps is not None:
             return time.stamps
         raise ValueError(
@@ -227,7 +244,8 @@ class Baseline:
             values = np.where(found[:, None] < 0, np.nan, values[found])
         if time.stamps is None or when.stamps is None:
             return values if _is_whole_fit(time, when) else np.full((1, when.size), np.nan)
-        return _picked(values, _places(time.stamps, time.shape[-1], time, when, self.regressors[i]))
+        what = f"the regressor {self.regressors[i]!r}"
+        return _picked(values, places_among(time.stamps, time.shape[-1], time, when, what))
 
 
 def _is_whole_fit(time: TimeAxis, when: When) -> bool:
@@ -260,11 +278,12 @@ def parse_baseline(
         raise ValueError(
             f"trend is the degree of a polynomial, up to {_HIGHEST_DEGREE}, not {trend}."
         )
-    cycle = read_cycle(_flag_or_count("seasonal", seasonal), time.stamps)
-    daily = read_daily_cycle(_flag_or_count("diurnal", diurnal), time.stamps)
-    if cycle.months == 1 and time.stamps is not None:
+    dates = time.stamps and time.stamps.for_cycles
+    cycle = read_cycle(_flag_or_count("seasonal", seasonal), dates)
+    daily = read_daily_cycle(_flag_or_count("diurnal", diurnal), dates)
+    if cycle.months == 1 and dates is not None:
         stamped_by = time.coords.variables[time_coordinate(time.coords, time.dim)]
-        warn_if_bounds_are_lost(stamped_by, time.stamps)
+        warn_if_bounds_are_lost(stamped_by, dates)
     names = () if regressors is None else tuple(_as_series(regressors, time)[0])
     unknown = np.full((1, time.shape[-1], len(names)), np.nan)
     baseline = Baseline(degree, cycle, names, unknown, daily)

@@ -1,6 +1,6 @@
 """The annual cycle as regressors: one for each season of the calendar, or harmonics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ _HARMONICS = 3  # the usual choice for a smooth daily climatology
 YEAR = 365.25  # days
 _MONTH = YEAR / 12
 SHORTEST_MONTH = 27  # days between two monthly stamps, one of which a weekend has moved
+_SAME_MIDDLE = 0.6  # months between the middles of one season, stamped in two ways
 _MOST_DRIFT = 0.5  # months over the record; beyond it, most stamps have changed their month
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
@@ -52,6 +53,10 @@ class Cycle:
     def _season(self, stamps: Stamps) -> Array:
         return months_meant(stamps, straddle=self.straddles) % 12 // self.months
 
+    def knows(self, stamps: Stamps) -> Array:
+        """Whether each stamp's season is among the `seasons`."""
+        return np.isin(self._season(stamps), self.seasons)
+
     def fraction(self, stamps: Stamps) -> Array:
         """Of the year that has passed at each stamp, or at the start of its season."""
         return self._season(stamps) * self.months / 12 if self.months else stamps.year_fraction()
@@ -68,6 +73,42 @@ class Cycle:
                 "no seasonal mean there. Keep to the months that it was fitted to."
             )
         return (season[:, None] == np.array(self.seasons)).astype(float)
+
+
+def _middles(stamps: Stamps, months: int) -> Array:
+    """The middle of each stamp's season, in months since the year 0.
+
+    Without bounds, a stamp early in its month is taken to start its season, one in mid-month to be
+    its middle, and one at a month's end to end it. That is how xarray, CDO and pandas stamp them.
+    """
+    into_month = (stamps.part("day") - 1) / _MONTH
+    place = np.round(2 * into_month) / 2 if stamps.place is None else stamps.place
+    return stamps.months + into_month + (0.5 - place) * months
+
+
+def as_fitted_seasons(stamps: Stamps, fitted: Stamps, months: int) -> Stamps:
+    """Seasons of several months, stamped in the month in which the fit would have stamped them."""
+    offsets = (months_meant(stamps) - months_meant(fitted)[0]) % months if months > 1 else [0]
+    if not len(stamps) or np.ptp(offsets) or not offsets[0]:
+        return stamps
+    seasons = (_middles(stamps, months) - _middles(fitted, months)[0]) / months
+    if np.abs(seasons - seasons.round()).max() * months > _SAME_MIDDLE:
+        warn(
+            f"The steps of data are stamped in other months than the fitted ones, which are "
+            f"{months} months long. If they are the same seasons, stamp them as the fitted data "
+            "was. If they are not, the model's cycle is not theirs."
+        )
+        return stamps
+    return in_months(fitted, fitted.months[0] + months * seasons.round().astype(int))
+
+
+def in_months(like: Stamps, months: Array) -> Stamps:
+    """Stamps in these months since the year 0, as far into each as the first of `like` is."""
+    into_month = like.counts[0] - like.month_starts(like.months[:1])
+    last = like.month_starts(months + 1) - 1
+    return replace(
+        like, values=like.from_counts(np.minimum(like.month_starts(months) + into_month, last))
+    )
 
 
 def _drifts(stamps: Stamps, months: int) -> bool:

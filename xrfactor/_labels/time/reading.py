@@ -35,6 +35,11 @@ def _encoded(units: str, calendar: str, dtype: Any, dates: Any) -> Array:
     return _cast(np.asarray(cftime.date2num(dates, units, calendar)), dtype)
 
 
+def _on_even_months(units: str, numbers: Array) -> Array:
+    """Dates in months of 30 days, which IRI's and NCL's files call the calendar "360"."""
+    return np.asarray(cftime.num2date(numbers, units, "360_day"))
+
+
 def _negated(dtype: Any, numbers: Array) -> Array:
     return _cast(0 - numbers, dtype)
 
@@ -49,12 +54,17 @@ def _from_numbers(numbers: Array, attrs: Any, name: Any) -> Stamps:
     if " since " in str(attrs.get("units", "")) and np.isfinite(numbers).all():
         units = attrs["units"]
         calendar = attrs.get("calendar", "standard")
-        # Units such as "months since" have no dates; their numbers serve as they are.
         with suppress(ValueError, OverflowError):
             dates = cftime.num2date(numbers, units, calendar, only_use_cftime_datetimes=False)
             if not isinstance(dates[0], cftime.datetime):
                 dates = pd.DatetimeIndex(np.array(dates, "M8[us]"))
             return Stamps(dates, partial(_encoded, units, calendar, numbers.dtype))
+        # Months have no fixed length, so their numbers serve as they are, but for the cycle.
+        if units.startswith("month") or str(calendar) == "360":
+            dated = partial(_on_even_months, units)
+            with suppress(ValueError, OverflowError):
+                dated(numbers[[0, -1]])
+                return read_digits(numbers, attrs) or Stamps(numbers, dated=dated)
     if is_age(name, attrs):
         signed = numbers.astype(np.int64) if numbers.dtype.kind != "f" else numbers
         return Stamps(0 - signed, partial(_negated, numbers.dtype), is_age=True)

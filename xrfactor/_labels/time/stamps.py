@@ -29,6 +29,7 @@ class Stamps:
     is_age: bool = False  # the coordinate holds minus the values
     place: float | None = None  # in their bounds, if known: from 0 at the start to 1 at the end
     has_lost_bounds: bool = False  # the coordinate names bounds, but their place is unknown
+    dated: Callable[[Array], Array] | None = None  # from numbers of months, or the like, to dates
 
     @classmethod
     def of_dates(
@@ -43,6 +44,13 @@ class Stamps:
 
     def __getitem__(self, index: Any) -> "Stamps":
         return replace(self, values=self.values[index])
+
+    @cached_property
+    def for_cycles(self) -> "Stamps":
+        """As dates, if they are numbers that have a time of year."""
+        if self.dated is None:
+            return self
+        return replace(self, values=self.dated(self.values), form=None, dated=None)
 
     @property
     def is_pandas(self) -> bool:

@@ -74,12 +74,12 @@ def targets_of(
     return Targets(own, first.append(others), places)
 
 
-def lead_units(time: TimeAxis, ticks: Array) -> str | None:
-    """The name of the axis's step, if it has one."""
-    if time.stamps is None or time.stamps.is_number or not np.ptp(ticks):
-        return None
-    step = np.ptp(time.stamps.position) / np.ptp(ticks)
-    for name, days in _LEAD_UNITS.items():
-        if abs(step / days - 1) < _UNEVEN:
-            return name
-    return None
+def lead_units(fitted: TimeAxis, timeline: Timeline) -> str:
+    """The name of the fitted axis's step, or "steps" where verification packages know none."""
+    stamps = fitted.stamps and fitted.stamps.for_cycles
+    is_next = np.diff(timeline.ticks) == 1
+    if stamps is None or stamps.is_number or not is_next.any():
+        return "steps"
+    step = np.diff(stamps.position)[is_next].mean()
+    named = (name for name, days in _LEAD_UNITS.items() if abs(step / days - 1) < _UNEVEN)
+    return next(named, "steps")
