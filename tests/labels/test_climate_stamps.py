@@ -87,7 +87,7 @@ def test_months_since_have_a_cycle_and_keep_their_numbers(sst, tmp_path, calenda
     assert model.hindcast(data).lead.units == "months"
 
 
-@pytest.mark.parametrize("dynamics", ["ar", "field"])
+@pytest.mark.parametrize("dynamics", ["ar", "field", "seasonal"])
 def test_a_hindcast_of_winters_is_nan_in_the_other_months(sst, dynamics):
     winters = sst[sst.time.dt.season == "DJF"]
     model = fitted(winters, lags=1)
@@ -106,3 +106,14 @@ def test_a_warming_scenario_is_not_taken_for_other_units():
     for wrong in (tas - 273.15, tas + 40):
         with pytest.warns(UserWarning, match="units"):
             model.anomalies(wrong)
+
+
+def test_a_backtest_also_scores_in_the_space_of_its_fit(sst):
+    data = xr.Dataset({"sst": sst, "pressure": 1000 * sst[:, ::-1].rename(x="z")})
+    weights = xr.Dataset({"sst": sst.x + 1.0, "pressure": 0 * data.z + 2.0})
+    options = {"standardize": True, "weights": weights, "methods": "climatology"}
+    result = data.isel(time=slice(61)).factor.backtest(60, **options)
+    window = data.isel(time=slice(60))
+    errors = (window.mean("time") - data.isel(time=60)) / window.std("time") * weights**0.5
+    expected = np.sqrt(np.mean(np.r_[errors.sst, errors.pressure] ** 2))
+    assert_allclose(result.scaled_rmse.item(), expected)

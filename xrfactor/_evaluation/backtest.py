@@ -1,8 +1,9 @@
 """Refit on rolling windows, and score each forecast against what came next.
 
 With e the forecast less the actual value, `rmse` is sqrt(mean e**2) over a target's cells and
-members, and `cell_rmse` the same over a cell's targets and members. All methods are scored on
-the same values: those that are there, and that each of them forecasts.
+members, and `cell_rmse` the same over a cell's targets and members. `scaled_rmse` is `rmse`
+of e times the scale of the window's fit. All methods are scored on the same values: those that are
+there, and that each of them forecasts.
 """
 
 from collections import Counter
@@ -35,12 +36,15 @@ class Scores:
         self.targets = np.unique(targets[targets >= 0])  # the time steps that were forecast
         shape = len(experiment.methods), len(experiment.horizons), len(self.targets)
         self.rmse = np.full(shape, np.nan)
+        self.scaled_rmse = np.full(shape, np.nan)
         self.n_factors = np.zeros(shape, int)
         self.eigenvalues = np.full((*shape, min(N_EIGENVALUES, n_cells, n_rows - 1)), np.nan)
         self._squares, self._counts = np.zeros((2, *shape[:2], n_cells))
         self.troubles: Counter[str] = Counter()
 
-    def add(self, predictions: list[Prediction], actual: Array, targets: Array) -> None:
+    def add(
+        self, predictions: list[Prediction], scale: Array, actual: Array, targets: Array
+    ) -> None:
         """One window's. `actual` is (members, horizons, cells), and an absent target is -1."""
         horizons = np.flatnonzero(targets >= 0)
         columns = np.searchsorted(self.targets, targets[horizons])
@@ -52,6 +56,8 @@ class Scores:
             self._squares[row, horizons] += squares
             self._counts[row, horizons] += counts
             self.rmse[row, horizons, columns] = _root_mean(squares.sum(1), counts.sum(1))
+            scaled = _root_mean(squares @ scale**2, counts @ (scale != 0))
+            self.scaled_rmse[row, horizons, columns] = scaled
             self.n_factors[row, horizons, columns] = each.n_factors
             spectrum = each.spectrum[: self.eigenvalues.shape[-1]]
             self.eigenvalues[row, horizons, columns, : len(spectrum)] = spectrum
@@ -119,6 +125,7 @@ def _windows(
             timeline=timeline.window(steps),
             design_matrix=own_design,
             design_ahead=design_ahead,
+            phases=experiment.phases[steps],
         )
         yield window, values[:, ahead - first]
 
@@ -161,7 +168,7 @@ def backtest(
             windows = _windows(source, timeline, origins[batch], targets[batch], experiment)
             for (past, actual), own in zip(windows, targets[batch], strict=True):
                 try:
-                    scores.add(predict(past, chosen, experiment), actual, own)
+                    scores.add(*predict(past, chosen, experiment), actual, own)
                 except ValueError as error:
                     # One flat or mostly blank window should not cost the other windows.
                     failures.append(error.with_traceback(None))

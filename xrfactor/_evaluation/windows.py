@@ -35,7 +35,7 @@ from xrfactor._statistics.forecast.autoregression import (
     FactorPredictive,
     fit_autoregression,
 )
-from xrfactor._statistics.forecast.forecaster import Predictive, forecaster
+from xrfactor._statistics.forecast.forecaster import Predictive, forecaster, with_seasonal_arx
 from xrfactor._statistics.forecast.origin import Origin, Start
 from xrfactor._statistics.noise.registry import fit_noise
 from xrfactor._statistics.noise.selection import chosen_noise
@@ -57,6 +57,7 @@ class Experiment:
     dynamics: DynamicsSettings
     geometry: Geometry
     design_matrix: DesignMatrix | None
+    phases: Array  # of the steps, as seasonal dynamics take them
     stride: int = 1
 
 
@@ -68,6 +69,7 @@ class Window(NamedTuple):
     timeline: Timeline
     design_matrix: DesignMatrix | None
     design_ahead: Array | None  # (members, horizons, terms): the terms' values at the targets
+    phases: Array
 
     @property
     def has_gaps(self) -> bool:
@@ -140,7 +142,9 @@ def _by_baseline(
     return found
 
 
-def _predictive(fitted: Fitted, task: Task, experiment: Experiment) -> tuple[Predictive, bool]:
+def _predictive(
+    window: Window, fitted: Fitted, task: Task, experiment: Experiment
+) -> tuple[Predictive, bool]:
     """The fit's predictive distribution, of which only the mean is right, and if it explodes."""
     steps = max(experiment.horizons)
     if not task.for_forecasts:  # the factors are enough, which is a few times faster
@@ -155,13 +159,16 @@ def _predictive(fitted: Fitted, task: Task, experiment: Experiment) -> tuple[Pre
     option = chosen_noise(fitted, experiment.geometry).option if has_gaps else "diagonal"
     noise = fit_noise(option, fitted, experiment.geometry, variances_only=True)
     estimate = assemble(fitted, noise)
-    model = forecaster(estimate, experiment.dynamics)
-    return model.predictive(estimate.origin, steps), bool(model.explosive_root)
+    if experiment.dynamics.kind == "seasonal":
+        estimate = with_seasonal_arx(estimate, fitted.prepared.observed.data, window.phases)
+    model = forecaster(estimate, experiment.dynamics, window.phases)
+    origin = estimate.origin._replace(phase=window.phases[-1])
+    return model.predictive(origin, steps), bool(model.explosive_root)
 
 
 def _by_model(window: Window, fitted: Fitted, task: Task, experiment: Experiment) -> Prediction:
     """The fit's mean and baseline at the targets, plus its forecast of the anomalies."""
-    predictive, is_explosive = _predictive(fitted, task, experiment)
+    predictive, is_explosive = _predictive(window, fitted, task, experiment)
     troubles = ["had explosive factor dynamics"] if is_explosive else []
     if fitted.imputation:
         troubles.append("had missing values, which were filled from their own fit")
@@ -182,7 +189,7 @@ def _by_model(window: Window, fitted: Fitted, task: Task, experiment: Experiment
 
 def _task(window: Window, chosen: Plan, experiment: Experiment) -> Task:
     source = window.source
-    for_forecasts = experiment.dynamics.kind == "field" or window.has_gaps
+    for_forecasts = experiment.dynamics.is_of_cells or window.has_gaps
     return Task(
         data=Adjusted(source),
         clock=lambda _: window.timeline,
@@ -218,8 +225,17 @@ def _anomalies(task: Task, window: Window, fits: dict[str, Fitted]) -> Anomalies
     return anomalies_of(task) if task.has_baseline else Anomalies(task.data, None, window.timeline)
 
 
-def predict(window: Window, chosen: Plan, experiment: Experiment) -> list[Prediction]:
-    """One for each method. Raises a ValueError if the window cannot be fitted."""
+def _scale(task: Task, window: Window, fits: dict[str, Fitted]) -> Array:
+    """What the window's fit multiplies each cell by: its weight, over its std if standardized."""
+    if not task.scaling.standardize:
+        return task.scaling.multiplier
+    if fits:
+        return next(iter(fits.values())).panel.scale
+    return cell_moments(_anomalies(task, window, fits).data).scale(task.scaling)
+
+
+def predict(window: Window, chosen: Plan, experiment: Experiment) -> tuple[list[Prediction], Array]:
+    """One for each method, and the cells' scale. Raises a ValueError if there is no fit."""
     methods = experiment.methods
     task = _task(window, chosen, experiment)
     fits = _fits(task, [method for method in methods if method not in BENCHMARKS])
@@ -230,4 +246,4 @@ def predict(window: Window, chosen: Plan, experiment: Experiment) -> list[Predic
         found["zero"] = Prediction(0 * last)  # NaN too in the cells that the window lacks
     if set(_ON_THE_BASELINE) & set(methods):
         found |= _by_baseline(window, _anomalies(task, window, fits), experiment)
-    return [found[method] for method in methods]
+    return [found[method] for method in methods], _scale(task, window, fits)

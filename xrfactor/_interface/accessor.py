@@ -152,6 +152,8 @@ class FactorAccessor:
             ``rmse(method, time)``, unweighted over the cells and dated by the step that was
             forecast, and each window's ``n_factors(method, time)`` and
             ``eigenvalues(method, time, component)``. The benchmarks have 0 factors.
+            ``scaled_rmse(method, time)`` is of the errors times each window's weights, and over
+            its standard deviations under ``standardize``: use it on a globe and for a Dataset.
             ``cell_rmse(method, *space)`` is over the targets; a Dataset gives
             ``<variable>_cell_rmse``. Select a method with ``.sel(model="pca")`` or
             ``.sel({"method": "pca"})``: ``method=`` is a keyword of ``sel`` itself.

@@ -10,9 +10,11 @@ from xrfactor._arguments import integer, one_of
 from xrfactor._common import Array, warn
 from xrfactor._evaluation.backtest import Scores, backtest, window_plan
 from xrfactor._evaluation.windows import BENCHMARKS, Experiment
+from xrfactor._interface.seasonal_dynamics import require_cycle
 from xrfactor._labels.coords import coords_within, described, labelled, units_power, without_ranges
 from xrfactor._labels.options import MOST_STEPS
 from xrfactor._labels.problem import Problem, refuse_refined_axes
+from xrfactor._labels.regressors import when_of
 from xrfactor._labels.state import counting
 from xrfactor._passes.cache import with_copy
 from xrfactor._passes.progress import Progress
@@ -27,6 +29,15 @@ def _each_once(name: str, listed: list[Any]) -> tuple[Any, ...]:
     if not listed or len(set(listed)) < len(listed):
         raise ValueError(f"{name} must list at least one, and each once, not {listed!r}.")
     return tuple(listed)
+
+
+def _phases(problem: Problem, dynamics: DynamicsSettings) -> Array:
+    time = problem.inputs.time
+    if dynamics.kind != "seasonal":
+        return np.full(time.shape[-1], np.nan)
+    require_cycle(problem.baseline)
+    assert problem.baseline is not None
+    return problem.baseline.phases(time, when_of(time))[:, -1]
 
 
 def _scores(problem: Problem, experiment: Experiment) -> Scores:
@@ -77,6 +88,9 @@ def _labelled(
     spectrum = "leading eigenvalues of the window, in each method's own units"
     arrays = [
         by_time("rmse", described(error, units_power(grid.common_units, 1))),
+        by_time(
+            "scaled_rmse", described(f"{error}, weighted and standardized as the fit is", None)
+        ),
         by_time("n_factors", described("number of factors", "1")),
         by_time("eigenvalues", described(spectrum, None), components),
     ]
@@ -112,6 +126,7 @@ def run_backtest(
         dynamics,
         problem.geometry,
         problem.design_matrix,
+        _phases(problem, dynamics),
         stride=integer("stride", stride, 1),
     )
     if experiment.design_matrix:

@@ -37,6 +37,10 @@ from xrfactor._statistics.spread import spread_at
 
 BY_LEAD = "steps ahead"
 COVARIANCES = ("fitted", "recent")
+NOT_FOR_MARKETS = (
+    'dynamics="seasonal" is for climate data, and works with neither risk nor covariance="recent". '
+    'Use dynamics="field" there.'
+)
 _CLEARLY_WORSE = 1.1
 _FEW_SHOCKS = 10  # they carry half of the recent covariance's weight
 _TRUE_OF_ANY_TIME = ("standard_name", "long_name", "units", "calendar", "axis")
@@ -60,6 +64,8 @@ class Request(NamedTuple):
 
 def chosen_forecaster(state: State, request: Request) -> Forecaster:
     settings = parse_dynamics(request.dynamics, request.order, request.max_order)
+    if settings.kind == "seasonal" and request.covariance == "recent":
+        raise ValueError(NOT_FOR_MARKETS)
     chosen = state.forecaster(settings)
     if root := chosen.explosive_root:
         warn(
@@ -328,6 +334,7 @@ def make_forecast(state: State, request: Request) -> Forecast:
         )
         time = recent.time
         origin = recent.origin(state.estimate.projector)
+    origin = origin._replace(phase=state.seasons_of(time)[-1])
     coords = _future_coords(state, time, origin.timeline, steps, times)
     if is_recent and recent is not None:
         shocks = _shocks_of(chosen, recent)

@@ -40,6 +40,7 @@ class _Hindcaster:
 
     forecaster: Forecaster
     ticks: Array
+    phases: Array  # as seasonal dynamics take them
     design: Array  # (members or 1, steps and then those beyond, terms)
     places: Array  # (steps, leads): the targets' rows of `design`
     cumulative: bool
@@ -55,6 +56,7 @@ class _Hindcaster:
             self.forecaster,
             values[first:] - estimate.mean - design[steps[first:]] @ estimate.slopes.T,
             self.ticks[steps[first:]],
+            self.phases[steps[first:]],
             np.arange(kept.start, kept.stop) - first,
             self.places.shape[1],
             cumulative=self.cumulative,
@@ -163,7 +165,7 @@ def hindcast(state: State, request: Request) -> Any:
     matched = checked(matched, as_stored.reshape(*time.shape, design.shape[-1]), request.regressors)
     values = map_origins(
         matched.rows,
-        _Hindcaster(forecaster, ticks, design, targets.places, cumulative),
+        _Hindcaster(forecaster, ticks, state.seasons_of(time), design, targets.places, cumulative),
         _plan(order, source.n_cells, n_leads, forecaster.n_read),
         n_leads,
         lazy=8 * source.n_rows * n_leads * source.n_cells > LARGEST_EAGER_FIELD,

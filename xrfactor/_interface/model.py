@@ -1,7 +1,9 @@
 """The fitted model's public face. The work is done in the modules it calls."""
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -11,12 +13,13 @@ from xrfactor._arguments import flag
 from xrfactor._common import warn
 from xrfactor._covariance.entries import CellMatrix
 from xrfactor._interface import applying, display, filling
-from xrfactor._interface.forecasting import Forecast, Request, make_forecast
+from xrfactor._interface.forecasting import NOT_FOR_MARKETS, Forecast, Request, make_forecast
 from xrfactor._interface.hindcasting import hindcast
 from xrfactor._interface.plots.model import ModelPlots
 from xrfactor._interface.resampling import bootstrap_intervals
 from xrfactor._interface.risk import risk
 from xrfactor._interface.risk_backtest import backtest_risk
+from xrfactor._interface.seasonal_dynamics import with_seasonal_dynamics
 from xrfactor._interface.signatures import options_of
 from xrfactor._interface.training import CHANGED, fingerprint
 from xrfactor._labels.coords import described, units_product
@@ -314,6 +317,27 @@ class FactorModel(Generic[Data]):
             warn(f"{CHANGED} This result is of the changed values. Pass the data that you mean.")
         return self._data
 
+    @cached_property
+    def _seasonal_state(self) -> State:
+        if self._state.estimate.seasonal_arx is not None:
+            return self._state
+        if self._has_changed:
+            raise ValueError(f"{CHANGED} Fit it again, and change only a copy.")
+        return with_seasonal_dynamics(self._state, self._source)
+
+    def _state_for(self, dynamics: Any) -> State:
+        is_seasonal = isinstance(dynamics, str) and dynamics == "seasonal"
+        return self._seasonal_state if is_seasonal else self._state
+
+    @property
+    def _stored_state(self) -> State:
+        """With any seasonal dynamics, unless lazy data would have to be read for them."""
+        is_lazy = self._source is not None and self._source.is_lazy
+        if "_seasonal_state" in vars(self) or not is_lazy:
+            with suppress(ValueError):
+                return self._seasonal_state
+        return self._state
+
     def fill(
         self, data: Data | None = None, *, regressors: Regressors = None, across_time: bool = False
     ) -> Data:
@@ -364,9 +388,12 @@ class FactorModel(Generic[Data]):
         ----------
         steps : int
             How many steps ahead.
-        dynamics : {"ar", "var", "field"}
+        dynamics : {"ar", "var", "field", "seasonal"}
             An autoregression for each factor, as in the paper, or one for all jointly. "field"
             regresses each cell on its own last value too: use it on real fields and on levels.
+            "seasonal" adds the time of year, or of day, and a memory of 72 steps: use it on
+            climate data that was fitted with `seasonal` or `diurnal`. Its first use reads the
+            fitted data once more.
         order : int or {"bic", "aic", "hqic"}
             The factors' order, or the criterion that chooses it from 0 to `max_order`.
         max_order : int, optional
@@ -397,19 +424,19 @@ class FactorModel(Generic[Data]):
             regressors=regressors,
             cumulative=cumulative,
         )
-        return make_forecast(self._state, request).field()
+        return make_forecast(self._state_for(dynamics), request).field()
 
     @options_of(forecast)
     def _forecast(self, steps: int, *, covariance: str = "fitted", **options: Any) -> Forecast:
         request = Request(steps, **options, covariance=covariance, training=self._training)
-        return make_forecast(self._state, request)
+        return make_forecast(self._state_for(request.dynamics), request)
 
     @options_of(forecast)
     def forecast_error(self, steps: int = 1, *, covariance: str = "fitted", **options: Any) -> Data:
         """The standard error of `forecast`, with the same arguments.
 
         It counts the innovations, the noise, and the error of a fitted trend, cycle and slopes.
-        Only ``dynamics="field"`` adds the error of the dynamics themselves. With `seasonal` or
+        Only "field" and "seasonal" add the error of the dynamics themselves. With `seasonal` or
         `diurnal` it follows each cell's spread through the cycle.
 
         Parameters
@@ -448,7 +475,7 @@ class FactorModel(Generic[Data]):
             ``valid_time(init, lead)`` the step that is forecast.
         """
         request = Request(steps, times=None, data=self._or_training(data, "hindcast"), **options)
-        return hindcast(self._state, request)
+        return hindcast(self._state_for(request.dynamics), request)
 
     @options_of(forecast)
     def simulate(
@@ -540,6 +567,8 @@ class FactorModel(Generic[Data]):
         return risk(self._state, positions, request, level, tails, by)
 
     def _risk_request(self, steps: int, data: Data | None, **options: Any) -> Request:
+        if options["dynamics"] == "seasonal":
+            raise ValueError(NOT_FOR_MARKETS)
         return Request(
             steps, times=None, data=data, cumulative=True, training=self._training, **options
         )
@@ -655,7 +684,7 @@ class FactorModel(Generic[Data]):
 
     def to_dataset(self) -> xr.Dataset:
         """The model as plain labelled variables: what `save` writes."""
-        return schema.to_dataset(self._state)
+        return schema.to_dataset(self._stored_state)
 
     def save(self, path: remote.Target, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write the model, without its training data, for `load` to read.
@@ -669,7 +698,7 @@ class FactorModel(Generic[Data]):
         storage_options : dict, optional
             Options for the URL's fsspec file system, such as credentials.
         """
-        remote.write(self._state, path, storage_options)
+        remote.write(self._stored_state, path, storage_options)
 
     def __getstate__(self) -> dict[str, Any]:
         """The source's arrays are views of the data, and pickle would write them as copies."""

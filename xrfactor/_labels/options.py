@@ -16,11 +16,14 @@ MOST_SAMPLES = 10**5
 
 
 def parse_dynamics(dynamics: Any, order: Any, max_order: Any) -> DynamicsSettings:
-    return DynamicsSettings(
+    settings = DynamicsSettings(
         one_of("dynamics", dynamics, DYNAMICS),
         integer_or_one_of("order", order, 0, CRITERIA),
         None if max_order is None else integer("max_order", max_order, 0),
     )
+    if settings.kind == "seasonal" and settings != DynamicsSettings("seasonal"):
+        raise ValueError('dynamics="seasonal" has a fixed memory. Leave order and max_order out.')
+    return settings
 
 
 def parse_rotation(scaled: Any, power: Any, by: Any) -> Rotation:

@@ -11,7 +11,7 @@ import xarray as xr
 from xrfactor._common import Array, warn
 from xrfactor._labels.coords import coords_within, described, free_name, labelled, units_power
 from xrfactor._labels.grid import Grid
-from xrfactor._labels.regressors import Baseline, When
+from xrfactor._labels.regressors import Baseline, When, when_of
 from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._labels.weights import Weights
 from xrfactor._statistics.coefficient_errors import CoefficientErrors
@@ -51,7 +51,9 @@ class State:
     def forecaster(self, settings: DynamicsSettings) -> Forecaster:
         """The dynamics are fitted once, however many forecasts they serve."""
         if settings not in self._forecasters:
-            self._forecasters[settings] = forecaster(self.estimate, settings)
+            self._forecasters[settings] = forecaster(
+                self.estimate, settings, self.seasons_of(self.time)
+            )
         return self._forecasters[settings]
 
     def _values_at(self, when: When, regressors: Any, *, warns: bool) -> Array:
@@ -108,6 +110,12 @@ class State:
         """Of a model with cycles: the steps' places in them, (steps, cycles)."""
         assert self.baseline is not None
         return self.baseline.phases(self.time, when)
+
+    def seasons_of(self, time: TimeAxis) -> Array:
+        """Its steps' phases in the shortest cycle, which seasonal dynamics follow; else NaN."""
+        if self.estimate.seasonal_arx is None:
+            return np.full(time.shape[-1], np.nan)
+        return self.phases_at(when_of(time))[:, -1]
 
     @property
     def n_factors(self) -> int:

@@ -20,6 +20,7 @@ from xrfactor._statistics.estimator import PerAxis
 from xrfactor._statistics.forecast.arx import Arx, ArxEstimator
 from xrfactor._statistics.forecast.autoregression import factor_covariance
 from xrfactor._statistics.forecast.origin import Origin, Projector, Start, origin_of
+from xrfactor._statistics.forecast.seasonal_arx import SeasonalArx
 from xrfactor._statistics.residuals import Correlations
 from xrfactor._statistics.spread import Spread, SpreadEstimator
 
@@ -75,6 +76,7 @@ class Estimate:
     rotation: Array | None = None  # from the factors that `arx` knows to these
     start: Start = field(default_factory=Start)
     arx: ArxEstimator | Arx | None = None
+    seasonal_arx: SeasonalArx | None = None  # once a forecast or a save has asked for it
     residual_correlations: Correlations | None = None
     regression: Regression | None = None
     per_axis: PerAxis | None = None

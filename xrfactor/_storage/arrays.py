@@ -187,6 +187,18 @@ def table(n_axes: int) -> list[StoredArray]:
             "variance of own shocks", 2),
         row("innovation_root", "arx.missed", modes, BY_CELL,
             "root of the part of own shocks that cells share", 1),
+        row("seasonal_persistence", "seasonal_arx.persistence", cells, BY_CELL,
+            "seasonal dynamics: slope on the cell's last value", 0),
+        row("seasonal_waves", "seasonal_arx.wave_slopes", ("wave", CELLS), BY_CELL,
+            "seasonal dynamics: change of that slope with the cycle's cos and sin", 0),
+        row("seasonal_coupling", "seasonal_arx.slopes", ("predictor", CELLS), BY_CELL,
+            "seasonal dynamics: slope on the factors and their memory", _pattern_power),
+        row("seasonal_shocks", "seasonal_arx.shocks", modes, BY_CELL,
+            "seasonal dynamics: root of the common shocks", 1),
+        row("seasonal_variance", "seasonal_arx.variance", cells, BY_CELL,
+            "seasonal dynamics: variance of own shocks", 2),
+        row("seasonal_root", "seasonal_arx.missed", modes, BY_CELL,
+            "seasonal dynamics: root of the part of own shocks that cells share", 1),
     ]
     # fmt: on
 
@@ -210,6 +222,7 @@ def _records(state: State) -> dict[str, Any]:
         "spread": estimate.spread.solved,
         "start": estimate.start,
         "arx": estimate.arx and estimate.arx.solved,
+        "seasonal_arx": estimate.seasonal_arx,
     }
 
 

@@ -21,6 +21,7 @@ from xrfactor._statistics.estimate import Estimate, RecordErrors, Rotation
 from xrfactor._statistics.estimator import PerAxis
 from xrfactor._statistics.forecast.arx import Arx
 from xrfactor._statistics.forecast.origin import Start
+from xrfactor._statistics.forecast.seasonal_arx import SeasonalArx
 from xrfactor._statistics.residuals import Correlations
 from xrfactor._statistics.settings import Settings
 from xrfactor._statistics.spread import Spread
@@ -87,6 +88,7 @@ def _estimate(manifest: Manifest, arrays: Arrays, time: TimeAxis) -> Estimate:
         start=Start(**arrays["start"]),
         spread=Spread(**arrays["spread"]),
         arx=_arx(manifest, arrays),
+        seasonal_arx=SeasonalArx(**arrays["seasonal_arx"]) if arrays["seasonal_arx"] else None,
         residual_correlations=_residual_correlations(manifest),
         regression=_regression(manifest, arrays),
         per_axis=_per_axis(arrays),

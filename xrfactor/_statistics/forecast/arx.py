@@ -129,6 +129,77 @@ def _squared_errors(sums: LagOneSums, phi: Array, slopes: Array) -> Array:
     return squares + (slopes * (slopes @ sums.factors.earlier - 2 * on_factors)).sum(-1)
 
 
+def _innovation_on_shocks(sums: LagOneSums, phi: Array) -> tuple[Array, Array]:
+    """sum w u[t] v[t], (cells, modes), and sum w v[t] v[t].T. Neither depends on b."""
+    y = sums.cells
+    x = sums.factors
+    transition = var_one(x)
+    on_earlier = y.later_on_earlier - phi[:, None] * y.earlier_on_earlier
+    on_later = y.later_on_later - phi[:, None] * y.earlier_on_later
+    # The long form keeps the products of v exact where F comes from a pseudo-inverse.
+    shared = transition @ x.later_on_earlier.T
+    shocks = x.later - shared - shared.T + transition @ x.earlier @ transition.T
+    return on_later - on_earlier @ transition.T, shocks
+
+
+def _missed(
+    sums: LagOneSums, phi: Array, slopes: Array, own_squares: Array, varies: Array
+) -> Array:
+    """A root of sum w m m.T for m = (b by least squares - b) @ x[t - 1].
+
+    The ridge leaves m in each cell's own innovation, but it is as smooth as the factors.
+    """
+    y = sums.cells
+    inner = sums.factors.earlier
+    on_earlier = y.later_on_earlier - phi[:, None] * y.earlier_on_earlier
+    root = (on_earlier @ scaled_inverse(inner) - slopes) @ root_of(inner) * varies[:, None]
+    squares = np.maximum((root**2).sum(1), np.finfo(float).tiny)
+    return root * np.sqrt(np.minimum(own_squares, squares) / squares)[:, None]
+
+
+class _Shocks(NamedTuple):
+    """What the regressions leave. The first four are as in `Arx`."""
+
+    response: Array
+    variance: Array
+    inflation: float
+    missed: Array
+    covariance: Array  # of v, inflated
+
+
+def with_shocks(
+    sums: LagOneSums,
+    phi: Array,
+    slopes: Array,
+    noise: Array,
+    varies: Array,
+    n_modes: int,
+    n_effective: float,
+    dof_used: float,
+) -> _Shocks:
+    """Variances are inflated by (n + k) / (n - k), for k coefficients from n pairs.
+
+    The first `n_modes` of the series in the `sums` are the factors, which alone have shocks.
+    """
+    cross, shocks = _innovation_on_shocks(sums, phi)
+    cross = cross[:, :n_modes]
+    shocks = shocks[:n_modes, :n_modes]
+    response = cross @ scaled_inverse(shocks) * varies[:, None]
+    squares = np.maximum(_squared_errors(sums, phi, slopes), 0)
+    # On a smooth curve the noise is smaller still, and a floor above it would break hedges.
+    least = np.minimum(_LEAST_VARIANCE * squares, _LEAST_OF_NOISE * noise * sums.weight_sum)
+    own_squares = np.maximum(squares - (response * cross).sum(1), least)
+    inflation = (n_effective + dof_used) / max(n_effective - dof_used, 1)
+    to_variance = inflation / sums.weight_sum
+    return _Shocks(
+        response=response,
+        variance=np.where(varies, own_squares * to_variance, noise),
+        inflation=inflation,
+        missed=_missed(sums, phi, slopes, own_squares, varies) * np.sqrt(to_variance),
+        covariance=shocks * to_variance,
+    )
+
+
 class _Trial(NamedTuple):
     """One fold of the sampled cells, to be forecast from its past."""
 
@@ -238,33 +309,8 @@ class ArxEstimator:
             ridge = max(ridge, (_PAIRS_PER_FACTOR * self.factors.shape[1] / n_effective) ** 4)
         return _Penalties(ridge, candidate)
 
-    def _innovation_on_shocks(self, phi: Array) -> tuple[Array, Array]:
-        """sum w u[t] v[t], (cells, modes), and sum w v[t] v[t].T. Neither depends on b."""
-        y = self._sums.cells
-        x = self._sums.factors
-        transition = var_one(x)
-        on_earlier = y.later_on_earlier - phi[:, None] * y.earlier_on_earlier
-        on_later = y.later_on_later - phi[:, None] * y.earlier_on_later
-        # The long form keeps the products of v exact where F comes from a pseudo-inverse.
-        shared = transition @ x.later_on_earlier.T
-        shocks = x.later - shared - shared.T + transition @ x.earlier @ transition.T
-        return on_later - on_earlier @ transition.T, shocks
-
-    def _missed(self, phi: Array, slopes: Array, own_squares: Array) -> Array:
-        """A root of sum w m m.T for m = (b by least squares - b) @ x[t - 1].
-
-        The ridge leaves m in each cell's own innovation, but it is as smooth as the factors.
-        """
-        y = self._sums.cells
-        inner = self._sums.factors.earlier
-        on_earlier = y.later_on_earlier - phi[:, None] * y.earlier_on_earlier
-        root = (on_earlier @ scaled_inverse(inner) - slopes) @ root_of(inner) * self.varies[:, None]
-        squares = np.maximum((root**2).sum(1), np.finfo(float).tiny)
-        return root * np.sqrt(np.minimum(own_squares, squares) / squares)[:, None]
-
     @cached_property
     def solved(self) -> Arx:
-        """Variances are inflated by (n + k) / (n - k), for k coefficients from n pairs."""
         sums = self._sums
         r = self.factors.shape[1]
         if not sums.weight_sum:
@@ -276,26 +322,17 @@ class ArxEstimator:
         found = _candidates(sums, self.scale**2, ridge, n_effective, limit)
         phi = found.persistence[candidate] * self.varies
         slopes = found.factor_slopes(phi) * self.varies[:, None]
-        cross, shocks = self._innovation_on_shocks(phi)
-        response = cross @ scaled_inverse(shocks) * self.varies[:, None]
-        squares = np.maximum(_squared_errors(sums, phi, slopes), 0)
-        # On a smooth curve the noise is smaller still, and a floor above it would break hedges.
-        least = np.minimum(
-            _LEAST_VARIANCE * squares, _LEAST_OF_NOISE * self.noise * sums.weight_sum
-        )
-        own_squares = np.maximum(squares - (response * cross).sum(1), least)
         dof_used = 1 + self.n_regressors + r / (1 + ridge)
-        inflation = (n_effective + dof_used) / max(n_effective - dof_used, 1)
-        missed = self._missed(phi, slopes, own_squares) * np.sqrt(inflation / sums.weight_sum)
+        left = with_shocks(sums, phi, slopes, self.noise, self.varies, r, n_effective, dof_used)
         return Arx(
             persistence=phi,
             factor_slopes=slopes,
-            response=response,
-            variance=np.where(self.varies, own_squares / sums.weight_sum * inflation, self.noise),
-            inflation=inflation,
+            response=left.response,
+            variance=left.variance,
+            inflation=left.inflation,
             change_variance=self.change_variance,
             squared_correlation=self.squared_correlation,
-            missed=missed,
+            missed=left.missed,
         )
 
 

@@ -22,7 +22,7 @@ from xrfactor._linalg.pairs import Timeline, effective_sample_size
 from xrfactor._passes.memory import require_memory
 from xrfactor._statistics.forecast.origin import Origin
 
-DYNAMICS = ("ar", "var", "field")
+DYNAMICS = ("ar", "var", "field", "seasonal")
 CRITERIA = ("aic", "bic", "hqic")
 DEFAULT_MAX_ORDER = 12  # a year of monthly data
 HIGHEST_ORDER = 1000  # far above real use: it turns a slip of the finger into a refusal
@@ -41,6 +41,11 @@ class DynamicsSettings:
     kind: str = "ar"
     order: int | str = "bic"
     max_order: int | None = None
+
+    @property
+    def is_of_cells(self) -> bool:
+        """Whether each cell has a regression of its own."""
+        return self.kind in ("field", "seasonal")
 
 
 @dataclass(frozen=True, eq=False)

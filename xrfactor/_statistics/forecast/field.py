@@ -1,7 +1,8 @@
 """Forecasts by the field's dynamics, whose symbols are those of `transition.py`.
 
 A forecast's errors have a common part, of low rank, which the whole transition carries on. The
-rest only decays in its own cell, by phi: it hardly shows in the factors.
+rest only decays in its own cell, by phi: it hardly shows in the factors. Under seasonal dynamics,
+errors are carried on as at an average time of year: `spread.py` gives them their season.
 """
 
 from collections import deque
@@ -19,6 +20,7 @@ from xrfactor._linalg.dense import root_of
 from xrfactor._statistics.forecast.autoregression import (
     LONGEST_HOLE,
 )
+from xrfactor._statistics.forecast.memory import factors_before
 from xrfactor._statistics.forecast.origin import Origin, Projector
 from xrfactor._statistics.forecast.transition import Transition
 
@@ -33,7 +35,7 @@ class _FieldState(NamedTuple):
     wait: int = 0  # blank steps between it and the origin
 
 
-def _predicted(transition: Transition, state: _FieldState) -> _FieldState:
+def _predicted(transition: Transition, state: _FieldState, phase: float) -> _FieldState:
     """One step on. Beyond 2 r columns, the root's weakest directions join the diagonal."""
     carried, _ = transition.advance(state.root, transition.no_past(state.root.shape[1]))
     root = np.hstack([carried, transition.shocks])
@@ -45,7 +47,7 @@ def _predicted(transition: Transition, state: _FieldState) -> _FieldState:
         root = root @ np.linalg.eigh(standardized.T @ standardized)[1]
         variance = variance + (root[:, :-rank] ** 2).sum(1)
         root = root[:, -rank:]
-    mean, past = transition.advance(state.mean, state.past)
+    mean, past = transition.advance(state.mean, state.past, phase)
     return _FieldState(mean, past, root, variance)
 
 
@@ -85,9 +87,13 @@ class FieldPredictive:
     cumulative: bool = False
     shock_share: float = 1.0  # of the shocks' variance after the origin
 
+    def _phase(self, age: int) -> float:
+        """Of the step so many before the last."""
+        return self.origin.phase - age * self.transition.clock.turn
+
     def _start(self, member: int) -> _FieldState:
         """At the last step: a filter through the last maps, from the climate."""
-        timeline, factors, start = self.origin
+        timeline, factors, start, _ = self.origin
         model = self.model
         assert start.maps is not None and start.ages is not None
         n_steps = len(timeline.ticks)
@@ -103,7 +109,12 @@ class FieldPredictive:
             return climate
         state = climate
         row = np.count_nonzero(timeline.present.ravel()[: member * n_steps + steps[0]])
-        if timeline.n_preceding[row] >= len(state.past):
+        if self.transition.memory_slopes is not None:
+            before = np.array(
+                [each[member, 0] for each in factors_before(timeline, factors, steps[:1])]
+            )
+            state = state._replace(past=(before[1:] @ self.unrotate)[..., None])
+        elif timeline.n_preceding[row] >= len(state.past):
             earlier = factors[timeline.present.ravel()][row - 1 - np.arange(len(state.past))]
             state = state._replace(past=(earlier @ self.unrotate)[..., None])
         to_next = np.diff(np.append(timeline.ticks[steps], timeline.ticks[-1]))
@@ -111,13 +122,14 @@ class FieldPredictive:
         are_leads = not self.cumulative and self.shock_share == 1
         wait = int(to_next[-1]) if are_leads and to_next[-1] <= LONGEST_HOLE else 0
         to_next[-1] -= wait
-        for values, distance in zip(start.maps[member, used], to_next, strict=True):
+        ages = timeline.ticks[-1] - timeline.ticks[steps]
+        for values, age, distance in zip(start.maps[member, used], ages, to_next, strict=True):
             if distance > LONGEST_HOLE:
                 state = climate
                 continue
             state = _updated(model, state, values)
-            for _ in range(distance):
-                state = _predicted(self.transition, state)
+            for passed in range(distance):
+                state = _predicted(self.transition, state, self._phase(age - passed))
         return state._replace(wait=wait)
 
     @cached_property
@@ -134,15 +146,24 @@ class FieldPredictive:
         return np.array([leads[start.wait :][: self.steps] for leads, start in parts])
 
     def _onward(
-        self, maps: Array, past: Array | None = None, *, is_shock: bool = False
+        self,
+        maps: Array,
+        past: Array | None = None,
+        *,
+        is_shock: bool = False,
+        phase: float = np.nan,
     ) -> Iterator[Array]:
         """The maps at each lead, or their running sums."""
-        leads = self.transition.onward(maps, self._n_leads, past, is_shock=is_shock)
+        leads = self.transition.onward(maps, self._n_leads, past, is_shock=is_shock, phase=phase)
         return accumulate(leads) if self.cumulative else leads
 
     def anomalies(self) -> Array:
         return self._wanted(
-            [maps[:, 0] for maps in self._onward(start.mean, start.past)] for start in self._starts
+            [
+                maps[:, 0]
+                for maps in self._onward(start.mean, start.past, phase=self._phase(start.wait))
+            ]
+            for start in self._starts
         )
 
     def factors(self) -> Array:

@@ -1,11 +1,14 @@
 """From a fitted model and the choice of dynamics to a predictive distribution."""
 
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._covariance.residual_noise import ResidualNoise
+from xrfactor._linalg.pairs import Timeline
+from xrfactor._passes.adjusted import Adjusted
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.forecast.autoregression import (
     Autoregression,
@@ -15,7 +18,8 @@ from xrfactor._statistics.forecast.autoregression import (
 )
 from xrfactor._statistics.forecast.field import FieldPredictive
 from xrfactor._statistics.forecast.origin import RECENT_STEPS, Origin
-from xrfactor._statistics.forecast.transition import Transition, fit_transition
+from xrfactor._statistics.forecast.seasonal_arx import Regressed, seasonal_arx
+from xrfactor._statistics.forecast.transition import Transition, fit_transition, seasonal_transition
 
 
 class Predictive(Protocol):
@@ -78,7 +82,7 @@ class Forecaster(NamedTuple):
     @property
     def order(self) -> int:
         if isinstance(self.dynamics, Transition):
-            return len(self.dynamics.higher_lags)
+            return self.dynamics.depth
         return len(self.dynamics.coefficients)
 
     @property
@@ -109,29 +113,54 @@ class Forecaster(NamedTuple):
         return float(np.sqrt(error / changes)) if changes > 0 else 0.0
 
 
-def forecaster(estimate: Estimate, settings: DynamicsSettings) -> Forecaster:
-    """Fit the dynamics. The field's are those of the modes before any rotation."""
+def forecaster(
+    estimate: Estimate, settings: DynamicsSettings, phases: Array | None = None
+) -> Forecaster:
+    """Fit the dynamics. The field's are those of the modes before any rotation.
+
+    Only seasonal dynamics read the steps' `phases`.
+    """
     timeline = estimate.timeline
-    if settings.kind != "field":
+    if not settings.is_of_cells:
         n_regressors = estimate.regression.n_free if estimate.regression else 0
         dynamics = fit_autoregression(estimate.factors, timeline, settings, n_regressors)
         return Forecaster(estimate, dynamics)
+    require_consecutive_steps(timeline, settings.kind)
+    patterns = estimate.unrotated_patterns
+    weights = estimate.factor_weights @ estimate.unrotate
+    if settings.kind == "seasonal":
+        assert estimate.seasonal_arx is not None and phases is not None
+        transition = seasonal_transition(estimate.seasonal_arx, timeline, phases, patterns, weights)
+        return Forecaster(estimate, transition)
     if estimate.arx is None:
         raise ValueError(
             'This model was saved by an earlier release, without what dynamics="field" needs. '
             "Fit it again."
         )
+    factors = estimate.unrotated_factors
+    transition = fit_transition(estimate.arx.solved, factors, timeline, patterns, weights, settings)
+    return Forecaster(estimate, transition)
+
+
+def require_consecutive_steps(timeline: Timeline, kind: str) -> None:
     if not len(timeline.lag_one_pairs):
         raise ValueError(
-            'dynamics="field" needs consecutive time steps, and holes lie between them all. Fit '
+            f'dynamics="{kind}" needs consecutive time steps, and holes lie between them all. Fit '
             'with pairing="position".'
         )
-    transition = fit_transition(
-        arx=estimate.arx.solved,
+
+
+def with_seasonal_arx(estimate: Estimate, data: Adjusted, phases: Array) -> Estimate:
+    """Ready for seasonal dynamics, after one pass over the fitted `data` less its baseline."""
+    require_consecutive_steps(estimate.timeline, "seasonal")
+    assert estimate.std is not None
+    model = Regressed(
+        timeline=estimate.timeline,
         factors=estimate.unrotated_factors,
-        timeline=timeline,
         patterns=estimate.unrotated_patterns,
-        weights=estimate.factor_weights @ estimate.unrotate,
-        settings=settings,
+        mean=np.nan_to_num(estimate.mean),
+        scale=estimate.scale,
+        noise=np.nan_to_num(estimate.noise_variance),
+        varies=estimate.std > 0,
     )
-    return Forecaster(estimate, transition)
+    return replace(estimate, seasonal_arx=seasonal_arx(data, model, phases))

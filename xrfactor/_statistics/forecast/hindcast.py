@@ -23,13 +23,16 @@ from xrfactor._statistics.forecast.origin import (
 from xrfactor._statistics.forecast.transition import Transition
 
 
-def from_exact_states(forecaster: Forecaster, maps: Array, states: Array, n_leads: int) -> Array:
+def from_exact_states(
+    forecaster: Forecaster, maps: Array, states: Array, n_leads: int, phases: Array | float = np.nan
+) -> Array:
     """From the last `maps`, (origins, cells), and factors, (origins, q, modes), newest first."""
     estimate, dynamics = forecaster
     out = np.empty((len(maps), n_leads, maps.shape[1]))
     if isinstance(dynamics, Transition):
         past = np.moveaxis(states[:, 1:] @ estimate.unrotate, 0, -1)
-        for lead, ahead in enumerate(dynamics.onward(np.nan_to_num(maps).T, n_leads, past)):
+        leads = dynamics.onward(np.nan_to_num(maps).T, n_leads, past, phase=phases)
+        for lead, ahead in enumerate(leads):
             out[:, lead] = ahead.T
         return out
     stacked = states.reshape(len(states), -1)
@@ -56,6 +59,7 @@ def hindcast_anomalies(
     forecaster: Forecaster,
     anomalies: Array,
     ticks: Array,
+    phases: Array,
     origins: Array,
     n_leads: int,
     *,
@@ -77,11 +81,14 @@ def hindcast_anomalies(
         rows = np.flatnonzero(complete.present)
         places = np.searchsorted(rows, origins[is_exact])
         states = every.factors[0, rows[places[:, None] - np.arange(depth)]]
-        exact = from_exact_states(forecaster, anomalies[origins[is_exact]], states, n_leads)
+        exact = from_exact_states(
+            forecaster, anomalies[origins[is_exact]], states, n_leads, phases[origins[is_exact]]
+        )
         out[is_exact] = np.cumsum(exact, axis=1) if cumulative else exact
     for i in np.flatnonzero(~is_exact):
         origin = _origin_at(
             origins[i] + 1, anomalies[None], timeline, every, model, forecaster.n_read
         )
+        origin = origin._replace(phase=phases[origins[i]])
         out[i] = forecaster.predictive(origin, n_leads, cumulative=cumulative).anomalies()[0]
     return out

@@ -66,6 +66,7 @@ class Origin(NamedTuple):
     timeline: Timeline
     factors: Array  # (rows, modes)
     start: Start
+    phase: float = np.nan  # of the last step, in the cycle that seasonal dynamics follow
 
 
 def origin_of(timeline: Timeline, factors: Array, start: Start) -> Origin:

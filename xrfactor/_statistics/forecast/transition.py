@@ -4,9 +4,11 @@
 
 Here x = W.T y are the factors and P their patterns. phi and B are each cell's ARX(1) fit
 (`arx.py`), and H is what the factors' higher lags add. v is standard normal, and u is each cell's
-own shock.
+own shock. Seasonal dynamics have M z[t] in the place of the term in H, with the z of `memory.py`.
+Their phi follows the cycle too (`seasonal_arx.py`).
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,6 +31,8 @@ from xrfactor._statistics.forecast.autoregression import (
     require_rows,
     root_regression_weights,
 )
+from xrfactor._statistics.forecast.memory import DEPTH, Clock, memory_of_state
+from xrfactor._statistics.forecast.seasonal_arx import SeasonalArx
 
 _FOLDS = 5  # of the record, to validate the higher lags
 _FIRST_HELD = 2  # the folds before this one are too short a past to be forecast from
@@ -36,6 +40,9 @@ _STATES = 160  # of the small system that stands in for the field's: its roots a
 _FEWEST_NODES = 6  # levels of phi in that system, however many factors there are
 # The shares of H and of B to try in turn. The higher lags go first, as they add the least skill.
 _RETREAT = ((1, 1), (0.5, 1), (0, 1), (0, 0.5), (0, 0.25), (0, 0))
+_GROWTH_STEPS = 400  # at least; they give a root to about 0.002
+_GROWTH_MAPS = 2  # of each kind, so that the largest is seldom at a node of an oscillation
+_NO_CYCLE = Clock(0, 0)
 _SMALL_EXCESS = 2  # times 1 - limit: a root this far above 1 is within its sampling error
 
 
@@ -52,6 +59,14 @@ class Transition:
     variance: Array  # of u, (cells,)
     lasting: float  # the variance that the coefficients' error adds at every step, over a shock's
     missed: Array  # (cells, k): a root of the part of u that cells share
+    memory_slopes: Array | None = None  # M, (cells, 5 modes), for seasonal dynamics
+    wave_slopes: Array | None = None  # (cells, 2): what their two waves add to phi
+    clock: Clock = _NO_CYCLE
+
+    @property
+    def depth(self) -> int:
+        """How many steps' factors the next step depends on."""
+        return len(self.higher_lags) if self.memory_slopes is None else DEPTH
 
     @cached_property
     def unshared_std(self) -> Array:
@@ -63,31 +78,44 @@ class Transition:
         (apart,) = rng.spawn(1)  # so that the other draws are the same with and without this part
         return unshared + self.missed @ apart.standard_normal((self.missed.shape[1], count))
 
-    def advance(self, maps: Array, past: Array) -> tuple[Array, Array]:
+    def advance(
+        self, maps: Array, past: Array, phase: Array | float = np.nan
+    ) -> tuple[Array, Array]:
         """The next (cells, k) maps without their shocks, and the next `past`.
 
-        `past` has the factors of the steps before: (order - 1, modes, k), newest first, and NaN
-        where a step is unknown.
+        `past` has the factors of the steps before: (depth - 1, modes, k), newest first, and NaN
+        where a step is unknown. Without the maps' `phase`, the time of year is an average one.
         """
         factors = np.concatenate([(self.weights.T @ maps)[None], past])
-        maps = self.persistence[:, None] * maps + self.factor_slopes @ factors[0]
-        if len(past):
+        phi = self.persistence[:, None]
+        if self.wave_slopes is not None:
+            phi = phi + self.wave_slopes @ self.clock.waves(np.atleast_1d(phase))
+        maps = phi * maps + self.factor_slopes @ factors[0]
+        if self.memory_slopes is not None:
+            maps = maps + self.memory_slopes @ memory_of_state(factors, self.clock, phase)
+        elif len(past):
             added = np.nan_to_num(np.einsum("lij,ljk->ik", self.higher_lags, factors))
             maps = maps + self.patterns @ added
         return maps, factors[:-1]
 
     def onward(
-        self, maps: Array, n_leads: int, past: Array | None = None, *, is_shock: bool = False
+        self,
+        maps: Array,
+        n_leads: int,
+        past: Array | None = None,
+        *,
+        is_shock: bool = False,
+        phase: Array | float = np.nan,
     ) -> Iterator[Array]:
         """The maps at each lead. A shock is there at the first."""
         past = self.no_past(maps.shape[1]) if past is None else past
         for lead in range(n_leads):
             if lead or not is_shock:
-                maps, past = self.advance(maps, past)
+                maps, past = self.advance(maps, past, phase + lead * self.clock.turn)
             yield maps
 
     def no_past(self, count: int) -> Array:
-        return np.zeros((len(self.higher_lags) - 1, self.weights.shape[1], count))
+        return np.zeros((self.depth - 1, self.weights.shape[1], count))
 
 
 def _least_squares(design: Array, target: Array) -> Array:
@@ -190,6 +218,26 @@ def _small_system(transition: Transition) -> Transition:
     )
 
 
+def _growth(transition: Transition) -> float:
+    """The largest root of seasonal dynamics: how much random maps grow a step, over whole cycles.
+
+    Half of the maps go through the cycle, as forecasts do. The others stay at an average time.
+    """
+    turn = transition.clock.turn
+    n_steps = round(math.ceil(_GROWTH_STEPS * turn) / turn)
+    phases = np.repeat([0, np.nan], _GROWTH_MAPS)
+    maps = np.random.default_rng(0).standard_normal((len(transition.weights), len(phases)))
+    past = transition.no_past(len(phases))
+    logs = np.zeros(2 * n_steps)
+    for step in range(len(logs)):
+        maps, past = transition.advance(maps, past, phases + step * turn)
+        size = max(np.abs(maps).max(), np.abs(past).max())
+        maps /= size
+        past /= size
+        logs[step] = np.log(size)
+    return float(np.exp(logs[n_steps:].mean()))  # by then the slower roots have died away
+
+
 def radius(transition: Transition) -> float:
     """The largest root, from the companion matrix of (y[t], x[t - 1], x[t - 2], ...).
 
@@ -198,6 +246,8 @@ def radius(transition: Transition) -> float:
     depth, r = transition.higher_lags.shape[:2]
     if not r:
         return float(np.abs(transition.persistence).max())
+    if transition.memory_slopes is not None:
+        return _growth(transition)
     small = _small_system(transition)
     size = len(small.persistence)
     first, *older = (small.patterns @ each for each in small.higher_lags)
@@ -209,16 +259,22 @@ def radius(transition: Transition) -> float:
     return float(np.abs(np.linalg.eigvals(companion)).max())
 
 
-def _stable(transition: Transition, limit: float) -> Transition:
-    """With no root beyond the limit. H and then B shrink until any excess is small.
+def _scaled(slopes: Array | None, share: float) -> Array | None:
+    return None if slopes is None else slopes * share
 
-    What remains is damped: multiplying the terms at lag k by d**k multiplies every root by d.
+
+def _stable(transition: Transition, limit: float) -> Transition:
+    """With no root beyond the limit. H or M, and then B, shrink until any excess is small.
+
+    What remains is damped: multiplying the terms at lag k by d**k multiplies every root by d. M is
+    damped as if it were at lag 1, which is close for a d near 1.
     """
     for of_higher_lags, of_slopes in _RETREAT:
         kept = transition.higher_lags if of_higher_lags else transition.higher_lags[:1]
         trial = replace(
             transition,
             higher_lags=kept * of_higher_lags,
+            memory_slopes=_scaled(transition.memory_slopes, of_higher_lags),
             factor_slopes=transition.factor_slopes * of_slopes,
         )
         largest = radius(trial)
@@ -231,6 +287,8 @@ def _stable(transition: Transition, limit: float) -> Transition:
         persistence=damping * trial.persistence,
         factor_slopes=damping * trial.factor_slopes,
         higher_lags=trial.higher_lags * by_lag[:, None, None],
+        memory_slopes=_scaled(trial.memory_slopes, damping),
+        wave_slopes=_scaled(trial.wave_slopes, damping),
     )
 
 
@@ -244,6 +302,33 @@ def _shock_covariance(factors: Array, timeline: Timeline, higher_lags: Array) ->
     past = lagged(factors[timeline.present.ravel()], rows[has_past], len(higher_lags))
     shocks[has_past] -= past @ np.hstack(list(higher_lags)).T
     return (shocks.T * pairs.weight) @ shocks / len(pairs)
+
+
+def _lasting(timeline: Timeline) -> float:
+    """1 / n from the mean, and as much from phi."""
+    return 2 / effective_sample_size(timeline.lag_one_pairs.weight)
+
+
+def seasonal_transition(
+    arx: SeasonalArx, timeline: Timeline, phases: Array, patterns: Array, weights: Array
+) -> Transition:
+    """The patterns and weights are those that `arx` was fitted with."""
+    r = patterns.shape[1]
+    transition = Transition(
+        persistence=arx.persistence,
+        factor_slopes=arx.slopes[:, :r],
+        higher_lags=np.zeros((1, r, r)),
+        patterns=patterns,
+        weights=weights,
+        shocks=arx.shocks,
+        variance=arx.variance,
+        lasting=_lasting(timeline),
+        missed=arx.missed,
+        memory_slopes=arx.slopes[:, r:],
+        wave_slopes=arx.wave_slopes,
+        clock=Clock.of(timeline, phases),
+    )
+    return _stable(transition, largest_root(timeline))
 
 
 def fit_transition(
@@ -265,8 +350,7 @@ def fit_transition(
         weights=weights,
         shocks=arx.response @ root_of(covariance),
         variance=arx.variance,
-        # 1 / n from the mean, and as much from phi.
-        lasting=2 / effective_sample_size(timeline.lag_one_pairs.weight),
+        lasting=_lasting(timeline),
         missed=arx.response[:, :0] if arx.missed is None else arx.missed,
     )
     return _stable(transition, largest_root(timeline))

@@ -1,0 +1,67 @@
+"""What seasonal dynamics add to the field's regression: a longer memory, and the time of year.
+
+    z[t] = (x[t - 1], mean4 x[t], mean24 x[t], x[t] cos(a[t]), x[t] sin(a[t]))
+
+x are the factors. mean4 and mean24 are their means with weights that fade by e in 4 and 24 steps.
+A step that is not known counts as 0. a is the angle of the cycle. Both waves are centred over the
+record, so that without them the dynamics are those of an average time of year.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._linalg.pairs import Timeline
+
+DEPTH = 72  # steps that are remembered: the slower mean keeps 95% of its weight
+_FADING = (4, 24)  # steps. For months they are a season, and the build-up of an El Niño.
+# The weight of x[t], x[t - 1] and so on in each of the first three parts of z.
+_FILTERS = np.array(
+    [np.eye(DEPTH)[1], *(-np.expm1(-1 / k) * np.exp(-np.arange(DEPTH) / k) for k in _FADING)]
+)
+
+
+class Clock(NamedTuple):
+    """How a record runs through its cycle. A phase goes from 0 to 1."""
+
+    turn: float  # the phase that one step adds
+    mean_wave: complex  # of exp(2 pi i phase)
+
+    @classmethod
+    def of(cls, timeline: Timeline, phases: Array) -> "Clock":
+        """From the phases of the steps."""
+        turns = np.diff(phases)[np.diff(timeline.ticks) == 1] % 1
+        weights = timeline.row_weights.reshape(-1, len(phases)).sum(0)
+        return cls(float(turns.mean()), np.average(np.exp(2j * np.pi * phases), weights=weights))
+
+    def waves(self, phase: Array | float) -> Array:
+        """The centred cos and sin along a new first axis. They are 0 where the phase is NaN."""
+        wave = np.nan_to_num(np.exp(2j * np.pi * np.asarray(phase)) - self.mean_wave)
+        return np.stack([wave.real, wave.imag])
+
+
+def factors_before(timeline: Timeline, factors: Array, steps: Array) -> Iterator[Array]:
+    """x[t], x[t - 1] and so on at these steps, each (members, steps, modes), from (rows, modes)."""
+    by_member = factors.reshape(*timeline.present.shape, factors.shape[1])
+    for lag in range(DEPTH):
+        wanted = timeline.ticks[steps] - lag
+        found = np.searchsorted(timeline.ticks, wanted)
+        yield np.nan_to_num(by_member[:, found]) * (timeline.ticks[found] == wanted)[:, None]
+
+
+def memory_of_record(timeline: Timeline, factors: Array, phases: Array) -> Array:
+    """z at every row, (rows, 5 modes), from factors with zeros in blank rows."""
+    steps = np.arange(len(phases))
+    means = np.zeros((len(_FILTERS), *factors.shape))
+    for weights, earlier in zip(_FILTERS.T, factors_before(timeline, factors, steps), strict=True):
+        means += weights[:, None, None] * earlier.reshape(factors.shape)
+    waves = np.tile(Clock.of(timeline, phases).waves(phases), len(timeline.present))
+    return np.hstack([*means, *(waves[..., None] * factors)])
+
+
+def memory_of_state(recent: Array, clock: Clock, phase: Array | float) -> Array:
+    """z, (5 modes, k), from the factors (DEPTH, modes, k), newest first, and the newest's phase."""
+    means = np.tensordot(_FILTERS, np.nan_to_num(recent), 1)
+    return np.vstack([*means, *(wave * recent[0] for wave in clock.waves(phase))])
