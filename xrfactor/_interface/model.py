@@ -1,6 +1,6 @@
 """The fitted model's public face. The work is done in the modules it calls."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,6 +16,7 @@ from xrfactor._interface import applying, display, filling
 from xrfactor._interface.forecasting import NOT_FOR_MARKETS, Forecast, Request, make_forecast
 from xrfactor._interface.hindcasting import hindcast
 from xrfactor._interface.plots.model import ModelPlots
+from xrfactor._interface.regressing import regress
 from xrfactor._interface.resampling import bootstrap_intervals
 from xrfactor._interface.risk import risk
 from xrfactor._interface.risk_backtest import backtest_risk
@@ -607,6 +608,31 @@ class FactorModel(Generic[Data]):
         tails = options.pop("tails")
         request = self._risk_request(steps, self._or_training(data, "backtest_risk"), **options)
         return backtest_risk(self._state, positions, request, level, tails)
+
+    def regress(
+        self, other: xr.DataArray | xr.Dataset, lags: int | Sequence[int] = 0
+    ) -> xr.Dataset:
+        """Regress another field on each factor, and test the slopes; lazy on lazy input.
+
+        The model's trend, cycle and regressors are first removed from `other`. Each cell uses the
+        time steps that it has, with equal weights. Errors allow for autocorrelation.
+
+        Parameters
+        ----------
+        other : DataArray or Dataset
+            On any grid, or a series. Its steps must be as long as the model's, and are matched by
+            date. Monthly stamps match wherever they lie in their month.
+        lags : int or sequence of int
+            The time steps by which the factor leads `other`. A sequence adds the dimension ``lag``.
+
+        Returns
+        -------
+        Dataset
+            ``slope``, ``correlation``, ``standard_error`` and ``p_value``, each
+            ``(mode, *other's space)``. A slope is for one standard deviation of that factor alone,
+            as in `regression_maps`. A Dataset gives ``<variable>_slope`` and so on.
+        """
+        return regress(self._state, other, lags)
 
     def rotate(
         self, scaled: bool = False, power: float = 1, *, by: str = "varimax"

@@ -1,12 +1,13 @@
 """The plots of a fitted model."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from statistics import NormalDist
 from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
+from xrfactor._arguments import is_number
 from xrfactor._interface.plots.drawing import (
     axes_or_current,
     caption,
@@ -17,6 +18,7 @@ from xrfactor._interface.plots.drawing import (
 )
 from xrfactor._interface.plots.forecast import draw_forecast, last_steps_of
 from xrfactor._interface.plots.panels import draw_panel, draw_panels
+from xrfactor._interface.plots.stippling import discoveries, draw_stippled
 from xrfactor._labels.coords import described, units_product
 from xrfactor._labels.options import parse_level
 from xrfactor._labels.quantities import without_quantities
@@ -97,6 +99,61 @@ class ModelPlots:
         array = self._one(self._model.loadings, variable, sel)
         array = array if mode in array.dims else array.expand_dims(mode)
         return draw_panels(array, mode, list(sel or {}), ax, kwargs, self._name(variable))
+
+    def regression(
+        self,
+        other: xr.DataArray | xr.Dataset,
+        variable: Hashable | None = None,
+        *,
+        lags: int | Sequence[int] = 0,
+        false_discovery_rate: float = 0.1,
+        sel: Selection = None,
+        ax: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Maps of the slopes of `FactorModel.regress`, with dots where they are significant.
+
+        Parameters
+        ----------
+        other : DataArray or Dataset
+            The field to regress.
+        variable : hashable, optional
+            Which variable of a Dataset.
+        lags : int or sequence of int
+            The steps by which the factor leads. A sequence gives a panel for each, and needs one
+            mode in `sel`.
+        false_discovery_rate : float
+            The expected share of each map's dots that are there by chance.
+        sel, ax, **kwargs
+            As in `loadings`.
+
+        Returns
+        -------
+        FacetGrid, QuadMesh or PathCollection
+        """
+        if not (is_number(false_discovery_rate) and 0 < false_discovery_rate < 1):
+            raise ValueError(
+                f"false_discovery_rate must lie between 0 and 1, not {false_discovery_rate!r}."
+            )
+        if not self._model.n_factors:
+            raise ValueError("The model has no factors, so no slopes to plot. Try plot.scree().")
+        result = self._model.regress(other, lags)
+        prefix = ""
+        if isinstance(other, xr.Dataset):
+            names = [name for name in other.data_vars if f"{name}_slope" in result]
+            variable = names[0] if variable is None and len(names) == 1 else variable
+            if variable not in names:
+                raise ValueError(f"variable must be one of {names}, not {variable!r}.")
+            prefix = f"{variable}_"
+        result = result[[f"{prefix}slope", f"{prefix}p_value"]].compute()
+        slopes, p_values = (selected(each, sel) for each in result.values())
+        lag = self._state.grid.name("lag")
+        each = lag if lag in slopes.dims else self._state.mode
+        if each not in slopes.dims:
+            slopes, p_values = (part.expand_dims(each) for part in (slopes, p_values))
+        flags = discoveries(p_values, each, false_discovery_rate)
+        title = [prefix[:-1]] if prefix else []
+        return draw_stippled(slopes, flags, each, list(sel or {}), ax, kwargs, title)
 
     def axis_loadings(self, dim: Hashable | None = None, *, ax: Any = None, **kwargs: Any) -> Any:
         """The curves along one axis, as lines, or else a Figure with those of each reduced axis."""
