@@ -69,34 +69,6 @@ def linear_inverse(anomalies, split, leads):
     return (maps / roots).where(anomalies.notnull().any("time"))
 
 
-def nino():
-    leads = [3, 6, 9]
-    header("anomaly correlation at 3, 6, 9 months", "field", "ar", "linear inverse", "persistence")
-    for name, sst in named("hadisst", "kaplan"):
-        split = int(TRAINING * len(sst))
-        model = sst[:split].factor.fit(10, seasonal=True, weights="coslat")
-        anomalies = model.anomalies(sst)
-        index = nino_34(anomalies).values
-        hindcasts = (model.hindcast(sst, 9, dynamics=each) for each in ("field", "ar"))
-        guesses = [nino_34(model.anomalies(each.sel(lead=leads))).values for each in hindcasts]
-        guesses += [
-            nino_34(linear_inverse(anomalies, split, leads)).values,
-            np.c_[index, index, index],
-        ]
-        row(
-            name,
-            *(
-                listed(
-                    [
-                        np.corrcoef(each[split:-lead, k], index[split + lead :])[0, 1]
-                        for k, lead in enumerate(leads)
-                    ]
-                )
-                for each in guesses
-            ),
-        )
-
-
 def hourly():
     leads = [1, 3, 6, 12, 24]
     header("RMSE in K", *(f"{lead} h" for lead in leads))
@@ -150,4 +122,4 @@ def persistence():
         row(name, *map(listed, found), listed(np.sum(found, 1)))
 
 
-SECTIONS = against_pca, nino, hourly, hindcast_speed, persistence
+SECTIONS = against_pca, hourly, hindcast_speed, persistence

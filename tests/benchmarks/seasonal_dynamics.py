@@ -43,32 +43,42 @@ def refits(data, **options):
 
 def hindcast(model, data, origins, dynamics):
     leads = LEADS[kind_of(data)]
-    return model.hindcast(data, leads[-1], dynamics=dynamics).isel(init=origins).sel(lead=leads)
+    first = max(origins[0] - 200, 0)  # no dynamics look further back
+    found = model.hindcast(
+        data.isel(time=slice(first, origins[-1] + 1)), leads[-1], dynamics=dynamics
+    )
+    return found.isel(init=origins - first).sel(lead=leads)
 
 
-def whole_field(data, **options):
-    """Area-weighted RMSE by lead of both dynamics, and the seasonal intervals' cover by quarter."""
+def covered_by_quarter(model, data, origins, misses, dynamics):
+    """For some of the origins: each target's quarter, and which of its 90% intervals cover."""
+    leads = np.array(LEADS[kind_of(data)])
+    for i in np.unique(np.linspace(0, len(origins) - 1, N_ERRORS).astype(int)):
+        given = data[: origins[i] + 1]
+        errors = model.forecast_error(leads[-1], dynamics=dynamics, data=given)[leads - 1]
+        quarters = errors.time.dt.quarter.values
+        for quarter, miss, error in zip(quarters, misses[i], errors.values, strict=True):
+            yield quarter, (abs(miss) < 1.645 * error)[np.isfinite(miss) & (error > 0)]
+
+
+def whole_field(data, dynamics, **options):
+    """The area-weighted RMSE by lead, and the intervals' cover: in all, and in each quarter."""
     leads = np.array(LEADS[kind_of(data)])
     area = np.cos(np.deg2rad(data.lat)) if "lat" in data.dims else 1
     area = (xr.ones_like(data[0]) * area).values
-    squares = {"field": [], "seasonal": []}
+    squares = []
     covered = {}
     for model, _, origins in refits(data, **options):
-        truth = data.values[origins[:, None] + leads]
-        for dynamics, found in squares.items():
-            misses = hindcast(model, data, origins, dynamics).values - truth
-            found.append(np.nansum((area * misses**2).reshape(*misses.shape[:2], -1), 2))
-        for i in np.unique(np.linspace(0, len(origins) - 1, N_ERRORS).astype(int)):
-            errors = model.forecast_error(
-                leads[-1], dynamics="seasonal", data=data[: origins[i] + 1]
-            )[leads - 1]
-            for quarter, miss, error in zip(
-                errors.time.dt.quarter.values, misses[i], errors.values, strict=True
-            ):
-                is_scored = np.isfinite(miss) & (error > 0)
-                covered.setdefault(quarter, []).append((abs(miss) < 1.645 * error)[is_scored])
-    rmse = {name: np.sqrt(np.concatenate(each).mean(0)) for name, each in squares.items()}
-    return rmse, [np.concatenate(each) for each in covered.values()]
+        misses = (
+            hindcast(model, data, origins, dynamics).values - data.values[origins[:, None] + leads]
+        )
+        squares.append(np.nansum((area * misses**2).reshape(*misses.shape[:2], -1), 2))
+        for quarter, flags in covered_by_quarter(model, data, origins, misses, dynamics):
+            covered[quarter] = np.append(covered.get(quarter, []), flags)
+    shares = [each.mean() for each in covered.values()]
+    share = np.concatenate(list(covered.values())).mean()
+    cover = f"{share:.0%} ({min(shares):.0%} to {max(shares):.0%})"
+    return np.sqrt(np.concatenate(squares).mean(0)), cover
 
 
 def nino(sst, extra=None, **options):
@@ -120,29 +130,13 @@ def main(paths):
             weights = xr.Dataset({"sst": np.cos(np.deg2rad(sst.lat)), "extra": 1.0})
             volume = volume.assign_coords(time=sst.time)
             row(f"{name} with warm water volume", *nino(sst, volume, weights=weights))
-    header(
-        "RMSE over that of field",
-        "mean",
-        "by lead",
-        "90% intervals cover",
-        "by quarter",
-        "with trend=1, over without",
-    )
+    header("RMSE over that of field", "mean", "by lead", "cover: seasonal", "field", "with trend=1")
     for name, data in files.items():
-        rmse, covered = whole_field(data)
-        ratios = rmse["seasonal"] / rmse["field"]
-        shares = [each.mean() for each in covered]
-        of_trend = (
-            whole_field(data, trend=1)[0]["seasonal"] / rmse["seasonal"] if name in oceans else []
-        )
-        row(
-            name,
-            float(ratios.mean()),
-            listed(ratios),
-            f"{np.concatenate(covered).mean():.0%}",
-            f"{min(shares):.0%} to {max(shares):.0%}",
-            listed(of_trend),
-        )
+        rmse, cover = whole_field(data, "seasonal")
+        of_field, fields_cover = whole_field(data, "field")
+        of_trend = whole_field(data, "seasonal", trend=1)[0] / rmse if name in oceans else []
+        ratios = rmse / of_field
+        row(name, float(ratios.mean()), listed(ratios), cover, fields_cover, listed(of_trend))
 
 
 if __name__ == "__main__":

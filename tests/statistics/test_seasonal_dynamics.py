@@ -190,3 +190,19 @@ def test_refusals(data, model):
         model.forecast_error(covariance="recent", **SEASONAL)
     with pytest.raises(ValueError, match="neither risk nor"):
         model.risk(data[0], covariance="fitted", **SEASONAL)
+
+
+@pytest.mark.slow
+def test_errors_hold_at_long_leads_on_short_records():
+    """With many slopes, whose errors add up over the leads."""
+    ratios = []
+    for seed in range(20):
+        fields = [with_barrier(480, 10, 3 * seed + k) for k in range(3)]
+        data = xr.concat(fields, "x").drop_vars("x")
+        model = data[:180].factor.fit(6, seasonal=True)
+        origins = np.arange(179, 468, 12)
+        misses = model.hindcast(data, 12, **SEASONAL).values[origins]
+        misses -= data.values[origins[:, None] + np.arange(1, 13)]
+        ratios.append(misses / model.forecast_error(12, **SEASONAL).values)
+    by_quarter = np.sqrt(np.mean(np.square(ratios), axis=(0, 1, 3)).reshape(4, 3).mean(1))
+    assert_allclose(by_quarter, 1, atol=0.15)

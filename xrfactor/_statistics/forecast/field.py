@@ -21,7 +21,7 @@ from xrfactor._statistics.forecast.autoregression import (
     LONGEST_HOLE,
 )
 from xrfactor._statistics.forecast.memory import factors_before
-from xrfactor._statistics.forecast.origin import Origin, Projector
+from xrfactor._statistics.forecast.origin import RECENT_STEPS, Origin, Projector
 from xrfactor._statistics.forecast.transition import Transition
 
 
@@ -103,7 +103,9 @@ class FieldPredictive:
             root=model.patterns @ root_of(model.covariance),
             variance=model.noise * model.valid,
         )
-        used = start.ages[member] >= 0
+        used = np.flatnonzero(start.ages[member] >= 0)
+        if self.transition.memory_slopes is not None:  # older steps count through their factors
+            used = used[-RECENT_STEPS:]
         steps = n_steps - 1 - start.ages[member, used]
         if not len(steps):
             return climate

@@ -126,18 +126,20 @@ def forecaster(
         dynamics = fit_autoregression(estimate.factors, timeline, settings, n_regressors)
         return Forecaster(estimate, dynamics)
     require_consecutive_steps(timeline, settings.kind)
+    factors = estimate.unrotated_factors
     patterns = estimate.unrotated_patterns
     weights = estimate.factor_weights @ estimate.unrotate
     if settings.kind == "seasonal":
         assert estimate.seasonal_arx is not None and phases is not None
-        transition = seasonal_transition(estimate.seasonal_arx, timeline, phases, patterns, weights)
+        transition = seasonal_transition(
+            estimate.seasonal_arx, factors, timeline, phases, patterns, weights
+        )
         return Forecaster(estimate, transition)
     if estimate.arx is None:
         raise ValueError(
             'This model was saved by an earlier release, without what dynamics="field" needs. '
             "Fit it again."
         )
-    factors = estimate.unrotated_factors
     transition = fit_transition(estimate.arx.solved, factors, timeline, patterns, weights, settings)
     return Forecaster(estimate, transition)
 

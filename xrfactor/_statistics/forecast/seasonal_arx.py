@@ -14,7 +14,7 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._linalg.dense import root_of
-from xrfactor._linalg.lag_one import LagOneSums, completed, residual_sums
+from xrfactor._linalg.lag_one import LagOneSums, completed, factor_sums, residual_sums
 from xrfactor._linalg.pairs import Timeline, effective_sample_size
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._statistics.forecast.arx import largest_root, with_shocks
@@ -48,6 +48,21 @@ class Regressed(NamedTuple):
     scale: Array
     noise: Array
     varies: Array
+
+
+def _ridge(timeline: Timeline, series: Array, n_modes: int) -> tuple[Array, float]:
+    """inv(S + ridge), for the products S of the series (x, z), and the slopes' effective number."""
+    pairs = timeline.lag_one_pairs
+    inner = factor_sums(series, pairs).earlier
+    variance = inner.diagonal()[:n_modes].max(initial=0) / effective_sample_size(pairs.weight)
+    inverse = np.linalg.inv(inner + _RIDGE * variance * np.eye(len(inner)))
+    return inverse, float(np.trace(inverse @ inner))
+
+
+def effective_slopes(timeline: Timeline, factors: Array, phases: Array) -> float:
+    """How many free slopes (b, m) is worth under its ridge."""
+    series = np.hstack([factors, memory_of_record(timeline, factors, phases)])
+    return _ridge(timeline, series, factors.shape[1])[1]
 
 
 def _sums(data: Adjusted, model: Regressed, series: Array, share: Array | float = 1) -> LagOneSums:
@@ -104,9 +119,7 @@ def seasonal_arx(data: Adjusted, model: Regressed, phases: Array) -> SeasonalArx
     own, on_series = _own_sums(data, model, series, sums, waves + 2)
 
     n_effective = effective_sample_size(pairs.weight)
-    inner = sums.factors.earlier
-    ridge = _RIDGE * inner.diagonal()[:r].max(initial=0) / n_effective
-    inverse = np.linalg.inv(inner + ridge * np.eye(len(inner)))
+    inverse, n_slopes = _ridge(timeline, series, r)
     of_own = on_series @ inverse
     n_seen = np.maximum(n_effective * sums.observed / sums.weight_sum, 1)
     found = _own_slopes(
@@ -123,7 +136,7 @@ def seasonal_arx(data: Adjusted, model: Regressed, phases: Array) -> SeasonalArx
 
     # The shocks are those of the regression without d, and so a little too large.
     steady = (of_own[:, 3] - phi[:, None] * of_own[:, 0]) * model.varies[:, None]
-    dof_used = 1 + data.n_regressors + np.trace(inverse @ inner)
+    dof_used = 1 + data.n_regressors + n_slopes
     left = with_shocks(sums, phi, steady, model.noise, model.varies, r, n_effective, dof_used)
     scaled = left.missed * model.scale[:, None]
     strongest = np.linalg.eigh(scaled.T @ scaled)[1][:, ::-1][:, :r]

@@ -32,7 +32,7 @@ from xrfactor._statistics.forecast.autoregression import (
     root_regression_weights,
 )
 from xrfactor._statistics.forecast.memory import DEPTH, Clock, memory_of_state
-from xrfactor._statistics.forecast.seasonal_arx import SeasonalArx
+from xrfactor._statistics.forecast.seasonal_arx import SeasonalArx, effective_slopes
 
 _FOLDS = 5  # of the record, to validate the higher lags
 _FIRST_HELD = 2  # the folds before this one are too short a past to be forecast from
@@ -304,15 +304,23 @@ def _shock_covariance(factors: Array, timeline: Timeline, higher_lags: Array) ->
     return (shocks.T * pairs.weight) @ shocks / len(pairs)
 
 
-def _lasting(timeline: Timeline) -> float:
-    """1 / n from the mean, and as much from phi."""
-    return 2 / effective_sample_size(timeline.lag_one_pairs.weight)
+def _lasting(timeline: Timeline, n_slopes: float = 0) -> float:
+    """1 / n from the mean, as much from phi, and half as much from each slope on the memory.
+
+    A slope errs the same way for as long as its series keeps its value: about half of the leads.
+    """
+    return (2 + n_slopes / 2) / effective_sample_size(timeline.lag_one_pairs.weight)
 
 
 def seasonal_transition(
-    arx: SeasonalArx, timeline: Timeline, phases: Array, patterns: Array, weights: Array
+    arx: SeasonalArx,
+    factors: Array,
+    timeline: Timeline,
+    phases: Array,
+    patterns: Array,
+    weights: Array,
 ) -> Transition:
-    """The patterns and weights are those that `arx` was fitted with."""
+    """The factors, patterns and weights are those that `arx` was fitted with."""
     r = patterns.shape[1]
     transition = Transition(
         persistence=arx.persistence,
@@ -322,7 +330,7 @@ def seasonal_transition(
         weights=weights,
         shocks=arx.shocks,
         variance=arx.variance,
-        lasting=_lasting(timeline),
+        lasting=_lasting(timeline, effective_slopes(timeline, factors, phases)),
         missed=arx.missed,
         memory_slopes=arx.slopes[:, r:],
         wave_slopes=arx.wave_slopes,
