@@ -56,7 +56,7 @@ def covered_by_quarter(model, data, origins, misses, dynamics):
     for i in np.unique(np.linspace(0, len(origins) - 1, N_ERRORS).astype(int)):
         given = data[: origins[i] + 1]
         errors = model.forecast_error(leads[-1], dynamics=dynamics, data=given)[leads - 1]
-        quarters = errors.time.dt.quarter.values
+        quarters = (errors.time.dt.month.values - 1) // 3
         for quarter, miss, error in zip(quarters, misses[i], errors.values, strict=True):
             yield quarter, (abs(miss) < 1.645 * error)[np.isfinite(miss) & (error > 0)]
 

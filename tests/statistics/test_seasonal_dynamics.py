@@ -174,7 +174,7 @@ def test_only_a_forecast_reads_lazy_data_again(data, tmp_path):
 def test_dynamics_that_explode_are_made_stable(model):
     fitted = model._seasonal_state.forecaster(DynamicsSettings("seasonal")).dynamics
     wild = replace(fitted, memory_slopes=fitted.memory_slopes + 2 * np.tile(fitted.patterns, 5))
-    for dynamics, is_stable in ((wild, False), (transition._stable(wild, 0.99), True)):
+    for dynamics, is_stable in ((wild, False), (transition._damped(wild, 0.97), True)):
         *_, last = dynamics.onward(fitted.patterns, 300, phase=0.0)
         assert (abs(last).max() < 0.1) == is_stable
 

@@ -61,6 +61,7 @@ class Transition:
     missed: Array  # (cells, k): a root of the part of u that cells share
     memory_slopes: Array | None = None  # M, (cells, 5 modes), for seasonal dynamics
     wave_slopes: Array | None = None  # (cells, 2): what their two waves add to phi
+    fading: float = 1.0  # of the past factors at each step, where seasonal dynamics were damped
     clock: Clock = _NO_CYCLE
 
     @property
@@ -96,7 +97,7 @@ class Transition:
         elif len(past):
             added = np.nan_to_num(np.einsum("lij,ljk->ik", self.higher_lags, factors))
             maps = maps + self.patterns @ added
-        return maps, factors[:-1]
+        return maps, self.fading * factors[:-1]
 
     def onward(
         self,
@@ -246,8 +247,6 @@ def radius(transition: Transition) -> float:
     depth, r = transition.higher_lags.shape[:2]
     if not r:
         return float(np.abs(transition.persistence).max())
-    if transition.memory_slopes is not None:
-        return _growth(transition)
     small = _small_system(transition)
     size = len(small.persistence)
     first, *older = (small.patterns @ each for each in small.higher_lags)
@@ -259,22 +258,16 @@ def radius(transition: Transition) -> float:
     return float(np.abs(np.linalg.eigvals(companion)).max())
 
 
-def _scaled(slopes: Array | None, share: float) -> Array | None:
-    return None if slopes is None else slopes * share
-
-
 def _stable(transition: Transition, limit: float) -> Transition:
-    """With no root beyond the limit. H or M, and then B, shrink until any excess is small.
+    """With no root beyond the limit. H and then B shrink until any excess is small.
 
-    What remains is damped: multiplying the terms at lag k by d**k multiplies every root by d. M is
-    damped as if it were at lag 1, which is close for a d near 1.
+    What remains is damped: multiplying the terms at lag k by d**k multiplies every root by d.
     """
     for of_higher_lags, of_slopes in _RETREAT:
         kept = transition.higher_lags if of_higher_lags else transition.higher_lags[:1]
         trial = replace(
             transition,
             higher_lags=kept * of_higher_lags,
-            memory_slopes=_scaled(transition.memory_slopes, of_higher_lags),
             factor_slopes=transition.factor_slopes * of_slopes,
         )
         largest = radius(trial)
@@ -287,8 +280,23 @@ def _stable(transition: Transition, limit: float) -> Transition:
         persistence=damping * trial.persistence,
         factor_slopes=damping * trial.factor_slopes,
         higher_lags=trial.higher_lags * by_lag[:, None, None],
-        memory_slopes=_scaled(trial.memory_slopes, damping),
-        wave_slopes=_scaled(trial.wave_slopes, damping),
+    )
+
+
+def _damped(seasonal: Transition, limit: float) -> Transition:
+    """With no root beyond the limit. Multiplying the whole next state by d does so to every root.
+
+    M cannot shrink alone, as H does: its series are so like x that it and B partly cancel.
+    """
+    assert seasonal.memory_slopes is not None and seasonal.wave_slopes is not None
+    damping = limit / max(_growth(seasonal), limit) if seasonal.memory_slopes.size else 1.0
+    return replace(
+        seasonal,
+        persistence=damping * seasonal.persistence,
+        wave_slopes=damping * seasonal.wave_slopes,
+        factor_slopes=damping * seasonal.factor_slopes,
+        memory_slopes=damping * seasonal.memory_slopes,
+        fading=damping,
     )
 
 
@@ -336,7 +344,7 @@ def seasonal_transition(
         wave_slopes=arx.wave_slopes,
         clock=Clock.of(timeline, phases),
     )
-    return _stable(transition, largest_root(timeline))
+    return _damped(transition, largest_root(timeline))
 
 
 def fit_transition(
