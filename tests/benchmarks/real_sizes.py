@@ -115,7 +115,7 @@ def record(name):
     data = on_latitudes(realistic(40_000, (72, 96))).drop_vars("time")
     data = data.coarsen(time=1000).construct(time=("member", "time"))
     months = pd.date_range("1900-01-01", periods=1000, freq="MS")
-    return data.assign_coords(time=months), ADVISED | {"member_dim": "member"}
+    return data.assign_coords(time=months, member=range(40)), ADVISED | {"member_dim": "member"}
 
 
 RECORDS = ("2,000 x 64,800", "30,000 hours x 7,000", "40 members x 1,000 months x 6,912")
