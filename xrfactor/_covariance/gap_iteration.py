@@ -22,6 +22,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from xrfactor._common import Array
 
@@ -42,6 +43,11 @@ def shareable(matrix: Any) -> Any:
     """The sparse matrix, sorted now. Later, scipy would sort it in place while threads read it."""
     matrix.sum_duplicates()
     return matrix
+
+
+def factorised(q: Any) -> Any:
+    """The LU factors of Q, in compressed columns. It is positive definite, so needs no pivots."""
+    return splu(q, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
 
 def affordable_iterations(n_gaps: float, n_cells: int) -> int:

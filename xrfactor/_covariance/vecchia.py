@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu, spsolve_triangular
+from scipy.sparse.linalg import spsolve_triangular
 
 from xrfactor._common import Array
 from xrfactor._covariance.entries import CellMatrix, outer_entries
@@ -27,6 +27,7 @@ from xrfactor._covariance.gap_iteration import (
     GapIteration,
     affordable_iterations,
     depths,
+    factorised,
     shareable,
 )
 from xrfactor._covariance.protocol import Covariance, Score
@@ -74,19 +75,21 @@ class _Conditioned:
         self._gaps = gaps
         self._u_gaps = self._u[:, gaps]
         self._iteration = iteration
+        self._factors: Any = None
         self._root = model.root
         self._extended_root = self._extended(model.root)
         self._basis = self._u @ self._extended_root  # B
         self._inner = self._basis.T @ self._basis + np.eye(model.root.shape[1])
         self._scores_covariance = np.linalg.inv(self._inner)
 
-    @cached_property
     def _q(self) -> Any:
         return sparse.csc_array(self._u_gaps.T @ self._u_gaps)
 
-    @cached_property
     def _lu(self) -> Any:
-        return splu(self._q, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        # Not a cached_property: before Python 3.12 its one lock lets only one thread factorise.
+        if self._factors is None:
+            self._factors = factorised(self._q())
+        return self._factors
 
     def _solved(self, right: Array, tolerance: float = TOLERANCE) -> Array:
         """inv(Q) right."""
@@ -94,12 +97,12 @@ class _Conditioned:
             if (found := self._iteration.noise_solved(self._gaps, right, tolerance)) is not None:
                 return found
             self._iteration = None
-        return self._lu.solve(right)
+        return self._lu().solve(right)
 
     @property
     def log_det(self) -> float:
         """Of the observed cells' covariance: that of D, plus Q's, plus that of I + B.T B."""
-        of_q = np.log(np.abs(self._lu.U.diagonal())).sum() if len(self._gaps) else 0
+        of_q = np.log(np.abs(self._lu().U.diagonal())).sum() if len(self._gaps) else 0
         return float(self._model.noise_log_det + of_q + np.linalg.slogdet(self._inner)[1])
 
     def _extended(self, columns: Array) -> Array:
@@ -121,7 +124,7 @@ class _Conditioned:
         unexplained = (self._root - self._extended_root)[self._gaps]
         of_scores = ((unexplained @ self._scores_covariance) * unexplained).sum(1)
         if len(self._gaps) <= MOST_EXACT_GAPS:
-            lower = lapack.dtrtri(np.linalg.cholesky(self._q.toarray()), lower=True)[0]
+            lower = lapack.dtrtri(np.linalg.cholesky(self._q().toarray()), lower=True)[0]
             return of_scores + np.einsum("ij,ij->j", lower, lower)
         # Only what a gap inherits from other gaps is sampled; the rest is 1 / diag(Q).
         rng = np.random.default_rng(0)

@@ -12,10 +12,9 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from xrfactor._common import Array
-from xrfactor._covariance.gap_iteration import GapIteration
+from xrfactor._covariance.gap_iteration import GapIteration, factorised
 from xrfactor._statistics.across_time.chain import Chain, Persistence, solved
 
 _TOLERANCE = 1e-5  # of the residual, which the gaps beside observed cells dominate
@@ -66,11 +65,7 @@ class StepPosteriors(_Steps):
         super().__init__(whitener, root, seen)
         self._cells = [np.flatnonzero(row) for row in self.gaps]
         self._spans = np.cumsum([0, *map(len, self._cells)])
-        options = {"SymmetricMode": True}
-        self._lus = [
-            splu(precision[g][:, g].T, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-            for g in self._cells
-        ]
+        self._lus = [factorised(precision[g][:, g].T) for g in self._cells]
         parts = list(zip(self._lus, self._cells, strict=True))
         self._slopes = [lu.solve(self.q_root[g]) for lu, g in parts]
         lost = [self.q_root[g].T @ e for g, e in zip(self._cells, self._slopes, strict=True)]
