@@ -25,6 +25,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from xrfactor._common import Array
+from xrfactor._linalg.dense import woodbury_root
 
 MOST_DIRECT_GAPS = 4000  # in a map; so few take a tenth of a second to factorise
 TOLERANCE = 1e-7  # of the error, over the solution, both in the norm of the precision
@@ -140,9 +141,7 @@ class GapIteration:
         self._earlier = _Triangle(regressions, levels)
         self._later = _Triangle(regressions.T, levels[::-1])
         # The whole precision is U.T U - R R.T, by Woodbury's identity.
-        basis = u @ root[self._by_depth]
-        values, vectors = np.linalg.eigh(basis.T @ basis)
-        self._precision_root = self._u.T @ (basis @ (vectors / np.sqrt(1 + values)))
+        self._precision_root = self._u.T @ woodbury_root(u @ root[self._by_depth])
 
     def _kept(self, is_gap: Array) -> Array:
         """lam, which is 0 on observed cells."""

@@ -20,6 +20,7 @@ from scipy.linalg import solve_triangular
 from xrfactor._common import Array
 from xrfactor._covariance.entries import CellMatrix, outer_entries
 from xrfactor._covariance.protocol import Covariance, Score
+from xrfactor._linalg.dense import woodbury_root
 from xrfactor._passes.rows import Rows, by_gap_pattern
 from xrfactor._passes.rowwise import RowRegression, RowSums
 
@@ -68,9 +69,9 @@ class LowRank(Covariance):
         """With B = U S V.T, the precision's root is D**-0.5 U S / sqrt(1 + S**2)."""
         valid = np.isfinite(self.diagonal)
         std = np.sqrt(self.diagonal[valid])[:, None]
-        left, singular_values, _ = np.linalg.svd(self.root[valid] / std, full_matrices=False)
-        root = np.zeros((len(valid), len(singular_values)))
-        root[valid] = left * (singular_values / np.sqrt(1 + singular_values**2)) / std
+        whitened = woodbury_root(self.root[valid] / std)
+        root = np.zeros((len(valid), whitened.shape[1]))
+        root[valid] = whitened / std
         return _Precision(1 / self.diagonal, root)
 
     def variances(self) -> Array:

@@ -31,6 +31,7 @@ from xrfactor._covariance.gap_iteration import (
     shareable,
 )
 from xrfactor._covariance.protocol import Covariance, Score
+from xrfactor._linalg.dense import woodbury_root
 from xrfactor._passes.rows import Rows, by_gap_pattern
 
 MOST_EXACT_GAPS = 4000  # in a row; with more, a dense inv(Q) is slow, and variances are sampled
@@ -203,8 +204,7 @@ class Vecchia(Covariance):
     def inverse(self) -> CellMatrix:
         """With U W = L S V.T, the precision's root is U.T L S / sqrt(1 + S**2)."""
         u = self.whitener
-        left, singular_values, _ = np.linalg.svd(u @ self.root, full_matrices=False)
-        root = u.T @ (left * (singular_values / np.sqrt(1 + singular_values**2)))
+        root = u.T @ woodbury_root(u @ self.root)
         return _Precision(self.diagonal, u.data, u.indices, u.indptr, root)
 
     @cached_property

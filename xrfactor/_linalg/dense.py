@@ -90,3 +90,9 @@ def root_of(covariance: Array) -> Array:
     """R with R R.T = covariance, which may be singular, by way of the correlations."""
     stds = _stds(covariance)
     return stds[:, None] * symmetric_root(covariance / np.outer(stds, stds))
+
+
+def woodbury_root(basis: Array) -> Array:
+    """R with inv(I + B B.T) = I - R R.T. For the basis B = L S V.T, it is L S / sqrt(1 + S**2)."""
+    left, singular_values, _ = np.linalg.svd(basis, full_matrices=False)
+    return left * (singular_values / np.sqrt(1 + singular_values**2))
