@@ -334,7 +334,7 @@ def make_forecast(state: State, request: Request) -> Forecast:
         )
         time = recent.time
         origin = recent.origin(state.estimate.projector)
-    origin = origin._replace(phase=state.seasons_of(time)[-1])
+    origin = origin._replace(phase=state.dynamics_phases(time)[-1])
     coords = _future_coords(state, time, origin.timeline, steps, times)
     if is_recent and recent is not None:
         shocks = _shocks_of(chosen, recent)

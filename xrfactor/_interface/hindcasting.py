@@ -165,7 +165,9 @@ def hindcast(state: State, request: Request) -> Any:
     matched = checked(matched, as_stored.reshape(*time.shape, design.shape[-1]), request.regressors)
     values = map_origins(
         matched.rows,
-        _Hindcaster(forecaster, ticks, state.seasons_of(time), design, targets.places, cumulative),
+        _Hindcaster(
+            forecaster, ticks, state.dynamics_phases(time), design, targets.places, cumulative
+        ),
         _plan(order, source.n_cells, n_leads, forecaster.n_read),
         n_leads,
         lazy=8 * source.n_rows * n_leads * source.n_cells > LARGEST_EAGER_FIELD,

@@ -20,7 +20,7 @@ from xrfactor._labels.time.finding import find_time_dim
 from xrfactor._labels.values import warn_if_packed
 from xrfactor._labels.variables import fields_of
 from xrfactor._linalg.dense import orthonormal
-from xrfactor._linalg.pairs import Lag
+from xrfactor._linalg.pairs import Lag, Timeline
 from xrfactor._statistics.teleconnection import Teleconnection, lags_that_matter, regressed
 
 _PART = "<part>"  # no dimension of the data has this name
@@ -41,14 +41,10 @@ def _parse_lags(lags: Any) -> list[int]:
     return list(map(int, listed))
 
 
-def _shifted(ticks: Array, lag: int) -> Array:
+def _shifted(timeline: Timeline, lag: int) -> Array:
     """For each step, the one so many later, or -1. A last entry of -1 serves the index -1."""
-    found = np.searchsorted(ticks, ticks + lag).clip(max=len(ticks) - 1)
-    return (
-        np.append(np.where(ticks[found] == ticks + lag, found, -1), -1)
-        if lag
-        else np.append(np.arange(len(ticks)), -1)
-    )
+    later = timeline.steps_at(timeline.ticks + lag) if lag else np.arange(len(timeline.ticks))
+    return np.append(later, -1)
 
 
 def _places(state: State, other: Any, dim: Hashable, lags: Sequence[int]) -> Array:
@@ -67,13 +63,13 @@ def _places(state: State, other: Any, dim: Hashable, lags: Sequence[int]) -> Arr
                 "the steps that were fitted."
             )
     own = np.append(places_among(theirs.stamps, len(rank), time, when_of(time), "other"), -1)
-    their_ticks = theirs.timeline(np.ones(len(rank), bool)).ticks
+    their_timeline = theirs.timeline(np.ones(len(rank), bool))
     stored = np.append(np.argsort(rank), -1)
     found = []
     for lag in lags:
         # Either axis may reach where the other does not, as for a model of winters.
-        along_ours = own[_shifted(state.estimate.timeline.ticks, lag)]
-        along_theirs = _shifted(their_ticks, lag)[own]
+        along_ours = own[_shifted(state.estimate.timeline, lag)]
+        along_theirs = _shifted(their_timeline, lag)[own]
         places = np.where(along_ours >= 0, along_ours, along_theirs)[:-1]
         if (places < 0).all():
             raise ValueError(

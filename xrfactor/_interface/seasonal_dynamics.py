@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+from xrfactor._common import Array
 from xrfactor._labels.regressors import Baseline, when_of
 from xrfactor._labels.state import State
+from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.cache import with_copy
 from xrfactor._passes.progress import Progress
@@ -11,24 +13,25 @@ from xrfactor._passes.source import Source
 from xrfactor._statistics.forecast.forecaster import with_seasonal_arx
 
 
-def require_cycle(baseline: Baseline | None) -> None:
+def phases_to_follow(baseline: Baseline | None, time: TimeAxis) -> Array:
+    """The steps' phases in the shortest cycle that the fit removes. There must be one."""
     if not (baseline and baseline.cycle_columns):
         raise ValueError(
             'dynamics="seasonal" follows the cycle that the fit removes. Fit with seasonal=True or '
             'diurnal=True, or use dynamics="field".'
         )
+    return baseline.shortest_cycle_phases(time, when_of(time))
 
 
 def with_seasonal_dynamics(state: State, source: Source | None) -> State:
     """The same model, with the regressions of dynamics="seasonal". Lazy data is read once."""
-    require_cycle(state.baseline)
+    phases = phases_to_follow(state.baseline, state.time)
     if source is None:
         raise ValueError(
             'This model was saved without dynamics="seasonal": by an earlier release, or from lazy '
             'data. Fit it again, and call forecast(dynamics="seasonal") before you save it.'
         )
     estimate = state.estimate
-    phases = state.phases_at(when_of(state.time))[:, -1]
 
     def fitted(values: Source) -> State:
         assert estimate.regression is not None and state.design_matrix is not None

@@ -179,6 +179,10 @@ class Baseline:
         found = [each.fraction(self._stamps(time, when).for_cycles) for each in self._cycles]
         return np.reshape(found, (len(found), when.size)).T
 
+    def shortest_cycle_phases(self, time: TimeAxis, when: When) -> Array:
+        """Those in the day if that cycle is removed, and else those in the year: (steps,)."""
+        return self.phases(time, when)[:, -1]
+
     def has_cycle_at(self, time: TimeAxis, when: When) -> Array:
         """Whether the fit saw each step's season."""
         if not self.cycle.seasons:

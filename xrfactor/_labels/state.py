@@ -52,7 +52,7 @@ class State:
         """The dynamics are fitted once, however many forecasts they serve."""
         if settings not in self._forecasters:
             self._forecasters[settings] = forecaster(
-                self.estimate, settings, self.seasons_of(self.time)
+                self.estimate, settings, self.dynamics_phases(self.time)
             )
         return self._forecasters[settings]
 
@@ -111,11 +111,11 @@ class State:
         assert self.baseline is not None
         return self.baseline.phases(self.time, when)
 
-    def seasons_of(self, time: TimeAxis) -> Array:
+    def dynamics_phases(self, time: TimeAxis) -> Array:
         """Its steps' phases in the shortest cycle, which seasonal dynamics follow; else NaN."""
-        if self.estimate.seasonal_arx is None:
+        if self.baseline is None or self.estimate.seasonal_arx is None:
             return np.full(time.shape[-1], np.nan)
-        return self.phases_at(when_of(time))[:, -1]
+        return self.baseline.shortest_cycle_phases(time, when_of(time))
 
     @property
     def n_factors(self) -> int:

@@ -90,6 +90,11 @@ class Timeline:
     def root_weights(self) -> Array:
         return np.sqrt(self.row_weights)
 
+    def steps_at(self, ticks: Array) -> Array:
+        """The number of the step at each of these ticks, or -1 where there is none."""
+        found = np.searchsorted(self.ticks, ticks).clip(max=len(self.ticks) - 1)
+        return np.where(self.ticks[found] == ticks, found, -1)
+
     @cached_property
     def _known(self) -> dict[int, Lag]:
         return {}

@@ -81,6 +81,11 @@ def boxes(chunks: Chunks) -> list[Box]:
     return list(itertools.product(*([slice(*pair) for pair in axis] for axis in edges)))
 
 
+def boxes_of(shape: Sequence[int], target: float) -> list[Box]:
+    """The slices that cut an array of this shape into blocks of about `target` elements."""
+    return boxes(split(whole(shape), target))
+
+
 def flat_indices(chunks: Chunks, offset: int = 0) -> list[Index]:
     """Where each block's elements lie in the flattened array."""
     shape = tuple(sum(sizes) for sizes in chunks)

@@ -67,13 +67,9 @@ class _Difference:
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         out = np.empty(self.shape, dtype)
         height = ROWS_IN_MEMORY / math.prod(self.maps.shape[1:])
-        for box in _blocks_of_rows(self.coefficients.shape[:-1], height):
+        for box in chunks.boxes_of(self.coefficients.shape[:-1], height):
             out[box] = self[box]
         return out
-
-
-def _blocks_of_rows(lead: tuple[int, ...], height: float) -> list[chunks.Box]:
-    return chunks.boxes(chunks.split(chunks.whole(lead), height))
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,6 +184,6 @@ class Rows:
         # Sparse solves take long on little data, so even that is shared among the threads.
         at_once = min(source.n_rows * source.n_cells, ROWS_IN_MEMORY) / 2
         n_values = max(at_once / local_threads(), _SMALLEST_BLOCK)
-        boxes = _blocks_of_rows(source.row_of.shape, n_values / source.n_cells)
+        boxes = chunks.boxes_of(source.row_of.shape, n_values / source.n_cells)
         run_all(on_block, [(box,) for box in boxes], source.progress)
         return out

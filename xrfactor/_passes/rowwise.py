@@ -99,7 +99,7 @@ def reduce_rows(source: Source, design: RowRegression, finish: Finish, width: in
         return _lazy_reduce_rows(source, design, finish, width, inner)
     out = np.empty((*shape, width))
     height = ROWS_IN_MEMORY / max(source.n_cells, inner.size)
-    for box in chunks.boxes(chunks.split(chunks.whole(shape), height)) if out.size else ():
+    for box in chunks.boxes_of(shape, height) if out.size else ():
         lead = out[box].shape[:-1]
         parts = [
             _row_sums(array[box], math.prod(lead), design[offset : offset + size])

@@ -46,9 +46,8 @@ def factors_before(timeline: Timeline, factors: Array, steps: Array) -> Iterator
     """x[t], x[t - 1] and so on at these steps, each (members, steps, modes), from (rows, modes)."""
     by_member = factors.reshape(*timeline.present.shape, factors.shape[1])
     for lag in range(DEPTH):
-        wanted = timeline.ticks[steps] - lag
-        found = np.searchsorted(timeline.ticks, wanted)
-        yield np.nan_to_num(by_member[:, found]) * (timeline.ticks[found] == wanted)[:, None]
+        found = timeline.steps_at(timeline.ticks[steps] - lag)
+        yield np.nan_to_num(by_member[:, found]) * (found >= 0)[:, None]
 
 
 def memory_of_record(timeline: Timeline, factors: Array, phases: Array) -> Array:
