@@ -11,8 +11,9 @@ A model's forecast is the one that `fit(window).forecast()` gives. The benchmark
 Where y[n] is missing, n is the last step at which the cell has a value.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -225,13 +226,13 @@ def _anomalies(task: Task, window: Window, fits: dict[str, Fitted]) -> Anomalies
     return anomalies_of(task) if task.has_baseline else Anomalies(task.data, None, window.timeline)
 
 
-def _scale(task: Task, window: Window, fits: dict[str, Fitted]) -> Array:
+def _scale(task: Task, fits: dict[str, Fitted], anomalies: Callable[[], Anomalies]) -> Array:
     """What the window's fit multiplies each cell by: its weight, over its std if standardized."""
     if not task.scaling.standardize:
         return task.scaling.multiplier
     if fits:
         return next(iter(fits.values())).panel.scale
-    return cell_moments(_anomalies(task, window, fits).data).scale(task.scaling)
+    return cell_moments(anomalies().data).scale(task.scaling)
 
 
 def predict(window: Window, chosen: Plan, experiment: Experiment) -> tuple[list[Prediction], Array]:
@@ -244,6 +245,7 @@ def predict(window: Window, chosen: Plan, experiment: Experiment) -> tuple[list[
         last = _persistence(window.values)
         found["persistence"] = Prediction(last)
         found["zero"] = Prediction(0 * last)  # NaN too in the cells that the window lacks
+    anomalies = cache(partial(_anomalies, task, window, fits))  # it may take a regression
     if set(_ON_THE_BASELINE) & set(methods):
-        found |= _by_baseline(window, _anomalies(task, window, fits), experiment)
-    return [found[method] for method in methods], _scale(task, window, fits)
+        found |= _by_baseline(window, anomalies(), experiment)
+    return [found[method] for method in methods], _scale(task, fits, anomalies)

@@ -22,6 +22,7 @@ from xrfactor._labels.time.finding import time_coordinate
 from xrfactor._labels.time.reading import like_axis
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.memory import require_memory
+from xrfactor._statistics.forecast.autoregression import DynamicsSettings
 from xrfactor._statistics.forecast.baseline_error import BaselineError
 from xrfactor._statistics.forecast.forecaster import Forecaster, Predictive
 from xrfactor._statistics.forecast.origin import Origin
@@ -62,11 +63,15 @@ class Request(NamedTuple):
     assumed: Mapping[int, float] = {}  # as in `When`, at the steps ahead
 
 
-def chosen_forecaster(state: State, request: Request) -> Forecaster:
+def requested_dynamics(request: Request) -> DynamicsSettings:
     settings = parse_dynamics(request.dynamics, request.order, request.max_order)
     if settings.kind == "seasonal" and request.covariance == "recent":
         raise ValueError(NOT_FOR_MARKETS)
-    chosen = state.forecaster(settings)
+    return settings
+
+
+def chosen_forecaster(state: State, request: Request) -> Forecaster:
+    chosen = state.forecaster(requested_dynamics(request))
     if root := chosen.explosive_root:
         warn(
             f"The factor dynamics are explosive (largest root {root:.4g}), so forecasts "

@@ -13,7 +13,13 @@ from xrfactor._arguments import flag
 from xrfactor._common import warn
 from xrfactor._covariance.entries import CellMatrix
 from xrfactor._interface import applying, display, filling
-from xrfactor._interface.forecasting import NOT_FOR_MARKETS, Forecast, Request, make_forecast
+from xrfactor._interface.forecasting import (
+    NOT_FOR_MARKETS,
+    Forecast,
+    Request,
+    make_forecast,
+    requested_dynamics,
+)
 from xrfactor._interface.hindcasting import hindcast
 from xrfactor._interface.plots.model import ModelPlots
 from xrfactor._interface.regressing import regress
@@ -326,8 +332,9 @@ class FactorModel(Generic[Data]):
             raise ValueError(f"{CHANGED} Fit it again, and change only a copy.")
         return with_seasonal_dynamics(self._state, self._source)
 
-    def _state_for(self, dynamics: Any) -> State:
-        is_seasonal = isinstance(dynamics, str) and dynamics == "seasonal"
+    def _state_for(self, request: Request) -> State:
+        """Seasonal dynamics read the data again, so their options are checked first."""
+        is_seasonal = requested_dynamics(request).kind == "seasonal"
         return self._seasonal_state if is_seasonal else self._state
 
     @property
@@ -425,12 +432,12 @@ class FactorModel(Generic[Data]):
             regressors=regressors,
             cumulative=cumulative,
         )
-        return make_forecast(self._state_for(dynamics), request).field()
+        return make_forecast(self._state_for(request), request).field()
 
     @options_of(forecast)
     def _forecast(self, steps: int, *, covariance: str = "fitted", **options: Any) -> Forecast:
         request = Request(steps, **options, covariance=covariance, training=self._training)
-        return make_forecast(self._state_for(request.dynamics), request)
+        return make_forecast(self._state_for(request), request)
 
     @options_of(forecast)
     def forecast_error(self, steps: int = 1, *, covariance: str = "fitted", **options: Any) -> Data:
@@ -476,7 +483,7 @@ class FactorModel(Generic[Data]):
             ``valid_time(init, lead)`` the step that is forecast.
         """
         request = Request(steps, times=None, data=self._or_training(data, "hindcast"), **options)
-        return hindcast(self._state_for(request.dynamics), request)
+        return hindcast(self._state_for(request), request)
 
     @options_of(forecast)
     def simulate(

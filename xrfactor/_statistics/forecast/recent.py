@@ -119,7 +119,7 @@ def one_step_errors(
     errors = errors[is_known]
     lacking = np.zeros(errors.shape)
     if (np.isnan(errors) & estimate.valid).any():
-        distance = covariance.score(Rows.of_matrix(errors), 0 * estimate.mean).distance
+        distance = covariance.distance(Rows.of_matrix(errors), 0 * estimate.mean)
         (variances,) = covariance.gap_variance(Rows.of_matrix(errors))
         lacking = np.nan_to_num((distance / np.isfinite(errors).sum(1))[:, None] * variances)
     return OneStepErrors(steps[is_known], filled_maps(covariance, errors, estimate.valid), lacking)
