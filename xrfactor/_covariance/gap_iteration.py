@@ -73,7 +73,11 @@ def _dots(left: Array, right: Array) -> Array:
 def _conjugate_gradients(
     times: Operator, right: Array, tolerance: float, most: int
 ) -> Array | None:
-    """inv(A) right, column by column. None once it is too slow to end within `most` iterations."""
+    """inv(A) right, column by column. None once it is too slow to end within `most` iterations.
+
+    scipy's `cg` takes one column at a time. Here each has its own step lengths, and all share the
+    sparse products (Hestenes and Stiefel 1952).
+    """
     solution = np.zeros_like(right)
     residual = right.copy()
     direction = right.copy()
@@ -165,7 +169,11 @@ class GapIteration:
         """inv(P[g, g]) right[g], for P = U.T U - root @ root.T. One pattern may stand for all.
 
         It is F v, where F.T P F v = F.T right. The products of the two triangular solves also give
-        those with U and U.T, which halves the work (Eisenstat 1981).
+        those with U and U.T, which halves the work (Eisenstat 1981):
+
+            x = F v                    whose solve also gives C x
+            e = U x = x - C x          so P x = own - C.T e, with own = e - root root.T x
+            F.T P x = sqrt(lam) (own + C.T w),    where w = lam own - e + lam C.T w
         """
         kept = self._kept(is_gap).astype(right.dtype)
         std = np.sqrt(kept)

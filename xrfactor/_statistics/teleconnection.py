@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from xrfactor._common import Array
-from xrfactor._linalg.dense import packed, unpacked
+from xrfactor._linalg.dense import packed, traces, unpacked
 from xrfactor._linalg.pairs import Lag, Timeline
 from xrfactor._passes.blocks import column_blocks, refuse_infinities
 from xrfactor._statistics.forecast.arx import without_bias
@@ -27,7 +27,7 @@ _LONGEST_LAG = 200  # steps; each takes a pass over the values
 _SHARE_OF_RECORD = 0.1  # that a lag may reach; longer ones are measured too badly
 _LARGEST_RHO = 0.99  # keeps rho**k fading
 _UNSEEN = 1e-9  # of a term's sum of squares: steps that hold less say nothing of its slope
-_ROUNDING = 1e-12  # of a sum of squares: a series of which less is left does not vary
+_ROUNDING = 1e-12  # a relative error that rounding may cause; less is no variation
 _FEWEST_DOF = 3  # with fewer, a slope says nothing
 
 
@@ -74,34 +74,46 @@ def _variance_inflation(y: Array, seen: Array, x: Array, lags: list[Lag]) -> Arr
 
 
 def _of_block(values: Array, x: Array, terms: Array, lags: list[Lag]) -> Teleconnection:
+    """From values (rows, cells), factors x (rows, modes) and G = `terms`, (rows, size).
+
+    With the sums over a cell's own steps, and H = inv(G.T G):
+
+        y    <- y - G H G.T y
+        S_xx =  x.T x - (G.T x).T H (G.T x)
+        S_ee =  S_yy - b S_xy
+        dof  =  steps - trace(H G.T G) - 1, where the trace counts the terms that the cell sees
+
+    b over its standard error is taken to be Student's t, with dof / f degrees of freedom.
+    """
     seen = np.isfinite(values).astype(float)
     count = seen.sum(0)
     y = np.nan_to_num(values)
     total = (y**2).sum(0)
     size = terms.shape[1]
-    inner = unpacked(seen.T @ packed(terms[:, :, None] * terms[:, None]), size)
-    inverse = np.linalg.inv(inner + _UNSEEN * np.eye(size))
+    inner = unpacked(seen.T @ packed(terms[:, :, None] * terms[:, None]), size)  # G.T G
+    inverse = np.linalg.inv(inner + _UNSEEN * np.eye(size))  # H, (cells, size, size)
     for _ in range(2):  # the second round removes what that ridge leaves of a large mean
         y = y - seen * (terms @ np.einsum("ijk,ki->ji", inverse, terms.T @ y))
-    on_terms = (seen.T @ (terms[:, :, None] * x[:, None]).reshape(len(x), -1)).reshape(
-        len(count), size, -1
-    )
+
+    products = (terms[:, :, None] * x[:, None]).reshape(len(x), -1)
+    on_terms = (seen.T @ products).reshape(len(count), size, -1)  # G.T x, (cells, size, modes)
     s_xx = seen.T @ x**2 - (on_terms * (inverse @ on_terms)).sum(1)
     s_yy = (y**2).sum(0)
-    dof = count - np.einsum("ijk,ikj->i", inverse, inner).round() - 1
-    is_known = ((dof >= _FEWEST_DOF) & (s_yy > _ROUNDING**2 * total))[:, None] & (
-        s_xx > _ROUNDING * len(x)
-    )
-    s_xx = np.where(is_known, s_xx, np.nan)
     s_xy = y.T @ x
+    dof = count - traces(inverse, inner).round() - 1
+
+    y_varies = s_yy > _ROUNDING**2 * total  # y is rounded before it is squared
+    x_varies = s_xx > _ROUNDING * len(x)  # S_xx is a difference of squares
+    is_known = ((dof >= _FEWEST_DOF) & y_varies)[:, None] & x_varies
+    s_xx = np.where(is_known, s_xx, np.nan)
+
     slope = s_xy / s_xx
     s_ee = np.maximum(s_yy[:, None] - slope * s_xy, np.finfo(float).eps * s_yy[:, None])
     effective_dof = np.maximum(dof[:, None] / _variance_inflation(y, seen, x, lags), 1)
     error = np.sqrt(s_ee / s_xx / effective_dof)
     correlation = np.clip(s_xy / np.sqrt(s_xx * s_yy[:, None]), -1, 1)
-    return Teleconnection(
-        slope, correlation, error, 2 * stdtr(effective_dof, -np.abs(slope / error))
-    )
+    p_value = 2 * stdtr(effective_dof, -np.abs(slope / error))
+    return Teleconnection(slope, correlation, error, p_value)
 
 
 def regressed(values: Array, factors: Array, terms: Array, lags: list[Lag]) -> Array:

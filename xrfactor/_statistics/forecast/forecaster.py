@@ -125,7 +125,7 @@ def forecaster(
         n_regressors = estimate.regression.n_free if estimate.regression else 0
         dynamics = fit_autoregression(estimate.factors, timeline, settings, n_regressors)
         return Forecaster(estimate, dynamics)
-    require_consecutive_steps(timeline, settings.kind)
+    _require_consecutive_steps(timeline, settings.kind)
     factors = estimate.unrotated_factors
     patterns = estimate.unrotated_patterns
     weights = estimate.factor_weights @ estimate.unrotate
@@ -144,7 +144,7 @@ def forecaster(
     return Forecaster(estimate, transition)
 
 
-def require_consecutive_steps(timeline: Timeline, kind: str) -> None:
+def _require_consecutive_steps(timeline: Timeline, kind: str) -> None:
     if not len(timeline.lag_one_pairs):
         raise ValueError(
             f'dynamics="{kind}" needs consecutive time steps, and holes lie between them all. Fit '
@@ -153,8 +153,8 @@ def require_consecutive_steps(timeline: Timeline, kind: str) -> None:
 
 
 def with_seasonal_arx(estimate: Estimate, data: Adjusted, phases: Array) -> Estimate:
-    """Ready for seasonal dynamics, after one pass over the fitted `data` less its baseline."""
-    require_consecutive_steps(estimate.timeline, "seasonal")
+    """Ready for seasonal dynamics, after six passes over the fitted `data` less its baseline."""
+    _require_consecutive_steps(estimate.timeline, "seasonal")
     assert estimate.std is not None
     model = Regressed(
         timeline=estimate.timeline,

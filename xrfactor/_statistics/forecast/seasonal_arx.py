@@ -5,6 +5,16 @@
 The waves are those in z, and v is what x[t] and z[t] leave of x[t + 1]. (phi, d) is shrunk to its
 value over all cells, and (b, m) to zero. Both penalties are fixed: on short records, validation
 chose too small a ridge. The sums take passes of their own, so that a fit does not pay for them.
+
+A cell's own terms are o = (y[t], h[0] y[t], h[1] y[t], y[t + 1]), for the raised waves h. They are
+regressed on the series s = (x, z) first (Frisch and Waugh 1933), with weighted sums over the pairs:
+
+    B      = sum o s.T inv(sum s s.T + ridge)        (4, series)
+    L      = sum o o.T - B sum s o.T                 (4, 4), to which the prior is added
+    a      = inv(L[:3, :3]) L[:3, 3]                 the slopes on the first three of o
+    (b, m) = B[3] - a @ B[:3]
+
+Then d = a[1:], and phi = a[0] + (d[0] + d[1]) times what the waves were raised by.
 """
 
 from dataclasses import dataclass, replace
@@ -24,6 +34,7 @@ from xrfactor._statistics.forecast.memory import Clock, memory_of_record
 _RIDGE = 50
 _COLLINEAR = 1e-10  # of the largest eigenvalue: two months a year cannot tell three slopes
 _POOLED_PAIRS = 150  # the pooled (phi, d) counts as much as so many of a cell's own pairs
+_RAISE = 2  # sums through gaps need weights of 0 or more, and no centred wave is below -2
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +107,7 @@ def _own_sums(
 
 
 def _own_slopes(left: Array, scale: Array, prior_share: Array) -> Array:
-    """(cells, 3), from the products of o that the series leave, (cells, 4, 4).
+    """a, (cells, 3), from L: the products of o that the series leave, (cells, 4, 4).
 
     The prior is the pooled products, at the cell's own size, times its `prior_share`.
     """
@@ -114,24 +125,23 @@ def seasonal_arx(data: Adjusted, model: Regressed, phases: Array) -> SeasonalArx
     r = model.factors.shape[1]
     series = np.hstack([model.factors, memory_of_record(timeline, model.factors, phases)])
     sums = _sums(data, model, series)
-    # The sums through gaps need weights that are not negative, so the waves are raised by 2.
     waves = Clock.of(timeline, phases).waves(phases[pairs.earlier % len(phases)])
-    own, on_series = _own_sums(data, model, series, sums, waves + 2)
+    own, on_series = _own_sums(data, model, series, sums, waves + _RAISE)
 
     n_effective = effective_sample_size(pairs.weight)
     inverse, n_slopes = _ridge(timeline, series, r)
-    of_own = on_series @ inverse
+    of_own = on_series @ inverse  # B
     n_seen = np.maximum(n_effective * sums.observed / sums.weight_sum, 1)
     found = _own_slopes(
         own - of_own @ on_series.swapaxes(1, 2), model.scale, _POOLED_PAIRS / n_seen
     )
     limit = largest_root(timeline)
-    phi = np.clip(found[:, 0] + 2 * found[:, 1:].sum(1), -limit, limit) * model.varies
+    phi = np.clip(found[:, 0] + _RAISE * found[:, 1:].sum(1), -limit, limit) * model.varies
     # Within this amplitude, a cell's own memory fades over each cycle.
     largest = np.maximum(np.abs(phi), 1 - np.abs(phi)) * model.varies
     amplitude = np.maximum(np.hypot(*found[:, 1:].T), np.finfo(float).tiny)
     wave_slopes = found[:, 1:] * (np.minimum(largest, amplitude) / amplitude)[:, None]
-    found = np.column_stack([phi - 2 * wave_slopes.sum(1), wave_slopes])
+    found = np.column_stack([phi - _RAISE * wave_slopes.sum(1), wave_slopes])
     slopes = (of_own[:, 3] - np.einsum("ij,ijk->ik", found, of_own[:, :3])) * model.varies[:, None]
 
     # The shocks are those of the regression without d, and so a little too large.

@@ -236,7 +236,7 @@ def _growth(transition: Transition) -> float:
         maps /= size
         past /= size
         logs[step] = np.log(size)
-    return float(np.exp(logs[n_steps:].mean()))  # by then the slower roots have died away
+    return float(np.exp(logs[n_steps:].mean()))  # by then the smaller roots have died away
 
 
 def radius(transition: Transition) -> float:

@@ -38,6 +38,7 @@ from xrfactor._statistics.settings import Geometry
 _BAND_VALUES = 2**23  # that are read at a time: 64 MiB
 _SMALLEST_BAND = 512  # cells; a smaller band would be mostly neighbours
 _FEWEST_BANDS = 8  # of a large grid: a few for each thread
+_SMALLEST_SHARED_BAND = 2048  # cells; no band is cut smaller just to keep threads busy
 _TRIAL_CELLS = 256  # enough to choose one penalty
 # From nearly diagonal, which wins where the folds cannot tell, to nearly free.
 _PENALTIES = (300.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03)
@@ -80,7 +81,7 @@ class _Residuals:
         source = self.panel.source
         size = _BAND_VALUES // source.n_rows
         if source.is_held:  # more bands then cost no more reads, and keep all the threads busy
-            size = min(size, max(source.n_cells // _FEWEST_BANDS, _FEW_CELLS))
+            size = min(size, max(source.n_cells // _FEWEST_BANDS, _SMALLEST_SHARED_BAND))
         return max(size, _SMALLEST_BAND)
 
     def regress(
