@@ -20,13 +20,13 @@ from unittest.mock import patch
 
 import numpy as np
 import xarray as xr
-from distributed import Client, LocalCluster
 from peers import ADVISED, on_latitudes, peak_memory
 from tables import header, row
 
 from xrfactor._passes.progress import Progress
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+import local_cluster
 from realistic import in_stretches
 
 CASES = {
@@ -46,20 +46,8 @@ def archive(n_times, shape):
             yield on_latitudes(files.simulated)
 
 
-@contextmanager
 def cluster(n_workers, memory):
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    with (
-        LocalCluster(
-            n_workers=n_workers, threads_per_worker=1, memory_limit=memory, **loopback
-        ) as workers,
-        Client(workers) as client,
-    ):
-        yield client
+    return local_cluster.cluster(is_default=True, n_workers=n_workers, memory_limit=memory)
 
 
 def timed_fit(data):

@@ -90,11 +90,10 @@ def _present(matched: Matched, time: TimeAxis, order: Array) -> Array:
 def _where_known(state: State, when: When, regressors: Any) -> Array:
     """The terms, which are NaN in the seasons that the fit did not see."""
     baseline = state.baseline
-    if (
-        baseline is None
-        or when.stamps is None
-        or (known := baseline.has_cycle_at(state.time, when)).all()
-    ):
+    if baseline is None or when.stamps is None:
+        return state.design_at(when, regressors)
+    known = baseline.has_cycle_at(state.time, when)
+    if known.all():
         return state.design_at(when, regressors)
     found = np.empty((1, 0, len(baseline.names)))
     if known.any():

@@ -99,13 +99,12 @@ class _Expected:
         return f"seems to be means over whole cycles, which have no cycle. {_AVERAGE_ANOMALIES}"
 
     def _of_other_month(self, values: Array, seen: Array) -> str | None:
+        if not self.by_month or seen.any(1).sum() <= _FEW_ROWS:
+            return None
         anomalies = self._in_stds(values - self.baseline, seen)
-        for change, which in zip(self.by_month, ("before", "after"), strict=False):
+        for change, which in zip(self.by_month, ("before", "after"), strict=True):
             moved = anomalies - self._in_stds(change, seen)
-            if (
-                seen.any(1).sum() > _FEW_ROWS
-                and moved @ moved < _OTHER_MONTH * anomalies @ anomalies
-            ):
+            if moved @ moved < _OTHER_MONTH * anomalies @ anomalies:
                 return (
                     f"follows the cycle of the month {which} its stamps. It or the fitted data may "
                     "be stamped at the end of each month, as CESM's is. Move those stamps into "
@@ -209,20 +208,19 @@ def _fitted_factors(state: State, when: When, regressors: Any) -> Array | None:
 def _change_of_month(state: State, when: When) -> Array:
     """(1, steps, 2 terms): what the terms gain a month earlier, and a month later.
 
-    It is 0 unless the cycle is of months.
+    The cycle must be of months. The change is 0 for steps without dates.
     """
     assert state.baseline is not None
     cycle = state.baseline.cycle
     change = np.zeros((1, when.size, 2, len(state.baseline.names)))
     stamps = when.stamps
-    if cycle.months == 1 and stamps and stamps.is_date and state.time.stamps:
+    if stamps and stamps.is_date and state.time.stamps:
         stamps = stamps.like(state.time.stamps)
         columns = state.baseline.cycle_columns[: len(cycle.names)]
         for i, shift in enumerate((-1, 1)):
             with suppress(ValueError):  # the fit did not see those months
-                change[0, :, i, columns.start : columns.stop] = cycle.at(
-                    in_months(stamps, stamps.months + shift)
-                ) - cycle.at(stamps)
+                moved = cycle.at(in_months(stamps, stamps.months + shift))
+                change[0, :, i, columns.start : columns.stop] = moved - cycle.at(stamps)
     return change.reshape(1, when.size, -1)
 
 

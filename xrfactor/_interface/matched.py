@@ -136,18 +136,15 @@ def _period_of(coords: xr.Dataset, dim: Hashable) -> xr.Variable | None:
     if dim not in coords.variables:
         return None
     start = coords.variables[dim]
+    is_named_start = start.attrs.get("standard_name") == _START
     for name, each in coords.variables.items():
         is_valid_time = name == "valid_time" or each.attrs.get("standard_name") == "time"
-        is_of_forecast = each.ndim > start.ndim or start.attrs.get("standard_name") == _START
-        if (
-            name != dim
-            and is_valid_time
-            and is_of_forecast
-            and each.dtype.kind == start.dtype.kind in "MO"
-        ):
+        is_of_forecast = is_named_start or each.ndim > start.ndim
+        are_dates = each.dtype.kind == start.dtype.kind and start.dtype.kind in "MO"
+        if name != dim and is_valid_time and is_of_forecast and are_dates:
             return each.to_base_variable() - start.to_base_variable()
     periods = (each for each in coords.variables.values() if each.dtype.kind == "m")
-    return next(periods, None) if start.attrs.get("standard_name") == _START else None
+    return next(periods, None) if is_named_start else None
 
 
 def _at_valid_times(state: State, coords: xr.Dataset) -> xr.Variable | None:
@@ -157,11 +154,9 @@ def _at_valid_times(state: State, coords: xr.Dataset) -> xr.Variable | None:
         return None
     if (fitted := _period_of(state.time.coords, dim)) is not None:
         period = period - fitted.values.flat[0]
-    return (
-        coords.variables[dim].to_base_variable() + period
-        if period.values.astype(bool).any()
-        else None
-    )
+    if not period.values.astype(bool).any():
+        return None
+    return coords.variables[dim].to_base_variable() + period
 
 
 def steps_of(
