@@ -20,10 +20,10 @@ def counted(data):
     return data.copy(data=data.data.map_blocks(read, meta=data.data, name=token)), reads
 
 
-def peak_of(function):
+def peak_of(function, threads=2):
     tracemalloc.start()
     try:
-        with dask.config.set(num_workers=2):
+        with dask.config.set(num_workers=threads):
             return function(), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

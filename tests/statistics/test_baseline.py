@@ -244,9 +244,10 @@ def test_the_bootstrap_resamples_the_anomalies(monthly, index):
 @pytest.mark.slow
 def test_no_anomaly_cube_is_held():
     data = simulate.factor_model(1500, {"lat": 100, "lon": 100}, chunks={"time": 50}).data
-    plain = peak_of(lambda: data.factor.fit(3))[1]
+    # With two threads, each peak depends on whether their tiles happen to be held at once.
+    plain = peak_of(lambda: data.factor.fit(3), threads=1)[1]
     data, reads = counted(data)
-    peak = peak_of(lambda: data.factor.fit(3, trend=1, seasonal=True, robust=True))[1]
+    peak = peak_of(lambda: data.factor.fit(3, trend=1, seasonal=True, robust=True), threads=1)[1]
     assert peak < plain + data.nbytes / 4
     assert set(reads.values()) == {1}
 
