@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from probes import counted
 
+import xrfactor
 from xrfactor import simulate
 from xrfactor._passes import cache, scratch
 
@@ -85,7 +86,7 @@ def test_scratch_files_hold_any_layout(files, solver, chunks):
 def test_filling_gaps_and_bootstrapping_read_once_each(files, field):
     field[5:9, 2, 2] = np.nan
     lazy, reads = counted(field.chunk(time=40))
-    with pytest.warns(UserWarning, match="Filled 4"):
+    with pytest.warns(xrfactor.MissingValuesWarning, match="Filled 4"):
         model = lazy.factor.fit(2)
     model.bootstrap(2)
     assert set(reads.values()) == {2}

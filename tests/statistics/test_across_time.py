@@ -17,7 +17,7 @@ from xrfactor._statistics.across_time.chain import Persistence
 from xrfactor._statistics.across_time.diagonal import DiagonalPosterior
 from xrfactor._statistics.across_time.local import LocalPosterior, StepPosteriors
 
-pytestmark = pytest.mark.filterwarnings("ignore:Filled")
+pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 NOISES = ["grouped", "correlated", "local"]
 
 

@@ -67,13 +67,13 @@ def test_targets_beyond_a_hole_are_skipped(field):
 def test_gaps_are_filled_within_each_window(field):
     data = field.copy()
     data[30, 2, 2] = np.nan
-    with pytest.warns(UserWarning, match="3 of 3 windows had missing values"):
+    with pytest.warns(xrfactor.MissingValuesWarning, match="3 of 3 windows had missing values"):
         result = data.factor.backtest(77, methods="autocov")
-    with pytest.warns(UserWarning, match="Filled"):
+    with pytest.warns(xrfactor.MissingValuesWarning):
         assert_allclose(result.rmse[0, 0], rmse(data[:77].factor.fit(1).forecast()[0] - data[77]))
 
 
-@pytest.mark.filterwarnings("ignore:Filled", "ignore:.*had missing")
+@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize("gaps", [False, True])
 def test_members(field, gaps):
     field[77, 3] = np.nan if gaps else 280
@@ -83,7 +83,7 @@ def test_members(field, gaps):
     assert_allclose(result.rmse[0, -1], rmse(model.forecast()[:, 0] - data[:, 39]))
 
 
-@pytest.mark.filterwarnings("ignore:Filled", "ignore:.*had missing")
+@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize("dynamics", ["ar", "field"])
 @pytest.mark.parametrize("noise", ["grouped", "auto", "local"])
 def test_a_window_with_gaps_scores_as_its_own_fit(field, noise, dynamics):
@@ -119,7 +119,7 @@ def test_bad_options(field, options, message):
         field.factor.backtest(**options)
 
 
-@pytest.mark.filterwarnings("ignore:Filled", "ignore:.*had missing")
+@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize("dynamics", ["ar", "field"])
 def test_the_fits_options_and_several_horizons(field, dynamics):
     data = field.assign_coords(time=pd.date_range("2000", periods=80, freq="MS"))

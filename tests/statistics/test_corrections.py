@@ -13,7 +13,7 @@ from xrfactor._statistics.gaps.cell_regression import Prior, regress
 from xrfactor._statistics.noise.local import _innovation_variances, _short_record_variances
 from xrfactor._statistics.noise.ridge import Regressions
 
-pytestmark = pytest.mark.filterwarnings("ignore:Filled")
+pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 N = 120
 TIME = pd.date_range("2000", periods=N, freq="MS")
 

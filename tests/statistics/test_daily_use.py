@@ -143,7 +143,7 @@ def test_the_running_sums_error_is_statsmodels():
     )
 
 
-@pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize(
     ("dynamics", "noise", "cumulative"),
     [

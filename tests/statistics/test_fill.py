@@ -9,7 +9,7 @@ from realistic import realistic
 
 import xrfactor
 
-pytestmark = pytest.mark.filterwarnings("ignore:Filled")
+pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 
 
 def refuse(*_, **__):

@@ -6,15 +6,18 @@ from grids import with_gaps
 from numpy.testing import assert_allclose
 from sklearn.decomposition import FactorAnalysis
 
+import xrfactor
 from xrfactor import simulate
 from xrfactor._statistics.gaps.cell_regression import regress
 from xrfactor._statistics.gaps.factor_analysis import Steps, analyse
 
-pytestmark = pytest.mark.filterwarnings("ignore:Filled")
+pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 
 
 def imputed(data, *args, **options):
-    with pytest.warns(UserWarning, match=r"Filled [\d,]+ missing values") as caught:
+    with pytest.warns(
+        xrfactor.MissingValuesWarning, match=r"Filled [\d,]+ missing values"
+    ) as caught:
         model = data.factor.fit(*args, **options)
     (message,) = (str(each.message) for each in caught if "too short" not in str(each.message))
     assert "converge" not in message
@@ -154,7 +157,7 @@ def test_filling_that_does_not_converge_says_so(field, monkeypatch):
         with_gaps(field, 0.3).factor.fit(2)
 
 
-@pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize("share", [0.9, 0.98])
 def test_gaps_hardly_change_how_many_factors_hold_a_share(share):
     rng = np.random.default_rng(0)
@@ -167,7 +170,7 @@ def test_gaps_hardly_change_how_many_factors_hold_a_share(share):
     assert ratios[:-1].sum() < share <= ratios.sum()
 
 
-@pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_rounding_does_not_steer_the_fills_when_only_weightless_cells_have_gaps(seed):
     data = simulate.factor_model(180, 24, seed=seed).data

@@ -10,7 +10,7 @@ from probes import counted
 
 import xrfactor
 
-pytestmark = pytest.mark.filterwarnings("ignore:In sample|Filled")
+pytestmark = pytest.mark.filterwarnings("ignore:In sample", "ignore::xrfactor.MissingValuesWarning")
 MONTHS = pd.date_range("2000", periods=150, freq="MS")
 
 

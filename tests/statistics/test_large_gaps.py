@@ -103,7 +103,7 @@ def test_a_window_that_does_not_converge_is_named(model, cloudy, monkeypatch):
         model.fill(cloudy, across_time=True)
 
 
-@pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 def test_a_fit_through_clouds_keeps_its_numbers(data, cloudy, iterate):
     given = xr.concat([cloudy, data[8:].where(data[8:] < 283)], "time")
     expected = given.factor.fit(3, noise="local").covariance()

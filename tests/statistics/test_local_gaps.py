@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
-pytestmark = pytest.mark.filterwarnings("ignore:Filled")
+pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 
 
 def misses_over_errors(whole, is_seen):

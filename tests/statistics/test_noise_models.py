@@ -17,7 +17,7 @@ from xrfactor import simulate
 from xrfactor._statistics.noise.neighbours import nearest_earlier, reading_order, with_neighbours
 from xrfactor._statistics.noise.registry import noise_model
 
-pytestmark = pytest.mark.filterwarnings("ignore:Filled")
+pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 
 
 def smooth(n, shape=(12, 24), seed=0):

@@ -12,7 +12,7 @@ from scipy import stats
 import xrfactor
 from xrfactor import simulate
 
-pytestmark = pytest.mark.filterwarnings("ignore:Filled")
+pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 WEIGHTS = 0.8 / np.arange(1, 61) / (1 / np.arange(1, 61)).sum()  # newest first
 
 

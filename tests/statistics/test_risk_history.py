@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 
 import xrfactor
 
-pytestmark = pytest.mark.filterwarnings("ignore:Filled")
+pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 DESK = {"method": "pca", "noise": "correlated", "halflife": 120, "robust": True}
 DAYS = [30, 60, 91, 182, 365]
 SIDES = xr.DataArray([[1.0] * 5, [-1.0] * 5], {"book": ["long", "short"], "days": DAYS})

@@ -134,7 +134,7 @@ def test_the_same_model_forecasts_the_same(data, model, tmp_path, change):
     assert_allclose(found / unit, model.forecast(6, **SEASONAL))
 
 
-@pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 def test_gaps_and_members_change_little():
     members = xr.concat([with_barrier(600, seed=seed) for seed in range(3)], "member")
     gappy = members.where(np.random.default_rng(0).random(members.shape) > 0.2)

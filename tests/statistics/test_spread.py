@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import xrfactor
 
-pytestmark = pytest.mark.filterwarnings("ignore:Filled")
+pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 N_CELLS = 24
 
 

@@ -62,7 +62,7 @@ def test_halflife_weighs_the_regression(field):
     assert_allclose(model.coefficients[0, 2, 2], fitted.params[1])
 
 
-@pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize("noise", ["grouped", "correlated", "local", "auto"])
 @pytest.mark.parametrize("gaps", [False, True])
 def test_halflife_follows_a_change_of_volatility(noise, gaps):

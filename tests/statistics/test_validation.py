@@ -83,7 +83,7 @@ def test_fine_detail_that_changes_once_a_year_does_not_leak_into_the_folds(n_fac
     assert 0.6 < np.mean(ratios) < 1.5
 
 
-@pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize("n_values", [2, 4, 7])
 def test_a_cell_with_next_to_no_values_gets_the_noise_around_it(n_values):
     rng = np.random.default_rng(0)

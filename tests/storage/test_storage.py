@@ -55,7 +55,7 @@ def test_every_kind_of_coordinate_survives(field, kind, path):
     assert_same_model(xrfactor.load(path), model, data)
 
 
-@pytest.mark.filterwarnings("ignore:Filled")
+@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.slow
 def test_every_option_survives(field, path):
     data = xr.concat([field[:40], field[40:].assign_coords(time=field.time[:40])], "run")

@@ -12,10 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._evaluation.windows import (
     Experiment,
     Prediction,
+    Trouble,
     Window,
     predict,
 )
@@ -25,6 +26,7 @@ from xrfactor._passes.memory import require_memory
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
 from xrfactor._statistics.fitting import workload
+from xrfactor._warnings import ModelWarning, warn
 
 N_EIGENVALUES = 11  # as many as the paper shows
 
@@ -40,7 +42,7 @@ class Scores:
         self.n_factors = np.zeros(shape, int)
         self.eigenvalues = np.full((*shape, min(N_EIGENVALUES, n_cells, n_rows - 1)), np.nan)
         self._squares, self._counts = np.zeros((2, *shape[:2], n_cells))
-        self.troubles: Counter[str] = Counter()
+        self.troubles: Counter[Trouble] = Counter()
 
     def add(
         self, predictions: list[Prediction], scale: Array, actual: Array, targets: Array
@@ -179,8 +181,9 @@ def backtest(
     if failures:
         warn(
             f"{len(failures)} of {len(origins)} windows could not be fitted, and score NaN "
-            f"for every method. The first said: {failures[0]}"
+            f"for every method. The first said: {failures[0]}",
+            ModelWarning,
         )
     for trouble, count in scores.troubles.items():
-        warn(f"{count} of {len(origins)} windows {trouble}.")
+        warn(f"{count} of {len(origins)} windows {trouble.text}.", trouble.category)
     return scores

@@ -41,6 +41,13 @@ from xrfactor._statistics.forecast.origin import Origin, Start
 from xrfactor._statistics.noise.registry import fit_noise
 from xrfactor._statistics.noise.selection import chosen_noise
 from xrfactor._statistics.settings import Geometry, Settings
+from xrfactor._warnings import (
+    ConvergenceWarning,
+    MissingValuesWarning,
+    ModelWarning,
+    ShortRecordWarning,
+    XrfactorWarning,
+)
 
 _ON_THE_BASELINE = ("damped", "climatology", "anomaly_persistence")
 BENCHMARKS = ("persistence", "zero", *_ON_THE_BASELINE)
@@ -85,13 +92,28 @@ class Window(NamedTuple):
         return regression.at(self.design_ahead)
 
 
+class Trouble(NamedTuple):
+    """Something that some windows met. One warning counts them."""
+
+    text: str
+    category: type[XrfactorWarning]
+
+
+_EXPLOSIVE = Trouble("had explosive factor dynamics", ModelWarning)
+_FILLED = Trouble("had missing values, which were filled from their own fit", MissingValuesWarning)
+_NOT_CONVERGED = Trouble("had filled values that did not converge", ConvergenceWarning)
+_OPEN_CYCLE = Trouble(
+    "saw too little of the year, or the day, to know the cycle at their targets", ShortRecordWarning
+)
+
+
 class Prediction(NamedTuple):
     """A method's forecasts, (members, horizons, cells), and what it found on the way."""
 
     values: Array
     n_factors: int = 0
     spectrum: Sequence[float] | Array = ()
-    troubles: Sequence[str] = ()
+    troubles: Sequence[Trouble] = ()
 
 
 def _last_seen(values: Array) -> Array:
@@ -170,17 +192,15 @@ def _predictive(
 def _by_model(window: Window, fitted: Fitted, task: Task, experiment: Experiment) -> Prediction:
     """The fit's mean and baseline at the targets, plus its forecast of the anomalies."""
     predictive, is_explosive = _predictive(window, fitted, task, experiment)
-    troubles = ["had explosive factor dynamics"] if is_explosive else []
+    troubles = [_EXPLOSIVE] if is_explosive else []
     if fitted.imputation:
-        troubles.append("had missing values, which were filled from their own fit")
+        troubles.append(_FILLED)
         if not fitted.imputation.converged:
-            troubles.append("had filled values that did not converge")
+            troubles.append(_NOT_CONVERGED)
     regression = fitted.prepared.regression
     ahead = window.design_ahead
     if regression and ahead is not None and regression.is_undetermined(ahead).any():
-        troubles.append(
-            "saw too little of the year, or the day, to know the cycle at their targets"
-        )
+        troubles.append(_OPEN_CYCLE)
     moments = fitted.panel.moments
     mean = np.where(moments.valid, moments.mean, np.nan)
     values = mean + predictive.anomalies()[:, np.subtract(experiment.horizons, 1)]

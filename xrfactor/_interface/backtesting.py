@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._arguments import integer, one_of
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._evaluation.backtest import Scores, backtest, window_plan
 from xrfactor._evaluation.windows import BENCHMARKS, Experiment
 from xrfactor._interface.seasonal_dynamics import phases_to_follow
@@ -22,6 +22,7 @@ from xrfactor._statistics import checks
 from xrfactor._statistics.design import check_design
 from xrfactor._statistics.forecast.autoregression import DynamicsSettings
 from xrfactor._statistics.settings import METHODS
+from xrfactor._warnings import ModelWarning, warn
 
 
 def _each_once(name: str, listed: list[Any]) -> tuple[Any, ...]:
@@ -131,7 +132,8 @@ def run_backtest(
     if "persistence" in experiment.methods and problem.baseline and problem.baseline.cycle_columns:
         warn(
             '"persistence" repeats the last value, with its part of the cycle, and so is too easy '
-            'to beat. Put "anomaly_persistence" in its place in methods.'
+            'to beat. Put "anomaly_persistence" in its place in methods.',
+            ModelWarning,
         )
     for method in experiment.methods if problem.settings.axis_ranks else ():
         refuse_refined_axes(method)

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._interface.matched import Matched, match
 from xrfactor._labels.coords import units_in, units_product
 from xrfactor._labels.matching import OtherLabels
 from xrfactor._labels.state import State
 from xrfactor._passes.blocks import refuse_infinities
+from xrfactor._warnings import RiskWarning, warn
 
 
 class Books(NamedTuple):
@@ -52,7 +53,8 @@ def _warn_of_other_variables(state: State, positions: xr.Dataset) -> None:
     if others:
         warn(
             f"The positions in {others} are left out, as the model has no such variables. Fit it "
-            "with them, move them to its own variables, or drop them."
+            "with them, move them to its own variables, or drop them.",
+            RiskWarning,
         )
 
 

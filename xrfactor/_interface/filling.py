@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._interface.applying import less_baseline
 from xrfactor._interface.matched import Matched, match, terms_along
 from xrfactor._labels.regressors import When
@@ -15,6 +15,7 @@ from xrfactor._passes.rows import Kernel
 from xrfactor._passes.runs import map_windows, windows
 from xrfactor._statistics.across_time.filling import AcrossTime, across_time
 from xrfactor._statistics.spread import by_cycle, knot_weights
+from xrfactor._warnings import ModelWarning, warn
 
 # An error can be asked for without the steps' times and regressors.
 WITHOUT_COEFFICIENTS = "These errors leave out those of the fitted trend, cycle and slopes."
@@ -66,7 +67,7 @@ def _error_terms(matched: Matched, regressors: Any) -> Array | None:
     except ValueError as refusal:
         if regressors is not None:
             raise
-        warn(f"{WITHOUT_COEFFICIENTS} {refusal}")
+        warn(f"{WITHOUT_COEFFICIENTS} {refusal}", ModelWarning)
         return None
 
 
@@ -102,7 +103,7 @@ def _with_spread(matched: Matched, variances: list[Any]) -> list[Any]:
     try:
         phases = terms_along(state, matched.arrays[0], matched.lead, phases_at, matched.place)
     except ValueError as refusal:
-        warn(f"{WITHOUT_SPREAD} {refusal}")
+        warn(f"{WITHOUT_SPREAD} {refusal}", ModelWarning)
         return variances
     of_each_cycle = np.moveaxis(knot_weights(phases), -2, 0)
     for weights, own in zip(of_each_cycle, by_cycle(curves), strict=True):

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xrfactor._arguments import flag, integer, one_of
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._interface.filling import WITHOUT_COEFFICIENTS, WITHOUT_SPREAD
 from xrfactor._interface.recent import Recent, read_recent
 from xrfactor._labels.coords import coords_within
@@ -35,6 +35,7 @@ from xrfactor._statistics.forecast.recent import (
 )
 from xrfactor._statistics.forecast.tails import path_scales
 from xrfactor._statistics.spread import spread_at
+from xrfactor._warnings import DataWarning, ModelWarning, ShortRecordWarning, warn
 
 BY_LEAD = "steps ahead"
 COVARIANCES = ("fitted", "recent")
@@ -75,7 +76,8 @@ def chosen_forecaster(state: State, request: Request) -> Forecaster:
     if root := chosen.explosive_root:
         warn(
             f"The factor dynamics are explosive (largest root {root:.4g}), so forecasts "
-            "grow without bound. Difference or detrend the data, or lower the order."
+            "grow without bound. Difference or detrend the data, or lower the order.",
+            ModelWarning,
         )
     return chosen
 
@@ -84,7 +86,8 @@ def warn_if_worse_than_persistence(forecaster: Forecaster) -> None:
     if (ratio := forecaster.over_persistence) > _CLEARLY_WORSE:
         warn(
             f"In sample, these dynamics have {ratio:.2g} times the error of repeating the last "
-            'step, as they drop each cell\'s own memory. Pass dynamics="field".'
+            'step, as they drop each cell\'s own memory. Pass dynamics="field".',
+            ModelWarning,
         )
 
 
@@ -167,7 +170,7 @@ class Forecast:
         try:
             error = self._baseline_error()
         except ValueError as refusal:
-            warn(f"{WITHOUT_COEFFICIENTS} {refusal}")
+            warn(f"{WITHOUT_COEFFICIENTS} {refusal}", ModelWarning)
             return 0.0
         return error.variances() if error else 0.0
 
@@ -182,7 +185,7 @@ class Forecast:
         try:
             variances = spread_at(curves, self.state.phases_at(self._when))
         except ValueError as refusal:
-            warn(f"{WITHOUT_SPREAD} {refusal}")
+            warn(f"{WITHOUT_SPREAD} {refusal}", ModelWarning)
             return None
         if self.request.cumulative:
             variances = np.cumsum(variances, axis=0) / np.arange(1, len(variances) + 1)[:, None]
@@ -262,7 +265,8 @@ def _future_coords(
         if time_coordinate(time.coords, time.dim) is not None:
             warn(
                 f"The time axis {time.dim!r} has no step to continue, so the forecast is labelled "
-                "1, 2, ... Pass times= to label it."
+                "1, 2, ... Pass times= to label it.",
+                DataWarning,
             )
     elif times is not None and np.asarray(times[:1]).dtype.kind not in "iuf":
         attrs = {key: value for key, value in attrs.items() if key not in ("units", "calendar")}
@@ -274,7 +278,8 @@ def _future_coords(
     if times is not None and time.are_plainly_not_next(coords[time.dim].variable, timeline):
         warn(
             f"times only labels the forecasts 1 to {steps} steps ahead, and these are not the "
-            "steps that follow the data. For a later date, forecast up to it and select it."
+            "steps that follow the data. For a later date, forecast up to it and select it.",
+            DataWarning,
         )
     return coords
 
@@ -306,7 +311,8 @@ def _shocks_of(chosen: Forecaster, recent: Recent) -> RecentShocks:
     if shocks.n_shocks < _FEW_SHOCKS:
         warn(
             f'covariance="recent" found only {shocks.n_shocks} shocks in the data, so it is '
-            f"mostly the fitted one. Pass the last {N_SHOCKS + chosen.order + 1} steps as data=."
+            f"mostly the fitted one. Pass the last {N_SHOCKS + chosen.order + 1} steps as data=.",
+            ShortRecordWarning,
         )
     return shocks
 

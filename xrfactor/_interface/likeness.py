@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._interface.matched import Matched, steps_of, terms_along
 from xrfactor._labels.regressors import When
 from xrfactor._labels.state import State
@@ -28,6 +28,7 @@ from xrfactor._labels.time.axis import LONGER_STEP, SHORTER_STEP
 from xrfactor._labels.time.cycle import SHORTEST_MONTH, in_months
 from xrfactor._labels.time.daily import SHORTEST_DAY
 from xrfactor._passes.watching import first_block, watched
+from xrfactor._warnings import DataWarning, warn
 
 _N_ROWS = 32  # of the sample: a median of so many rows is good to a fifth of a std
 _N_CELLS = 256  # of the sample; it costs a fraction of a millisecond
@@ -186,7 +187,8 @@ def _check_steps(state: State, when: When, design: Array) -> bool:
     cure = f"If they are means, it is not theirs. {_AVERAGE_ANOMALIES}"
     warn(
         f"The steps of data are {new:.3g} days apart, and the model's cycle is for {old:.3g}. "
-        + (cure if new > old else "Resample the data to the fitted steps.")
+        + (cure if new > old else "Resample the data to the fitted steps."),
+        DataWarning,
     )
     return False
 
@@ -332,4 +334,4 @@ def check_last_steps(
         cells = cells[_spaced(len(cells), _N_CELLS)]
         expected = _expected(state, i, cells, design, None if i else factors)
         if text := expected.complaint(values[:, cells]):
-            warn(text)
+            warn(text, DataWarning)

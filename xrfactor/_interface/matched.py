@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._covariance.protocol import Score
 from xrfactor._labels.coords import coords_within, described, labelled, units_in, without_ranges
 from xrfactor._labels.grid import Field
@@ -24,6 +24,7 @@ from xrfactor._labels.values import warn_if_packed
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.rows import Rows
 from xrfactor._passes.source import Source
+from xrfactor._warnings import DataWarning, warn
 
 _START = "forecast_reference_time"  # its CF standard name
 _TERM = ("term",)  # no dimension of the data has this name
@@ -114,7 +115,8 @@ def match(state: State, data: xr.DataArray | xr.Dataset, *, as_fitted: bool = Tr
         if units_differ(field.units, units := units_in(array.attrs)):
             warn(
                 f"The data is in {units!r}, and the model in {field.units!r}. Convert it, or "
-                "mend its units attribute."
+                "mend its units attribute.",
+                DataWarning,
             )
     cells = [cells_of(state.grid, field, array) for field, array in both]
     leads = [tuple(dim for dim in array.dims if dim not in field.dims) for field, array in both]

@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._arguments import flag
-from xrfactor._common import warn
 from xrfactor._covariance.entries import CellMatrix
 from xrfactor._interface import applying, display, filling
 from xrfactor._interface.forecasting import (
@@ -37,6 +36,7 @@ from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
 from xrfactor._statistics.rotation import flip, rotate
 from xrfactor._storage import remote, schema
+from xrfactor._warnings import DataWarning, warn
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 Regressors: TypeAlias = xr.DataArray | xr.Dataset | None
@@ -321,7 +321,10 @@ class FactorModel(Generic[Data]):
     def _training(self) -> Any:
         """The fitted data, if the model holds it."""
         if self._has_changed:
-            warn(f"{CHANGED} This result is of the changed values. Pass the data that you mean.")
+            warn(
+                f"{CHANGED} This result is of the changed values. Pass the data that you mean.",
+                DataWarning,
+            )
         return self._data
 
     @cached_property

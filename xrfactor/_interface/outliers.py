@@ -5,10 +5,11 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._labels.coords import label_text
 from xrfactor._labels.state import State
 from xrfactor._linalg.pairs import effective_sample_size
+from xrfactor._warnings import DataWarning, warn
 
 # A Gaussian mode holds a third of each.
 _SHARE_OF_VALUES = 1e-3
@@ -62,6 +63,7 @@ def warn_of_outliers(state: State) -> None:
                 f"{n_steps:.0f} of {n:,.0f} steps. The largest are at ({steps}) and in ({cells}). "
                 "If they are errors, mask them"
                 + " or pass robust=True" * (not state.settings.robust)
-                + "."
+                + ".",
+                DataWarning,
             )
             return

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._arguments import one_of
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._interface import risk_checks
 from xrfactor._interface.books import Books, read_books
 from xrfactor._interface.forecasting import Request
@@ -26,6 +26,7 @@ from xrfactor._labels.state import State, counting
 from xrfactor._passes.memory import require_memory
 from xrfactor._statistics.forecast.recent import n_steps_for_shocks
 from xrfactor._statistics.forecast.tails import HistoricalTails, Tail, tail_at
+from xrfactor._warnings import ShortRecordWarning, warn
 
 _CHECKED_VALUES = 2**20  # of history, that only warnings need: a fraction of a second
 _CHEAP_LEADS = 10  # carrying a value on so far costs about as much as reading it
@@ -102,7 +103,8 @@ def _tails(profits: Profits, books: Books, level: float, tails: float | str | No
             warn(
                 f'tails="historical" found {len(scores):,} past profits, and needs '
                 f"{historical.n_needed:,} at this level and horizon. So {1 - share:.0%} of the "
-                "tails are Student's t. Pass a longer history as data=."
+                "tails are Student's t. Pass a longer history as data=.",
+                ShortRecordWarning,
             )
     return Tail(*found)
 

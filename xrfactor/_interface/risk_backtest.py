@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._arguments import integer
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._interface import risk_checks
 from xrfactor._interface.books import Books, read_books
 from xrfactor._interface.forecasting import Request
@@ -24,6 +24,7 @@ from xrfactor._passes.memory import require_memory
 from xrfactor._statistics.breaches import coverage_p_value, independence_p_value
 from xrfactor._statistics.forecast.recent import N_SHOCKS
 from xrfactor._statistics.forecast.tails import HistoricalTails, Tail, tail_at
+from xrfactor._warnings import MissingValuesWarning, warn
 
 
 def _tails(past: PastProfits, count: int, level: float, n_steps: int, tails: Any) -> Tail:
@@ -108,7 +109,8 @@ def backtest_risk(
     if not is_scored.all():
         warn(
             f"{1 - is_scored.mean():.1%} of the profits are NaN and are not scored, as held cells "
-            "have gaps. To score them all, pass data=model.fill(data)."
+            "have gaps. To score them all, pass data=model.fill(data).",
+            MissingValuesWarning,
         )
     breach = -profit > limit
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import betainc
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._interface.books import Books
 from xrfactor._interface.outliers import cell_text, place_text
 from xrfactor._interface.profits import PastProfits
@@ -11,6 +11,7 @@ from xrfactor._interface.recent import Recent
 from xrfactor._labels.state import State
 from xrfactor._statistics.forecast.recent import N_SHOCKS
 from xrfactor._statistics.noise.registry import noise_model
+from xrfactor._warnings import RiskWarning, warn
 
 _LEVELS = 0.9  # a lag-1 autocorrelation that changes and returns do not reach
 _STALE_STEPS = 10  # equal values in a row; the weight of the last ten shocks is half of all
@@ -39,7 +40,8 @@ def warn_of_request(state: State, level: float) -> None:
     if level < 0.5:
         warn(
             f"level={level:g} gives the loss that is passed {1 - level:.0%} of the time, which is "
-            f"a gain. For the usual value at risk, pass level={1 - level:g}."
+            f"a gain. For the usual value at risk, pass level={1 - level:g}.",
+            RiskWarning,
         )
     estimate = state.estimate
     rho = estimate.factor_autocorrelation if state.n_factors else estimate.noise_autocorrelation
@@ -47,7 +49,8 @@ def warn_of_request(state: State, level: float) -> None:
         warn(
             f"The model seems to be of levels, as its autocorrelation is {rho:.2f}. The profit is "
             "then the positions times the levels, summed over the steps. For the risk of holding "
-            'positions, fit the changes: data.diff("time").'
+            'positions, fit the changes: data.diff("time").',
+            RiskWarning,
         )
 
 
@@ -66,7 +69,8 @@ def warn_of_stale_cells(state: State, history: Recent, books: Books) -> None:
         names = _listed([cell_text(state, cell) for cell in stale[: _SHOWN + 1]])
         warn(
             f"Held cells have repeated one value for {_STALE_STEPS} or more of the last steps: "
-            f"({names}). Stale quotes make the risk too small. Set them to NaN, in the fit too."
+            f"({names}). Stale quotes make the risk too small. Set them to NaN, in the fit too.",
+            RiskWarning,
         )
 
 
@@ -81,7 +85,8 @@ def warn_of_tight_hedges(state: State, past: PastProfits, books: Books) -> None:
         warn(
             f"The fitted risk of {_book_names(books, which)} is up to {ratios.max():.0f} times the "
             "spread of the past profits, as this fit misses what a tight hedge cancels. Fit with "
-            'method="pca" and noise="correlated".'
+            'method="pca" and noise="correlated".',
+            RiskWarning,
         )
 
 
@@ -96,5 +101,6 @@ def warn_of_tails(scores: Array, quantile: float, level: float, n_steps: int, bo
         warn(
             f"In the last {len(scores):,} steps, the losses of {_book_names(books, which)} passed "
             f"this limit up to {n_breaches.max() / n_trials:.1%} of the time, not {1 - level:.1%}. "
-            'Pass tails="historical".'
+            'Pass tails="historical".',
+            RiskWarning,
         )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._labels.coords import coords_within, described, free_name, labelled, units_power
 from xrfactor._labels.grid import Grid
 from xrfactor._labels.regressors import Baseline, When, when_of
@@ -20,6 +20,7 @@ from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.forecast.autoregression import DynamicsSettings
 from xrfactor._statistics.forecast.forecaster import Forecaster, forecaster
 from xrfactor._statistics.settings import Settings
+from xrfactor._warnings import ShortRecordWarning, warn
 
 
 def counting(dim: Hashable, values: Any, long_name: str) -> xr.Dataset:
@@ -80,7 +81,8 @@ class State:
             warn(
                 f"The fit saw too little of the {period} to know the {option} cycle at {count:,} "
                 "of these time steps. It is held level there, and stated errors are wider. Fit "
-                f"with {cure}, or without {option}."
+                f"with {cure}, or without {option}.",
+                ShortRecordWarning,
             )
 
     def design_at(self, when: When, regressors: Any, *, warns: bool = True) -> Array:

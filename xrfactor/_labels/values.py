@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._labels.grid import Field
 from xrfactor._linalg.moments import Moments, row_sums_of_seen
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.source import Source
+from xrfactor._warnings import DataWarning, warn
 
 _FILL_ATTRIBUTES = (
     "_FillValue",
@@ -105,7 +106,8 @@ def warn_if_packed(array: xr.DataArray) -> None:
     if _packing(array.attrs) != (1, 0):
         warn(
             f"{_called(array.name)} still has its scale_factor and add_offset, so its values seem "
-            "to be packed. Decode it with xr.decode_cf, or drop those attributes."
+            "to be packed. Decode it with xr.decode_cf, or drop those attributes.",
+            DataWarning,
         )
 
 
@@ -172,7 +174,7 @@ def warn_of_undecoded(field: Field, about: Declared, moments: Moments) -> bool:
     if complaint := _complaint(
         moments.lowest[own][valid], moments.highest[own][valid], sampled, about
     ):
-        warn(f"{_called(field.name)} {complaint}")
+        warn(f"{_called(field.name)} {complaint}", DataWarning)
     return complaint is not None
 
 
@@ -190,7 +192,8 @@ def warn_of_disjoint_slices(field: Field, source: Source, moments: Moments) -> b
             warn(
                 f"No time step has data in more than one slice of {dim!r}, so they cannot be "
                 "fitted as different places. If they are parts of one record, join them: "
-                f"data.sum({dim!r}, min_count=1)."
+                f"data.sum({dim!r}, min_count=1).",
+                DataWarning,
             )
             return True
     return False

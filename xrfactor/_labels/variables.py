@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrfactor._common import warn
 from xrfactor._labels.angles import is_angle
 from xrfactor._labels.coords import is_grid_mapping, linked_names
 from xrfactor._labels.time.finding import holds_dates
+from xrfactor._warnings import DataWarning, warn
 
 # By the attribute that names them. Those of the first kind are left out without a word.
 _STRUCTURAL = ("bounds", "climatology", "grid_mapping", "coordinates")
@@ -88,7 +88,8 @@ def fields_of(dataset: xr.Dataset, lead: Sequence[Hashable], dim: Hashable) -> l
         listed = ", ".join(f"{name!r} ({role})" for name, role in left_out.items())
         warn(
             f"Left out what only describes the data: {listed}. To fit such a variable, rename it "
-            "and drop its attributes."
+            "and drop its attributes.",
+            DataWarning,
         )
         return [array for name, array in arrays.items() if name not in left_out]
     return list(arrays.values())

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._labels.angles import (
     POLE,
     POLE_IN_RADIANS,
@@ -20,6 +20,7 @@ from xrfactor._labels.geometry import on_every_cell
 from xrfactor._labels.grid import Field, Grid
 from xrfactor._labels.matching import on_cells
 from xrfactor._labels.quantities import without_quantities
+from xrfactor._warnings import DataWarning, warn
 
 _UNEVEN = 1.1  # the ratio between cells' true weights and those that they get
 _UNPROJECTED = (None, "latitude_longitude")
@@ -108,7 +109,10 @@ def _cos_latitude(grid: Grid, field: Field) -> Array:
             f"reaches {float(abs(latitude).max()):g}, as row numbers would. {_OWN_WEIGHTS}"
         )
     if doubt := _doubt(coords, latitude, longitude):
-        warn(f'weights="coslat" takes {latitude.name!r} for degrees of latitude, but {doubt}')
+        warn(
+            f'weights="coslat" takes {latitude.name!r} for degrees of latitude, but {doubt}',
+            DataWarning,
+        )
     degrees = np.abs(on_every_cell(latitude.variable, field))
     cosines = np.where(degrees < 90 - 1e-5, np.cos(np.deg2rad(np.fmin(degrees, 90))), 0.0)
     return np.where(degrees <= POLE, cosines, np.nan)

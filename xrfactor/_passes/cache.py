@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 from dask.utils import format_bytes
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._passes import chunks, scheduler, tiling
 from xrfactor._passes.chunks import Chunks
 from xrfactor._passes.cluster_copy import cluster_room, persisted
@@ -18,6 +18,7 @@ from xrfactor._passes.memory import machine_memory
 from xrfactor._passes.scratch import Scratch, ScratchError, disk_room, scratch_folder
 from xrfactor._passes.source import Source
 from xrfactor._passes.tiling import Cut
+from xrfactor._warnings import XrfactorWarning, warn
 
 # Larger data goes to disk first: the system's own cache serves it nearly as fast, and can let go.
 SMALL_DATA = 64 * tiling.MiB
@@ -51,7 +52,10 @@ def with_copy(source: Source, cut: Cut, work: Callable[[Source], Result]) -> Res
     except ScratchError as error:  # on a worker, also while it restores what another has lost
         reason = f"{error}. {_CLUSTER_CURE}"
     if source.cache:
-        warn(f"cache=True cannot be met, so each pass reads the data again: {reason}")
+        warn(
+            f"cache=True cannot be met, so each pass reads the data again: {reason}",
+            XrfactorWarning,
+        )
     return work(source)
 
 

@@ -14,9 +14,10 @@ from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._passes import chunks
 from xrfactor._passes.threads import blas_threads
+from xrfactor._warnings import DataWarning, warn
 
 _PIECE_BYTES = 2**21
 _LOCAL = ("threads", "threading", "sync", "synchronous", "single-threaded", "processes")
@@ -146,9 +147,9 @@ def warn_from_task(message: str) -> None:
     if sys.modules.get("distributed") and is_within_task():
         from distributed import warn as warn_client
 
-        warn_client(message)
+        warn_client(message, DataWarning)
     else:
-        warn(message)
+        warn(message, DataWarning)
 
 
 def is_on_cluster(array: da.Array) -> bool:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._passes import scheduler
 from xrfactor._passes.chunks import Box
+from xrfactor._warnings import DataWarning, warn
 
 Check = Callable[[Array], str | None]  # from values to a warning, if they deserve one
 
@@ -49,7 +50,7 @@ def watched(array: Any, block: Block, places: Array, check: Check) -> Any:
     """The same array. The check sees the values at these `places` in the flattened block."""
     if not isinstance(array, da.Array):
         if text := check(np.asarray(array).flat[places]):
-            warn(text)
+            warn(text, DataWarning)
         return array
     return da.map_blocks(
         partial(_in_task, block.number, places, check),

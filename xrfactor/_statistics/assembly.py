@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._linalg.solvers.iterative import OverBudget
 from xrfactor._linalg.solvers.plan import read_once
 from xrfactor._passes.adjusted import Adjusted
@@ -26,6 +26,7 @@ from xrfactor._statistics.residuals import LEAST_NOISE, Correlations, correlatio
 from xrfactor._statistics.settings import Geometry
 from xrfactor._statistics.spread import spread_estimator
 from xrfactor._statistics.step_weights import decay
+from xrfactor._warnings import ConvergenceWarning, MissingValuesWarning, ShortRecordWarning, warn
 
 # With fewer, simulated misses were up to 12 times their stated errors. With so many, they were
 # under 1.5 times, except for 1.8 on one very small grid.
@@ -72,7 +73,8 @@ def _with_noise(fitted: Fitted, geometry: Geometry, phases: Array) -> Estimate:
         warn(
             'noise="auto" could not compare the noise models, as four fifths of the record are too '
             f'little for this fit. It took "{noise.name}". Use a longer record or fewer factors '
-            "and regressors, or name the noise model yourself."
+            "and regressors, or name the noise model yourself.",
+            ShortRecordWarning,
         )
     _warn_of_filling(fitted)
     _warn_if_too_short(fitted)
@@ -97,7 +99,8 @@ def _warn_if_too_short(fitted: Fitted) -> None:
         f"The record is too short for its errors: the mean, {panel.data.n_regressors} terms and "
         f"{fitted.modes.loadings.shape[1]} factors use up {n_used} of its {n_effective:.0f} steps. "
         f"The precision and all stated errors may be far off. Use {cure}, fewer factors or fewer "
-        f"terms, so that {_FEWEST_SPARE_STEPS} steps are left."
+        f"terms, so that {_FEWEST_SPARE_STEPS} steps are left.",
+        ShortRecordWarning,
     )
 
 
@@ -109,12 +112,15 @@ def _warn_of_filling(fitted: Fitted) -> None:
         f"Filled {n_gaps:,} missing values ({n_gaps / (n_gaps + moments.count.sum()):.1%}) in "
         f"{(moments.gaps > 0).sum():,} cells from the low-rank fit."
     )
-    if fitted.imputation is not None and not fitted.imputation.converged:
-        message += (
-            f" The filled values did not converge in {MOST_ROUNDS} rounds: mask the cells that "
-            "are mostly missing."
+    cure = 'missing="drop" leaves such cells out.'
+    if fitted.imputation is None or fitted.imputation.converged:
+        warn(f"{message} {cure}", MissingValuesWarning)
+    else:
+        warn(
+            f"{message} The filled values did not converge in {MOST_ROUNDS} rounds: mask the cells "
+            f"that are mostly missing. {cure}",
+            ConvergenceWarning,
         )
-    warn(message + ' missing="drop" leaves such cells out.')
 
 
 def _residual_correlations(fitted: Fitted, estimate: Estimate, adjacent: Array) -> Correlations:

@@ -11,13 +11,14 @@ from functools import partial
 
 import numpy as np
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._linalg.dense import project_out
 from xrfactor._linalg.pairs import Pairs, Timeline
 from xrfactor._linalg.solvers.gram import dense_spectrum
 from xrfactor._linalg.solvers.protocol import Rule, Solver, Spectrum
 from xrfactor._statistics.settings import Settings
 from xrfactor._statistics.whiteness import whiteness
+from xrfactor._warnings import ModelWarning, warn
 
 DEFAULT_MAX_FACTORS = 20  # more than a rule can tell apart in most records, and cheap to find
 _FIRST_TRY = 20  # modes, for a share of the variance
@@ -127,7 +128,8 @@ def by_share(
         if count >= most or len(totals) <= count:
             warn(
                 "The factors hold less of the variance than n_factors asks for, as max_factors, "
-                'the lags or the gaps allow no more. Raise max_factors, or use method="pca".'
+                'the lags or the gaps allow no more. Raise max_factors, or use method="pca".',
+                ModelWarning,
             )
             return spectrum
         count *= _GROWTH

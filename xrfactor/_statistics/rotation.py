@@ -16,11 +16,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.solvers.direct import autocovariance
 from xrfactor._statistics.estimate import Estimate, Rotation
 from xrfactor._statistics.estimator import signs
+from xrfactor._warnings import ConvergenceWarning, warn
 
 _MOST_SWEEPS = 5000  # over all pairs of modes; only a nearly flat criterion takes many
 _USUAL_ITERATIONS = 1000  # they only pick the local maximum, which the sweeps then reach
@@ -71,7 +72,7 @@ def _varimax(loadings: Array) -> Array:
         if largest < _TOLERANCE:
             break
     else:
-        warn(f"The varimax rotation did not converge in {_MOST_SWEEPS} sweeps.")
+        warn(f"The varimax rotation did not converge in {_MOST_SWEEPS} sweeps.", ConvergenceWarning)
     return rotation.T
 
 

@@ -7,7 +7,7 @@ anomalies depend on the weights through the regression, so the two are fitted in
 import numpy as np
 from scipy.special import chdtri
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._linalg.block_sums import block_weights
 from xrfactor._linalg.moments import Moments, Scaling
 from xrfactor._linalg.pairs import Timeline
@@ -16,6 +16,7 @@ from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.blocks import column_blocks, small_blocks
 from xrfactor._passes.sweep import Sweep
 from xrfactor._statistics.design import Basis, DesignMatrix
+from xrfactor._warnings import ModelWarning, warn
 
 _LEAST_DECAY = 1e-12  # a record that ended long ago still has a mean
 _LARGEST_NORM = 3  # medians, or standard deviations of a dominant factor: a Gaussian's 99.7%
@@ -157,6 +158,7 @@ def settled_robust_weights(
     if (share := (robust < 1) @ by_age / by_age.sum()) > _TOO_MANY_OUTLIERS:
         warn(
             f"robust=True scaled down {share:.0%} of the time steps, so the covariance is "
-            "understated. Where most steps hardly move, leave it off and mask the bad values."
+            "understated. Where most steps hardly move, leave it off and mask the bad values.",
+            ModelWarning,
         )
     return robust, mean

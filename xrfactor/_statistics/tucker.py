@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solvers.per_axis import (
@@ -25,6 +25,7 @@ from xrfactor._linalg.solvers.protocol import Rule
 from xrfactor._passes.memory import require_memory
 from xrfactor._statistics.rank import RankError, ratio_rule
 from xrfactor._statistics.settings import Settings
+from xrfactor._warnings import ConvergenceWarning, warn
 
 STARTING_MODES = 8  # of the flat model, which stand in for L at first
 _GENEROUS = 6  # modes of an axis while the others' are being counted, so that little is lost
@@ -79,7 +80,8 @@ def refit_axes(cube: Cube, pairs: Pairs, start: AxisLoadings) -> AxisLoadings:
     if change:
         warn(
             f"The loadings per axis did not settle in {MOST_SWEEPS} sweeps (the last moved them by "
-            f"{change:.0e}), as modes of nearly equal strength compete. Ask for fewer."
+            f"{change:.0e}), as modes of nearly equal strength compete. Ask for fewer.",
+            ConvergenceWarning,
         )
     return loadings
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._labels.coords import coords_within, detached
 from xrfactor._labels.time.bounds import place_in_bounds
 from xrfactor._labels.time.cadence import Cadence, infer_cadence
@@ -17,6 +17,7 @@ from xrfactor._labels.time.reading import read_stamps
 from xrfactor._labels.time.repeats import is_clock_change, refuse_repeats
 from xrfactor._labels.time.stamps import Stamps
 from xrfactor._linalg.pairs import Timeline
+from xrfactor._warnings import DataWarning, warn
 
 PAIRINGS = ("unbroken", "calendar", "position")
 # Times the fitted step. Half and double are other steps, and uneven months are not.
@@ -163,7 +164,8 @@ class TimeAxis:
         ):
             warn(
                 f"The time axis {self.dim!r} is taken to run forwards. If it counts back from the "
-                'present, give it units such as "years BP".'
+                'present, give it units such as "years BP".',
+                DataWarning,
             )
         if self.stamps is None or self.pairing == "position" or self.shape[-1] < 2:
             return
@@ -173,7 +175,8 @@ class TimeAxis:
             warn(
                 f"The time axis {self.dim!r} is irregular, with gaps from {gaps.min():g} to "
                 f"{gaps.max():g}{unit}, so its rows are paired by position. Resample it to a "
-                'regular step, or pass pairing="position" to accept this.'
+                'regular step, or pass pairing="position" to accept this.',
+                DataWarning,
             )
 
 

@@ -5,10 +5,10 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xrfactor._common import warn
 from xrfactor._labels.time.finding import time_coordinate
 from xrfactor._labels.time.reading import read_stamps
 from xrfactor._labels.time.stamps import Stamps
+from xrfactor._warnings import DataWarning, warn
 
 _CHECKED = 12  # steps: a year of months shows the convention, and lazy bounds stay unread
 
@@ -51,5 +51,6 @@ def warn_if_bounds_are_lost(coordinate: xr.Variable, stamps: Stamps) -> None:
         warn(
             "The steps run from 1 February to 1 January, so they may be stamped at the end of "
             f"their bounds, and the cycle named a month late. Pass a Dataset that has "
-            f"{_bounds_name(coordinate)!r}, or move the stamps into their months."
+            f"{_bounds_name(coordinate)!r}, or move the stamps into their months.",
+            DataWarning,
         )

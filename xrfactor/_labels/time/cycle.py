@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._labels.time.cadence import infer_cadence
 from xrfactor._labels.time.months import months_meant, straddle_months
 from xrfactor._labels.time.stamps import Stamps
+from xrfactor._warnings import DataWarning, ShortRecordWarning, warn
 
 _HARMONICS = 3  # the usual choice for a smooth daily climatology
 YEAR = 365.25  # days
@@ -96,7 +97,8 @@ def as_fitted_seasons(stamps: Stamps, fitted: Stamps, months: int) -> Stamps:
         warn(
             f"The steps of data are stamped in other months than the fitted ones, which are "
             f"{months} months long. If they are the same seasons, stamp them as the fitted data "
-            "was. If they are not, the model's cycle is not theirs."
+            "was. If they are not, the model's cycle is not theirs.",
+            DataWarning,
         )
         return stamps
     return in_months(fitted, fitted.months[0] + months * seasons.round().astype(int))
@@ -156,7 +158,10 @@ def read_cycle(seasonal: bool | int, stamps: Stamps | None) -> Cycle:
             f"{round(step / _MONTH)} months apart. Leave it off."
         )
     if np.ptp(stamps.position) + step < 360:
-        warn("seasonal is fitted to less than a year, so it also removes what is not a cycle.")
+        warn(
+            "seasonal is fitted to less than a year, so it also removes what is not a cycle.",
+            ShortRecordWarning,
+        )
     straddles = months > 0 and straddle_months(stamps)
     if seasonal is True and months:
         seasons = np.unique(months_meant(stamps) % 12 // months)

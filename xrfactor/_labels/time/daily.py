@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._labels.time.stamps import Stamps
+from xrfactor._warnings import ShortRecordWarning, warn
 
 _MINUTES = 24 * 60  # in a day
 SHORTEST_DAY = 0.9  # days between two daily stamps, as a clock change leaves 23 hours
@@ -66,7 +67,10 @@ def read_daily_cycle(diurnal: bool | int, stamps: Stamps | None) -> DailyCycle:
     if len(times) < 2 or not stamps.usual_step < SHORTEST_DAY:
         raise ValueError("diurnal needs several steps in each day. Leave it off.")
     if np.ptp(stamps.position) + stamps.usual_step < 1:
-        warn("diurnal is fitted to less than a day, so it also removes what is not a cycle.")
+        warn(
+            "diurnal is fitted to less than a day, so it also removes what is not a cycle.",
+            ShortRecordWarning,
+        )
     if diurnal is not True:
         if diurnal > (most := (len(times) - 1) // 2):
             raise ValueError(

@@ -6,8 +6,8 @@ from typing import Any
 
 import xarray as xr
 
-from xrfactor._common import warn
 from xrfactor._labels.time.reading import is_age, read_stamps
+from xrfactor._warnings import DataWarning, warn
 
 _SURE_NAMES = ("time", "date", "datetime", "valid_time", "time_counter")
 # Words of a name, as in trade_date or ocean_time.
@@ -134,7 +134,10 @@ def find_time_dim(
         if obj.sizes[each := found[0]] < max(obj.sizes[d] for d in dims):
             found = []
         else:
-            warn(f"{each!r} is taken for time, as nothing else has dates. Pass dim= to say so.")
+            warn(
+                f"{each!r} is taken for time, as nothing else has dates. Pass dim= to say so.",
+                DataWarning,
+            )
     if len(found) != 1:
         raise ValueError(f"Cannot tell which of the dimensions {dims} is time. Pass it as dim=.")
     return found[0]

@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from xrfactor._common import Array, warn
+from xrfactor._common import Array
 from xrfactor._linalg.pairs import Pairs, Timeline
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solvers.krylov import KrylovSearch
@@ -27,6 +27,7 @@ from xrfactor._linalg.solvers.protocol import (
 from xrfactor._linalg.solvers.subspace import RowCoordinates
 from xrfactor._passes.source import Source
 from xrfactor._passes.tiling import has_cheap_columns
+from xrfactor._warnings import ConvergenceWarning, warn
 
 MOST_ITERATIONS = 200  # a bound on the cost: each takes at least one pass
 _APART = 0.1  # a spare mode's error over its distance from the kept ones, when it is left alone
@@ -114,7 +115,8 @@ def _converge(search: Search, panel: Panel, pairs: Pairs, rule: Rule, budget: fl
         warn(
             f"The iterative solver did not converge in {iteration} iterations: the relative "
             f"residual is {relative[: count + 1].max(initial=0):.1e}, not {tolerance:.0e}, so the "
-            'result is approximate. Ask for fewer factors, or use solver="gram" or "covariance".'
+            'result is approximate. Ask for fewer factors, or use solver="gram" or "covariance".',
+            ConvergenceWarning,
         )
     # An eigenvalue's error goes with the square of the residual.
     is_exact = relative**2 <= tolerance * gaps / _EIGENVALUE_MARGIN

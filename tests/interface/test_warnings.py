@@ -1,0 +1,54 @@
+"""Warnings can be filtered by their kind."""
+
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xrfactor
+from xrfactor._statistics import rotation
+
+
+@pytest.fixture
+def data():
+    return xrfactor.simulate.factor_model(120, 12).data
+
+
+def categories_of(call):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        call()
+    assert {each.filename for each in caught} == {__file__}
+    return {each.category for each in caught}
+
+
+def test_every_kind_is_a_user_warning_under_one_base():
+    kinds = [getattr(xrfactor, name) for name in xrfactor.__all__ if name.endswith("Warning")]
+    assert len(kinds) == 7
+    assert all(issubclass(kind, xrfactor.XrfactorWarning) for kind in kinds)
+    assert issubclass(xrfactor.XrfactorWarning, UserWarning)
+
+
+def test_each_cause_has_its_kind(data, monkeypatch):
+    model = data.factor.fit(3)
+    gappy = data.where((data.time != data.time[5]) | (data.cell > 0))
+    monkeypatch.setattr(rotation, "_MOST_SWEEPS", 1)
+    causes = [
+        (xrfactor.MissingValuesWarning, lambda: gappy.factor.fit(3)),
+        (xrfactor.MissingValuesWarning, lambda: gappy.factor.backtest(118, 3, order=1)),
+        (xrfactor.DataWarning, lambda: model.transform(data.assign_attrs(units="K"))),
+        (xrfactor.ShortRecordWarning, lambda: data[:12].factor.fit(1, lags=1)),
+        (xrfactor.ConvergenceWarning, model.rotate),
+        (xrfactor.ModelWarning, lambda: data.factor.fit(0.99, max_factors=1)),
+        (xrfactor.RiskWarning, lambda: model.risk(xr.ones_like(model.mean), level=0.05)),
+    ]
+    for kind, call in causes:
+        assert categories_of(call) == {kind}
+
+
+def test_ignoring_one_kind_leaves_the_others(data):
+    data[5, 0] = np.nan
+    with pytest.warns(xrfactor.ModelWarning) as caught:
+        warnings.simplefilter("ignore", xrfactor.MissingValuesWarning)
+        data.factor.fit(0.99, max_factors=1)
+    assert len(caught) == 1
