@@ -1,4 +1,4 @@
-"""Checks of single arguments, whose errors name the cause and the cure."""
+"""Checks of single arguments, whose errors name the cause and the cure, and their wording."""
 
 import difflib
 import math
@@ -58,3 +58,14 @@ def integer_or_one_of(
     if is_integer(value):
         return integer(name, value, least)
     return one_of(name, value, valid, f"an integer, {others}or ")
+
+
+def counted(count: int, noun: str) -> str:
+    """The count with its noun, such as "1 group" or "3 groups"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def first_few(items: Sequence[Any], most: int) -> str:
+    """The first `most` items as text, and an ellipsis if there are more."""
+    shown = ", ".join(map(str, items[:most]))
+    return f"{shown}, ..." if len(items) > most else shown

@@ -71,7 +71,8 @@ def _labelled(
     lead = [
         methods.assign_coords({grid.name("model"): methods[method].variable.to_base_variable()})
     ]
-    lead += [counting(horizon, experiment.horizons, "steps ahead")] * by_horizon
+    if by_horizon:
+        lead.append(counting(horizon, experiment.horizons, "steps ahead"))
     dims = (method, horizon) if by_horizon else (method,)
 
     def shaped(values: Array) -> Array:

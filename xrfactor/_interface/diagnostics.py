@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from xrfactor._arguments import integer
+from xrfactor._arguments import first_few, integer
 from xrfactor._common import Array
 from xrfactor._covariance.autocovariance import lagged_covariances
 from xrfactor._labels.coords import described, units_power, units_product
@@ -38,7 +38,7 @@ def autocovariance(
     pairs = [timeline.lag(k) for k in lags]
     if empty := [k for k, lag in zip(lags, pairs, strict=True) if not len(lag)]:
         raise ValueError(
-            f"Too few time steps for the lags {empty[:5]}{' and more' * (len(empty) > 5)}: no "
+            f"Too few time steps for the lags [{first_few(empty, 5)}]: no "
             "two steps form a pair. Use smaller lags."
         )
     values = lagged_covariances(

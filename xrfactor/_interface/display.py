@@ -5,9 +5,11 @@ from html import escape
 
 import numpy as np
 
+from xrfactor._arguments import counted
 from xrfactor._interface.advice import advice
 from xrfactor._labels.coords import label_text
 from xrfactor._labels.grid import Field
+from xrfactor._labels.regressors import Baseline
 from xrfactor._labels.state import State
 from xrfactor._labels.time.finding import time_coordinate
 from xrfactor._linalg.pairs import effective_sample_size
@@ -36,7 +38,7 @@ def _noise(state: State) -> str:
     parts = [estimate.noise]
     if noise_model(estimate.noise).correlated is None:
         n_groups = len(np.unique(estimate.noise_groups[estimate.noise_groups > 0]))
-        parts.append(f"{n_groups} group{'s' * (n_groups != 1)}")
+        parts.append(counted(n_groups, "group"))
     if estimate.is_noise_validated:
         parts.append("chosen by validation")
     elif estimate.is_noise_validated is False:
@@ -63,28 +65,32 @@ def _separation_facts(state: State) -> dict[str, str]:
     return {"spectrum": f"EOF {r} is not separated from EOF {r + 1} by North's rule: {cure}"}
 
 
+def _removed_terms(baseline: Baseline) -> list[str]:
+    parts = []
+    if baseline.trend:
+        parts.append(f"trend of degree {baseline.trend}")
+    if baseline.cycle.seasons:
+        parts.append(f"{len(baseline.cycle.seasons)} seasonal means")
+    if baseline.cycle.harmonics:
+        parts.append(counted(baseline.cycle.harmonics, "annual harmonic"))
+    if baseline.daily.times:
+        parts.append(f"means of {len(baseline.daily.times)} times of day")
+    if baseline.daily.harmonics:
+        parts.append(counted(baseline.daily.harmonics, "daily harmonic"))
+    return [*parts, *map(str, baseline.regressors)]
+
+
 def _baseline_facts(state: State) -> dict[str, str]:
-    baseline = state.baseline
     settings = state.settings
-    timeline = state.estimate.timeline
     facts = {}
-    if baseline is not None:
-        cycle = baseline.cycle
-        parts = [f"trend of degree {baseline.trend}"] * bool(baseline.trend)
-        parts += [f"{len(cycle.seasons)} seasonal means"] * bool(cycle.seasons)
-        parts += [f"{cycle.harmonics} annual harmonic{'s' * (cycle.harmonics > 1)}"] * bool(
-            cycle.harmonics
-        )
-        daily = baseline.daily
-        parts += [f"means of {len(daily.times)} times of day"] * bool(daily.times)
-        parts += [f"{daily.harmonics} daily harmonic{'s' * (daily.harmonics > 1)}"] * bool(
-            daily.harmonics
-        )
-        facts["removed"] = ", ".join([*parts, *map(str, baseline.regressors)])
+    if state.baseline is not None:
+        facts["removed"] = ", ".join(_removed_terms(state.baseline))
     if settings.weighs_steps:
         parts = [f"half-life {settings.halflife:g}"] if settings.halflife else []
-        parts += ["robust"] * settings.robust
-        parts += [f"worth {effective_sample_size(timeline.row_weights):,.0f} equal ones"]
+        if settings.robust:
+            parts.append("robust")
+        n_effective = effective_sample_size(state.estimate.timeline.row_weights)
+        parts.append(f"worth {n_effective:,.0f} equal ones")
         facts["steps"] = ", ".join(parts)
     return facts
 
@@ -103,33 +109,60 @@ def _axis_facts(state: State) -> dict[str, str]:
     return {"axes": " x ".join(f"{count} along {dim}" for dim, count in counts)}
 
 
-def _facts(state: State) -> dict[str, str]:
-    estimate = state.estimate
-    settings = state.settings
+def _time(state: State) -> str:
     time = state.time
     sizes = ", ".join(f"{dim}: {size}" for dim, size in zip(time.dims, time.shape, strict=True))
-    constant = int((estimate.valid & (estimate.scale == 0)).sum())
-    pairs = ", ".join(f"{len(estimate.timeline.lag(k))} at lag {k}" for k in settings.lags)
-    blank = int((~estimate.timeline.present).sum())
+    text = sizes + _span(state)
+    if n_blank := int((~state.estimate.timeline.present).sum()):
+        text += f", {n_blank} blank"
+    return text
+
+
+def _cells(state: State) -> str:
+    estimate = state.estimate
+    text = f"{estimate.valid.sum():,} of {len(estimate.valid):,} valid"
+    if n_constant := int((estimate.valid & (estimate.scale == 0)).sum()):
+        text += f", {n_constant:,} constant or weightless"
+    if estimate.n_filled:
+        text += f", {estimate.n_filled:,} values filled"
+    return text
+
+
+def _method(state: State) -> str:
+    text = state.settings.method
+    if state.standardize:
+        text += ", standardized"
+    if state.estimate.rotated:
+        text += f", {state.estimate.rotated.name}"
+    return text
+
+
+def _solver(state: State) -> str:
+    estimate = state.estimate
+    text = f"{estimate.solver}, {estimate.passes} passes"
+    if estimate.solver == "iterative":
+        text += f", residual {estimate.residual:.0e}"
+    return text
+
+
+def _facts(state: State) -> dict[str, str]:
+    settings = state.settings
+    timeline = state.estimate.timeline
+    pairs = ", ".join(f"{len(timeline.lag(k))} at lag {k}" for k in settings.lags)
     facts = {
         "data": "; ".join(map(_field, state.grid.fields)),
-        "time": sizes + _span(state) + f", {blank} blank" * bool(blank),
-        "cells": f"{estimate.valid.sum():,} of {len(estimate.valid):,} valid"
-        + f", {constant:,} constant or weightless" * bool(constant)
-        + f", {estimate.n_filled:,} values filled" * bool(estimate.n_filled),
+        "time": _time(state),
+        "cells": _cells(state),
         **({"weights": state.weights.name} if state.weights else {}),
         **_baseline_facts(state),
         **_axis_facts(state),
-        "method": settings.method
-        + ", standardized" * state.standardize
-        + (f", {estimate.rotated.name}" if estimate.rotated else ""),
+        "method": _method(state),
         "pairs": pairs,
         "noise": _noise(state),
         **_residual_facts(state),
         **_separation_facts(state),
         **({"advice": "; ".join(each)} if (each := advice(state)) else {}),
-        "solver": f"{estimate.solver}, {estimate.passes} passes"
-        + f", residual {estimate.residual:.0e}" * (estimate.solver == "iterative"),
+        "solver": _solver(state),
     }
     if settings.method == "pca":
         del facts["pairs"]
@@ -152,19 +185,22 @@ def _table(state: State) -> list[list[str]]:
         "strength": [f"{delta:.2f}" for delta in estimate.strength],
     }
     rows = [list(row) for row in zip(*columns.values(), strict=True)][:_MOST_MODES]
-    rows += [["..."] + [""] * (len(columns) - 1)] * (state.n_factors > _MOST_MODES)
+    if state.n_factors > _MOST_MODES:
+        rows.append(["..."] + [""] * (len(columns) - 1))
     return [list(columns), *rows] if rows else []
 
 
 def _title(state: State) -> str:
-    return f"FactorModel: {state.n_factors} factor{'s' * (state.n_factors != 1)}"
+    return f"FactorModel: {counted(state.n_factors, 'factor')}"
 
 
 def as_text(state: State) -> str:
     lines = [f"<xrfactor.{_title(state)}>"]
     lines += [f"{name + ':':11}{value}" for name, value in _facts(state).items()]
     lines += ["".join(f"{cell:>10}" for cell in row).rstrip() for row in _table(state)]
-    return "\n".join(lines + [_STRENGTH] * bool(state.n_factors))
+    if state.n_factors:
+        lines.append(_STRENGTH)
+    return "\n".join(lines)
 
 
 def _cell(text: str, side: str, *, is_heading: bool) -> str:
@@ -186,6 +222,6 @@ def as_html(state: State) -> str:
         [_cell(text, "right", is_heading=i == 0) for text in row]
         for i, row in enumerate(_table(state))
     )
-    legend = f'<div style="{_FAINT}">{_STRENGTH}</div>' * bool(state.n_factors)
+    legend = f'<div style="{_FAINT}">{_STRENGTH}</div>' if state.n_factors else ""
     head = f'<div style="{_HEAD}">xrfactor.{_title(state)}</div>'
     return f'<div style="{_BOX}">{head}{_html_table(facts)}{_html_table(modes)}{legend}</div>'

@@ -120,7 +120,7 @@ class Forecast:
         return values[..., 0, :, :] if self.time.member_dim is None else values
 
     def _name(self, long_name: str) -> str:
-        return long_name + " of the running sum" * bool(self.request.cumulative)
+        return f"{long_name} of the running sum" if self.request.cumulative else long_name
 
     def _label(self, values: Array, name: str, long_name: str) -> Any:
         warn_if_worse_than_persistence(self.forecaster)

@@ -172,6 +172,6 @@ def hindcast(state: State, request: Request) -> Any:
         lazy=8 * source.n_rows * n_leads * source.n_cells > LARGEST_EAGER_FIELD,
     )
     dims = (*time.dims[:-1], state.grid.name("init"), state.grid.name("lead"))
-    long_name = "hindcast" + " of the running sum" * cumulative
+    long_name = "hindcast of the running sum" if cumulative else "hindcast"
     coords = [_coords(state, time, targets)]
     return state.grid.label(values, "hindcast", long_name, 1, dims, coords, as_input=True)

@@ -58,12 +58,11 @@ def warn_of_outliers(state: State) -> None:
                 place_text(time.coords, time.dims, time.shape, i) for i in _largest(by_row)
             )
             cells = "; ".join(cell_text(state, i) for i in _largest(by_cell))
+            cure = "mask them" if state.settings.robust else "mask them or pass robust=True"
             warn(
                 f"Mode {mode + 1} is made by a few values: about {n_cells:.0f} of {p:,} cells on "
                 f"{n_steps:.0f} of {n:,.0f} steps. The largest are at ({steps}) and in ({cells}). "
-                "If they are errors, mask them"
-                + " or pass robust=True" * (not state.settings.robust)
-                + ".",
+                f"If they are errors, {cure}.",
                 DataWarning,
             )
             return

@@ -20,7 +20,8 @@ class OtherLabels(ValueError):
 
 
 def _some(labels: Any) -> str:
-    return f"{list(labels[:4].tolist())}{' and more' * (len(labels) > 4)}"
+    shown = str(list(labels[:4].tolist()))
+    return f"{shown} and more" if len(labels) > 4 else shown
 
 
 def _tolerance(labels: Array) -> float:
@@ -72,8 +73,11 @@ def positions(ours: pd.Index, theirs: pd.Index, name: Hashable, what: str) -> Ar
     lacking = ours[~np.isin(np.arange(len(ours)), positions)]
     extra = theirs[positions < 0]
     if len(lacking) or len(extra) or len(positions) != len(ours):
-        parts = [f"missing {_some(lacking)}"] * bool(len(lacking))
-        parts += [f"unknown {_some(extra)}"] * bool(len(extra))
+        parts = []
+        if len(lacking):
+            parts.append(f"missing {_some(lacking)}")
+        if len(extra):
+            parts.append(f"unknown {_some(extra)}")
         refusal = OtherLabels(
             f"The {name!r} labels of {what} do not match the fitted grid: {', '.join(parts)}. "
             "Select, reindex or interpolate to the same labels."

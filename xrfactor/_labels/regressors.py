@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xrfactor._arguments import integer
+from xrfactor._arguments import first_few, integer
 from xrfactor._common import Array
 from xrfactor._labels.coords import label_text
 from xrfactor._labels.matching import positions
@@ -140,7 +140,7 @@ class Baseline:
 
     @property
     def names(self) -> list[Any]:
-        trend = ["trend" + f"^{k}" * (k > 1) for k in range(1, self.trend + 1)]
+        trend = ["trend" if k == 1 else f"trend^{k}" for k in range(1, self.trend + 1)]
         ours = [*trend, *self.cycle.names, *self.daily.names]
         is_numbered = not ours and all(isinstance(each, int | float) for each in self.regressors)
         return list(self.regressors) if is_numbered else [*ours, *map(str, self.regressors)]
@@ -261,10 +261,10 @@ def _require_values(values: Array, name: Any, when: When) -> None:
     if not len(lacking := np.flatnonzero(~np.isfinite(values).all(0))):
         return
     where = lacking if when.stamps is None else when.stamps.as_labels(when.stamps.values[lacking])
-    shown = ", ".join(map(label_text, where[:3]))
+    shown = first_few([label_text(each) for each in where[:4]], 3)
     raise ValueError(
         f"The regressor {name!r} has no value at {len(lacking)} of the {when.size} time steps: "
-        f"{shown}{', ...' * (len(lacking) > 3)}. Pass regressors= with a value at each, on the "
+        f"{shown}. Pass regressors= with a value at each, on the "
         "same stamps, or leave those steps out."
     )
 

@@ -74,8 +74,11 @@ class State:
         regression = self.estimate.regression
         if regression and (count := int(regression.is_undetermined(values).any(0).sum())):
             assert self.baseline is not None
-            kinds = [("year", "seasonal")] * bool(self.baseline.cycle.names)
-            kinds += [("day", "diurnal")] * bool(self.baseline.daily.names)
+            kinds = []
+            if self.baseline.cycle.names:
+                kinds.append(("year", "seasonal"))
+            if self.baseline.daily.names:
+                kinds.append(("day", "diurnal"))
             period, option = map(" or ".join, zip(*kinds, strict=True))
             cure = "a longer halflife" if self.settings.halflife else f"data from all the {period}"
             warn(

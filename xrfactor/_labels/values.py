@@ -75,7 +75,9 @@ def declared(array: xr.DataArray) -> Declared:
     ends = []
     if stored.kind in "iu":
         limits = np.iinfo(stored)
-        ends = [limits.max, limits.max - 1] + [limits.min, limits.min + 1] * (stored.kind == "i")
+        ends = [limits.max, limits.max - 1]
+        if stored.kind == "i":
+            ends += [limits.min, limits.min + 1]
     bounds = _numbers(attrs, "valid_range")
     low, high = (
         bounds

@@ -57,7 +57,8 @@ def _is_bookkeeping(name: Hashable, variable: xr.Variable, beside_maps: bool) ->
 
 def _role(name: Hashable, variable: xr.Variable, links: dict[str, set[str]]) -> str | None:
     roles = [_DESCRIPTIVE[key] for key, names in links.items() if name in names]
-    roles += ["a flag"] * any(key in variable.attrs for key in _FLAG_ATTRIBUTES)
+    if any(key in variable.attrs for key in _FLAG_ATTRIBUTES):
+        roles.append("a flag")
     standard = str(variable.attrs.get("standard_name", ""))
     roles += [role for role, pattern in _STANDARD_NAMES.items() if re.match(pattern, standard)]
     return roles[0] if roles else None

@@ -53,7 +53,10 @@ def _even_parts(size: int, longest: int) -> list[int]:
 
 def _parts_of(size: int, length: int) -> list[int]:
     n_whole, rest = divmod(size, max(length, 1))
-    return [length] * n_whole + [rest] * bool(rest or not size)
+    parts = [length] * n_whole
+    if rest or not size:
+        parts.append(rest)
+    return parts
 
 
 def regular(chunks: Chunks) -> Chunks:
@@ -84,10 +87,3 @@ def boxes(chunks: Chunks) -> list[Box]:
 def boxes_of(shape: Sequence[int], target: float) -> list[Box]:
     """The slices that cut an array of this shape into blocks of about `target` elements."""
     return boxes(split(whole(shape), target))
-
-
-def flat_indices(chunks: Chunks, offset: int = 0) -> list[Index]:
-    """Where each block's elements lie in the flattened array."""
-    shape = tuple(sum(sizes) for sizes in chunks)
-    positions = np.arange(offset, offset + math.prod(shape)).reshape(shape)
-    return [as_slice(np.ravel(positions[box])) for box in boxes(chunks)]

@@ -58,7 +58,10 @@ def cut_into(source: Source, cut: Cut, overlap: int = 0) -> list[list[Slab]]:
         return [[_recut(slab, merged_chunks(source, slab.array)) for slab in slabs]]
     joined = [_joined(source, slab) for slab in slabs if _streams_columns(source, slab.array)]
     banded = [slab for slab in slabs if not _streams_columns(source, slab.array)]
-    return [[band] for slab in banded for band in _bands(source, slab)] + [joined] * bool(joined)
+    waves = [[band] for slab in banded for band in _bands(source, slab)]
+    if joined:
+        waves.append(joined)
+    return waves
 
 
 def has_cheap_rows(source: Source, overlap: int = 0) -> bool:

@@ -39,9 +39,8 @@ class Rotation(NamedTuple):
     def name(self) -> str:
         if self.by == "persistence":
             return "rotated by persistence"
-        return "scaled " * self.scaled + (
-            "varimax" if self.power == 1 else f"promax {self.power:g}"
-        )
+        kind = "varimax" if self.power == 1 else f"promax {self.power:g}"
+        return f"scaled {kind}" if self.scaled else kind
 
 
 class RecordErrors(NamedTuple):

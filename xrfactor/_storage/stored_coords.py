@@ -81,7 +81,7 @@ def store(
         stored_as = {"text": object, "counts": np.int64}.get(kind)
         values = np.asarray(variable.values)
         values = values.astype(stored_as or values.dtype.newbyteorder("="))
-    attrs = plain_attrs(variable.attrs, ("units", "calendar") * (kind != "numbers"))
+    attrs = plain_attrs(variable.attrs, () if kind == "numbers" else ("units", "calendar"))
     return xr.Variable(dims, values, attrs), notes
 
 

@@ -62,7 +62,7 @@ class ModelPlots:
 
     def _name(self, variable: Hashable | None) -> list[str]:
         grid = self._state.grid
-        return [str(grid.field(variable).name)] * grid.is_dataset
+        return [str(grid.field(variable).name)] if grid.is_dataset else []
 
     def loadings(
         self,

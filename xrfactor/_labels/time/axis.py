@@ -48,7 +48,7 @@ def _require_same_step(ours: Stamps, fitted: Stamps) -> None:
     old = fitted.usual_step
     # A few long steps may be holes.
     if new < SHORTER_STEP * old or (new > LONGER_STEP * old and len(ours.position) > 5):
-        unit = " days" * fitted.is_date
+        unit = " days" if fitted.is_date else ""
         raise ValueError(
             f"The steps of data are {new:g}{unit} apart, and the model's {old:g}. Resample it to "
             "the steps that were fitted."
@@ -171,7 +171,7 @@ class TimeAxis:
             return
         if self._own_cadence.kind == "irregular":
             gaps = np.diff(self.stamps.position)
-            unit = " days" * self.stamps.is_date
+            unit = " days" if self.stamps.is_date else ""
             warn(
                 f"The time axis {self.dim!r} is irregular, with gaps from {gaps.min():g} to "
                 f"{gaps.max():g}{unit}, so its rows are paired by position. Resample it to a "

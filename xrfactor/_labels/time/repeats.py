@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xrfactor._arguments import first_few
 from xrfactor._labels.time.stamps import Stamps
 
 
@@ -22,7 +23,7 @@ def is_clock_change(stamps: Stamps) -> bool:
 def refuse_repeats(stamps: Stamps, coordinate: xr.Variable, dim: Hashable) -> None:
     index = coordinate.to_index()
     labels = index[index.duplicated()].unique()
-    shown = ", ".join(map(str, labels[:5])) + ", ..." * (len(labels) > 5)
+    shown = first_few(labels, 5)
     if is_clock_change(stamps):
         cause = "as when clocks go back in autumn"
         cure = 'Give its index a zone, with .tz_localize(zone, ambiguous="infer")'

@@ -129,7 +129,7 @@ def dropped_part(forecaster: Forecaster, filled: Array) -> Array:
     """Of these maps, (..., cells): what the forecast takes for 0. Field dynamics drop nothing."""
     estimate, dynamics = forecaster
     residuals = filled - (filled @ estimate.factor_weights) @ estimate.patterns.T
-    return residuals * isinstance(dynamics, Autoregression)
+    return residuals if isinstance(dynamics, Autoregression) else 0 * residuals
 
 
 class _MemberShocks(NamedTuple):
