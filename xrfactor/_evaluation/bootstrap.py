@@ -62,11 +62,9 @@ def default_block_length(estimate: Estimate, longest_lag: int) -> int:
     lag-1 autocorrelation among the factors.
     """
     timeline = estimate.timeline
-    lag = timeline.lag(1)
     n = round(effective_sample_size(timeline.row_weights))
-    factors = estimate.factors * timeline.root_weights[:, None]
-    autocovariances = lag.autocovariances(factors)
-    rho = float(np.abs(autocovariances / estimate.factor_variance).max(initial=0))
+    factors = np.nan_to_num(estimate.factors) * timeline.root_weights[:, None]
+    rho = float(np.abs(timeline.autocorrelations(factors)).max(initial=0))
     rho = min(rho, _LARGEST_RHO)
     length = math.ceil((1.5 * n) ** (1 / 3) * (2 * rho / (1 - rho**2)) ** (2 / 3))
     return max(1, min(max(length, longest_lag + 1), n // _FEWEST_BLOCKS))

@@ -120,6 +120,14 @@ class Timeline:
         total = self.root_weights[later] @ self.root_weights[earlier]
         return Lag(later, earlier, np.full(len(later), 1 / (total or 1)))
 
+    def autocorrelations(self, series: Array) -> Array:
+        """The lag-1 autocorrelation of each series, (m,); 0 for one that is all zero.
+
+        `series`, (rows, m), are centred, times `root_weights`, and zero in blank rows.
+        """
+        variances = (series**2).sum(0) / self.present.sum()
+        return self.lag(1).autocovariances(series) / np.where(variances > 0, variances, 1)
+
     @cached_property
     def lag_one_pairs(self) -> Lag:
         """Consecutive steps, for regressions on plain rows. Each counts as its lighter row does."""

@@ -43,6 +43,12 @@ def in_model_order(block: Any, cells: Array) -> Array:
     return matrix
 
 
+def joined_cells(parts: list[Any], n_lead: int) -> Any:
+    """The cells of (*lead, *space) arrays side by side, as one (*lead, cells) array."""
+    flat = [part.reshape(*part.shape[:n_lead], math.prod(part.shape[n_lead:])) for part in parts]
+    return flat[0] if len(flat) == 1 else np.concatenate(flat, axis=-1)
+
+
 def on_whole_rows(kernel: Kernel, block: Any, model: Any, cells: Array, *, by_cell: bool) -> Array:
     out = kernel(model, in_model_order(block, cells))
     return (out[:, cells] if by_cell else out).reshape(*block.shape[:-1], out.shape[1])
@@ -160,12 +166,12 @@ class Rows:
             source.arrays[0].chunks[: source.n_lead], ROWS_IN_MEMORY / source.n_cells
         )
         parts = [
-            array.rechunk(lead + chunks.whole(cells.shape)).reshape(*shape, cells.size)
+            array.rechunk(lead + chunks.whole(cells.shape))
             for array, cells in zip(source.arrays, self.cells, strict=True)
         ]
         return da.map_blocks(
             work,
-            da.concatenate(parts, axis=-1).rechunk((*lead, -1)),
+            joined_cells(parts, source.n_lead).rechunk((*lead, -1)),
             dask.delayed(model, traverse=False),
             dask.delayed(self.flat_cells),
             chunks=(*lead, (width,)),
@@ -178,8 +184,8 @@ class Rows:
         out = np.empty((*source.row_of.shape, width))
 
         def on_block(box: chunks.Box) -> None:
-            parts = [array[box].reshape(*out[box].shape[:-1], -1) for array in source.arrays]
-            out[box] = work(np.concatenate(parts, axis=-1), model, self.flat_cells)
+            block = joined_cells([array[box] for array in source.arrays], source.n_lead)
+            out[box] = work(block, model, self.flat_cells)
 
         # Sparse solves take long on little data, so even that is shared among the threads.
         at_once = min(source.n_rows * source.n_cells, ROWS_IN_MEMORY) / 2

@@ -17,7 +17,7 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._passes import scheduler
 from xrfactor._passes.chunks import as_slice
-from xrfactor._passes.rows import Kernel, Rows, in_model_order, on_whole_rows
+from xrfactor._passes.rows import Kernel, Rows, in_model_order, joined_cells, on_whole_rows
 from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import run_all
 
@@ -58,15 +58,9 @@ def _on_block(
     return work(block, *args)[..., kept[block_id[-2]], :]
 
 
-def _joined(parts: list[Any], n_lead: int) -> Any:
-    """The arrays' cells side by side."""
-    flat = [part.reshape(*part.shape[:n_lead], -1) for part in parts]
-    return flat[0] if len(flat) == 1 else np.concatenate(flat, axis=-1)
-
-
 def _block_of(source: Source, member: tuple[int, ...], steps: Array) -> Array:
     """(steps, cells) of data in memory."""
-    return _joined([array[member][as_slice(steps)] for array in source.arrays], 1)
+    return joined_cells([array[member][as_slice(steps)] for array in source.arrays], 1)
 
 
 def _in_memory(rows: Rows, work: Callable[..., Array], model: Any, plan: list[Window]) -> Array:
@@ -93,7 +87,7 @@ def _in_blocks(rows: Rows, plan: list[Window]) -> da.Array:
         array[(*every, overlapping)].rechunk((*members, lengths, *[-1] * cells.ndim))
         for array, cells in zip(source.arrays, rows.cells, strict=True)
     ]
-    return _joined(parts, source.n_lead).rechunk((*members, lengths, -1))
+    return joined_cells(parts, source.n_lead).rechunk((*members, lengths, -1))
 
 
 def _lazily(rows: Rows, work: Callable[..., Array], model: Any, plan: list[Window]) -> Any:

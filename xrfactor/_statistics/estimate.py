@@ -174,8 +174,8 @@ class Estimate:
         """At lag 1, pooled over the factors by their variances; 0 if there are none."""
         timeline = self.timeline
         factors = self.unrotated_factors * timeline.root_weights[:, None]
-        variance = (factors**2).sum() / timeline.present.sum()
-        return float(timeline.lag(1).autocovariances(factors).sum() / (variance or 1))
+        squares = (factors**2).sum(0)
+        return float(timeline.autocorrelations(factors) @ squares / (squares.sum() or 1))
 
     @property
     def noise_autocorrelation(self) -> float:

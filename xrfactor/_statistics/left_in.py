@@ -42,9 +42,7 @@ def _effective_size_for_trend(
     """m, with rho taken about a parabola: a trend that curves, as warming does, is still one."""
     n = timeline.present.sum()
     left = _residuals(factors, [*blocks, time**2], timeline.root_weights[:, None])
-    variance = np.maximum((left**2).sum(0) / n, np.finfo(float).tiny)
-    rho = timeline.lag(1).autocovariances(left) / variance
-    rho = np.clip(rho + _BIAS_OF_A_WALK / n, 0, 1)
+    rho = np.clip(timeline.autocorrelations(left) + _BIAS_OF_A_WALK / n, 0, 1)
     return n * (1 - rho) / (1 + rho)
 
 

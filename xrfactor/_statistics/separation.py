@@ -59,7 +59,7 @@ def relative_errors(estimate: Estimate, count: int) -> Array:
     """sqrt(2 / n*) for the first components. Those beyond the factors take the last one's n*."""
     timeline = estimate.timeline
     series = estimate.unrotated_factors * timeline.root_weights[:, None]
-    rho = timeline.lag(1).autocovariances(series) / _variances(estimate)
+    rho = timeline.autocorrelations(series)
     if not len(rho):
         rho = np.array([estimate.noise_autocorrelation])
         series = np.zeros((len(series), 1))

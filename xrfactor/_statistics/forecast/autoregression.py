@@ -27,7 +27,7 @@ CRITERIA = ("aic", "bic", "hqic")
 DEFAULT_MAX_ORDER = 12  # a year of monthly data
 HIGHEST_ORDER = 1000  # far above real use: it turns a slip of the finger into a refusal
 ROWS_PER_COEFFICIENT = 3  # with fewer, a criterion favours orders that fit the sample exactly
-EXACT_FIT = 1e-14  # added to standardized error variances, so that an exact fit has a logarithm
+_EXACT_FIT = 1e-14  # added to standardized error variances, so that an exact fit has a logarithm
 LONGEST_HOLE = 1000  # steps, over which unstable dynamics would overflow
 _UNIT_ROOT = 1 + 1e-8  # a root beyond this is explosive, and not a rounded 1
 _ALL_UNKNOWN = 0.99  # of a direction's variance: what the observed cells add is then too little
@@ -131,10 +131,26 @@ def coefficient_cost(criterion: str, root_weights: Array) -> float:
     return {"aic": 2, "bic": math.log(n), "hqic": 2 * math.log(math.log(n))}[criterion] / n
 
 
+def best_n_lags(design: Array, targets: Array, cost: float, n_fixed: int = 0) -> int:
+    """The number q of lags with the least log det cov(residuals) + cost * q * width**2.
+
+    `targets` is (rows, width). The `design` has `n_fixed` columns that every regression uses, and
+    then `width` columns for each lag.
+    """
+    n_rows, width = targets.shape
+    # The nested regressions' residuals are the trailing rows of one triangular factor.
+    tail = np.asarray(np.linalg.qr(np.hstack([design, targets]), "r"))[n_fixed:, -width:]
+    outer = tail[:, :, None] * tail[:, None]
+    squares_by_lags = np.cumsum(outer[::-1], axis=0)[::-1][::width]
+    covariances = squares_by_lags / n_rows + _EXACT_FIT * np.eye(width)
+    penalties = cost * np.arange(len(covariances)) * width**2
+    return int(np.argmin(np.linalg.slogdet(covariances)[1] + penalties))
+
+
 def _choose_order(
     series: Array, n_preceding: Array, weights: Array, settings: DynamicsSettings
 ) -> int:
-    """The q with the least log det cov(v) + cost * q * width**2, all on the same rows."""
+    """The order that was asked for, or the criterion's choice, with all on the same rows."""
     width = series.shape[1]
     if isinstance(settings.order, int):
         require_rows(settings.order, n_preceding, settings.order * width)
@@ -144,14 +160,8 @@ def _choose_order(
         return 0
     rows = np.flatnonzero(n_preceding >= largest)
     roots = root_regression_weights(weights, rows, largest)
-    # The nested regressions' residuals are the trailing rows of one triangular factor.
-    stacked = np.hstack([lagged(series, rows, largest), series[rows]]) * roots
-    tail = np.asarray(np.linalg.qr(stacked, "r"))[:, -width:]
-    outer = tail[:, :, None] * tail[:, None]
-    squares_by_order = np.cumsum(outer[::-1], axis=0)[::-1][::width]
-    covariances = squares_by_order / len(rows) + EXACT_FIT * np.eye(width)
-    penalties = coefficient_cost(settings.order, roots) * np.arange(len(covariances)) * width**2
-    return int(np.argmin(np.linalg.slogdet(covariances)[1] + penalties))
+    design = lagged(series, rows, largest) * roots
+    return best_n_lags(design, series[rows] * roots, coefficient_cost(settings.order, roots))
 
 
 def fit_autoregression(

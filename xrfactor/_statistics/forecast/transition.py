@@ -22,9 +22,9 @@ from xrfactor._linalg.lag_one import factor_sums
 from xrfactor._linalg.pairs import Timeline, effective_sample_size, time_blocks
 from xrfactor._statistics.forecast.arx import Arx, largest_root, var_one
 from xrfactor._statistics.forecast.autoregression import (
-    EXACT_FIT,
     ROWS_PER_COEFFICIENT,
     DynamicsSettings,
+    best_n_lags,
     coefficient_cost,
     lagged,
     largest_order,
@@ -147,14 +147,6 @@ def _highest_order(n_preceding: Array, r: int, settings: DynamicsSettings) -> in
     return largest_order(n_preceding, 1, settings.max_order)
 
 
-def _best_order(design: Array, target: Array, r: int, cost: float) -> int:
-    """The order with the least log(residual squares) + cost * order, among nested regressions."""
-    tail = np.asarray(np.linalg.qr(np.c_[design, target], "r"))[r:, -1]
-    squares_by_order = np.cumsum(tail[::-1] ** 2)[::-1]
-    criterion = np.log(squares_by_order + EXACT_FIT) + cost * np.arange(len(tail))
-    return 1 + int(np.argmin(criterion))
-
-
 def _higher_lags(factors: Array, timeline: Timeline, settings: DynamicsSettings) -> Array:
     """H: each factor's regression on all last factors and its own older values, less its VAR(1).
 
@@ -179,7 +171,8 @@ def _higher_lags(factors: Array, timeline: Timeline, settings: DynamicsSettings)
         target = series[rows, i] * roots[:, 0]
         order = highest
         if not isinstance(settings.order, int):
-            order = _best_order(design, target, r, coefficient_cost(settings.order, roots))
+            cost = coefficient_cost(settings.order, roots)
+            order = 1 + best_n_lags(design, target[:, None], cost, n_fixed=r)
         if order > 1:
             design = design[:, : r + order - 1]
             slopes = _least_squares(design, target)
