@@ -25,7 +25,7 @@ class CellMatrix(ABC):
 
     @abstractmethod
     def entries(self, rows: Array, columns: Array) -> Array:
-        """For two vectors of cell numbers; exactly symmetric if they are equal."""
+        """The entries for two vectors of cell numbers; exactly symmetric if they are equal."""
 
     def block(self, rows: Array, columns: Array) -> Array:
         """The entries for two arrays of cell numbers, shaped (*rows.shape, *columns.shape)."""

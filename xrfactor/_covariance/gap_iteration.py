@@ -58,7 +58,7 @@ def affordable_iterations(n_gaps: float, n_cells: int) -> int:
 
 
 def depths(neighbours: Array, in_order: Array) -> Array:
-    """For each cell, 1 more than the largest among its neighbours. They are earlier `in_order`."""
+    """Each cell's depth: 1 more than the largest of its neighbours, which come earlier."""
     depth = np.zeros(len(neighbours) + 1, int)  # the last stands for the empty slots
     for cells in np.split(in_order, range(_CELLS_AT_A_TIME, len(in_order), _CELLS_AT_A_TIME)):
         while ((deeper := 1 + depth[neighbours[cells]].max(1, initial=0)) > depth[cells]).any():

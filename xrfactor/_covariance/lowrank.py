@@ -66,7 +66,7 @@ class LowRank(Covariance):
 
     @cached_property
     def inverse(self) -> CellMatrix:
-        """With B = U S V.T, the precision's root is D**-0.5 U S / sqrt(1 + S**2)."""
+        """The precision. With B = U S V.T, its root is D**-0.5 U S / sqrt(1 + S**2)."""
         valid = np.isfinite(self.diagonal)
         std = np.sqrt(self.diagonal[valid])[:, None]
         whitened = woodbury_root(self.root[valid] / std)

@@ -15,14 +15,14 @@ from xrfactor._passes.rows import Rows
 
 
 class Score(NamedTuple):
-    """Of each row, (*lead,); NaN if it is blank."""
+    """The likelihood's parts for each row, (*lead,); NaN if the row is blank."""
 
     distance: Any  # (y - mean).T inv(Sigma) (y - mean)
     log_density: Any
 
     @classmethod
     def unpacked(cls, columns: Any) -> "Score":
-        """From the first entries along the last axis."""
+        """The score that lies in the first entries along the last axis."""
         return cls(*(columns[..., i] for i in range(len(cls._fields))))
 
 
@@ -36,7 +36,7 @@ class Covariance(CellMatrix):
     root: Array  # W, (cells, rank)
 
     def masked(self, kept: Array) -> Self:
-        """Without the other cells, whose noise must be independent."""
+        """The covariance of the `kept` cells. The noise of the others must be independent."""
         diagonal = np.where(kept, self.diagonal, np.nan)
         return replace(self, diagonal=diagonal, root=self.root * kept[:, None])
 
@@ -81,8 +81,8 @@ class Covariance(CellMatrix):
 
     @abstractmethod
     def expect(self, rows: Rows, mean: Array) -> list[Any]:
-        """In the gaps: mean[g] + Sigma[g, o] inv(Sigma[o, o]) (y - mean)[o]."""
+        """The gaps' means: mean[g] + Sigma[g, o] inv(Sigma[o, o]) (y - mean)[o]."""
 
     @abstractmethod
     def gap_variance(self, rows: Rows) -> list[Any]:
-        """In the gaps: the diagonal of Sigma[g, g] - Sigma[g, o] inv(Sigma[o, o]) Sigma[o, g]."""
+        """The gaps' variances: diag(Sigma[g, g] - Sigma[g, o] inv(Sigma[o, o]) Sigma[o, g])."""

@@ -14,7 +14,7 @@ _NOTHING_LEFT = 1e-12  # of a cell's variance: the factors determine it but for 
 
 
 class ResidualNoise:
-    """Its draws, and products with its correlation matrix."""
+    """The noise beside the factors: its draws, and products with its correlation matrix."""
 
     def __init__(self, covariance: Covariance, weights: Array) -> None:
         self._covariance = covariance

@@ -102,12 +102,12 @@ class _Conditioned:
 
     @property
     def log_det(self) -> float:
-        """Of the observed cells' covariance: that of D, plus Q's, plus that of I + B.T B."""
+        """The observed cells' log determinant: that of D, plus Q's, plus that of I + B.T B."""
         of_q = np.log(np.abs(self._lu().U.diagonal())).sum() if len(self._gaps) else 0
         return float(self._model.noise_log_det + of_q + np.linalg.slogdet(self._inner)[1])
 
     def _extended(self, columns: Array) -> Array:
-        """With the mean that noise would have in the gaps, if it had these values elsewhere."""
+        """The columns, with the mean that noise would have in the gaps, given their values."""
         columns = columns.copy()
         if len(self._gaps) and columns.size:
             columns[self._gaps] = 0
@@ -121,7 +121,7 @@ class _Conditioned:
         return scores, columns - self._extended_root @ scores
 
     def variance(self) -> Array:
-        """Of each gap: diag(inv(Q)), plus what the scores' error adds."""
+        """The variance of each gap: diag(inv(Q)), plus what the scores' error adds."""
         unexplained = (self._root - self._extended_root)[self._gaps]
         of_scores = ((unexplained @ self._scores_covariance) * unexplained).sum(1)
         if len(self._gaps) <= MOST_EXACT_GAPS:
@@ -168,7 +168,7 @@ class Vecchia(Covariance):
         return shareable(sparse.csc_array(sparse.diags_array(1 / self._std) @ unscaled))
 
     def _with_ancestors(self, cells: Array) -> Array:
-        """These cells and all that their noise depends on, in order."""
+        """The cells, and all those that their noise depends on, in order."""
         found = np.zeros(len(self.order) + 1, bool)
         found[-1] = True  # stands for the empty slots
         while len(cells):
@@ -202,7 +202,7 @@ class Vecchia(Covariance):
 
     @cached_property
     def inverse(self) -> CellMatrix:
-        """With U W = L S V.T, the precision's root is U.T L S / sqrt(1 + S**2)."""
+        """The precision. With U W = L S V.T, its root is U.T L S / sqrt(1 + S**2)."""
         u = self.whitener
         root = u.T @ woodbury_root(u @ self.root)
         return _Precision(self.diagonal, u.data, u.indices, u.indptr, root)
@@ -218,7 +218,7 @@ class Vecchia(Covariance):
 
     @cached_property
     def depths(self) -> Array:
-        """For each cell, the length of its longest chain of neighbours."""
+        """The length of each cell's longest chain of neighbours."""
         return depths(self.neighbours, self._in_order)
 
     @cached_property
@@ -259,7 +259,7 @@ class Vecchia(Covariance):
         return self.colour(half[self.order] * self._std[:, None])
 
     def variances(self) -> Array:
-        """On large grids, what a cell inherits from its neighbours is sampled."""
+        """Each cell's variance. On large grids, what it inherits from neighbours is sampled."""
         p = len(self.order)
         rng = np.random.default_rng(0)
         count = p if p <= _MOST_EXACT_CELLS else _VARIANCE_SAMPLES

@@ -130,7 +130,7 @@ def _samples(fitted: Fitted, estimate: Estimate, resampling: Resampling) -> list
 
 
 def _matched(sample: _Sample, estimate: Estimate) -> tuple[Array, Array]:
-    """Its loadings and eigenvalues, rotated as the model was, and in its order and signs."""
+    """A sample's loadings and eigenvalues, with the model's rotation, order and signs."""
     loadings = sample.vectors
     if estimate.rotated:
         active = loadings[estimate.scale != 0]

@@ -56,7 +56,7 @@ def _left_in(state: State) -> list[str]:
 
 
 def _has_unweighted_latitudes(state: State) -> bool:
-    """Only on a grid of latitudes and longitudes is the cosine a cell's area."""
+    """Whether cells of unequal area count alike, on a grid of latitudes and longitudes."""
     latitude, longitude = find_angles(state.grid.coords)
     if (
         state.weights
@@ -73,7 +73,7 @@ def _has_unweighted_latitudes(state: State) -> bool:
     return bool(areas.min() < _UNEVEN_AREAS * areas.max())
 
 
-def _for_residuals(state: State) -> list[str]:
+def _residual_advice(state: State) -> list[str]:
     found = state.estimate.residual_correlations
     if found is None:
         return []
@@ -92,4 +92,4 @@ def advice(state: State) -> list[str]:
     found = _left_in(state)
     if _has_unweighted_latitudes(state):
         found.append('weights="coslat" would count each cell by its area')
-    return found + _for_residuals(state)
+    return found + _residual_advice(state)

@@ -38,7 +38,7 @@ def less_baseline(state: State, data: xr.DataArray | xr.Dataset, regressors: Any
 
 def anomalies(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Any:
     matched = less_baseline(state, data, regressors)
-    return matched.like_data(matched.rows.centred(state.estimate.mean), "anomalies")
+    return matched.label_like_data(matched.rows.centred(state.estimate.mean), "anomalies")
 
 
 def transform(
@@ -65,7 +65,7 @@ def reconstruct(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) 
         matched.rows.expand(factors, state.estimate.patterns), matched.rows.cells, strict=True
     )
     fitted = [common + state.estimate.mean[cells] for common, cells in parts]
-    return matched.like_data(matched.restored(fitted), "reconstruction")
+    return matched.label_like_data(matched.restored(fitted), "reconstruction")
 
 
 def residuals(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Any:
@@ -73,13 +73,13 @@ def residuals(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) ->
     estimate = state.estimate
     factors = factors_of_rows(estimate.projector, matched.rows, estimate.mean)
     left = matched.rows.less(factors, estimate.patterns)
-    return matched.like_data(left.centred(estimate.mean), "residuals")
+    return matched.label_like_data(left.centred(estimate.mean), "residuals")
 
 
 def apply_precision(state: State, field: xr.DataArray | xr.Dataset) -> Any:
     matched = match(state, field, as_fitted=False)
     solved = state.estimate.covariance.solve(matched.rows)
-    return matched.like_data(solved, "precision_times_field", -1)
+    return matched.label_like_data(solved, "precision_times_field", -1)
 
 
 def _chosen_modes(state: State, factors: xr.DataArray) -> tuple[xr.DataArray, Array]:

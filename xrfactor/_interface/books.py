@@ -25,7 +25,7 @@ class Books(NamedTuple):
         return self.matched.rows.source.row_of.shape
 
     def units(self, power: int) -> str | None:
-        """Of the profit, if it has the same in every variable.
+        """The profit's units, if it has the same in every variable.
 
         Positions that were made from the data inherit its units, which then say nothing.
         """

@@ -22,7 +22,7 @@ WITHOUT_COEFFICIENTS = "These errors leave out those of the fitted trend, cycle 
 WITHOUT_SPREAD = "These errors are the average over the cycle."
 
 
-def _over_windows(matched: Matched, kernel: Kernel) -> list[Any]:
+def _map_runs(matched: Matched, kernel: Kernel) -> list[Any]:
     """A method of `AcrossTime`, on each unbroken run of each member's steps."""
     state = matched.state
     fitted = state.time
@@ -47,11 +47,13 @@ def fill(state: State, data: Any, regressors: Any, *, uses_time: bool) -> Any:
     matched = less_baseline(state, data, regressors)
     estimate = state.estimate
     if uses_time:
-        expected = _over_windows(matched, AcrossTime.expect)
+        expected = _map_runs(matched, AcrossTime.expect)
     else:
         expected = estimate.covariance.expect(matched.rows, estimate.mean)
     parts = zip(matched.values, matched.restored(expected), strict=True)
-    return matched.like_data([np.where(np.isnan(seen), each, seen) for seen, each in parts], None)
+    return matched.label_like_data(
+        [np.where(np.isnan(seen), each, seen) for seen, each in parts], None
+    )
 
 
 def _error_terms(matched: Matched, regressors: Any) -> Array | None:
@@ -115,10 +117,10 @@ def _with_spread(matched: Matched, variances: list[Any]) -> list[Any]:
 def fill_error(state: State, data: Any, regressors: Any, *, uses_time: bool) -> Any:
     matched = match(state, data)
     if uses_time:  # the autocorrelations are the anomalies'
-        variances = _over_windows(less_baseline(state, data, regressors), AcrossTime.gap_variance)
+        variances = _map_runs(less_baseline(state, data, regressors), AcrossTime.gap_variance)
     else:
         variances = state.estimate.covariance.gap_variance(matched.rows)
     variances = _with_coefficient_errors(matched, _with_spread(matched, variances), regressors)
     parts = zip(matched.rows.source.arrays, variances, strict=True)
     errors = [np.where(np.isnan(seen), np.sqrt(each), 0) for seen, each in parts]
-    return matched.like_data(errors, "fill_error")
+    return matched.label_like_data(errors, "fill_error")

@@ -19,7 +19,7 @@ from xrfactor._labels.regressors import When, when_of
 from xrfactor._labels.state import State, counting
 from xrfactor._labels.time.axis import TimeAxis, stamps_along
 from xrfactor._labels.time.finding import time_coordinate
-from xrfactor._labels.time.reading import like_axis
+from xrfactor._labels.time.reading import labels_like_axis
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.memory import require_memory
 from xrfactor._statistics.forecast.autoregression import DynamicsSettings
@@ -83,7 +83,7 @@ def chosen_forecaster(state: State, request: Request) -> Forecaster:
 
 
 def warn_if_worse_than_persistence(forecaster: Forecaster) -> None:
-    if (ratio := forecaster.over_persistence) > _CLEARLY_WORSE:
+    if (ratio := forecaster.error_over_persistence) > _CLEARLY_WORSE:
         warn(
             f"In sample, these dynamics have {ratio:.2g} times the error of repeating the last "
             'step, as they drop each cell\'s own memory. Pass dynamics="field".',
@@ -92,7 +92,7 @@ def warn_if_worse_than_persistence(forecaster: Forecaster) -> None:
 
 
 def time_attrs(time: TimeAxis) -> dict[str, Any]:
-    """Those of its coordinate's attributes that hold for other steps too."""
+    """The time coordinate's attributes that hold for other steps too."""
     name = time_coordinate(time.coords, time.dim)
     own = {} if name is None else time.coords[name].attrs
     return {key: own[key] for key in _TRUE_OF_ANY_TIME if key in own}
@@ -131,7 +131,7 @@ class Forecast:
         )
 
     @property
-    def _when(self) -> When:
+    def _steps_ahead(self) -> When:
         """The steps ahead."""
         time = self.time
         has_labels = self.coords[time.dim].attrs.get("long_name") != BY_LEAD
@@ -145,7 +145,7 @@ class Forecast:
     def _baseline(self) -> Array:
         """The mean, trend, cycle and regressors' part, (members or 1, steps, cells)."""
         estimate = self.state.estimate
-        design = self.state.design_at(self._when, self.request.regressors)
+        design = self.state.design_at(self._steps_ahead, self.request.regressors)
         values = estimate.mean + design @ estimate.slopes.T
         return np.cumsum(values, axis=1) if self.request.cumulative else values
 
@@ -154,8 +154,8 @@ class Forecast:
         if state.coefficient_errors is None:
             return None
         regressors = self.request.regressors
-        ahead = state.error_terms_at(self._when, regressors)
-        past = when_of(self.time)._replace(after=self._when.size)
+        ahead = state.error_terms_at(self._steps_ahead, regressors)
+        past = when_of(self.time)._replace(after=self._steps_ahead.size)
         of_past = None if self.request.data is None else regressors
         return BaselineError(
             errors=state.coefficient_errors,
@@ -183,7 +183,7 @@ class Forecast:
         if (curves := self.state.estimate.spread.solved.of_forecasts) is None:
             return None
         try:
-            variances = spread_at(curves, self.state.phases_at(self._when))
+            variances = spread_at(curves, self.state.phases_at(self._steps_ahead))
         except ValueError as refusal:
             warn(f"{WITHOUT_SPREAD} {refusal}", ModelWarning)
             return None
@@ -209,11 +209,11 @@ class Forecast:
         return self._label(error, "forecast_error", "standard error of the forecast")
 
     def last_mean(self) -> Array:
-        """At the last step, (members, cells), with 0 on masked cells."""
+        """The forecast at the last step, (members, cells), with 0 on masked cells."""
         return np.nan_to_num((self._baseline() + self.predictive.anomalies())[:, -1])
 
     def last_covariance_times(self, vectors: Array) -> Array:
-        """For running sums: the last one's error covariance times (cells, k), for each member."""
+        """The last running sum's error covariance times (cells, k), for each member."""
         noise = self.state.estimate.residual_noise
         spread = 1.0 if self._spread is None else self._spread[-1, :, None]
         product = self.predictive.covariance_times(noise, spread * vectors)
@@ -298,7 +298,7 @@ def _parse_times(state: State, steps: Any, times: Any) -> tuple[int, Any]:
             and times.ndim == 1
             and len(times)
         ):
-            times = like_axis(stamps, times.tolist())
+            times = labels_like_axis(stamps, times.tolist())
     if times.ndim != 1 or not len(times) or steps not in (1, len(times)):
         raise ValueError(
             f"times must hold one label for each of the {steps} steps, not {times.shape}."

@@ -69,13 +69,13 @@ class _Expected:
     noise_std: Array | float = np.inf
     by_month: tuple[Array, ...] = ()  # what the baseline gains a month earlier, and a month later
 
-    def _in_stds(self, values: Array | float, seen: Array) -> Array:
+    def _standardized(self, values: Array | float, seen: Array) -> Array:
         return np.broadcast_to(values / self.std, seen.shape)[seen]
 
     def _wrong_kind(self, values: Array, seen: Array) -> str | None:
         """Anomalies in the place of absolute values, or the reverse."""
-        from_zero = _median_size(self._in_stds(values, seen))
-        from_mean = _median_size(self._in_stds(values - self.baseline, seen))
+        from_zero = _median_size(self._standardized(values, seen))
+        from_mean = _median_size(self._standardized(values - self.baseline, seen))
         if self.are_anomalies:
             if from_zero > _MUCH_NEARER * max(from_mean, 1):
                 return (
@@ -93,18 +93,18 @@ class _Expected:
     def _lacks_cycle(self, values: Array, seen: Array) -> str | None:
         if self.cycle is None:
             return None
-        anomalies = self._in_stds(values - self.baseline, seen)
-        without_cycle = anomalies + self._in_stds(self.cycle, seen)
+        anomalies = self._standardized(values - self.baseline, seen)
+        without_cycle = anomalies + self._standardized(self.cycle, seen)
         if without_cycle @ without_cycle >= anomalies @ anomalies:
             return None
         return f"seems to be means over whole cycles, which have no cycle. {_AVERAGE_ANOMALIES}"
 
-    def _of_other_month(self, values: Array, seen: Array) -> str | None:
+    def _wrong_month(self, values: Array, seen: Array) -> str | None:
         if not self.by_month or seen.any(1).sum() <= _FEW_ROWS:
             return None
-        anomalies = self._in_stds(values - self.baseline, seen)
+        anomalies = self._standardized(values - self.baseline, seen)
         for change, which in zip(self.by_month, ("before", "after"), strict=True):
-            moved = anomalies - self._in_stds(change, seen)
+            moved = anomalies - self._standardized(change, seen)
             if moved @ moved < _OTHER_MONTH * anomalies @ anomalies:
                 return (
                     f"follows the cycle of the month {which} its stamps. It or the fitted data may "
@@ -116,10 +116,13 @@ class _Expected:
     def _not_the_fitted(self, values: Array, seen: Array) -> str | None:
         if self.common is None:
             return None
-        anomalies = self._in_stds(values - self.baseline, seen)
-        left = anomalies - self._in_stds(self.common, seen)
+        anomalies = self._standardized(values - self.baseline, seen)
+        left = anomalies - self._standardized(self.common, seen)
         is_worse = left @ left > _WORSE_FIT * anomalies @ anomalies
-        if not is_worse and _median_size(left / self._in_stds(self.noise_std, seen)) < _LARGE_NOISE:
+        if (
+            not is_worse
+            and _median_size(left / self._standardized(self.noise_std, seen)) < _LARGE_NOISE
+        ):
             return None
         return (
             "was given the trend, cycle or regressors of the fit's own steps, as its steps cannot "
@@ -149,7 +152,7 @@ class _Expected:
         tests = (
             self._wrong_kind,
             self._lacks_cycle,
-            self._of_other_month,
+            self._wrong_month,
             self._not_the_fitted,
             self._too_far,
         )
@@ -241,7 +244,7 @@ def _expected(
     may_be_means: bool = False,
     are_anomalies: bool = False,
 ) -> _Expected:
-    """For the rows of `design`, (rows, terms), and of the fitted `factors`, (rows, modes)."""
+    """The values expected from `design`, (rows, terms), and fitted `factors`, (rows, modes)."""
     estimate = state.estimate
     name = state.grid.fields[variable].name
     patterns = estimate.patterns[cells]

@@ -43,7 +43,7 @@ class Matched:
     design: Any = None  # (*lead, terms), if their part was taken from the rows
 
     def restored(self, values: list[Any]) -> list[Any]:
-        """With what was taken from the rows put back."""
+        """The values, with what was taken from the rows put back."""
         if self.design is None:
             return values
         taken = self.rows.expand(self.design, self.state.estimate.slopes)
@@ -62,7 +62,7 @@ class Matched:
     def by_row(self, values: Any, name: str, long_name: str) -> xr.DataArray:
         return labelled(values, self.lead, [self.lead_coords], name, described(long_name, "1"))
 
-    def like_data(self, values: list[Any], name: str | None, power: int = 1) -> Any:
+    def label_like_data(self, values: list[Any], name: str | None, power: int = 1) -> Any:
         """Label one array for each variable. Without a name, each stands for the data itself."""
         grid = self.state.grid
 
@@ -102,7 +102,7 @@ def _variable(data: xr.DataArray | xr.Dataset, field: Field, n_fields: int) -> x
 
 
 def match(state: State, data: xr.DataArray | xr.Dataset, *, as_fitted: bool = True) -> Matched:
-    """Unless it is `as_fitted`, the data may be any quantity on the grid."""
+    """Put data on the model's grid. Unless it is `as_fitted`, it may be any quantity."""
     require_xarray(data)
     fields = state.grid.fields
     data = without_quantities(
@@ -134,7 +134,7 @@ def match(state: State, data: xr.DataArray | xr.Dataset, *, as_fitted: bool = Tr
 
 
 def _period_of(coords: xr.Dataset, dim: Hashable) -> xr.Variable | None:
-    """If `dim` is a forecast's start, as in cfgrib: how long after it each value holds."""
+    """The time from a forecast's start to each value, if `dim` is a start as in cfgrib."""
     if dim not in coords.variables:
         return None
     start = coords.variables[dim]

@@ -267,7 +267,9 @@ class FactorModel(Generic[Data]):
 
         It may be a forecast or a hindcast too, unless that is cumulative. Lazy input stays lazy.
         """
-        return applying.anomalies(self._state, self._or_training(data, "anomalies"), regressors)
+        return applying.anomalies(
+            self._state, self._given_or_fitted_data(data, "anomalies"), regressors
+        )
 
     def transform(
         self, data: Data, *, regressors: Regressors = None, anomalies: bool = False
@@ -305,9 +307,11 @@ class FactorModel(Generic[Data]):
 
     def residuals(self, data: Data | None = None, *, regressors: Regressors = None) -> Data:
         """`data`, or the training data, less its reconstruction; lazy on lazy input."""
-        return applying.residuals(self._state, self._or_training(data, "residuals"), regressors)
+        return applying.residuals(
+            self._state, self._given_or_fitted_data(data, "residuals"), regressors
+        )
 
-    def _or_training(self, data: Data | None, method: str) -> Any:
+    def _given_or_fitted_data(self, data: Data | None, method: str) -> Any:
         if data is None and self._data is None:
             raise ValueError(f"A loaded model holds no training data. Pass it: {method}(data).")
         return self._training() if data is None else data
@@ -365,7 +369,7 @@ class FactorModel(Generic[Data]):
             step are used, and a blank step gets the mean.
         """
         uses_time = flag("across_time", across_time)
-        data = self._or_training(data, "fill")
+        data = self._given_or_fitted_data(data, "fill")
         return filling.fill(self._state, data, regressors, uses_time=uses_time)
 
     def fill_error(
@@ -378,7 +382,7 @@ class FactorModel(Generic[Data]):
         Across time, a part of it comes from seeded samples, and is good to about 15%.
         """
         uses_time = flag("across_time", across_time)
-        data = self._or_training(data, "fill_error")
+        data = self._given_or_fitted_data(data, "fill_error")
         return filling.fill_error(self._state, data, regressors, uses_time=uses_time)
 
     def forecast(
@@ -485,7 +489,9 @@ class FactorModel(Generic[Data]):
             ``(init, lead, *space)``. ``init`` is the last step used, and the coordinate
             ``valid_time(init, lead)`` the step that is forecast.
         """
-        request = Request(steps, times=None, data=self._or_training(data, "hindcast"), **options)
+        request = Request(
+            steps, times=None, data=self._given_or_fitted_data(data, "hindcast"), **options
+        )
         return hindcast(self._state_for(request), request)
 
     @options_of(forecast)
@@ -616,7 +622,9 @@ class FactorModel(Generic[Data]):
             A small p-value rejects the limits. The tests use profits that do not overlap.
         """
         tails = options.pop("tails")
-        request = self._risk_request(steps, self._or_training(data, "backtest_risk"), **options)
+        request = self._risk_request(
+            steps, self._given_or_fitted_data(data, "backtest_risk"), **options
+        )
         return backtest_risk(self._state, positions, request, level, tails)
 
     def regress(

@@ -23,7 +23,7 @@ from xrfactor._statistics.forecast.recent import N_SHOCKS, SHOCK_WEIGHTS
 
 
 class PastProfits(NamedTuple):
-    """From each past step that has data, over the steps after it. Most are (origins, books)."""
+    """The profits over the steps after each past step with data. Most are (origins, books)."""
 
     steps: Array  # (origins,): their places in the history
     mean: Array
@@ -34,7 +34,7 @@ class PastProfits(NamedTuple):
 
     @property
     def is_warm(self) -> Array:
-        """For each origin, whether the history before it is long enough for its std."""
+        """Whether the history before each origin is long enough for its std."""
         return self.steps >= N_SHOCKS
 
     @property
@@ -46,13 +46,13 @@ class PastProfits(NamedTuple):
 
 
 def running_sums(profits: Array, n_steps: int) -> Array:
-    """For each step that has so many after it, the sum of their profits."""
+    """The sum of the next `n_steps` profits, for each step that has so many after it."""
     count = max(len(profits) - n_steps, 0)
     return np.sum([profits[lead : lead + count] for lead in range(1, n_steps + 1)], axis=0)
 
 
 def _unknown_regressors(state: State) -> Array:
-    """Their columns among the baseline's terms."""
+    """The columns of the regressors that are not known in advance, among all terms."""
     baseline = state.baseline
     if baseline is None:
         return np.empty(0, int)
@@ -63,7 +63,7 @@ def _unknown_regressors(state: State) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Profits:
-    """Of the `books`, (cells, books), under a forecast of running sums."""
+    """The profits of the `books`, (cells, books), under a forecast of running sums."""
 
     forecast: Forecast
     books: Array
@@ -148,7 +148,7 @@ class Profits:
         return (cross[0] * self.books).sum(0)
 
     def past(self, history: Recent, member: int) -> PastProfits:
-        """With the fitted parameters. The fitted part of a variance is linear in its share.
+        """The past profits, under the fitted parameters. A variance is linear in its share.
 
         Under a baseline, the figures leave out its error, and are of anomalies that were divided by
         their spread. They then serve as scores, but are not exact.

@@ -81,7 +81,7 @@ def read_recent(
     *,
     is_checked: bool = True,
 ) -> Recent:
-    """If it `is_checked`, values that are unlike the fitted ones give a warning."""
+    """Read the last steps. If it `is_checked`, values unlike the fitted ones give a warning."""
     matched, time = along_time(state, data)
     estimate = state.estimate
     source = matched.rows.source.ready_for_passes()

@@ -42,7 +42,7 @@ def _parse_lags(lags: Any) -> list[int]:
 
 
 def _shifted(timeline: Timeline, lag: int) -> Array:
-    """For each step, the one so many later, or -1. A last entry of -1 serves the index -1."""
+    """The step that lies `lag` after each, or -1. A last entry of -1 serves the index -1."""
     later = timeline.steps_at(timeline.ticks + lag) if lag else np.arange(len(timeline.ticks))
     return np.append(later, -1)
 
@@ -91,7 +91,7 @@ class _Regressor:
     lags: list[Lag]
 
     def __call__(self, block: Array) -> Array:
-        """From (*space, members or 1, steps) to (*space, lags, parts, modes)."""
+        """Regress a block, (*space, members or 1, steps), to (*space, lags, parts, modes)."""
         flat = np.moveaxis(block.reshape(-1, *block.shape[-2:]), 0, -1)
         found = []
         for places in self.places:
@@ -116,7 +116,7 @@ def _regressor(state: State, places: Array) -> _Regressor:
 
 
 def _with_members(state: State, array: xr.DataArray) -> tuple[xr.DataArray, Hashable]:
-    """In the model's order, or with one member that stands for all."""
+    """The array with members in the model's order, or with one that stands for all."""
     dim = state.time.member_dim
     if dim is None or dim not in array.dims:
         return array.expand_dims("<member>"), "<member>"
@@ -131,7 +131,7 @@ def _with_members(state: State, array: xr.DataArray) -> tuple[xr.DataArray, Hash
     return array.isel({dim: np.argsort(positions(labels, array.get_index(dim), dim, "other"))}), dim
 
 
-def _of_array(
+def _regress_array(
     state: State, array: xr.DataArray, dim: Hashable, work: _Regressor, lag: str
 ) -> dict[str, xr.DataArray]:
     if array.dtype.kind not in "biuf":
@@ -175,7 +175,7 @@ def regress(state: State, other: Any, lags: Any) -> xr.Dataset:
         {
             prefix + name: part
             for prefix, array in arrays.items()
-            for name, part in _of_array(state, array, dim, work, lag).items()
+            for name, part in _regress_array(state, array, dim, work, lag).items()
         }
     )
     by_lag = counting(lag, listed, "steps by which the factor leads")

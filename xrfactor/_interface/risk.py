@@ -61,7 +61,7 @@ def _whole_history(profits: Profits, tails: HistoricalTails) -> Recent:
 
 
 def _history_at_hand(profits: Profits, tails: HistoricalTails) -> Recent | None:
-    """As much as costs little, or else what the forecast has read."""
+    """The history that costs little to read, or else what the forecast has read."""
     forecast = profits.forecast
     n_for_shocks = n_steps_for_shocks(forecast.forecaster)
     cost_of_a_step = max(profits.books.shape) * max(profits.n_steps // _CHEAP_LEADS, 1)
@@ -79,7 +79,7 @@ def _history_at_hand(profits: Profits, tails: HistoricalTails) -> Recent | None:
 
 
 def _tails(profits: Profits, books: Books, level: float, tails: float | str | None) -> Tail:
-    """For each member and book, after the checks that the history allows."""
+    """The tail of each member and book, after the checks that the history allows."""
     state = profits.forecast.state
     historical = HistoricalTails(level, profits.n_steps)
     if isinstance(tails, str):

@@ -28,7 +28,7 @@ from xrfactor._warnings import MissingValuesWarning, warn
 
 
 def _tails(past: PastProfits, count: int, level: float, n_steps: int, tails: Any) -> Tail:
-    """At the first `count` warm origins. A score is known once its steps have passed."""
+    """The tails at the first `count` warm origins. A score is known once its steps are past."""
     if not isinstance(tails, str):
         return tail_at(level, tails)
     historical = HistoricalTails(level, n_steps)
@@ -46,7 +46,7 @@ def _one_step_profits(values: Array, books: Array) -> Array:
 def _verdicts(
     breach: Array, is_scored: Array, level: float, n_steps: int, books: Books
 ) -> dict[str, xr.DataArray]:
-    """For each book. The tests take only profits that do not overlap."""
+    """Each book's breach rate and p-values. The tests take only profits that do not overlap."""
     n_scored = is_scored.sum(0)
     rate = breach.sum(0) / np.where(n_scored > 0, n_scored, np.nan)
     apart = breach[::n_steps], is_scored[::n_steps]

@@ -91,7 +91,7 @@ def warn_of_tight_hedges(state: State, past: PastProfits, books: Books) -> None:
 
 
 def warn_of_tails(scores: Array, quantile: float, level: float, n_steps: int, books: Books) -> None:
-    """By the binomial chance of so many breaches. Overlapping profits count as 1 / steps each."""
+    """Warn if so many breaches are improbable. Overlapping profits count as 1 / steps each."""
     n_breaches = (scores < -quantile).sum(0) / n_steps
     n_trials = len(scores) / n_steps
     at_least_one = np.maximum(n_breaches, 1)

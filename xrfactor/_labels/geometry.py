@@ -46,7 +46,7 @@ def _spacing(points: Array) -> float:
 
 
 def _positions(placed: list[tuple[Field, _Angles]]) -> Array:
-    """In steps of the grid. The next level, or the next variable, is one step away."""
+    """The cells' positions, in grid steps. The next level or variable is one step away."""
     p = placed[-1][0].columns.stop
     sphere = np.zeros((p, 3))
     is_placed = np.zeros(p, bool)

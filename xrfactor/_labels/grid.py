@@ -36,7 +36,7 @@ class Field:
     grid_mapping: str | None = None
 
     def attrs(self, long_name: str, power: int | None) -> dict[str, str]:
-        """For a map in its units to some power."""
+        """The attributes of a map that has this variable's units to some power."""
         return described(long_name, units_power(self.units, power), self.grid_mapping)
 
     @property
@@ -52,7 +52,7 @@ class Field:
         return values[..., self.columns].reshape(values.shape[:-1] + self.shape)
 
     def in_layout(self, array: xr.DataArray) -> xr.DataArray:
-        """With its dimensions in the input's order, and any others first."""
+        """The array with its dimensions in the input's order, and any others first."""
         return array.transpose(..., *(dim for dim in self.layout if dim in array.dims))
 
 

@@ -19,7 +19,7 @@ class OtherLabels(ValueError):
     difference: str  # which are missing, and which are unknown
 
 
-def _some(labels: Any) -> str:
+def _first_labels(labels: Any) -> str:
     shown = str(list(labels[:4].tolist()))
     return f"{shown} and more" if len(labels) > 4 else shown
 
@@ -75,9 +75,9 @@ def positions(ours: pd.Index, theirs: pd.Index, name: Hashable, what: str) -> Ar
     if len(lacking) or len(extra) or len(positions) != len(ours):
         parts = []
         if len(lacking):
-            parts.append(f"missing {_some(lacking)}")
+            parts.append(f"missing {_first_labels(lacking)}")
         if len(extra):
-            parts.append(f"unknown {_some(extra)}")
+            parts.append(f"unknown {_first_labels(extra)}")
         refusal = OtherLabels(
             f"The {name!r} labels of {what} do not match the fitted grid: {', '.join(parts)}. "
             "Select, reindex or interpolate to the same labels."
@@ -107,7 +107,7 @@ def _along(coords: xr.Dataset, size: int, other: xr.DataArray, dim: Hashable, wh
 
 
 def _indexers(grid: Grid, field: Field, other: xr.DataArray, what: str) -> dict[Hashable, Array]:
-    """For each space dimension that `other` has, the model's position of each of its labels."""
+    """The model's position of each label, for each space dimension that `other` has."""
     coords = grid.coords_of(field)
     positions = {
         dim: _along(coords, size, other, dim, what)

@@ -42,7 +42,7 @@ def parse_rotation(scaled: Any, power: Any, by: Any) -> Rotation:
 
 
 def parse_modes(modes: tuple[Any, ...], n_factors: int) -> list[int]:
-    """Their positions, from 0."""
+    """The positions of these modes, from 0."""
     if not all(is_integer(each) and 1 <= each <= n_factors for each in modes):
         raise ValueError(
             f"Modes are numbers from 1 to {n_factors}, not {list(modes)}. Pass each on its own, "
@@ -52,7 +52,7 @@ def parse_modes(modes: tuple[Any, ...], n_factors: int) -> list[int]:
 
 
 def parse_tails(tails: Any) -> float | None:
-    """None for Gaussian."""
+    """The degrees of freedom of Student's t, or None for Gaussian tails."""
     if tails is not None and not (is_number(tails) and tails > 2):
         raise ValueError(
             f"tails are the degrees of freedom of Student's t, above 2 so that it has a variance, "

@@ -98,7 +98,7 @@ def pose(
     halflife: Any,
     **without_labels: Any,
 ) -> Problem:
-    """From the arguments of `xrfactor.fit`. No value of the data is read."""
+    """Check the arguments of `xrfactor.fit`, and make the problem. No value of the data is read."""
     needs_dates = isinstance(halflife, str) or is_duration(halflife)
     settings = parse_settings(
         n_factors, halflife=None if needs_dates else halflife, **without_labels

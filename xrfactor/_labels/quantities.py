@@ -45,7 +45,7 @@ def units_differ(ours: str | None, theirs: str | None) -> bool:
 
 
 def _plain(variable: xr.Variable, units: str | None) -> xr.Variable | None:
-    """None if it holds no quantity."""
+    """The variable with its units as an attribute; None if it holds no pint quantity."""
     if variable.dtype.kind not in "biuf":
         return None
     sample = variable[(slice(0),) * variable.ndim].data  # reads nothing from a file

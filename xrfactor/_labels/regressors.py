@@ -91,7 +91,7 @@ def _are_monthly(fitted: Stamps | None, series: Stamps) -> bool:
 
 
 def places_among(theirs: Stamps | None, size: int, time: TimeAxis, when: When, what: str) -> Array:
-    """Where each step lies among `size` others, or -1. Errors call those `what`."""
+    """The place of each step among `size` others, or -1. Errors call those `what`."""
     if theirs is None or when.stamps is None:
         start = {when.before + when.size + when.after: when.before, when.size: 0}.get(size)
         return np.full(when.size, -1) if start is None else start + np.arange(when.size)
@@ -147,11 +147,11 @@ class Baseline:
 
     @property
     def cycle_columns(self) -> range:
-        """Among the terms."""
+        """The columns of the cycles among the terms."""
         return range(self.trend, self.trend + len(self.cycle.names) + len(self.daily.names))
 
     def design_matrix(self, time: TimeAxis) -> DesignMatrix:
-        """At the fit's own rows."""
+        """The terms at the fit's own rows."""
         values = self._joined(time, when_of(time), self.values)
         values = np.broadcast_to(values, (np.prod(time.shape[:-1], dtype=int), *values.shape[1:]))
         names = list(map(str, self.names))
@@ -176,22 +176,22 @@ class Baseline:
 
     def phases(self, time: TimeAxis, when: When) -> Array:
         """Each step's place in the year and in the day, from 0 to 1: (steps, cycles removed)."""
-        found = [each.fraction(self._stamps(time, when).for_cycles) for each in self._cycles]
+        found = [each.fraction(self._stamps(time, when).dated_for_cycles) for each in self._cycles]
         return np.reshape(found, (len(found), when.size)).T
 
     def shortest_cycle_phases(self, time: TimeAxis, when: When) -> Array:
-        """Those in the day if that cycle is removed, and else those in the year: (steps,)."""
+        """The phases in the day if that cycle is removed, and else in the year: (steps,)."""
         return self.phases(time, when)[:, -1]
 
     def has_cycle_at(self, time: TimeAxis, when: When) -> Array:
         """Whether the fit saw each step's season."""
         if not self.cycle.seasons:
             return np.ones(when.size, bool)
-        return self.cycle.knows(self._stamps(time, when).for_cycles)
+        return self.cycle.knows(self._stamps(time, when).dated_for_cycles)
 
     def _joined(self, time: TimeAxis, when: When, series: Array) -> Array:
         parts = [self._clock(time, when)[:, None]] * self.trend if self.trend else []
-        parts += [each.at(self._stamps(time, when).for_cycles) for each in self._cycles]
+        parts += [each.at(self._stamps(time, when).dated_for_cycles) for each in self._cycles]
         parts = [np.broadcast_to(each, (len(series), *each.shape)) for each in parts]
         return np.concatenate([*parts, series], axis=-1)
 
@@ -276,13 +276,13 @@ def _flag_or_count(name: str, value: Any) -> bool | int:
 def parse_baseline(
     time: TimeAxis, *, trend: Any, seasonal: Any, diurnal: Any, regressors: Any
 ) -> Baseline | None:
-    """None if only the mean is removed."""
+    """The baseline that these options ask for; None if only the mean is removed."""
     degree = int(trend) if isinstance(trend, bool) else integer("trend", trend, 0)
     if degree > _HIGHEST_DEGREE:
         raise ValueError(
             f"trend is the degree of a polynomial, up to {_HIGHEST_DEGREE}, not {trend}."
         )
-    dates = time.stamps and time.stamps.for_cycles
+    dates = time.stamps and time.stamps.dated_for_cycles
     cycle = read_cycle(_flag_or_count("seasonal", seasonal), dates)
     daily = read_daily_cycle(_flag_or_count("diurnal", diurnal), dates)
     if cycle.months == 1 and dates is not None:

@@ -96,7 +96,7 @@ class State:
 
     @cached_property
     def coefficient_errors(self) -> CoefficientErrors | None:
-        """None for a plain mean, and for models from earlier releases, which keep their errors."""
+        """The baseline's errors; None for a plain mean, and for models of earlier releases."""
         estimate = self.estimate
         if estimate.regression is None or self.design_matrix is None:
             no_terms = np.empty((len(estimate.factors), 0))
@@ -112,12 +112,12 @@ class State:
         return regression.error_terms(values) if regression else np.ones((1, when.size, 1))
 
     def phases_at(self, when: When) -> Array:
-        """Of a model with cycles: the steps' places in them, (steps, cycles)."""
+        """The steps' places in the model's cycles, (steps, cycles). It must have one."""
         assert self.baseline is not None
         return self.baseline.phases(self.time, when)
 
     def dynamics_phases(self, time: TimeAxis) -> Array:
-        """Its steps' phases in the shortest cycle, which seasonal dynamics follow; else NaN."""
+        """The steps' phases in the shortest cycle, which seasonal dynamics follow; else NaN."""
         if self.baseline is None or self.estimate.seasonal_arx is None:
             return np.full(time.shape[-1], np.nan)
         return self.baseline.shortest_cycle_phases(time, when_of(time))
@@ -193,7 +193,7 @@ class State:
 
     @property
     def pattern_power(self) -> int | None:
-        """Of the data's units, in what turns factors into data."""
+        """The power of the data's units in the patterns, which turn factors into data."""
         return None if self.weights and self.weights.has_units else int(self.standardize)
 
     def factor_units(self, power: int = 1) -> str | None:

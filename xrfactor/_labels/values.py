@@ -166,7 +166,7 @@ def _complaint(lowest: Array, highest: Array, sampled: Array, about: Declared) -
 
 
 def warn_of_undecoded(field: Field, about: Declared, moments: Moments) -> bool:
-    """Such values show among the cells' extremes."""
+    """Warn of fill values that were not decoded, which show among the cells' extremes."""
     own = field.columns
     valid = moments.valid[field.columns]
     if not valid.any():
@@ -181,7 +181,7 @@ def warn_of_undecoded(field: Field, about: Declared, moments: Moments) -> bool:
 
 
 def warn_of_disjoint_slices(field: Field, source: Source, moments: Moments) -> bool:
-    """Of a dimension whose slices never have data at the same step, as ERA5's expver."""
+    """Warn of a dimension whose slices never have data at one step, as ERA5's expver."""
     counts = moments.count[field.columns].reshape(field.shape)
     for axis, dim in enumerate(field.dims):
         longest = np.moveaxis(counts, axis, 0).reshape(field.shape[axis], -1).max(1)

@@ -42,7 +42,7 @@ def _linked(dataset: xr.Dataset, key: str) -> set[str]:
 
 
 def _is_bookkeeping(name: Hashable, variable: xr.Variable, beside_maps: bool) -> bool:
-    """For a series with no space."""
+    """Whether a series without space holds only dates or a step counter."""
     if variable.dtype.kind not in "biuf" or " since " in str(variable.attrs.get("units", "")):
         return beside_maps or holds_dates(variable)
     if not beside_maps:
@@ -97,7 +97,7 @@ def fields_of(dataset: xr.Dataset, lead: Sequence[Hashable], dim: Hashable) -> l
 
 
 def _still(variable: xr.Variable, lead: Sequence[Hashable]) -> xr.Variable | None:
-    """Without time and members, if it is the same at the start, the middle and the end."""
+    """The variable without time and members, if its start, middle and end are the same."""
     own = [dim for dim in lead if dim in variable.dims]
     if len(own) == variable.ndim or not variable.size:
         return None
@@ -109,7 +109,7 @@ def _still(variable: xr.Variable, lead: Sequence[Hashable]) -> xr.Variable | Non
 
 
 def with_positions(data: Any, lead: Sequence[Hashable]) -> Any:
-    """With latitudes, longitudes and grid mappings as coordinates, if they are constant."""
+    """The data with latitudes, longitudes and grid mappings as coordinates, if constant."""
     variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
     moved = {}
     for name, variable in variables.items():

@@ -63,7 +63,7 @@ def _is_projected(coords: xr.Dataset) -> bool:
 
 
 def _misfit_of_areas(coords: xr.Dataset, latitude: xr.DataArray, longitude: Any) -> float:
-    """By how much the cosine misses the areas of a curvilinear grid; infinite if unknown."""
+    """The factor by which the cosine misses a curvilinear grid's areas; infinite if unknown."""
     if latitude.ndim != 2:
         return 1.0
     is_projected = _is_projected(coords)
@@ -93,7 +93,7 @@ def _doubt(coords: xr.Dataset, latitude: xr.DataArray, longitude: Any) -> str | 
 
 
 def _cos_latitude(grid: Grid, field: Field) -> Array:
-    """NaN where the latitude is unknown or impossible."""
+    """The cosine of each cell's latitude; NaN where that is unknown or impossible."""
     coords = grid.coords_of(field)
     latitude, longitude = find_angles(coords)
     if latitude is None:

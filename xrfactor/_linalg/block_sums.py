@@ -12,7 +12,7 @@ from xrfactor._passes.sweep import Sweep
 
 
 class BlockSums(NamedTuple):
-    """Over the values that a cell has, with z = y - mean. Each is (cells, blocks)."""
+    """Sums over the values that a cell has, with z = y - mean. Each is (cells, blocks)."""
 
     counts: Array  # sum w
     sums: Array  # sum w z
@@ -46,7 +46,7 @@ def block_weights(weights: Array, count: int) -> Array:
 
 
 def sums_by_block(data: Adjusted, mean: Array, weights: Array, count: int) -> BlockSums:
-    """In the blocks of `block_weights`. Blank rows have the weight 0."""
+    """Sum within the blocks of `block_weights`. Blank rows have the weight 0."""
     blocks = block_weights(weights, count)
     (by_power,) = Sweep(_sums, ["cell"], {"blocks": blocks}, {"mean": mean}).over(data)
     return BlockSums(*np.moveaxis(by_power, -1, 0))

@@ -126,7 +126,7 @@ def there_and_back(
 def residual_squares(
     matrix: Array, mean: Array, halves: Array, factors: Array, slopes: Array
 ) -> list[Array]:
-    """For each half of the rows, sum w (y - mean - factors @ slopes)**2 over the observed values.
+    """Sum w (y - mean - factors @ slopes)**2 over the observed values of each half of the rows.
 
     `slopes` is (cells, fits, factors). The result is (cells, fits + 1, halves), and ends in sum w.
     """

@@ -35,8 +35,8 @@ class CellSums(NamedTuple):
 
     @classmethod
     def unpacked(cls, sums: Array, at: dict[str, slice]) -> "CellSums":
-        of_values = {name: sums[:, at[name].start] for name in OF_VALUES}
-        return cls(**of_values, **{name: sums[:, at[name]] for name in ON_FACTORS})
+        value_sums = {name: sums[:, at[name].start] for name in OF_VALUES}
+        return cls(**value_sums, **{name: sums[:, at[name]] for name in ON_FACTORS})
 
 
 class FactorSums(NamedTuple):
@@ -66,7 +66,7 @@ class LagOneSums(NamedTuple):
 
 
 def factor_sums(factors: Array, pairs: Lag) -> FactorSums:
-    """Of factors (rows, modes)."""
+    """The sums over lag-1 pairs of the factors, (rows, modes)."""
     earlier = factors[pairs.earlier]
     later = factors[pairs.later]
     return FactorSums(
@@ -83,7 +83,7 @@ def _layout(r: int) -> dict[str, slice]:
 def _residual_sums(
     pairs: Lag, matrix: Array, number: Array, factors: Array, mean: Array, slopes: Array
 ) -> list[Array]:
-    """For whole columns. Rows lie as stored, and each has its `number`."""
+    """The sums of a tile of whole columns. Rows lie as stored, and each has its `number`."""
     dtype = mean.dtype
     at = _layout(factors.shape[1])
     stored = np.argsort(number)
@@ -126,7 +126,7 @@ def _as_sums(out: Array, factors: Array, pairs: Lag) -> LagOneSums:
 def residual_sums(
     data: Adjusted, pairs: Lag, factors: Array, mean: Array, slopes: Array
 ) -> LagOneSums:
-    """Of e = data - mean - factors @ slopes.T, over the pairs that each cell has, in one pass."""
+    """The sums of e = data - mean - factors @ slopes.T over each cell's pairs, in one pass."""
     by_row = {"number": np.arange(data.n_rows), "factors": factors}
     by_cell = {"mean": mean, "slopes": slopes}
     (out,) = Sweep(partial(_residual_sums, pairs), ["cell"], by_row, by_cell).over(data, "columns")
@@ -161,16 +161,16 @@ def completed(of_residuals: LagOneSums, slopes: Array, noise: Array) -> LagOneSu
     earlier_on_earlier = slopes @ x.earlier + e.earlier_on_earlier
     earlier_on_later = slopes @ x.later_on_earlier.T + e.earlier_on_later
 
-    def of_values(e_on_e: Array, y_on_x: Array, e_on_x: Array) -> Array:
+    def value_sums(e_on_e: Array, y_on_x: Array, e_on_x: Array) -> Array:
         return e_on_e * to_all_pairs + np.einsum("ij,ij->i", slopes, y_on_x + e_on_x)
 
     white = lacking * noise
     cells = CellSums(
-        later_squares=of_values(e.later_squares + white, later_on_later, e.later_on_later),
-        earlier_squares=of_values(
+        later_squares=value_sums(e.later_squares + white, later_on_later, e.later_on_later),
+        earlier_squares=value_sums(
             e.earlier_squares + white, earlier_on_earlier, e.earlier_on_earlier
         ),
-        later_times_earlier=of_values(e.later_times_earlier, later_on_earlier, e.earlier_on_later),
+        later_times_earlier=value_sums(e.later_times_earlier, later_on_earlier, e.earlier_on_later),
         later_on_earlier=later_on_earlier,
         later_on_later=later_on_later,
         earlier_on_earlier=earlier_on_earlier,

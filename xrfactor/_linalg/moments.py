@@ -73,7 +73,7 @@ class Moments:
 
     @cached_property
     def gaps(self) -> Array:
-        """For each cell, the values it lacks apart from blank rows."""
+        """The number of values that each cell lacks, apart from blank rows."""
         return np.where(self.valid, self.present.sum() - self.count, 0).astype(int)
 
     def masked(self, cells: Array) -> "Moments":
@@ -83,7 +83,7 @@ class Moments:
         return replace(self, **parts)
 
     def updated(self, cells: Array, new: "Moments") -> "Moments":
-        """With the `new` moments for some cells, whose gaps were filled."""
+        """The moments, with `new` ones for some cells whose gaps were filled."""
         parts = {}
         for name in _SUMS + _EXTREMES:
             parts[name] = getattr(self, name).copy()
@@ -151,7 +151,7 @@ class _Described(NamedTuple):
 
 
 def _describe(block: Array, dtype: Any, weights: Array | None) -> _Described:
-    """By the corrected two-pass formula, which keeps float32 exact about a large mean.
+    """A block's moments by the corrected two-pass formula: float32 is exact about a large mean.
 
     With d = y - rough: mean = rough + mean(d), and squares = sum w d**2 - weight_sum mean(d)**2.
     """
@@ -298,7 +298,7 @@ def _as_moments(sample: SampledColumns, row_count: Array, packed: Array) -> Mome
 
 
 def cell_moments(data: Adjusted, sampled: Array = NO_CELLS) -> Moments:
-    """In one pass, which also brings the series of the `sampled` cells."""
+    """Each cell's moments, from one pass that also brings the series of the `sampled` cells."""
     kernel = partial(_moments_kernel, dtype=product_dtype(data))
     sweep = Sweep(kernel, ["row", "cell"], merge_cells=_merge)
     values, row_count, stats = _first_pass(sweep, data, sampled).over(data)
@@ -313,7 +313,7 @@ def _sums_of_seen(matrix: Array, values: Array) -> list[Array]:
 
 
 def row_sums_of_seen(data: Adjusted, values: Array) -> Array:
-    """For each row, the sum of (cells, k) `values` over the cells that it has."""
+    """The sum of (cells, k) `values` over the cells that each row has."""
     return Sweep(_sums_of_seen, ["row"], by_cell={"values": values}).over(data)[0]
 
 

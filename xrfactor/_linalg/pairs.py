@@ -68,7 +68,7 @@ class Pairs:
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """Where the rows lie in time. Rows run through the sorted steps, member after member.
+    """The rows' places in time. Rows run through the sorted steps, member after member.
 
     With `weights` w, its pairs are for rows that were multiplied by sqrt(w). A pair of the rows s
     and t then counts sqrt(w[s] w[t]), and `Lag.weight` is 1 over the sum of those.
@@ -137,7 +137,7 @@ class Timeline:
 
     @cached_property
     def n_preceding(self) -> Array:
-        """For each present row, how many steps run up to it without a hole."""
+        """The number of steps that run up to each present row without a hole."""
         member, step = np.nonzero(self.present)
         position = np.arange(len(step))
         starts_a_run = np.ones(len(step), bool)
@@ -166,7 +166,7 @@ def effective_sample_size(weights: Array) -> float:
 
 
 def time_blocks(weights: Array, count: int) -> list[slice]:
-    """Up to `count` runs of rows of about equal weight, for weights that are 1 on average."""
+    """Runs of rows of about equal weight, at most `count`. The weights are 1 on average."""
     middles = np.cumsum(weights) - weights / 2
     marks = np.linspace(0, weights.sum(), count + 1).round()
     edges = np.unique(np.append(np.searchsorted(middles, marks[:-1]), len(weights)))

@@ -144,7 +144,7 @@ class Panel:
         return np.where(roots > 0, series - roots * mean, 0.0)
 
     def _weighted(self, series: Array) -> Array:
-        """From series of the centred data to those of Y."""
+        """Turn series of the centred data into those of Y."""
         return self.centre(series * self.root_weights[:, None])
 
     def unweighted(self, series: Array) -> Array:

@@ -56,7 +56,7 @@ class Products(NamedTuple):
     lag_one: LagOneProducts | None = None
 
     def rotated(self, change: Array) -> "Products":
-        """For the factors @ change."""
+        """The products for the factors @ change."""
         cross = (self.cross.reshape(2 * len(self.cross), -1) @ change).reshape(self.cross.shape)
         lag_one = self.lag_one and self.lag_one._replace(change=self.lag_one.change @ change)
         return Products(cross, self.squares, lag_one)
@@ -144,7 +144,7 @@ def _with_lag_one(
     row_weights: Array,
     before: Array | None = None,
 ) -> list[Array]:
-    """For a tile that holds a run of steps. `earlier_factors` are those of each row's partner."""
+    """The sums of a tile of consecutive steps. `earlier_factors` are of each row's partner."""
     at = _layout(row_weights.shape[1], factors.shape[1], n_members)
     partner = _partner_before(before, links)
     in_time = as_slice(np.argsort(links["place"])[(links["place"] < 0).sum() :])

@@ -45,8 +45,8 @@ def _layout(n_series: int) -> dict[str, slice]:
     )
 
 
-def _as_if_complete(matrix: Array, centre: Array, columns: Array, share: Array) -> list[Array]:
-    """With z = y - centre and columns = (1, d): sum s z columns and sum s z**2, by `_layout`."""
+def _sums_as_if_complete(matrix: Array, centre: Array, columns: Array, share: Array) -> list[Array]:
+    """Sum s z columns and s z**2, by `_layout`, with z = y - centre and columns = (1, d)."""
     at = _layout(columns.shape[1] - 1)
     series = columns * share[:, None]
     out = np.zeros((at["all"].stop, matrix.shape[1]))
@@ -62,7 +62,7 @@ def _as_if_complete(matrix: Array, centre: Array, columns: Array, share: Array) 
 
 
 def _finish_as_complete(sums: Array, at: dict[str, slice], share: Array) -> None:
-    """On orthonormal series, the squared coefficients add up to the explained mean square."""
+    """Finish the sums. Squared coefficients on orthonormal series add up to what they explain."""
     sums[:, at["explained"]] = (sums[:, : at["slopes"].stop] ** 2).sum(1, keepdims=True)
     sums[:, at["seen_share"]] = 1
     sums[:, at["n_values"]] = effective_sample_size(share)
@@ -89,14 +89,14 @@ def _determined_slopes(covariance: Array, cross: Array, least: Array) -> tuple[A
 
 
 def _with_gaps(matrix: Array, centre: Array, columns: Array, share: Array) -> list[Array]:
-    """For whole columns: slopes = C^+ c, from the covariances C and c over a cell's own rows.
+    """Regress whole columns: slopes = C^+ c, from the covariances C and c over a cell's rows.
 
     The pseudo-inverse leaves out the directions whose eigenvalue is under half a value's weight.
     """
     size = columns.shape[1]
     at = _layout(size - 1)
     products = packed(columns[:, :, None] * columns[:, None]) * share[:, None]
-    (out,) = _as_if_complete(matrix, centre, columns, share)
+    (out,) = _sums_as_if_complete(matrix, centre, columns, share)
     _finish_as_complete(out, at, share)
     for block in column_blocks(matrix):
         seen = ~np.isnan(matrix[:, block]) & (share > 0)[:, None]
@@ -142,7 +142,7 @@ def regress_cells(
     if raw.gaps.any():
         (out,) = Sweep(_with_gaps, ["cell"], by_row, {"centre": centre}).over(data, "columns")
     else:
-        (out,) = Sweep(_as_if_complete, ["cell"], by_row, {"centre": centre}).over(data)
+        (out,) = Sweep(_sums_as_if_complete, ["cell"], by_row, {"centre": centre}).over(data)
         _finish_as_complete(out, at, share)
     mean = centre + out[:, at["intercept"]].ravel()
     mean_square = out[:, at["mean_square"]].ravel()

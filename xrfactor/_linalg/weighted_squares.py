@@ -15,7 +15,7 @@ from xrfactor._passes.sweep import Sweep
 
 
 class WeightedSquares(NamedTuple):
-    """Over the values that were observed. Each is (cells, sets)."""
+    """Sums over the values that were observed. Each is (cells, sets)."""
 
     anomalies: Array  # sum w z**2, with z = y - mean - the baseline
     residuals: Array  # sum w (z - slopes @ x)**2 / (1 - r / m), in rows of m values and r factors
@@ -62,7 +62,7 @@ def _sums(
 def weighted_squares(
     panel: Panel, observed: Moments, weights: Array, factors: Array, slopes: Array
 ) -> WeightedSquares:
-    """For `weights`, (rows, sets), and the cells' `slopes` on the `factors`, (rows, modes).
+    """The sums under `weights`, (rows, sets), given `slopes` on the `factors`, (rows, modes).
 
     The fewer values a row has, the more of their noise its factors take. So without the divisor of
     the residuals, a cloudy season would look calm.

@@ -94,7 +94,7 @@ class Adjusted:
 
     @property
     def edits(self) -> list[Edit]:
-        """In the order in which a tile meets them."""
+        """The baseline and the fill, in the order in which a tile meets them."""
         return [edit for edit in (self.baseline, self.fill) if edit is not None]
 
     def steps(self, start: int, stop: int, stride: int = 1) -> "Adjusted":
@@ -108,13 +108,13 @@ class Adjusted:
         )
 
     def thinned(self, n_cells: int) -> tuple["Adjusted", Array]:
-        """About `n_cells` evenly spaced cells with their gaps unfilled, and their numbers."""
+        """A sample of about `n_cells` evenly spaced cells, gaps unfilled, and their numbers."""
         source, cells = self.source.thinned(n_cells)
         baseline = self.baseline and self.baseline.part(cells=cells)
         return replace(self, source=source, baseline=baseline, fill=None), cells
 
     def load(self) -> Array:
-        """As `Source.load`, less the baseline. Gaps stay NaN."""
+        """The matrix of `Source.load`, less the baseline. Gaps stay NaN."""
         matrix = self.source.load()
         if self.baseline is None:
             return matrix

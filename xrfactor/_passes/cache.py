@@ -118,7 +118,7 @@ def _on_disk(source: Source, cut: Cut, cleanup: ExitStack) -> list[da.Array]:
 
 
 def _on_cluster(source: Source, cut: Cut, client: Any, cleanup: ExitStack) -> list[da.Array]:
-    """In the workers' memory if that has plenty of room, and otherwise on their disks."""
+    """Keep a copy in the workers' memory if that has plenty of room, or else on their disks."""
     room = cluster_room(client)
     fits_in_memory = source.n_bytes <= _SHARE_OF_WORKERS * room.memory
     if not fits_in_memory and source.n_bytes > room.disk:

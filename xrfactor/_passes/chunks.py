@@ -60,7 +60,7 @@ def _parts_of(size: int, length: int) -> list[int]:
 
 
 def regular(chunks: Chunks) -> Chunks:
-    """With each axis in blocks of its first one's length."""
+    """The chunks with each axis in blocks of its first one's length."""
     return tuple(tuple(_parts_of(sum(sizes), sizes[0])) for sizes in chunks)
 
 

@@ -27,7 +27,7 @@ class Room(NamedTuple):
 
 
 def _worker_room(dask_worker: Any) -> tuple[str, Room, float]:
-    """On a worker: its host, its room, and how much of that disk it may use."""
+    """A worker's host, its room, and how much of that disk it may use. This runs on it."""
     import psutil  # it comes with distributed
 
     limit = dask_worker.memory_manager.memory_limit or machine_memory() / 2

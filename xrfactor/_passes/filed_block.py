@@ -47,7 +47,7 @@ class _File:
 
 
 class FiledBlock:
-    """It has as much of an array's interface as dask's slicing, joining and reshaping use."""
+    """A block in a file, with the array methods that dask's slicing, joining and reshaping use."""
 
     def __init__(self, values: Array, folder: Path) -> None:
         self.shape = values.shape
@@ -70,8 +70,8 @@ class FiledBlock:
         return reshaped
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """When dask moves it, it travels as its values."""
-        return _on_arrival, (np.asarray(self), self._file.folder)
+        """Travel as plain values when dask moves the block."""
+        return _file_on_arrival, (np.asarray(self), self._file.folder)
 
     def __sizeof__(self) -> int:
         """Dask asks twice, and means two things.
@@ -109,8 +109,8 @@ def _filed(values: Array, folder: Path) -> FiledBlock | Array:
     return FiledBlock(values, folder) if is_allowed and values.size else values
 
 
-def _on_arrival(values: Array, folder: Path) -> FiledBlock | Array:
-    """This runs outside any task. An error would end the transfer, and dask would try for ever."""
+def _file_on_arrival(values: Array, folder: Path) -> FiledBlock | Array:
+    """File a moved block. An error here, outside any task, would make dask retry for ever."""
     try:
         return _filed(values, folder)
     except ScratchError:

@@ -87,7 +87,7 @@ class Rows:
 
     @classmethod
     def of_matrix(cls, matrix: Array) -> "Rows":
-        """For (rows, cells) values in the model's own order."""
+        """The rows of (rows, cells) values in the model's own order."""
         return cls(Source.of_matrix(matrix), [np.arange(matrix.shape[1])])
 
     @cached_property
@@ -144,9 +144,9 @@ class Rows:
     def map(self, kernel: Kernel, model: Any) -> list[Any]:
         """The kernel's number for each value, laid out like the data."""
         work = partial(on_whole_rows, kernel, by_cell=True)
-        return self.like_arrays(self._apply(work, model, self.source.n_cells))
+        return self.shaped_like_arrays(self._apply(work, model, self.source.n_cells))
 
-    def like_arrays(self, flat: Any) -> list[Any]:
+    def shaped_like_arrays(self, flat: Any) -> list[Any]:
         """(*lead, cells) values, in the shapes and chunks of the data's arrays."""
         source = self.source
         results = []

@@ -117,12 +117,12 @@ def _block_sums(n_lead: int, block: Any, mean: Array, scale: Array, basis: Any) 
     return _row_sums(block, math.prod(block.shape[:n_lead]), design)
 
 
-def _same(sums: Any, **_: Any) -> Any:
+def _identity(sums: Any, **_: Any) -> Any:
     return sums
 
 
 def _added(parts: Any, **_: Any) -> Any:
-    """Of nested lists of `RowSums`."""
+    """The sum of nested lists of `RowSums`."""
     return _add(list(map(_added, parts))) if isinstance(parts, list) else parts
 
 
@@ -148,7 +148,7 @@ def _sums_over_space(array: da.Array, n_lead: int, design: RowRegression) -> da.
     )
     return da.reduction(
         by_block,
-        _same,
+        _identity,
         _added,
         axis=space,
         concatenate=False,
@@ -165,7 +165,7 @@ def _finish_block(finish: Finish, rows: Array, inner: Any, *parts: RowSums) -> A
 def _lazy_reduce_rows(
     source: Source, design: RowRegression, finish: Finish, width: int, inner: Array
 ) -> da.Array:
-    """In whole layers of the graph, as a task at a time takes quadratic time to set up."""
+    """Reduce in whole layers of the graph, as single tasks take quadratic time to set up."""
     lead = source.arrays[0].chunks[: source.n_lead]
     axes = tuple(range(source.n_lead))
     operands: list[Any] = [da.zeros(source.row_of.shape, dtype=bool, chunks=lead), axes]

@@ -43,7 +43,7 @@ def windows(order: Array, ticks: Array, length: int, margin: int) -> list[Window
 
 
 def trailing_windows(order: Array, length: int, margin: int) -> list[Window]:
-    """Over all the steps, each with a `margin` of earlier ones."""
+    """Windows over all the steps, each with a `margin` of earlier ones."""
     found = []
     for start in range(0, len(order), length):
         before = min(margin, start)
@@ -115,7 +115,7 @@ def map_windows(rows: Rows, axis: int, kernel: Kernel, model: Any, plan: list[Wi
     )
     work = partial(on_whole_rows, kernel, by_cell=True)
     run = _lazily if source.is_lazy else _in_memory
-    return rows.like_arrays(np.moveaxis(run(time_last, work, model, plan), last, axis))
+    return rows.shaped_like_arrays(np.moveaxis(run(time_last, work, model, plan), last, axis))
 
 
 # From a window's values in the model's order, its member, its steps by time and those to keep.

@@ -50,7 +50,7 @@ class Source:
         return Source(arrays, rows, self.progress, is_copy=self.is_copy)
 
     def thinned(self, n_cells: int) -> tuple["Source", Array]:
-        """About `n_cells` cells, evenly spaced along every axis, and their numbers."""
+        """A sample of about `n_cells` cells, evenly spaced along every axis, and their numbers."""
         arrays = []
         cells = []
         for array, numbers in zip(self.arrays, self.cell_numbers, strict=True):
@@ -107,12 +107,12 @@ class Source:
 
     @property
     def columns(self) -> list[slice]:
-        """For each array, the run of its cells."""
+        """The run of each array's cells."""
         return [slice(a, a + width) for a, width in zip(self.offsets, self.widths, strict=True)]
 
     @property
     def cell_numbers(self) -> list[Array]:
-        """For each array, the columns of its cells, shaped like its space."""
+        """The columns of each array's cells, shaped like its space."""
         return [
             np.arange(offset, offset + width).reshape(array.shape[self.n_lead :])
             for array, offset, width in zip(self.arrays, self.offsets, self.widths, strict=True)

@@ -18,7 +18,7 @@ _MOST_BYTES = 2**30
 
 
 def _layer_bytes(layer: Any) -> float:
-    """NaN where the layer does not say, which fails every comparison below."""
+    """The size of a layer's array; NaN if it is not stated, which fails every comparison below."""
     notes = layer.collection_annotations or {}
     if "shape" not in notes:
         return math.nan

@@ -40,22 +40,22 @@ class Sweep:
     edited_by: Sequence[str] = ()  # those of `by_row` that the rows before a strip need too
 
     def over(self, data: Adjusted, cut: Cut = "any", overlap: int = 0) -> list[Array]:
-        """With an `overlap`, the kernel also gets that many rows `before` its strip of rows."""
+        """Run the pass. With an `overlap`, the kernel gets that many rows `before` its strip."""
         # Each edit wraps the kernel, so the last to be added is the first that a tile meets.
         edited = reduce(Sweep._with_edit, reversed(data.edits), self)
-        return edited._over_source(data.source, cut, overlap)
+        return edited._run_on_source(data.source, cut, overlap)
 
     def _with_edit(self, edit: Edit) -> "Sweep":
         by_row, *by_cell = _operand_names(type(edit))
         return replace(
             self,
-            kernel=partial(_on_edited, self.kernel, type(edit)),
+            kernel=partial(_run_on_edited, self.kernel, type(edit)),
             by_row={**self.by_row, by_row: edit[0]},
             by_cell={**self.by_cell, **dict(zip(by_cell, edit[1:], strict=True))},
             edited_by=[*self.edited_by, by_row],
         )
 
-    def _over_source(self, source: Source, cut: Cut, overlap: int) -> list[Array]:
+    def _run_on_source(self, source: Source, cut: Cut, overlap: int) -> list[Array]:
         waves = cut_into(source, cut, overlap)
         n_tiles = sum(chunks.count(slab.blocks) for wave in waves for slab in wave)
         reads = column_reads(source) if cut == "columns" else 1
@@ -88,12 +88,16 @@ class Sweep:
         operands |= {name: array[cells] for name, array in self.by_cell.items()}
         if slab.before:
             span = chunks.boxes(slab.before.blocks)[number][:1]
-            operands |= {name: array[span] for name, array in self._before(slab.before).items()}
+            operands |= {
+                name: array[span] for name, array in self._operands_before(slab.before).items()
+            }
         n_rows = slab.rows[box[: slab.rows.ndim]].size
         return self.kernel(np.asarray(slab.array[box]).reshape(n_rows, -1), **operands)
 
-    def _before(self, before: Slab) -> dict[str, Any]:
-        thin = {f"{name}_before": self.by_row[name][before.rows] for name in self.edited_by}
+    def _operands_before(self, before: Slab) -> dict[str, Any]:
+        thin = {
+            f"{name}_operands_before": self.by_row[name][before.rows] for name in self.edited_by
+        }
         return {"before": before.array} | thin
 
     def _with_dask(self, slabs: list[Slab], advance: Any) -> Iterator[Part]:
@@ -126,7 +130,7 @@ class Sweep:
                 share = array[as_slice(numbers.ravel())].reshape(numbers.shape + array.shape[1:])
                 operands[name] = share, axes, tuple(slab.blocks[axis] for axis in axes)
         if slab.before:
-            for name, array in self._before(slab.before).items():
+            for name, array in self._operands_before(slab.before).items():
                 operands[name] = array, lead, slab.before.blocks[:1]
         arguments: list[Any] = [slab.array, lead + space]
         unused = itertools.count(len(lead + space))
@@ -151,11 +155,11 @@ def _operand_names(edit_type: type[Edit]) -> list[str]:
     return [f"{edit_type.__name__}_{field}" for field in edit_type._fields]
 
 
-def _on_edited(kernel: Any, edit_type: type[Edit], matrix: Array, **operands: Any) -> Any:
+def _run_on_edited(kernel: Any, edit_type: type[Edit], matrix: Array, **operands: Any) -> Any:
     names = _operand_names(edit_type)
     by_row, *by_cell = map(operands.pop, names)
     if "before" in operands:
-        edit = edit_type(operands.pop(f"{names[0]}_before"), *by_cell)
+        edit = edit_type(operands.pop(f"{names[0]}_operands_before"), *by_cell)
         operands["before"] = edit.applied_to(operands["before"])
     return kernel(edit_type(by_row, *by_cell).applied_to(matrix), **operands)
 
@@ -175,7 +179,7 @@ def in_threads(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> Ite
 
 
 def run_all(work: Callable[..., None], jobs: Sequence[tuple[Any, ...]], progress: Progress) -> None:
-    """In threads, for work that stores its own results."""
+    """Run the jobs in threads. The work stores its own results."""
     with progress.reading(len(jobs), passes=0) as advance:
         for _ in in_threads(work, jobs):
             if advance:

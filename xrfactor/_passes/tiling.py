@@ -164,7 +164,7 @@ def _lazy_matrix(source: Source, height: float) -> da.Array:
 
 
 def _rows(source: Source, overlap: int) -> Slab:
-    """With an `overlap`, the rows are in order, and each strip comes with as many before it."""
+    """Strips of rows. With an `overlap` they are in order, and each has as many before it."""
     height = max(tile_bytes(source) * source.n_rows / source.n_bytes, overlap, 1)
     stored = source.stored_order if overlap else np.arange(source.n_rows)
     if source.is_lazy:

@@ -23,7 +23,7 @@ class Block(NamedTuple):
 
 
 def first_block(array: Any, is_wanted: Array) -> Block:
-    """Of (*lead, *space) values: the one with the first rows and the middle wanted cell."""
+    """The block of (*lead, *space) values that has the first rows and the middle wanted cell."""
     if not isinstance(array, da.Array):
         return Block((0,) * array.ndim, (slice(None),) * array.ndim)
     wanted = np.argwhere(is_wanted)

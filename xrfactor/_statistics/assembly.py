@@ -124,7 +124,7 @@ def _warn_of_filling(fitted: Fitted) -> None:
 
 
 def _residual_correlations(fitted: Fitted, estimate: Estimate, adjacent: Array) -> Correlations:
-    """Of y - mean - A x, in the sample of `adjacent` cells, (pairs, 2)."""
+    """The correlations of y - mean - A x, in the sample of `adjacent` cells, (pairs, 2)."""
     observed = fitted.prepared.observed
     cells = np.unique(adjacent)
     is_rounding = fitted.residuals.projected <= LEAST_NOISE * fitted.panel.moments.squares

@@ -33,7 +33,7 @@ class Anomalies(NamedTuple):
 
 
 def _anomaly_stds(fits: CellFits, raw: Moments, active: Array, variables: list[slice]) -> Array:
-    """From each cell's own residuals.
+    """Each cell's standard deviation, from its own residuals.
 
     A cell with no value to spare has none. It gets the usual share of its values' variance.
     """
@@ -46,7 +46,7 @@ def _anomaly_stds(fits: CellFits, raw: Moments, active: Array, variables: list[s
 
 
 def _pooled_slopes(fits: CellFits, std: Array, active: Array, variables: list[slice]) -> Array:
-    """For each cell, the mean slopes of its variable's longer records, weighted by 1 / std**2."""
+    """The mean slopes of the longer records in each cell's variable, weighted by 1 / std**2."""
     pooled = np.zeros_like(fits.coefficients)
     for own in variables:
         if (used := active[own]).any():
@@ -59,7 +59,7 @@ def _pooled_slopes(fits: CellFits, std: Array, active: Array, variables: list[sl
 def _imputed(
     data: Adjusted, raw: Moments, scaling: Scaling, steps: Steps, fits: CellFits, settings: Settings
 ) -> Imputation | None:
-    """None if no cell that has anomalies has a gap."""
+    """The gap model's fit; None if no cell that has anomalies has a gap."""
     varies = raw.varies & ~fits.is_flat
     wanted = varies & (raw.gaps > 0)
     active = varies & (scaling.multiplier != 0)

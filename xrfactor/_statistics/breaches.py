@@ -11,7 +11,7 @@ from xrfactor._common import Array
 
 
 def _log_likelihood(n_breaches: Array, n_steps: Array, rate: Array | float | None = None) -> Array:
-    """Of independent breaches at this rate, or at their own."""
+    """The log-likelihood of independent breaches at this rate, or at their own."""
     rate = n_breaches / np.maximum(n_steps, 1) if rate is None else rate
     return xlogy(n_breaches, rate) + xlogy(n_steps - n_breaches, 1 - rate)
 
@@ -32,8 +32,12 @@ def independence_p_value(breach: Array, is_scored: Array) -> Array:
     """Christoffersen's, over the pairs of consecutive steps that were both scored."""
     is_pair = is_scored[1:] & is_scored[:-1]
 
-    def after(steps: Array) -> Array:
+    def likelihood_after(steps: Array) -> Array:
         return _log_likelihood((breach[1:] & steps).sum(0), steps.sum(0))
 
-    gain = after(is_pair & breach[:-1]) + after(is_pair & ~breach[:-1]) - after(is_pair)
+    gain = (
+        likelihood_after(is_pair & breach[:-1])
+        + likelihood_after(is_pair & ~breach[:-1])
+        - likelihood_after(is_pair)
+    )
     return _p_value(gain, is_pair.sum(0))

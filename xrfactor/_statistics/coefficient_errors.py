@@ -38,7 +38,7 @@ def pair_products(left: Array, right: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class CoefficientErrors:
-    """Of one model."""
+    """The errors of one model's mean and slopes."""
 
     estimate: Estimate
     design: Array  # the centred terms at the fit's own rows, (rows, terms)
@@ -61,7 +61,7 @@ class CoefficientErrors:
         return self._series.shape[1]
 
     @cached_property
-    def _of_excess(self) -> Array:
+    def _excess_covariance(self) -> Array:
         """The covariance of the slopes on the excess: the data's variance over the anomalies'."""
         estimate = self.estimate
         if estimate.regression is None or estimate.regression.limits is None:
@@ -78,7 +78,7 @@ class CoefficientErrors:
         to_next = np.append(rho ** np.diff(timeline.ticks), 0)  # members are independent
         bands = [np.ones(len(weighted)), -np.tile(to_next, len(timeline.present))]
         half = weighted.T @ solve_banded((1, 0), np.array(bands), weighted)
-        return block_diag(half + half.T - weighted.T @ weighted, self._of_excess)
+        return block_diag(half + half.T - weighted.T @ weighted, self._excess_covariance)
 
     def fill_inflation(self, terms: Array) -> Array:
         """What a gap's conditional variance is multiplied by: 1 + the leverage above its mean.

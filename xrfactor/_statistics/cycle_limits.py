@@ -17,7 +17,7 @@ _LEAST_WEIGHT = 1e-3  # of the largest: a lighter step has no say in the slopes
 
 
 class CycleLimits(NamedTuple):
-    """For m combinations q = terms @ directions. One of harmonics has the variance 1 in a year."""
+    """Limits on m combinations q = terms @ directions. One of harmonics has a yearly variance 1."""
 
     directions: Array  # (terms, m)
     moves: Array  # (m, terms): the change of the cycle's terms that raises one q by 1
@@ -37,7 +37,7 @@ class CycleLimits(NamedTuple):
         return (np.abs(excess) > np.ptp(self.limits, axis=0) / 2).any(-1)
 
 
-def _of_harmonics(terms: Array, share: Array, waves: Array) -> CycleLimits | None:
+def _harmonic_limits(terms: Array, share: Array, waves: Array) -> CycleLimits | None:
     """`waves` are their columns among the terms, and `share` the rows' weights, which sum to 1.
 
     A q is taken net of the other terms: what a trend can mimic says nothing of the cycle.
@@ -61,7 +61,7 @@ def _of_harmonics(terms: Array, share: Array, waves: Array) -> CycleLimits | Non
     return CycleLimits(directions, moves, np.stack([q.min(0), q.max(0)]))
 
 
-def _of_seasons(terms: Array, share: Array, seasons: Array) -> CycleLimits | None:
+def _season_limits(terms: Array, share: Array, seasons: Array) -> CycleLimits | None:
     """Each q marks a season whose steps are all blank, and its limits are 0.
 
     Such a season is often an extreme of the year, and a sine's is sqrt(2) times its std.
@@ -73,10 +73,10 @@ def _of_seasons(terms: Array, share: Array, seasons: Array) -> CycleLimits | Non
 
 
 def cycle_limits(terms: Array, share: Array, seasons: Array, waves: Array) -> CycleLimits | None:
-    """Of both kinds: annual harmonics may stand beside the means of each time of day."""
+    """The limits of both kinds, as annual harmonics may stand beside means by time of day."""
     found = [
-        _of_seasons(terms, share, seasons),
-        _of_harmonics(terms, share, waves) if len(waves) else None,
+        _season_limits(terms, share, seasons),
+        _harmonic_limits(terms, share, waves) if len(waves) else None,
     ]
     if not (parts := [each for each in found if each]):
         return None

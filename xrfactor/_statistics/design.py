@@ -22,7 +22,7 @@ _CONSTANT = 1e-12  # a term's std over its mean, if it varies by rounding alone
 
 
 def varies(values: Array) -> Array:
-    """For each column of (rows, terms), whether it changes by more than rounding."""
+    """Whether each column of (rows, terms) changes by more than rounding."""
     return (np.abs(values - values[:1]) > _CONSTANT * np.abs(values)).any(0)
 
 
@@ -39,11 +39,11 @@ class DesignMatrix(NamedTuple):
     def of_mean_alone(cls, n_rows: int) -> "DesignMatrix":
         return cls(np.empty((n_rows, 0)), (), degree=0)
 
-    def of_rows(self, rows: Array) -> "DesignMatrix":
+    def select_rows(self, rows: Array) -> "DesignMatrix":
         return self._replace(values=self.values[rows])
 
     def without_constant_series(self, present: Array) -> tuple["DesignMatrix", Array]:
-        """Less those of the user's series that are constant on these rows, and the columns kept."""
+        """The design less the user's series that are constant here, and the columns kept."""
         n_ours = self.degree + len(self.seasons) + len(self.waves)
         kept = np.flatnonzero(varies(self.values[present]) | (np.arange(len(self.names)) < n_ours))
         return self._replace(
@@ -80,7 +80,7 @@ class Regression:
         return self.limits.excess(terms) if self.limits else terms[..., :0]
 
     def is_undetermined(self, values: Array) -> Array:
-        """For each step, whether the record says little of the cycle at it."""
+        """Whether the record says little of the cycle at each step."""
         if self.limits is None:
             return np.zeros(values.shape[:-1], bool)
         return self.limits.are_far_beyond(self._excess(values))
@@ -96,7 +96,7 @@ class Regression:
         return self.design(values) @ self.slopes.T
 
     def removed_from(self, data: Adjusted, values: Array, present: Array) -> Adjusted:
-        """By way of design = U S V.T: on orthonormal U, float32 holds the parts uncancelled."""
+        """The data less the regression. With design = U S V.T, float32 loses nothing on U."""
         terms = self.design(values) * present[:, None]  # a season of blank rows would add a rank
         left, singular_values, right = np.linalg.svd(terms, full_matrices=False)
         design = left[:, : self.n_free].astype(product_dtype(data))
@@ -160,7 +160,7 @@ class Basis:
         self.columns = centred @ self._change  # (rows, free terms)
 
     def slopes(self, coefficients: Array) -> Array:
-        """From slopes on `columns` to those on the terms. A season's is about the mean."""
+        """Turn slopes on `columns` into those on the terms. A season's is about the mean."""
         out = np.zeros((len(coefficients), len(self.centre)))
         out[:, self._free] = coefficients @ self._change.T
         shares = self.centre[self._seasons]
@@ -168,7 +168,7 @@ class Basis:
         return out
 
     def regression(self, coefficients: Array, flat: Array) -> Regression:
-        """From each cell's slopes on `columns`."""
+        """The regression with these slopes of each cell on `columns`."""
         return Regression(
             slopes=self.slopes(coefficients),
             centre=self.centre,

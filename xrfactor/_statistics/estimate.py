@@ -171,7 +171,7 @@ class Estimate:
 
     @property
     def factor_autocorrelation(self) -> float:
-        """At lag 1, pooled over the factors by their variances; 0 if there are none."""
+        """The lag-1 autocorrelation, pooled over the factors by variance; 0 if there are none."""
         timeline = self.timeline
         factors = self.unrotated_factors * timeline.root_weights[:, None]
         squares = (factors**2).sum(0)

@@ -32,7 +32,7 @@ class Prepared:
     imputation: Imputation | None
 
     def with_direct_solver(self) -> "Prepared":
-        """For when the iterative solver has run over its budget."""
+        """The same with a direct solver, for when the iteration has run over its budget."""
         plan = self.plan.without_budget()
         panel = self.solver.panel
         solver = plan.open(panel.data, Scaling(panel.scale), known=panel.moments)
@@ -89,7 +89,7 @@ class Fitted:
 
     @property
     def std(self) -> Array:
-        """Of each cell's anomalies; zero on constant cells."""
+        """The standard deviation of each cell's anomalies; zero on constant cells."""
         moments = self.panel.moments
         return np.where(moments.varies, np.sqrt(moments.variance + self.imputation_variance), 0)
 

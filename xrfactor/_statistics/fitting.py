@@ -73,7 +73,7 @@ def repeated_task(
     scale: Array,
     settings: Settings,
 ) -> Task:
-    """With the step weights and the scale of an earlier fit.
+    """A task with the step weights and the scale of an earlier fit.
 
     Its plan has no budget to run over, so that the solver can serve many samples.
     """
@@ -114,7 +114,7 @@ def _inspect(task: Task, moments: Moments) -> None:
 
 
 def anomalies_of(task: Task) -> Anomalies:
-    """Part 1, for a task that has a baseline."""
+    """Remove the task's baseline, and weigh its steps (part 1)."""
     raw = cell_moments(task.data, task.sampled)
     _inspect(task, raw)
     timeline = task.clock(raw.present)
@@ -124,7 +124,7 @@ def anomalies_of(task: Task) -> Anomalies:
 
 
 def _open_solver(task: Task, data: Adjusted, chosen: Plan) -> Solver:
-    """Part 2: the solver after its first pass, with gaps refused or dropped if that was asked."""
+    """The solver after its first pass, with gaps refused or dropped if asked (part 2)."""
     missing = task.settings.missing
     solver = None
     if missing == "impute":
@@ -168,13 +168,14 @@ def _with_shares_of_filled_data(settings: Settings, prepared: Prepared) -> Setti
         return settings
     variance = filled_variance(prepared.solver.panel, prepared.imputation)
     stages = [
-        variance.of_filled(each) if isinstance(each, float) else each for each in settings.n_factors
+        variance.share_of_filled(each) if isinstance(each, float) else each
+        for each in settings.n_factors
     ]
     return replace(settings, n_factors=tuple(stages))
 
 
-def _in_enough_precision(prepared: Prepared, settings: Settings, *, for_forecasts: bool) -> Fitted:
-    """Part 4."""
+def _estimate_precisely(prepared: Prepared, settings: Settings, *, for_forecasts: bool) -> Fitted:
+    """Run the estimator, again in float64 if float32 was too coarse (part 4)."""
     estimator = _with_shares_of_filled_data(settings, prepared)
 
     def fit_by(solver: Solver) -> Fitted:
@@ -195,11 +196,11 @@ def _in_enough_precision(prepared: Prepared, settings: Settings, *, for_forecast
 
 
 def fit_prepared(prepared: Prepared, settings: Settings, *, for_forecasts: bool) -> Fitted:
-    """Part 4 alone, to try another method on data that a fit has prepared."""
+    """Run part 4 alone, to try another method on data that a fit has prepared."""
     with prepared.plan.threads(prepared.observed.source), suppress(OverBudget):
-        return _in_enough_precision(prepared, settings, for_forecasts=for_forecasts)
+        return _estimate_precisely(prepared, settings, for_forecasts=for_forecasts)
     direct = prepared.with_direct_solver()
-    return _in_enough_precision(direct, settings, for_forecasts=for_forecasts)
+    return _estimate_precisely(direct, settings, for_forecasts=for_forecasts)
 
 
 def prepare_and_fit(task: Task, estimator: Settings | None = None) -> Fitted:

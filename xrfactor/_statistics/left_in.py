@@ -31,7 +31,7 @@ class Suspect(NamedTuple):
 
 
 def _residuals(factors: Array, blocks: list[Array], roots: Array) -> Array:
-    """Of least squares on a constant and these terms. All rows are times their root weights."""
+    """The residuals on a constant and these terms. All rows are times their root weights."""
     design = np.column_stack([np.ones(len(factors)), *blocks]) * roots
     return factors * roots - design @ np.linalg.lstsq(design, factors * roots, rcond=1e-6)[0]
 
@@ -47,7 +47,7 @@ def _effective_size_for_trend(
 
 
 def variances_left_in(factors: Array, timeline: Timeline, suspects: list[Suspect]) -> Array:
-    """For each suspect, its variance summed over the factors, (rows, modes), in which it counts."""
+    """Each suspect's variance, summed over those factors, (rows, modes), in which it counts."""
     n = timeline.present.sum()
     n_members = len(timeline.present)
     left_in = np.zeros(len(suspects))

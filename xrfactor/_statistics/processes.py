@@ -36,7 +36,7 @@ class Varma:
         return self._state_space()[2][: len(self.ar), : len(self.ar)]
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
-        """It starts in the stationary distribution, so nothing needs burning in."""
+        """Draw `n` steps. They start in the stationary distribution, so need no burning in."""
         transition, shock, stationary = self._state_space()
         state = symmetric_root(stationary) @ rng.standard_normal(len(stationary))
         states = rng.standard_normal((n, len(self.ar))) @ shock.T

@@ -81,7 +81,7 @@ def above_noise_edge(values: Array, total: float, n: int, p: int) -> int:
 
 
 def _gram_of(series: Array, steps: slice) -> Array:
-    """Of these steps of series (members, steps, k)."""
+    """The inner products between these steps of series (members, steps, k)."""
     rows = series[:, steps].reshape(-1, series.shape[-1])
     return rows @ rows.T
 

@@ -89,7 +89,7 @@ def _with_short_records_shrunk(
 
 
 def residuals(panel: Panel, modes: Expansion, imputation: Imputation | None = None) -> Residuals:
-    """With the `imputation` that filled the panel, sums over the observed values only."""
+    """The residuals' sums. With the panel's `imputation`, they count observed values only."""
     slopes = np.stack([patterns(panel, modes), regression_slopes(modes)]).swapaxes(0, 1)
     if imputation is None or imputation.is_local:
         found = _from_products(panel, modes, slopes)
@@ -131,7 +131,7 @@ def _mean_correlation(left: Array, right: Array) -> float:
 def correlations(
     residuals_at: Callable[[Array], Array], adjacent: Array, timeline: Timeline
 ) -> Correlations:
-    """Between the residuals' `adjacent` columns, (pairs, 2), and between consecutive steps."""
+    """The residuals' correlations between `adjacent` columns, (pairs, 2), and between steps."""
     rows = timeline.lag(0).later
     lag = timeline.lag(1)
     thin = slice(None, None, 1 + len(rows) // _MOST_ROWS)

@@ -30,14 +30,14 @@ _TOLERANCE = 1e-10  # in radians, or of the criterion: a few digits above roundi
 
 
 class FactorMoments(NamedTuple):
-    """Of the factors to be rotated. Each is (modes, modes)."""
+    """The moments of the factors that are to be rotated. Each is (modes, modes)."""
 
     covariance: Array
     lagged: Array  # K
 
     @classmethod
     def of(cls, series: Array, pairs: Pairs) -> "FactorMoments":
-        """From the factors times their rows' root weights, with zeros in blank rows."""
+        """The moments of factors times their rows' root weights, with zeros in blank rows."""
         covariance, *by_lag = (autocovariance(series, lag) for lag in (pairs.same, *pairs.lagged))
         return cls(covariance, sum(by_lag, 0 * covariance))
 
@@ -77,7 +77,7 @@ def _varimax(loadings: Array) -> Array:
 
 
 def _usual_varimax(loadings: Array) -> Array:
-    """Of several local maxima, the one that the usual iteration reaches, as in R and xeofs.
+    """The local maximum of varimax that the usual iteration reaches, as in R and xeofs.
 
     Each iteration takes the orthogonal matrix nearest to the criterion's gradient.
     """
@@ -133,7 +133,7 @@ def rotating(loadings: Array, moments: FactorMoments, how: Rotation) -> Array:
 
 
 def _changed(estimate: Estimate, change: Array, how: Rotation | None) -> Estimate:
-    """With the loadings @ change, and the factors that make the same fit of them."""
+    """The estimate with the loadings @ change, and the factors that make the same fit."""
     of_factors = np.linalg.inv(change).T
     cross = estimate.standard_cross
     return replace(

@@ -26,13 +26,13 @@ _FEWEST_STEPS = 2  # n* at which the error is the eigenvalue itself
 
 
 def _variances(estimate: Estimate) -> Array:
-    """Of the factors before any rotation, which under "pca" are their eigenvalues."""
+    """The factors' variances before any rotation, which under "pca" are their eigenvalues."""
     weights = estimate.timeline.row_weights
     return weights @ estimate.unrotated_factors**2 / weights.sum()
 
 
 def _correlations(earlier: Array, later: Array) -> Array:
-    """Of each column, about 0; 0 if there are no rows."""
+    """The correlation of each pair of columns, about 0; 0 if there are no rows."""
     sizes = np.sqrt((earlier**2).sum(0) * (later**2).sum(0))
     return (earlier * later).sum(0) / np.where(sizes > 0, sizes, 1)
 

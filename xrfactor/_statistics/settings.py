@@ -62,7 +62,7 @@ def noise_name(model: NoiseOption) -> str:
 
 
 class Geometry(NamedTuple):
-    """Where the cells lie."""
+    """The places of the cells."""
 
     positions: Callable[[], Array]  # (cells, axes); made only when a noise model needs them
     adjacent: Array  # (pairs, 2): a sample of cells, each with a neighbour
@@ -121,7 +121,7 @@ def parse_settings(
     halflife: Any,
     robust: Any,
 ) -> Settings:
-    """From those arguments of a fit. The noise and the ranks per axis wait for the grid."""
+    """Check these arguments of a fit. The noise and the ranks per axis wait for the grid."""
     return Settings(
         n_factors=_parse_stages(n_factors),
         lags=parse_lags(lags),

@@ -43,13 +43,13 @@ _SMOOTHING = circulant([1, 0.5, *[0] * (N_KNOTS - 3), 0.5])
 
 
 def knot_weights(phases: Array) -> Array:
-    """From (..., cycles) phases to (..., cycles, knots): each knot's share in s(f)."""
+    """Each knot's share in s(f), (..., cycles, knots), for (..., cycles) phases."""
     distance = (phases[..., None] * N_KNOTS - np.arange(N_KNOTS)) % N_KNOTS
     return np.maximum(1 - np.minimum(distance, N_KNOTS - distance), 0)
 
 
 def by_cycle(curves: Array) -> list[Array]:
-    """From curves (cells, cycles * knots) to each cycle's (cells, knots)."""
+    """Split curves (cells, cycles * knots) into each cycle's (cells, knots)."""
     return np.hsplit(curves, curves.shape[1] // N_KNOTS)
 
 
@@ -72,13 +72,13 @@ class Spread:
 
 
 class _Sums(NamedTuple):
-    """Of one cycle, (cells, ..., knots)."""
+    """The sums of one cycle, (cells, ..., knots)."""
 
     squares: Array
     counts: Array
 
     def relative(self) -> "_Sums":
-        """With the squares over their mean in all the knots; as if constant, where that is 0."""
+        """The sums with squares over their mean in all knots; as if constant, where that is 0."""
         total = self.squares.sum(-1, keepdims=True)
         scaled = self.squares * self.counts.sum(-1, keepdims=True) / np.where(total > 0, total, 1)
         return _Sums(np.where(total > 0, scaled, self.counts), self.counts)
@@ -140,7 +140,7 @@ class SpreadEstimator:
 
 
 def spread_estimator(fitted: Fitted, phases: Array) -> SpreadEstimator | Spread:
-    """From one pass over the observed values. `phases` are the steps', (steps, cycles)."""
+    """Sum the observed values in one pass. `phases` are the steps', (steps, cycles)."""
     panel = fitted.panel
     design = fitted.prepared.design_matrix
     if design is None or not phases.size:

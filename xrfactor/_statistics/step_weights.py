@@ -41,7 +41,7 @@ def decay(timeline: Timeline, halflife: float | None) -> Array:
 def _row_squares(
     matrix: Array, series: Array, coefficients: Array, cell_weights: Array, typical: Array
 ) -> list[Array]:
-    """For each row, over the cells that it has: sum cell_weights e**2, and sum typical."""
+    """Sum cell_weights e**2, and sum typical, over the cells that each row has."""
     found = np.zeros(len(matrix))
     expected = np.zeros(len(matrix))
     for rows, cells in small_blocks(matrix):

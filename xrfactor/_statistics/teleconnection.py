@@ -32,7 +32,7 @@ _FEWEST_DOF = 3  # with fewer, a slope says nothing
 
 
 class Teleconnection(NamedTuple):
-    """Each is (cells, modes), and NaN where a cell is constant or has too few values."""
+    """Slopes and tests, each (cells, modes); NaN where a cell is constant or has few values."""
 
     slope: Any
     correlation: Any
@@ -41,7 +41,7 @@ class Teleconnection(NamedTuple):
 
 
 def lags_that_matter(timeline: Timeline, factors: Array) -> list[Lag]:
-    """Up to where all the standardized `factors`, (rows, modes), have forgotten their past."""
+    """The lags up to where all standardized `factors`, (rows, modes), have forgotten their past."""
     across_holes = Timeline(timeline.ticks, timeline.present, bridge_holes=True)
     longest = min(_LONGEST_LAG, _SHARE_OF_RECORD * (np.ptp(timeline.ticks) + 1))
     lags = []
@@ -73,8 +73,8 @@ def _variance_inflation(y: Array, seen: Array, x: Array, lags: list[Lag]) -> Arr
     return np.maximum(inflation, 1)  # chance must not make an error smaller
 
 
-def _of_block(values: Array, x: Array, terms: Array, lags: list[Lag]) -> Teleconnection:
-    """From values (rows, cells), factors x (rows, modes) and G = `terms`, (rows, size).
+def _regress_block(values: Array, x: Array, terms: Array, lags: list[Lag]) -> Teleconnection:
+    """Regress values (rows, cells) on factors x (rows, modes), beside G = `terms`, (rows, size).
 
     With the sums over a cell's own steps, and H = inv(G.T G):
 
@@ -125,5 +125,5 @@ def regressed(values: Array, factors: Array, terms: Array, lags: list[Lag]) -> A
     for cells in column_blocks(values) if values.size else ():
         block = values[:, cells].astype(float)
         refuse_infinities(block)
-        out[cells] = np.stack(_of_block(block, factors, terms, lags), axis=1)
+        out[cells] = np.stack(_regress_block(block, factors, terms, lags), axis=1)
     return out

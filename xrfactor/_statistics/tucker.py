@@ -33,7 +33,7 @@ _COUNTING_ROUNDS = 2  # in the second, each axis is counted beside the others' o
 
 
 def _require_full_grid(panel: Panel, shape: tuple[int, ...]) -> list[Array]:
-    """For each axis, a mask of its entries that take part. Only whole slices may be left out."""
+    """A mask of each axis's entries that take part. Only whole slices may be left out."""
     active = panel.active.reshape(shape)
     kept: list[Any] = [
         np.moveaxis(active, k, 0).reshape(size, -1).any(1) for k, size in enumerate(shape)
@@ -50,7 +50,7 @@ def _require_full_grid(panel: Panel, shape: tuple[int, ...]) -> list[Array]:
 def _start(
     cube: Cube, pairs: Pairs, maps: Array, lengths: list[int], settings: Settings
 ) -> AxisLoadings:
-    """From the flat model's modes. Rules decide on the axes' exact spectra, beside spare modes."""
+    """The first curves, from the flat modes. Rules decide on exact spectra, beside spare modes."""
     asked = {k: rank for k, rank in enumerate(settings.axis_ranks) if rank is not None}
     ranks = {k: rank if isinstance(rank, int) else _GENEROUS for k, rank in asked.items()}
     loadings = {

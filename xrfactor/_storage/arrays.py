@@ -67,7 +67,7 @@ class StoredArray:
     may_be_shared: bool = False  # by the members, and then it is stored once
 
     def described(self, state: State) -> tuple[str, Any]:
-        """Its long name and its units in this model."""
+        """The array's long name and its units in this model."""
         long_name = self.long_name(state) if callable(self.long_name) else self.long_name
         units = self.units(state) if callable(self.units) else self.units
         return long_name, units

@@ -32,7 +32,7 @@ def require_zarr() -> None:
 
 
 def set_aside(path: _AnyPath) -> _AnyPath:
-    """Where a store waits while it is replaced: directories cannot be swapped in one step."""
+    """The path at which a store waits while it is replaced, as folders cannot swap at once."""
     return path.with_name(f".{path.name}.previous")
 
 

@@ -44,7 +44,7 @@ class Url(NamedTuple):
 
 
 def _as_url(target: Any, storage_options: Mapping[str, Any] | None) -> Url | None:
-    """None for a local path. A `UPath` brings options of its own, which the caller's override."""
+    """The URL, or None for a local path. The caller's options override those of a `UPath`."""
     if not isinstance(storage_options, Mapping | None):
         raise TypeError(f"storage_options must be a dict, not {type(storage_options).__name__}.")
     if not (isinstance(target, str | os.PathLike) or hasattr(target, "storage_options")):
@@ -114,7 +114,7 @@ def _download(system: Any, path: str, copy: Path) -> None:
 
 
 def _upload(system: Any, copy: Path, path: str) -> None:
-    """In the place of whatever is there. The files of one round may go at the same time."""
+    """Upload in the place of whatever is there. The files of one round may go at once."""
     if not copy.is_dir():
         system.put(str(copy), path)
         return
@@ -153,7 +153,7 @@ def _unwritable(url: str, reason: Any) -> ValueError:
 
 
 def _refuse_archives(url: str) -> None:
-    """Before fsspec opens one, which fails in ways that do not say why."""
+    """Refuse an archive before fsspec opens it, which fails in ways that do not say why."""
     for protocol in (link.split("://")[0] for link in url.split("::")):
         try:
             kind = fsspec.get_filesystem_class(protocol)
@@ -164,7 +164,7 @@ def _refuse_archives(url: str) -> None:
 
 
 def _is_taken(system: Any, path: str, *, is_zarr: bool) -> bool:
-    """By a folder that is not ours, or by a file where a store should go."""
+    """Whether a folder that is not ours is there, or a file where a store should go."""
     names = _listed(system, path)
     if names in ([], [""]):
         return bool(names) and is_zarr
@@ -179,7 +179,7 @@ def _is_cut_short(system: Any, path: str) -> bool:
 
 
 def _require_bucket(system: Any, path: str, url: str) -> None:
-    """To make a store's folders, fsspec would create a missing bucket."""
+    """Refuse a missing bucket, which fsspec would create to make a store's folders."""
     while hasattr(system, "fs"):  # a cache or another layer in front of the store
         system = system.fs
     if not hasattr(system, "split_path"):  # the systems of S3, Google and Azure have it

@@ -74,7 +74,7 @@ def _array(dtype: str, shape: list[int], items: Any) -> Any:
 
 
 def _cftime(fields: list[int], microsecond: int, calendar: str, has_year_zero: bool) -> Any:
-    """Of the calendar's own class, as xarray expects."""
+    """A date of the calendar's own class, as xarray expects."""
     like: Any = cftime.num2date(0, "days since 2000-01-01", calendar, has_year_zero=has_year_zero)
     return type(like)(*fields, microsecond, has_year_zero=has_year_zero)
 

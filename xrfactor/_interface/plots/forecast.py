@@ -12,7 +12,7 @@ from xrfactor._labels.time.axis import TimeAxis, read_time_axis
 
 
 def last_steps_of(data: Any, time: TimeAxis, count: int) -> Any:
-    """In order of time, and still lazy."""
+    """The last `count` steps of the data, in order of time, and still lazy."""
     data = data if time.dim in data.dims else data.expand_dims(time.dim)
     rows = read_time_axis(data, time.dim, None, time.pairing)[1]
     return data.isel({time.dim: np.argsort(rows)[-count:]})
@@ -21,7 +21,7 @@ def last_steps_of(data: Any, time: TimeAxis, count: int) -> Any:
 def _on_one_axis(
     past: xr.DataArray, ahead: xr.DataArray, dim: Hashable
 ) -> tuple[xr.DataArray, xr.DataArray]:
-    """Both by their dates, or by steps from the last where the future has no labels."""
+    """Label both by their dates, or by steps from the last if the future has no labels."""
     before, ticks = drawable(past, [dim])
     after, more = drawable(ahead, [dim])
     if not (ticks or more) and dim in past.coords and ahead[dim].attrs.get("long_name") != BY_LEAD:
@@ -38,7 +38,7 @@ def _on_one_axis(
 def draw_forecast(
     past: xr.DataArray, future: xr.DataArray, margin: xr.DataArray, label: str, ax: Any
 ) -> Any:
-    """Of one series. Returns the two lines."""
+    """Draw the past and the forecast of one series, and return the two lines."""
     (dim,) = past.dims
     past, ahead = _on_one_axis(past, future.assign_coords(_margin=margin.variable), dim)
     lines = draw_lines(past, dim, ax, linewidth=1, label=label)

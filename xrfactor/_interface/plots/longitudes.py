@@ -36,7 +36,7 @@ def in_one_piece(longitudes: Array) -> Array:
 
 
 def with_holes_blank(array: xr.DataArray, name: Hashable) -> xr.DataArray:
-    """With blank cells at the edges of each hole in this sorted coordinate."""
+    """The array with blank cells at the edges of each hole in this sorted coordinate."""
     (dim,) = array[name].dims
     values = array[name].values
     gaps = np.diff(values)

@@ -40,7 +40,7 @@ def _angles(array: xr.DataArray, space: Sequence[Hashable]) -> tuple[Any, Any] |
 
 
 def drawn_dims(array: xr.DataArray, space: Sequence[Hashable]) -> list[Hashable]:
-    """Those that a panel shows: all of the globe's, with any faces, or else the two longest."""
+    """The dimensions of a panel: all the globe's, with any faces, or else the two longest."""
     if angles := _angles(array, space):
         return [dim for dim in space if any(dim in each.dims for each in angles)]
     longest = sorted(space, key=lambda dim: -array.sizes[dim])[:2]
@@ -64,7 +64,7 @@ def some_slices(array: xr.DataArray, dim: Hashable) -> xr.DataArray:
 
 
 def _unwrapped(longitude: Array) -> Array | None:
-    """Without jumps of 360 degrees; None if a seam or a pole remains."""
+    """The longitudes without jumps of 360 degrees; None if a seam or a pole remains."""
     for axis in reversed(range(longitude.ndim)):
         longitude = np.unwrap(longitude, period=360, axis=axis)
     jumps = (np.abs(np.diff(longitude, axis=axis)).max(initial=0) for axis in range(longitude.ndim))
@@ -240,7 +240,7 @@ def _on_globe(
 
 
 def sheet_of(array: xr.DataArray, dims: Sequence[Hashable], kwargs: dict[str, Any]) -> Sheet | None:
-    """None if the array is a line. An ``x`` and ``y`` of the user's own are taken from `kwargs`."""
+    """The array as a sheet, or None for a line. The user's x and y are taken from `kwargs`."""
     x = kwargs.pop("x", None)
     y = kwargs.pop("y", None)
     if x is None and y is None and (angles := _angles(array, dims)):

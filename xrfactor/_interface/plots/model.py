@@ -44,7 +44,9 @@ class ModelPlots:
         self._model = model
         self._state = state
 
-    def _one(self, result: Any, variable: Hashable | None, sel: Selection) -> xr.DataArray:
+    def _selected_array(
+        self, result: Any, variable: Hashable | None, sel: Selection
+    ) -> xr.DataArray:
         name = self._state.grid.field(variable).name
         return selected(result[name] if isinstance(result, xr.Dataset) else result, sel)
 
@@ -96,7 +98,7 @@ class ModelPlots:
         if not self._model.n_factors:
             raise ValueError("The model has no factors, so no loadings to plot. Try plot.scree().")
         mode = self._state.mode
-        array = self._one(self._model.loadings, variable, sel)
+        array = self._selected_array(self._model.loadings, variable, sel)
         array = array if mode in array.dims else array.expand_dims(mode)
         return draw_panels(array, mode, list(sel or {}), ax, kwargs, self._name(variable))
 
@@ -195,7 +197,7 @@ class ModelPlots:
         """
         grid = self._state.grid
         estimate = self._state.estimate
-        cell = self._one(
+        cell = self._selected_array(
             grid.label(np.arange(len(estimate.mean)), "cell", "cell", 0), variable, sel
         )
         if cell.size > 1:
@@ -206,7 +208,9 @@ class ModelPlots:
             )
         row = estimate.covariance.inverse.block(np.array(number), np.arange(len(estimate.mean)))
         other = grid.field(variable if variable_2 is None else variable_2)
-        array = self._one(grid.label(row, "precision", "precision", None), other.name, None)
+        array = self._selected_array(
+            grid.label(row, "precision", "precision", None), other.name, None
+        )
         array.attrs = described(
             "precision", units_product(grid.field(variable).units, other.units, -1)
         )
@@ -312,7 +316,7 @@ class ModelPlots:
                 else last_steps_of(data, time, count)
             )
             parts = [
-                self._one(each, variable, sel).expand_dims(mode)
+                self._selected_array(each, variable, sel).expand_dims(mode)
                 for each in (past, ahead.field(), ahead.error())
             ]
         else:
@@ -368,7 +372,9 @@ class ModelPlots:
             heading = f"mode {row + 1}: {state.estimate.shares[row]:.1%} of variance"
             for field, ax in zip(fields, left, strict=True):
                 own = {k: v for k, v in (sel or {}).items() if k in field.dims or len(fields) == 1}
-                array = self._one(typical, field.name, own).isel({state.mode: row}, drop=True)
+                array = self._selected_array(typical, field.name, own).isel(
+                    {state.mode: row}, drop=True
+                )
                 draw_panel(array, list(own), ax, kwargs, [heading, *self._name(field.name)])
             factor = (self._factors.isel({state.mode: row}) / spreads[row]).drop_attrs(deep=False)
             draw_lines(

@@ -84,12 +84,12 @@ class TimeAxis:
 
     @cached_property
     def _own_cadence(self) -> Cadence:
-        """Of its own stamps, if no step is blank."""
+        """The cadence of this axis's own stamps, as if no step were blank."""
         assert self.stamps is not None
         return infer_cadence(self.stamps, np.ones(self.shape[-1], bool))
 
     def _cadence(self, stamps: Stamps, present: Array) -> Cadence:
-        """Of these stamps and any before them."""
+        """The cadence of these stamps and of any before them."""
         if self.earlier is not None:
             cadence = infer_cadence(
                 stamps.after(self.earlier[0]), np.append(self.earlier[1], present)

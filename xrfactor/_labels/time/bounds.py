@@ -18,7 +18,7 @@ def _bounds_name(stamps: xr.Variable) -> Hashable | None:
 
 
 def place_in_bounds(obj: xr.DataArray | xr.Dataset, dim: Hashable) -> float | None:
-    """From 0 for stamps at the start of their bounds to 1 at the end; None without bounds."""
+    """The stamps' place in their bounds, from 0 (start) to 1 (end); None without bounds."""
     if not isinstance(obj, xr.Dataset) or (name := time_coordinate(obj, dim)) is None:
         return None
     stamps = obj.variables[name]

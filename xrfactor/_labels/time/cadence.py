@@ -142,7 +142,7 @@ def _trading(stamps: Stamps, present: Array) -> Cadence | None:
 
 
 def _nothing_next(count: int) -> None:
-    """Not a lambda: a model holds its cadence, and must pickle."""
+    """Return no labels. It is no lambda, as a model holds its cadence and must pickle."""
 
 
 def infer_cadence(stamps: Stamps, present: Array) -> Cadence:

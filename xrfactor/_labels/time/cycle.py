@@ -59,7 +59,7 @@ class Cycle:
         return np.isin(self._season(stamps), self.seasons)
 
     def fraction(self, stamps: Stamps) -> Array:
-        """Of the year that has passed at each stamp, or at the start of its season."""
+        """The share of the year that has passed at each stamp, or at the start of its season."""
         return self._season(stamps) * self.months / 12 if self.months else stamps.year_fraction()
 
     def at(self, stamps: Stamps) -> Array:
@@ -122,7 +122,7 @@ def _drifts(stamps: Stamps, months: int) -> bool:
 
 
 def months_in_step(stamps: Stamps) -> int:
-    """Of sorted dates; 0 unless their steps are calendar months, or several."""
+    """The number of calendar months between sorted dates; 0 if the steps are not months."""
     if not stamps.usual_step >= SHORTEST_MONTH:
         return 0
     months = round(stamps.usual_step / _MONTH)
@@ -130,7 +130,7 @@ def months_in_step(stamps: Stamps) -> int:
 
 
 def _phase(stamps: Stamps, months: int) -> float:
-    """As in `Cycle`. A stamp means its own date or, if it has bounds, their middle."""
+    """The `phase` of a `Cycle`. A stamp means its own date, or the middle of its bounds."""
     steps_to_middle = 0.0 if stamps.place is None else 0.5 - stamps.place
     if not months:
         return steps_to_middle * stamps.usual_step / YEAR

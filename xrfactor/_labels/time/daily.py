@@ -37,7 +37,7 @@ class DailyCycle:
         return [*map(_name, self.times), *waves]
 
     def fraction(self, stamps: Stamps) -> Array:
-        """Of the day that has passed at each stamp."""
+        """The share of the day that has passed at each stamp."""
         return _minute_of_day(stamps) / _MINUTES
 
     def at(self, stamps: Stamps) -> Array:

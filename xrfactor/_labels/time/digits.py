@@ -45,7 +45,7 @@ def _fields(whole: Array, digits: int) -> dict[str, Array] | None:
 
 
 def _dates(fields: dict[str, Array], seconds: Array, calendar: str) -> Stamps | None:
-    """None if a day does not exist in the calendar."""
+    """The dates with these fields; None if a day does not exist in the calendar."""
     like: Any = pd.DatetimeIndex(np.zeros(1, "M8[s]"))
     if calendar not in ("standard", "gregorian", "proleptic_gregorian"):
         like = np.array([cftime.datetime(2000, 1, 1, calendar=calendar)])
@@ -83,7 +83,7 @@ def _without_leap_days(stamps: Stamps) -> bool:
 
 
 def read_digits(numbers: Array, attrs: Any) -> Stamps | None:
-    """None unless every number is such a date."""
+    """The dates that numbers such as 20060103 spell; None unless every number is one."""
     units = str(attrs.get("units", "")).strip().lower()
     if not (np.abs(numbers.astype(float)) < 1e14).all() or units not in (*_DECLARED, *_NO_UNITS):
         return None

@@ -26,7 +26,7 @@ def _in_days(halflife: Any) -> float:
 
 
 def halflife_in_steps(halflife: Any, time: TimeAxis) -> float:
-    """By the mean length of a step, so that 365 days are about 252 steps of trading days."""
+    """The half-life over the mean length of a step: 365 days are about 252 trading days."""
     days = _in_days(halflife)
     stamps = time.stamps
     if stamps is None or stamps.is_number or not np.ptp(stamps.position):

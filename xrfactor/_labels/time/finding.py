@@ -30,7 +30,7 @@ _NOT_TIME = re.compile(
 
 
 def holds_dates(coordinate: xr.Variable) -> bool:
-    """In any form that `read_stamps` knows, by a few of its labels."""
+    """Whether a few of its labels are dates, in any form that `read_stamps` knows."""
     if coordinate.ndim != 1 or not coordinate.size:
         return False
     if coordinate.dtype.kind == "M":
@@ -81,7 +81,7 @@ def _narrowed(dims: list[Hashable], clues: list[Callable[[Any], Any]]) -> list[H
 
 
 def _candidates(obj: xr.DataArray | xr.Dataset, dims: list[Hashable]) -> list[Hashable]:
-    """Those of the first tier that has any, narrowed by attributes, names and values."""
+    """The dimensions of the first tier that has any, narrowed by attributes, names, values."""
 
     def own(test: Callable[[xr.Variable], Any]) -> Callable[[Hashable], bool]:
         return lambda each: each in obj.coords and test(obj.coords[each].variable)

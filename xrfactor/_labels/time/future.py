@@ -43,7 +43,7 @@ def _next_floats(values: Array, ticks: Array, count: int) -> Array | None:
 
 
 def _next_month_lengths(gaps: Array, count: int) -> Array | None:
-    """For months that are counted in days: those of four years ago, or else of a common year."""
+    """The next months' lengths in days: those of four years ago, or else of a common year."""
     if len(gaps) < 12 or gaps.min() < 28 or gaps.max() > 31 or not np.ptp(gaps):
         return None
     if len(gaps) >= 48:

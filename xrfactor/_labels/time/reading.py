@@ -25,7 +25,7 @@ _UNITS_OF_AGE = ("ka", "Ma", "Ga", "kya", "Mya", "mya")
 
 
 def _cast(numbers: Array, dtype: Any) -> Array:
-    """To the axis's own dtype, unless an integer would lose something."""
+    """The numbers in the axis's own dtype, unless an integer would lose something."""
     own = numbers.astype(dtype)
     return own if dtype.kind == "f" or (own == numbers).all() else numbers
 
@@ -72,7 +72,7 @@ def _from_numbers(numbers: Array, attrs: Any, name: Any) -> Stamps:
 
 
 def _as_text(like: str, dates: Any) -> Array:
-    """As much of each ISO date as `like` has, with its separator and its zone."""
+    """The ISO dates, cut to the length of `like`, and with its separator and its zone."""
     zone = match.group() if (match := _ZONE.search(like[10:])) else ""
     if zone:
         dates = dates.tz_convert(pd.Timestamp(like.replace("_", "T")).tz).tz_localize(None)
@@ -114,7 +114,7 @@ def parse_iso(text: list[str]) -> pd.DatetimeIndex:
         return pd.DatetimeIndex(np.array(text, "M8[us]"))
 
 
-def like_axis(stamps: Stamps, text: list[str]) -> Any:
+def labels_like_axis(stamps: Stamps, text: list[str]) -> Any:
     """ISO dates as labels of the type of these dates."""
     if not stamps.is_pandas:
         days = (

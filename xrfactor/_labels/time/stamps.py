@@ -46,8 +46,8 @@ class Stamps:
         return replace(self, values=self.values[index])
 
     @cached_property
-    def for_cycles(self) -> "Stamps":
-        """As dates, if they are numbers that have a time of year."""
+    def dated_for_cycles(self) -> "Stamps":
+        """The stamps as dates, if they are numbers that have a time of year."""
         if self.dated is None:
             return self
         return replace(self, values=self.dated(self.values), form=None, dated=None)
@@ -88,7 +88,7 @@ class Stamps:
 
     @property
     def day(self) -> int:
-        """In `counts`."""
+        """The length of a day, in the unit of `counts`."""
         return _PER_DAY[self._unit]
 
     def _counted(self, values: Any) -> Array:
@@ -98,7 +98,7 @@ class Stamps:
 
     @cached_property
     def counts(self) -> Array:
-        """Since 1970."""
+        """The stamps as whole numbers of a small unit since 1970."""
         return self._counted(self.values)
 
     def from_counts(self, counts: Array) -> Any:
@@ -129,11 +129,11 @@ class Stamps:
 
     @cached_property
     def months(self) -> Array:
-        """Since the start of year 0."""
+        """The number of months since the start of year 0."""
         return 12 * self.part("year") + self.part("month") - 1
 
     def month_starts(self, months: Array) -> Array:
-        """In `counts`."""
+        """The start of each of these months, in the unit of `counts`."""
         if self.is_pandas:
             return (months - 12 * 1970).astype("M8[M]").astype("M8[D]").astype(np.int64) * self.day
         first = self.values[0].replace(day=1, hour=0, minute=0, second=0, microsecond=0)
@@ -166,14 +166,15 @@ class Stamps:
         return values if self.form is None else self.form(values)
 
     def is_on_other_calendar(self, other: "Stamps") -> bool:
-        """Their months and times of year can then be compared, but not their days."""
+        """Whether the calendars differ, so that months can be compared but days cannot."""
         are_plain_dates = all(each.is_date and each.timezone is None for each in (self, other))
         return are_plain_dates and self.kind != other.kind
 
     def like(self, fitted: "Stamps") -> "Stamps":
-        """Without bounds of their own, stamps on the fit's calendar lie in theirs as its do.
+        """The stamps, placed in their bounds as the fit's are, if they have none of their own.
 
-        So do all, if the fit may have taken the ends of its months for their starts.
+        That holds on the fit's calendar. It holds on any calendar if the fit may have taken the
+        ends of its months for their starts.
         """
         may_be_ends = fitted.has_lost_bounds and fitted.is_date and (fitted.part("day") == 1).all()
         if self.kind == fitted.kind and (self.place is None or may_be_ends):
@@ -209,7 +210,7 @@ class Stamps:
         return difference if self.is_number else difference / _PER_DAY["us"]
 
     def after(self, earlier: "Stamps") -> "Stamps":
-        """These with the `earlier` ones, of the same kind and type, before them."""
+        """The `earlier` stamps, of the same kind and type, followed by these."""
         if not isinstance(self.values, pd.Index):
             return replace(self, values=np.append(earlier.values, self.values))
         ours, theirs = (each._zoned(each.values).as_unit("us") for each in (self, earlier))

@@ -41,7 +41,7 @@ class Targets(NamedTuple):
         return np.asarray(every).reshape(self.places.shape)
 
 
-def _after(
+def _labels_after(
     time: TimeAxis, end: int, present: Array, fitted: TimeAxis, timeline: Timeline, count: int
 ) -> Any:
     """The labels that would follow the steps before `end`, or None."""
@@ -67,7 +67,9 @@ def targets_of(
     # Blank weekends share Friday's tick, so a tick's first step is the one with data.
     within = np.searchsorted(ticks, wanted)
     places = np.where(past_the_end > 0, n_steps + run[:, None] * n_leads + past_the_end - 1, within)
-    futures = [_after(time, end, present, fitted, timeline, n_leads) for end in ends.tolist()]
+    futures = [
+        _labels_after(time, end, present, fitted, timeline, n_leads) for end in ends.tolist()
+    ]
     if any(each is None for each in futures):
         return Targets(own, None, places)
     first, *others = map(pd.Index, futures)
@@ -76,7 +78,7 @@ def targets_of(
 
 def lead_units(fitted: TimeAxis, timeline: Timeline) -> str:
     """The name of the fitted axis's step, or "steps" where verification packages know none."""
-    stamps = fitted.stamps and fitted.stamps.for_cycles
+    stamps = fitted.stamps and fitted.stamps.dated_for_cycles
     is_next = np.diff(timeline.ticks) == 1
     if stamps is None or stamps.is_number or not is_next.any():
         return "steps"

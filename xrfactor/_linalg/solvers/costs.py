@@ -106,7 +106,7 @@ def direct_seconds(solver: str, source: Source, work: Workload) -> float:
 
 
 def expected_iterations(source: Source, work: Workload, pilot: Pilot | None) -> float:
-    """From the pilot's eigenvalues: 1 + log(1 / tolerance) / acosh(2 kept / unresolved - 1).
+    """1 + log(1 / tolerance) / acosh(2 kept / unresolved - 1), from the pilot's eigenvalues.
 
     That is Chebyshev's rate, which a Krylov method has at least (Saad 2011). `kept` is the last
     eigenvalue that is kept, and `unresolved` the first beyond the search.

@@ -80,7 +80,7 @@ def uses_lanczos(needs: int, size: int) -> bool:
 
 
 def _product(terms: Sequence[Array]) -> Array:
-    """From right to left, which keeps a thin last term thin."""
+    """The product, taken from right to left, which keeps a thin last term thin."""
     return reduce(lambda right, left: left @ right, reversed(terms))
 
 
@@ -120,7 +120,7 @@ class CovarianceSolver:
         self._known = known or {}  # in the data's units, so later stages and scales need no pass
 
     def _autocovariances(self, lags: Sequence[Lag]) -> list[Array]:
-        """Of Y's active cells, for each lag, in at most one pass."""
+        """The autocovariances of Y's active cells at each lag, in at most one pass."""
         panel = self.panel
         if any(lag not in self._known for lag in lags):
             by_row = pairs_by_row(lags, panel.root_weights)

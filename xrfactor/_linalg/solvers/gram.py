@@ -104,7 +104,7 @@ def _cholesky_root(gram: Array, tolerance: float = -1) -> _Root:
 
 
 def _root(gram: Array, panel: Panel) -> _Root:
-    """By Cholesky where that is safe, and otherwise R = Q sqrt(D) for G = Q D Q.T."""
+    """A root of G: Cholesky's where that is safe, and otherwise Q sqrt(D) for G = Q D Q.T."""
     if panel.dtype == np.float64:
         return _cholesky_root(gram)
     root = _cholesky_root(gram, _SAFE_PIVOT * gram.diagonal().max())

@@ -107,7 +107,7 @@ class NystromSearch:
         return RowCoordinates(weights, self.series[:, :count]).stacked()
 
     def _ritz_pairs(self, data: Projection, refined: Array) -> Ritz:
-        """Within the subspace, from the modes so far, or at first from its longest maps."""
+        """The subspace's eigenpairs, started from the modes so far or from its longest maps."""
         size = self._space.size
         start = data.lengths[:, None] * (data.eigenvectors.T @ _padded(self._coordinates, size))
         if not start.size:

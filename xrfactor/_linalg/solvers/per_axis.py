@@ -58,7 +58,7 @@ def _contracted(block: Array, axis: int, loadings: Array) -> Array:
 
 
 def _reduce_block(block: Array, loadings: AxisLoadings) -> Array:
-    """From (rows, *grid) to (rows, *reduced grid)."""
+    """Project a block, (rows, *grid), on the loadings: (rows, *reduced grid)."""
     for k, each in loadings.items():
         block = _contracted(block, k + 1, each.astype(block.dtype))
     return block
@@ -129,7 +129,7 @@ def _unfolded(values: Array, axis: int) -> Array:
 
 
 def _partial_trace_spectrum(left: Array, right: Array, axis: int, rule: Rule) -> Spectrum:
-    """Of the partial trace of left.T @ right over the other axes. Both are (anything, *grid)."""
+    """The spectrum of left.T @ right, traced over the other axes. Both are (any, *grid)."""
     left = _unfolded(left, axis)
     right = _unfolded(right, axis)
     if uses_lanczos(rule.needs, len(left)):
@@ -142,7 +142,7 @@ def _partial_trace_spectrum(left: Array, right: Array, axis: int, rule: Rule) ->
 def axis_spectrum(
     cube: Cube, pairs: Pairs, loadings: AxisLoadings, axis: int, rule: Rule
 ) -> Spectrum:
-    """Of one axis's matrix, with the others on their loadings."""
+    """The spectrum of one axis's matrix, with the others projected on their loadings."""
     z = cube.reduced({k: each for k, each in loadings.items() if k != axis})
     rows = z.reshape(len(z), -1)
     if not pairs.lagged:  # S(0) = Z.T diag(weight) Z
@@ -158,7 +158,7 @@ def axis_spectrum(
 
 
 def spectrum_of_maps(maps: Array, shape: Sequence[int], axis: int, rule: Rule) -> Spectrum:
-    """Of the partial trace of maps @ maps.T, for maps (cells, k)."""
+    """The spectrum of the partial trace of maps @ maps.T, for maps (cells, k)."""
     on_grid = maps.T.reshape(-1, *shape)
     return _partial_trace_spectrum(on_grid, on_grid, axis, rule)
 

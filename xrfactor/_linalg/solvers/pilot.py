@@ -37,7 +37,7 @@ class Pilot:
         return dense_spectrum(self.series, pairs, Rule.fixed(count))
 
     def deflated(self, factors: Array) -> "Pilot":
-        """Less its regression on these (rows, modes) factors."""
+        """The pilot less its regression on these (rows, modes) factors."""
         return Pilot(project_out(self.series, np.linalg.qr(factors)[0]))
 
     def weights(self, pairs: Pairs, count: int) -> Array:
@@ -48,7 +48,7 @@ class Pilot:
 
 
 def run_pilot(data: Adjusted, scaling: Scaling) -> Pilot | None:
-    """None where it would not pay, as when the sample would take a pass over the files."""
+    """The pilot; None where it would not pay, as when it would take a pass over the files."""
     if not data.source.is_held or data.n_cells < _FEWEST_CELLS or data.n_rows > _MOST_ROWS:
         return None
     thinned, cells = data.thinned(_CELLS)

@@ -113,7 +113,7 @@ def _require_memory(solver: str, source: Source, work: Workload) -> None:
 
 
 def _direct_candidates(source: Source, work: Workload) -> list[str]:
-    """Those that fit in half the memory.
+    """The direct solvers that fit in half the memory.
 
     The larger of (p, p) and (n, n) is never formed unless the two are alike.
     """
@@ -140,7 +140,7 @@ def read_once(
 def plan(
     requested: str, source: Source, work: Workload, seed: int = 0, pilot: Pilot | None = None
 ) -> Plan:
-    """Without a pilot, it counts on clear factors, and leaves the rest to the budget."""
+    """Choose a solver. Without a pilot, count on clear factors and leave the rest to the budget."""
     direct = _direct_candidates(source, work) if requested == "auto" else []
     if not direct:
         solver = "iterative" if requested == "auto" else requested
@@ -162,7 +162,7 @@ def plan(
 def plan_by_pilot(
     requested: str, data: Adjusted, work: Workload, scaling: Scaling, seed: int
 ) -> Plan:
-    """Where iterating may be best, a sample of the cells shows whether it is."""
+    """Choose a solver. Where iterating may be best, a sample of the cells shows whether it is."""
     hopeful = plan(requested, data.source, work, seed)
     if hopeful.solver != "iterative" or not searches_rows(data.source):
         return hopeful

@@ -50,7 +50,7 @@ class Expansion(NamedTuple):
     products: Products
 
     def rotated(self, change: Array) -> "Expansion":
-        """For the loadings A @ change."""
+        """The expansion for the loadings A @ change."""
         products = self.products.rotated(change)
         return Expansion(self.loadings @ change, self.factors @ change, products)
 

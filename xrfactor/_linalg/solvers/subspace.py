@@ -32,7 +32,7 @@ class RowCoordinates(NamedTuple):
         return cls(*np.vsplit(stacked, 2))
 
     def stacked(self) -> Array:
-        """As one array with a column for each mode, which is how solvers hand modes on."""
+        """One array with a column for each mode, which is how solvers hand modes on."""
         return np.vstack(self)
 
 

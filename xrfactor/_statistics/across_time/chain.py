@@ -50,14 +50,14 @@ class Chain(NamedTuple):
 
     @property
     def diagonal(self) -> Array:
-        """Of L.T L."""
+        """The diagonal of L.T L."""
         out = self.own**2
         out[:-1] += self.previous[1:] ** 2
         return out
 
     @property
     def off_diagonal(self) -> Array:
-        """Its entry between each value and the one before."""
+        """The entry of L.T L between each value and the one before."""
         return -self.own * self.previous
 
 
@@ -69,7 +69,7 @@ class Persistence(NamedTuple):
 
 
 class Posterior(Protocol):
-    """Of the gaps in a window, given its observed values. Arrays are (steps, cells)."""
+    """The gaps' distribution in a window, given its observed values. Arrays are (steps, cells)."""
 
     def mean(self, values: Array) -> Array:
         """The gaps' means, from centred values that are 0 in the gaps."""

@@ -102,7 +102,7 @@ class DiagonalPosterior:
         return common + self._correlations @ self._m_times(values - common)
 
     def known_variance(self) -> Array:
-        """Of the noise, given s: (1 - a) (1 - b) / (1 - a b) in a gap.
+        """The noise's variance given s: (1 - a) (1 - b) / (1 - a b) in a gap.
 
         a and b are its squared correlations with the cell's last and next value.
         """

@@ -41,7 +41,7 @@ _LONGEST_MARGIN = 16  # steps on each side: a gap leans on the nearest values of
 
 
 def _autocorrelation(earlier: Array, later: Array, prior: Any) -> Array:
-    """From pairs of values, (pairs, ..., series): (series,), shrunk to the `prior`.
+    """The autocorrelations, (series,), of pairs (pairs, ..., series), shrunk to the `prior`.
 
     The pairs (a, b) give r = 2 sum a b / sum (a**2 + b**2). With n pairs, and m = `_PRIOR_PAIRS`,
     the result is tanh((n arctanh r + m arctanh prior) / (n + m)). On this scale, which is Fisher's,
@@ -118,7 +118,7 @@ class AcrossTime:
         return scores, (values - scores @ basis.T) * seen
 
     def _persistence(self, pairs: Array, shared: Array) -> Persistence:
-        """From the (2, pairs, cells) values of consecutive steps, and the cells that both have."""
+        """The persistence of (2, pairs, cells) consecutive values, on the `shared` cells."""
         if not len(shared):
             return self.fitted
         scores, noise = self._split(pairs, shared)
@@ -162,7 +162,7 @@ class AcrossTime:
         return out
 
     def gap_variance(self, matrix: Array) -> Array:
-        """Their variances. A part is the mean square of some seeded draws."""
+        """The gaps' variances. A part is the mean square of some seeded draws."""
         out = np.zeros(matrix.shape) * self.covariance.diagonal
         values, seen = self._standardized(matrix)
         if not seen.all():

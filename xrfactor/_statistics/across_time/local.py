@@ -37,7 +37,7 @@ class _Steps:
 
 
 class RoughStepPosteriors(_Steps):
-    """For gaps too large to factorise. It solves for scores and gaps as if the other were known."""
+    """Posteriors for gaps too large to factorise. Scores and gaps each take the other as known."""
 
     sample_tolerance = 1e-3  # its smoothest errors go last, and they are the largest
 
@@ -47,7 +47,7 @@ class RoughStepPosteriors(_Steps):
         self._rough_inverse = iteration.rough_inverse(np.ascontiguousarray(self.gaps.T))
 
     def solve(self, of_scores: Array, of_gaps: Array, covariances: Array) -> tuple[Array, Array]:
-        """As `StepPosteriors.solve`, but only good enough for a preconditioner."""
+        """Solve as `StepPosteriors.solve` does, but only well enough for a preconditioner."""
         maps = np.zeros(self.gaps.shape)
         maps[self.gaps] = of_gaps
         gaps = self._rough_inverse(maps.T).T[self.gaps]
@@ -120,7 +120,7 @@ class LocalPosterior:
         return out
 
     def _gradient(self, of_scores: Array, of_noise: Array) -> Array:
-        """By the unknowns, from the gradients by s and by e."""
+        """The gradient by the unknowns, from the gradients by s and by e."""
         return np.append(of_scores - of_noise @ self._steps.root, of_noise[self._steps.gaps])
 
     def _times(self, flat: Array) -> Array:
@@ -134,15 +134,17 @@ class LocalPosterior:
         rights = scores / self._raised, gaps / self._raised_in_gaps
         return np.append(*self._steps.solve(*rights, self._covariances))
 
-    def _in_gaps(self, right: Array, tolerance: float) -> Array:
+    def _solve_gaps(self, right: Array, tolerance: float) -> Array:
         return self._parts(solved(self._times, self._preconditioner, right, tolerance))[1]
 
     def mean(self, values: Array) -> Array:
         pull = self._noise.precision_times(self._steps.q_times(values))
-        return self._as_maps(self._in_gaps(-self._gradient(0 * self._scores.own, pull), _TOLERANCE))
+        return self._as_maps(
+            self._solve_gaps(-self._gradient(0 * self._scores.own, pull), _TOLERANCE)
+        )
 
     def known_variance(self) -> Array:
-        """Of a gap, given all the other unknowns."""
+        """The variance of a gap, given all the other unknowns."""
         return self._as_maps(1 / self._gap_precision)
 
     def sampled_error(self, rng: np.random.Generator) -> Array:
@@ -151,4 +153,4 @@ class LocalPosterior:
         white = self._noise.transposed_times(rng.standard_normal(self._steps.gaps.shape))
         right = self._gradient(of_scores, (self._steps.whitener.T @ white.T).T)
         own = self._parts(right)[1] / self._gap_precision
-        return self._as_maps(self._in_gaps(right, self._steps.sample_tolerance) - own)
+        return self._as_maps(self._solve_gaps(right, self._steps.sample_tolerance) - own)

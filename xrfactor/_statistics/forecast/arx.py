@@ -290,7 +290,7 @@ class ArxEstimator:
             )
 
     def _penalties(self, n_effective: float, limit: float) -> _Penalties:
-        """Those with the least squared error of one-step forecasts in the scaled space."""
+        """The penalties with the least squared one-step error in the scaled space."""
         cell_weights = self.scale[self.sample] ** 2
         losses = np.zeros((len(_RIDGES), len(_SHRINKAGES) + 1))
         for past, held_out, n_past in self._trials():
@@ -337,7 +337,7 @@ class ArxEstimator:
 
 
 def evenly_spread(size: int, count: int) -> Array:
-    """Up to `count` of so many places, ascending."""
+    """At most `count` places among `size`, spread evenly and ascending."""
     return np.unique((np.arange(count) * _GOLDEN % 1 * size).astype(int))
 
 

@@ -274,7 +274,7 @@ def _final_state(
     end: int,
     uncertain: dict[int, Array],
 ) -> _FactorState:
-    """At the tick `end`: a Kalman filter from the last q steps that are known exactly.
+    """The state at the tick `end`, by a Kalman filter from the last q exactly known steps.
 
     It carries the state over holes, and over the ticks whose factors are `uncertain`.
     """
@@ -295,7 +295,7 @@ def _final_state(
 
 
 def _final_states(dynamics: Autoregression, origin: Origin) -> Iterator[_FactorState]:
-    """For each member, the state at the last step."""
+    """Each member's state at the last step."""
     timeline = origin.timeline
     members, steps = np.nonzero(timeline.present)
     series = origin.factors[timeline.present.ravel()]

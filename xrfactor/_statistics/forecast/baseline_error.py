@@ -58,8 +58,8 @@ class BaselineError:
         limit = largest_root(estimate.timeline)
         return np.clip(without_bias(rho, n, degree), -limit, limit)
 
-    def _of_factors(self) -> Iterator[tuple[Array, Array]]:
-        """For each whitened factor, its pattern and a root of its errors at the leads.
+    def _factor_errors(self) -> Iterator[tuple[Array, Array]]:
+        """Each whitened factor's pattern, and a root of its errors at the leads.
 
         With cov(x) = C = S S.T, the whitened factors are x inv(C) S, and their patterns P S. The
         root is (g[n + h] - rho**h g[n]) times a root of R(rho): (members or 1, steps, error terms).
@@ -78,7 +78,7 @@ class BaselineError:
             yield pattern, net @ root_of(self._sampling(rho))
 
     @cached_property
-    def _of_noise(self) -> Array:
+    def _noise_errors(self) -> Array:
         rho = self.errors.estimate.noise_autocorrelation
         return self._sampling(float(self._unbiased(np.asarray(rho))))
 
@@ -95,7 +95,9 @@ class BaselineError:
     def _own_covariance(self, left: Array, right: Array) -> Array:
         """cov(left @ delta, right @ delta), from each cell's noise and gaps."""
         estimate = self.errors.estimate
-        of_noise = ((left @ self._of_noise) * right).sum(-1, keepdims=True) * estimate.left_variance
+        of_noise = ((left @ self._noise_errors) * right).sum(
+            -1, keepdims=True
+        ) * estimate.left_variance
         if estimate.record_errors is None:
             return of_noise
         of_gaps = self.errors.record_terms(left, right) @ estimate.record_errors.covariances.T
@@ -106,7 +108,7 @@ class BaselineError:
         total = self._own_covariance(ahead, ahead)
         total = total - 2 * self._carried * self._own_covariance(ahead, self.last)
         total = total + self._carried**2 * self._own_covariance(self.last, self.last)
-        for pattern, root in self._of_factors():
+        for pattern, root in self._factor_errors():
             total = total + (root**2).sum(-1, keepdims=True) * pattern**2
         return np.maximum(total, 0)
 
@@ -119,7 +121,7 @@ class BaselineError:
     def _noise_roots(self) -> Iterator[Array]:
         """The columns, (terms, cells), of a root of the covariance of the noise's part of delta."""
         std = np.sqrt(self.errors.estimate.left_variance)
-        return (np.outer(column, std) for column in root_of(self._of_noise).T if column.any())
+        return (np.outer(column, std) for column in root_of(self._noise_errors).T if column.any())
 
     def _record_roots(self) -> Iterator[Array]:
         """The same for the gaps' part."""
@@ -133,7 +135,7 @@ class BaselineError:
         """The last lead's covariance times (cells, k) vectors: (members or 1, cells, k)."""
         last = slice(-1, None)
         total = np.zeros((1, *vectors.shape))
-        for pattern, root in self._of_factors():
+        for pattern, root in self._factor_errors():
             variance = (root[:, -1] ** 2).sum(-1)[:, None, None]
             total = total + variance * np.outer(pattern, pattern @ vectors)
         for slopes in self._noise_roots():
@@ -152,7 +154,7 @@ class BaselineError:
             for path, of_cells in zip(paths, draws, strict=True):
                 path += net * of_cells
 
-        for pattern, root in self._of_factors():
+        for pattern, root in self._factor_errors():
             draws = rng.standard_normal((count, root.shape[-1]))
             paths += np.einsum("ijk,lk->lij", root, draws)[..., None] * pattern
         for slopes in self._noise_roots():

@@ -33,7 +33,7 @@ _BATCH_VALUES = 2**22  # made at a time: 32 MiB
 
 
 class BookHistory(NamedTuple):
-    """At each step that has data. Profits are of the anomalies, (steps, books)."""
+    """The books at each step that has data. Profits are of the anomalies, (steps, books)."""
 
     steps: Array  # their places among all the steps
     profit: Array  # of that step alone, with conditional means in its gaps
@@ -62,13 +62,13 @@ def recent_sums(values: Array, ends: Array, counts: Array) -> Array:
 
 
 def _batches(count: int, size: int) -> list[Array]:
-    """So many items, each of which makes `size` values."""
+    """Batches of the numbers of `count` items, each of which makes `size` values."""
     length = max(_BATCH_VALUES // size, 1)
     return [np.arange(first, min(first + length, count)) for first in range(0, count, length)]
 
 
 def _means(forecaster: Forecaster, filled: Array, books: Array, n_leads: int) -> Array:
-    """From consecutive maps, (steps, cells). Before the first, the anomalies are taken for 0."""
+    """Mean profits after consecutive maps, (steps, cells). Earlier anomalies are taken for 0."""
     depth = max(forecaster.order, 1)
     factors = np.pad(filled @ forecaster.estimate.factor_weights, ((depth - 1, 0), (0, 0)))
     out = np.empty((len(filled), books.shape[1]))
@@ -78,7 +78,7 @@ def _means(forecaster: Forecaster, filled: Array, books: Array, n_leads: int) ->
     return out
 
 
-def _of_gaps(
+def _gap_variances(
     forecaster: Forecaster, transition: Transition, lacking: Array, books: Array, n_leads: int
 ) -> Array:
     """(origins, books): what the variance that the errors' gaps lack, (origins, cells), adds."""
@@ -118,7 +118,9 @@ def _recent_variances(
     if found.lacking.any():
         lacking = recent_sums(found.lacking, ends, counts)
         has_gaps = lacking.any(1)
-        variance[has_gaps] += _of_gaps(forecaster, transition, lacking[has_gaps], books, n_leads)
+        variance[has_gaps] += _gap_variances(
+            forecaster, transition, lacking[has_gaps], books, n_leads
+        )
     return share, variance
 
 
@@ -131,7 +133,7 @@ def book_history(
     *,
     is_recent: bool,
 ) -> BookHistory:
-    """From one member's anomalies, (steps, cells) with NaN in gaps, and books (cells, books)."""
+    """The history of books, (cells, books), on a member's anomalies, (steps, cells) with gaps."""
     estimate = forecaster.estimate
     is_seen = np.isfinite(maps)
     steps = np.flatnonzero(is_seen.any(1))

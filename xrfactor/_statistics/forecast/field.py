@@ -88,11 +88,11 @@ class FieldPredictive:
     shock_share: float = 1.0  # of the shocks' variance after the origin
 
     def _phase(self, age: int) -> float:
-        """Of the step so many before the last."""
+        """The phase of the step that lies `age` steps before the last."""
         return self.origin.phase - age * self.transition.clock.turn
 
     def _start(self, member: int) -> _FieldState:
-        """At the last step: a filter through the last maps, from the climate."""
+        """The state at the last step, by a filter through the last maps, from the climate."""
         timeline, factors, start, _ = self.origin
         model = self.model
         assert start.maps is not None and start.ages is not None
@@ -172,7 +172,7 @@ class FieldPredictive:
         return self.anomalies() @ self.model.weights
 
     def _common_variances(self, view: Array | None = None) -> Array:
-        """Of the errors' common part: in each cell, or in each combination in `view`."""
+        """The variances of the errors' common part, in each cell or each combination in `view`."""
 
         def squares(root: Array) -> Array:
             return ((root if view is None else view.T @ root) ** 2).sum(1)
@@ -209,13 +209,13 @@ class FieldPredictive:
         """The same sums as in `variances`, of whole matrices."""
         transition = self.transition
 
-        def of_root(root: Array) -> Array:
+        def root_product(root: Array) -> Array:
             return root @ (root.T @ vectors)
 
-        def of_shock(common: Array, own: Array) -> Array:
-            """For one whose common part has this root, and whose u is multiplied by `own`."""
+        def shock_product(common: Array, own: Array) -> Array:
+            """The product for a shock with this `common` root, and with u times `own`."""
             unshared = noise.covariance_times(own * transition.unshared_std, vectors)
-            return of_root(common) + of_root(own[:, None] * transition.missed) + unshared
+            return root_product(common) + root_product(own[:, None] * transition.missed) + unshared
 
         responses = np.cumsum(transition.persistence ** np.arange(self.steps)[:, None], axis=0)
         product = np.zeros(vectors.shape)
@@ -223,14 +223,14 @@ class FieldPredictive:
         for root, own in zip(
             self._onward(transition.shocks, is_shock=True), responses, strict=True
         ):
-            product += self.shock_share * of_shock(root, own)
+            product += self.shock_share * shock_product(root, own)
             total = total + root
-        product += transition.lasting * of_shock(total, responses.sum(0))
+        product += transition.lasting * shock_product(total, responses.sum(0))
         out = np.stack([product] * len(self._starts))
         for of_member, start in zip(out, self._starts, strict=True):
             if start.variance.any() or start.root.size:
                 carried = responses[-1] * transition.persistence * np.sqrt(start.variance)
-                of_member += of_root(deque(self._onward(start.root), maxlen=1)[0])
+                of_member += root_product(deque(self._onward(start.root), maxlen=1)[0])
                 of_member += noise.covariance_times(carried, vectors)
         return out
 

@@ -38,7 +38,7 @@ class Predictive(Protocol):
         """The variances of their errors."""
 
     def covariance_times(self, noise: ResidualNoise, vectors: Array) -> Array:
-        """For running sums: the last one's error covariance times (cells, k), for each member."""
+        """The last running sum's error covariance times (cells, k), for each member."""
 
     def paths(self, noise: ResidualNoise, rng: np.random.Generator, count: int) -> Array:
         """(count, members, steps, cells) draws, with those means and variances."""
@@ -97,7 +97,7 @@ class Forecaster(NamedTuple):
         return None
 
     @property
-    def over_persistence(self) -> float:
+    def error_over_persistence(self) -> float:
         """The one-step error in sample, over that of repeating the last step; 0 if unknown.
 
         In the scaled space the squared error is trace(S(0) - A cov(x) A.T + A cov(v) A.T).

@@ -26,7 +26,7 @@ from xrfactor._statistics.forecast.transition import Transition
 def from_exact_states(
     forecaster: Forecaster, maps: Array, states: Array, n_leads: int, phases: Array | float = np.nan
 ) -> Array:
-    """From the last `maps`, (origins, cells), and factors, (origins, q, modes), newest first."""
+    """Forecast from `maps`, (origins, cells), and factors, (origins, q, modes), newest first."""
     estimate, dynamics = forecaster
     out = np.empty((len(maps), n_leads, maps.shape[1]))
     if isinstance(dynamics, Transition):
@@ -45,7 +45,7 @@ def from_exact_states(
 def _origin_at(
     end: int, anomalies: Array, timeline: Timeline, every: Start, model: Projector, n_wanted: int
 ) -> Origin:
-    """As if the steps stopped before `end`. `every` has the factors and errors of all of them."""
+    """The origin if the steps stopped before `end`. `every` has all their factors and errors."""
     assert every.factors is not None
     last = last_steps(lambda count: anomalies[:, end - count : end], end, n_wanted)
     steps = slice(end - last.shape[1], end)

@@ -31,7 +31,7 @@ class Clock(NamedTuple):
 
     @classmethod
     def of(cls, timeline: Timeline, phases: Array) -> "Clock":
-        """From the phases of the steps."""
+        """The clock of steps that have these phases."""
         turns = np.diff(phases)[np.diff(timeline.ticks) == 1] % 1
         weights = timeline.row_weights.reshape(-1, len(phases)).sum(0)
         return cls(float(turns.mean()), np.average(np.exp(2j * np.pi * phases), weights=weights))

@@ -54,7 +54,7 @@ class Start:
     ages: Array | None = None  # (members, k): their places before the last step; -1 if unused
 
     def rotated(self, change: Array) -> "Start":
-        """For the factors @ change."""
+        """The start for the factors @ change."""
         factors = None if self.factors is None else self.factors @ change
         errors = None if self.errors is None else change.T @ self.errors @ change
         return replace(self, factors=factors, errors=errors)
@@ -70,7 +70,7 @@ class Origin(NamedTuple):
 
 
 def origin_of(timeline: Timeline, factors: Array, start: Start) -> Origin:
-    """With the start's factors in the place of the last steps' own."""
+    """The origin, with the start's factors in the place of the last steps' own."""
     if start.factors is not None:
         spliced = factors.reshape(*timeline.present.shape, factors.shape[1]).copy()
         spliced[:, -start.factors.shape[1] :] = start.factors
@@ -185,13 +185,13 @@ def factors_of_rows(model: Projector, rows: Rows, mean: Array) -> Any:
 
 
 def start_from(model: Projector, anomalies: Array) -> Start:
-    """From the last steps' anomalies, (members, steps, cells), with NaN in gaps."""
+    """The start given the last steps' anomalies, (members, steps, cells), with NaN in gaps."""
     maps, ages = last_maps(model, anomalies)
     return replace(factors_through_gaps(model, anomalies), maps=maps, ages=ages)
 
 
 def complete_start(fitted: Fitted) -> Start:
-    """Without gaps, each member's last map is all that is needed, and the last pass brought it."""
+    """The start without gaps: each member's last map, which the last pass brought."""
     panel = fitted.panel
     timeline = fitted.timeline
     lag_one = fitted.modes.products.lag_one
@@ -203,7 +203,7 @@ def complete_start(fitted: Fitted) -> Start:
 
 
 def ragged_start(observed: Panel, timeline: Timeline, model: Projector, mean: Array) -> Start:
-    """With gaps, the last steps are read as new data would be."""
+    """The start with gaps, for which the last steps are read as new data would be."""
     n_members, n_steps = timeline.present.shape
 
     def load(count: int) -> Array:

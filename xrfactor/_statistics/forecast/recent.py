@@ -71,7 +71,7 @@ def as_transition(forecaster: Forecaster) -> Transition:
 
 
 def filled_maps(covariance: Covariance, maps: Array, valid: Array) -> Array:
-    """With conditional means in the gaps, and 0 on masked cells."""
+    """The maps with conditional means in the gaps, and 0 on masked cells."""
     if (np.isnan(maps) & valid).any():
         (expected,) = covariance.expect(Rows.of_matrix(maps), np.where(valid, 0, np.nan))
         maps = np.where(np.isnan(maps), expected, maps)
@@ -79,7 +79,7 @@ def filled_maps(covariance: Covariance, maps: Array, valid: Array) -> Array:
 
 
 class OneStepErrors(NamedTuple):
-    """Of one member, in order of time."""
+    """The one-step errors of one member, in order of time."""
 
     steps: Array  # that have one
     errors: Array  # u, (steps, cells), with conditional means in the gaps
@@ -99,7 +99,7 @@ def _carried(transition: Transition, filled: Array, before: Array, distances: Ar
 def one_step_errors(
     estimate: Estimate, transition: Transition, maps: Array, filled: Array, ticks: Array
 ) -> OneStepErrors:
-    """From anomalies (steps, cells), with their gaps and `filled`.
+    """The one-step errors of anomalies (steps, cells), given with their gaps and `filled`.
 
     A cell's error is unknown in a gap, and also after one if the cell has a long memory. The
     conditional variance of such errors is scaled by the known ones' mean squared distance.
@@ -126,14 +126,14 @@ def one_step_errors(
 
 
 def dropped_part(forecaster: Forecaster, filled: Array) -> Array:
-    """Of these maps, (..., cells): what the forecast takes for 0. Field dynamics drop nothing."""
+    """The part of maps, (..., cells), that a forecast takes for 0. Field dynamics drop none."""
     estimate, dynamics = forecaster
     residuals = filled - (filled @ estimate.factor_weights) @ estimate.patterns.T
     return residuals if isinstance(dynamics, Autoregression) else 0 * residuals
 
 
 class _MemberShocks(NamedTuple):
-    """Of one member, with weights that sum to 1."""
+    """The recent shocks of one member, with weights that sum to 1."""
 
     root: Array  # sqrt(w) u, (cells, shocks), with conditional means in the gaps
     lacking: Array  # (cells,): the variance that those means lack
@@ -149,14 +149,14 @@ class RecentShocks(NamedTuple):
 
     @property
     def share(self) -> float:
-        """Their part of the covariance, sum w."""
+        """The recent shocks' part of the covariance, sum w."""
         return float(SHOCK_WEIGHTS[: self.n_shocks].sum())
 
 
 def recent_shocks(
     forecaster: Forecaster, anomalies: Array, timeline: Timeline, spread: Array
 ) -> RecentShocks:
-    """From the last steps' anomalies, (members, steps, cells).
+    """The shocks in the last steps' anomalies, (members, steps, cells).
 
     Each is divided by the `spread` at its time of the cycle, as the forecast will take its own.
     """

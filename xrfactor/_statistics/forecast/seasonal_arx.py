@@ -77,7 +77,7 @@ def effective_slopes(timeline: Timeline, factors: Array, phases: Array) -> float
 
 
 def _sums(data: Adjusted, model: Regressed, series: Array, share: Array | float = 1) -> LagOneSums:
-    """On these series, which start with the factors. Each pair's weight is times its `share`."""
+    """The lag-1 sums on these series, which start with the factors. Pairs count by `share`."""
     pairs = model.timeline.lag_one_pairs
     pairs = replace(pairs, weight=pairs.weight * share)
     patterns = np.pad(model.patterns, ((0, 0), (0, series.shape[1] - model.factors.shape[1])))
@@ -89,7 +89,7 @@ def _sums(data: Adjusted, model: Regressed, series: Array, share: Array | float 
 def _own_sums(
     data: Adjusted, model: Regressed, series: Array, plain: LagOneSums, shares: Array
 ) -> tuple[Array, Array]:
-    """Of o = (y[t], h[0] y[t], h[1] y[t], y[t + 1]), for the `shares` h, (2, pairs).
+    """The sums of o = (y[t], h[0] y[t], h[1] y[t], y[t + 1]), for `shares` h, (2, pairs).
 
     They are sum w o o.T, (cells, 4, 4), and sum w o series[t].T, (cells, 4, series).
     """
@@ -119,7 +119,7 @@ def _own_slopes(left: Array, scale: Array, prior_share: Array) -> Array:
 
 
 def seasonal_arx(data: Adjusted, model: Regressed, phases: Array) -> SeasonalArx:
-    """From six passes over the fitted `data`, less its baseline. `phases` are the steps'."""
+    """Fit the regressions in six passes over the anomalies `data`. `phases` are the steps'."""
     timeline = model.timeline
     pairs = timeline.lag_one_pairs
     r = model.factors.shape[1]

@@ -24,14 +24,14 @@ def path_scales(tails: float, rng: np.random.Generator, count: int) -> Array:
 
 
 class Tail(NamedTuple):
-    """Of a standardized loss. Each is a number, or an array over books."""
+    """The tail of a standardized loss. Each part is a number, or an array over books."""
 
     quantile: Any
     mean_beyond: Any
 
 
 def tail_at(level: float, tails: float | None) -> Tail:
-    """With f the density and q the quantile, the mean beyond q is
+    """The tail at this level. With f the density and q the quantile, the mean beyond q is
 
     f(q) / (1 - level)                                  for a Gaussian,
     f(q) / (1 - level) * (nu + q**2) / (nu - 1)         for a t, whose variance is nu / (nu - 2).
@@ -84,7 +84,7 @@ class HistoricalTails:
         return min(n_scores / self.n_needed, 1.0)
 
     def of(self, scores: Array) -> Tail:
-        """From (steps, books) scores in order of time."""
+        """The tail of (steps, books) scores in order of time."""
         losses = -scores[-self.n_kept :].T
         n = losses.shape[1]
         if not n:

@@ -252,7 +252,7 @@ def radius(transition: Transition) -> float:
 
 
 def _stable(transition: Transition, limit: float) -> Transition:
-    """With no root beyond the limit. H and then B shrink until any excess is small.
+    """A transition with no root beyond the limit. H and then B shrink until any excess is small.
 
     What remains is damped: multiplying the terms at lag k by d**k multiplies every root by d.
     """
@@ -277,7 +277,7 @@ def _stable(transition: Transition, limit: float) -> Transition:
 
 
 def _damped(seasonal: Transition, limit: float) -> Transition:
-    """With no root beyond the limit. Multiplying the whole next state by d does so to every root.
+    """A transition with no root beyond the limit. Scaling the next state scales every root.
 
     M cannot shrink alone, as H does: its series are so like x that it and B partly cancel.
     """
@@ -294,7 +294,7 @@ def _damped(seasonal: Transition, limit: float) -> Transition:
 
 
 def _shock_covariance(factors: Array, timeline: Timeline, higher_lags: Array) -> Array:
-    """Of what the factors' VAR(1) and their higher lags leave, (modes, modes)."""
+    """The covariance of what the factors' VAR(1) and higher lags leave, (modes, modes)."""
     pairs = timeline.lag_one_pairs
     first_order = var_one(factor_sums(factors, pairs))
     shocks = factors[pairs.later] - factors[pairs.earlier] @ first_order.T

@@ -36,7 +36,7 @@ class Prior(NamedTuple):
 
 
 class CellPosterior(NamedTuple):
-    """Of each cell's coefficients b, with its noise variance."""
+    """The posterior of each cell's coefficients b, with its noise variance."""
 
     means: Array  # (cells, 1 + terms + factors)
     covariances: Array
@@ -51,14 +51,14 @@ class CellPosterior(NamedTuple):
         return traces(self.covariances, self.in_gaps)
 
 
-def over_gaps(gaps: Array, triangles: Array, size: int) -> Array:
-    """For each column of `gaps`, the sum of the matrices of the rows that it lacks."""
+def sums_over_gaps(gaps: Array, triangles: Array, size: int) -> Array:
+    """The sum of the matrices of the rows that each column of `gaps` lacks."""
     rows = gaps.any(1)
     return unpacked(gaps[rows].T.astype(float) @ triangles[rows], size)
 
 
 class _CellSums(NamedTuple):
-    """Over each cell's own rows, whose weights are scaled to add up to their effective number."""
+    """Sums over each cell's own rows, whose weights add up to their effective number."""
 
     weights: Array  # c w, (rows, cells): 0 in the gaps
     to_effective: Array  # c = sum w / sum w**2
@@ -67,9 +67,9 @@ class _CellSums(NamedTuple):
 
 
 def _cell_sums(gaps: Array, moments: Array, size: int, weights: Array | None) -> _CellSums:
-    """With c, a record that ended long ago still says as much of its own cell as it then did."""
+    """The cells' sums. With c, a record that ended long ago says as much as it did then."""
     if weights is None:
-        in_gaps = over_gaps(gaps, moments, size)
+        in_gaps = sums_over_gaps(gaps, moments, size)
         seen = unpacked(moments.sum(0), size) - in_gaps
         return _CellSums(~gaps, np.ones(len(seen)), seen, in_gaps)
     own = ~gaps * weights[:, None]
@@ -170,7 +170,7 @@ def regress(
 
 
 def untempered(cells: CellPosterior, prior: Prior) -> CellPosterior:
-    """With the covariance of the errors of E[b], if a cell's noise is correlated in time alone.
+    """The posterior with the error covariance of E[b], for noise correlated in time alone.
 
     With C = cov(b), the prior accounts for C P C of it and the noise for the rest, which was
     tempered by the design effect.

@@ -30,8 +30,8 @@ from xrfactor._statistics.gaps.cell_regression import (
     LEAST_NOISE,
     CellPosterior,
     Prior,
-    over_gaps,
     regress,
+    sums_over_gaps,
 )
 from xrfactor._statistics.gaps.slope_prior import fitted_contrast
 
@@ -65,7 +65,7 @@ class Steps(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FactorPosterior:
-    """Of u[t] in each row. Blank rows are zero."""
+    """The posterior of u[t] in each row. Blank rows are zero."""
 
     means: Array  # (rows, 1 + terms + factors)
     covariances: Array
@@ -105,7 +105,7 @@ class _FactorUpdate(NamedTuple):
 def _update_factors(
     z: Array, gaps: Array, steps: Steps, cells: CellPosterior, noise: Array
 ) -> _FactorUpdate:
-    """With m[i] = b[i]'s part on (1, d[t]), a[i] its part on x, and sums over a row's own cells:
+    """Update x. With b[i]'s parts m[i] on (1, d[t]) and a[i] on x, and sums over a row's cells:
 
     cov(x) = inv(I + sum E[a a.T] / s),     E[x] = cov(x) sum (z E[a] - E[a m.T] (1, d)) / s.
     """
@@ -115,7 +115,7 @@ def _update_factors(
     has_gaps = gaps.any(1)
     moments = _second_moments(cells.means, cells.covariances)
     weighted = moments / noise[:, None]
-    lacking = over_gaps(gaps[has_gaps].T, weighted, size)
+    lacking = sums_over_gaps(gaps[has_gaps].T, weighted, size)
     # The first of these serves every row that has no gap.
     seen = unpacked(weighted.sum(0), size) - np.concatenate([np.zeros((1, size, size)), lacking])
     of_row = np.cumsum(has_gaps) * has_gaps
@@ -227,7 +227,7 @@ def _serial_effect(residuals: Array, weights: Array) -> float:
 def analyse(
     z: Array, gaps: Array, steps: Steps, slopes: Array, n_factors: int, tolerance: float
 ) -> Analysis:
-    """Until a round moves the gaps' means by `tolerance` of their variance. No row is blank.
+    """Iterate until the gaps' means move by `tolerance` of their variance. No row is blank.
 
     `slopes`, (cells, terms), are each cell's own estimates, to start from.
     """

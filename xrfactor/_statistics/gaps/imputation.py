@@ -77,7 +77,7 @@ class Imputation:
         return len(self.cells) < len(self.noise)
 
     def less_baseline(self, anomalies: Adjusted) -> "Imputation":
-        """For the same data less the regression that has these `slopes`, and with its weights."""
+        """The imputation of the same data less the regression, and with its weights."""
         observed = anomalies
         if self.is_local:
             baseline = anomalies.baseline and anomalies.baseline.part(cells=self.cells)
@@ -158,7 +158,7 @@ def _record_errors(found: CellPosterior, weights: Array, n_known: int) -> Array:
     return packed(errors)
 
 
-def _of_filled_record(
+def _filled_record_sums(
     z: Array, gaps: Array, means: Array, weights: Array, found: CellPosterior, n_known: int
 ) -> Array:
     """The later parts of `_layout`. The factors' error adds sum w a.T cov(x) a over the gaps."""
@@ -215,7 +215,7 @@ def _regressions(
             out[cells, at["dof_used"].start] = found.dof_used
             out[cells, at["coefficients"]] = found.means
             if not steps.is_plain:
-                rest = _of_filled_record(
+                rest = _filled_record_sums(
                     z, gaps, means, steps.each_weight * present, found, n_known
                 )
                 out[cells, at["coefficients"].stop :] = rest
@@ -223,7 +223,7 @@ def _regressions(
     return [out]
 
 
-def _in_all_rows(values: Array, present: Array) -> Array:
+def _padded_to_all_rows(values: Array, present: Array) -> Array:
     out = np.zeros((len(present), *values.shape[1:]))
     out[present] = values
     return out
@@ -276,8 +276,8 @@ def impute(
         OwnEstimates(*(each[sample] for each in own)),
         settings,
     )
-    means = _in_all_rows(scores.means, present)
-    by_row = {"means": means, "moments": _in_all_rows(scores.moments, present)}
+    means = _padded_to_all_rows(scores.means, present)
+    by_row = {"means": means, "moments": _padded_to_all_rows(scores.moments, present)}
     if steps.weights is not None:
         by_row["weights"] = steps.weights
     slopes = np.where(own.wanted[:, None], own.prior_slopes, own.slopes)
@@ -324,7 +324,7 @@ def impute(
 
 
 def impute_about_means(panel: Panel, settings: Settings) -> Imputation | None:
-    """For data whose baseline is its plain mean. None if no cell that varies has a gap."""
+    """Impute data whose baseline is its plain mean. None if no cell that varies has a gap."""
     moments = panel.moments
     wanted = (moments.gaps > 0) & moments.varies
     if not wanted.any():

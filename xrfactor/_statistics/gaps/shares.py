@@ -17,13 +17,13 @@ from xrfactor._statistics.gaps.imputation import Imputation
 
 
 class FilledVariance(NamedTuple):
-    """Each is summed over the cells, in the scaled space."""
+    """The variances of filled data. Each is summed over the cells, in the scaled space."""
 
     total: float  # T
     lacking: float  # U
     seen_noise: float  # N
 
-    def of_filled(self, share: float) -> float:
+    def share_of_filled(self, share: float) -> float:
         """The share of T that modes must hold, to hold this share of T + U."""
         allowed = (1 - share) * (self.total + self.lacking)
         in_proportion = allowed * self.seen_noise / (self.seen_noise + self.lacking or 1)

@@ -75,7 +75,7 @@ class _HeldOut(NamedTuple):
 
 
 def _among_components(series: Array, panel: Panel, q: int, split: _Split) -> _HeldOut:
-    """From all the principal components, (n, rank): the same data in other coordinates.
+    """Held-out variances from all principal components, (n, rank), which stand for the data.
 
     The mean and the baseline are fitted again to the training rows.
     """
@@ -97,7 +97,7 @@ def _among_components(series: Array, panel: Panel, q: int, split: _Split) -> _He
 
 
 def _by_solver(solver: Solver, pairs: Pairs, q: int, split: _Split) -> _HeldOut:
-    """From the solver's own analysis of the training rows, on a record of thousands of steps.
+    """Held-out variances from the solver's analysis of the training rows, for long records.
 
     The baseline is not fitted again. Its few terms are a small part of the held-out rows.
     """

@@ -35,7 +35,7 @@ def _residual_shares(fitted: Fitted) -> Array:
     return np.maximum(1 - (fitted.modes.loadings**2).sum(1), _LEAST_RESIDUAL_SHARE)
 
 
-def all_together(fitted: Fitted, option: NoiseOption) -> Array:
+def one_group(fitted: Fitted, option: NoiseOption) -> Array:
     return np.zeros(fitted.panel.active.sum(), int)
 
 

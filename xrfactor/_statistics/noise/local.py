@@ -87,7 +87,7 @@ class _Residuals:
     def regress(
         self, targets: list[Array], neighbours: Array, penalties: Sequence[float]
     ) -> list[Regressions]:
-        """For each penalty, the regressions of the cells of these bands, in their order."""
+        """The regressions of the cells of these bands, in their order, for each penalty."""
         data = self.panel.data
         present = self.panel.moments.present
         series = self.series
@@ -181,7 +181,7 @@ def _choose(residuals: _Residuals, ordered: Array, geometry: Geometry) -> _Choic
 def _regress_all(
     residuals: _Residuals, targets: list[Array], ordered: Array, choice: _Choice
 ) -> Regressions:
-    """In the order of the `targets`. Within each band, cells that lie close are taken together."""
+    """Regress the `targets`, in their order. In each band, close cells are taken together."""
     place = np.zeros(len(residuals.unit), int)
     place[ordered] = np.arange(len(ordered))
     clustered = [
@@ -193,7 +193,7 @@ def _regress_all(
 
 
 def _without_storms(found: Regressions) -> Regressions:
-    """With each fold scaled down, until its level is at most four times the median fold's.
+    """The regressions with each fold scaled down to at most four times the median fold.
 
     A fold's level is the mean over the cells of its mean square, over the cell's in all the folds.
     """

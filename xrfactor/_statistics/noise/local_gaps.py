@@ -70,7 +70,7 @@ def _without_filled_neighbours(fitted: Fitted, model: Vecchia, slopes: Array) ->
 
 
 def through_gaps(fitted: Fitted, model: Vecchia, slopes: Array) -> Vecchia:
-    """With D corrected. `slopes` are the cells' on a constant and the factors."""
+    """The model with D corrected for gaps. `slopes` are on a constant and the factors."""
     if fitted.imputation is None:
         return model
     return replace(model, diagonal=_without_filled_neighbours(fitted, model, slopes))

@@ -15,7 +15,7 @@ _SCATTERED = 3  # times the fewest bands: with more, the stored order does not f
 
 
 def nearest_earlier(positions: Array) -> Array:
-    """For each point, the nearest of those before it, nearest first; -1 where there are too few.
+    """Each point's nearest earlier points, nearest first; -1 where there are too few.
 
     A tree holds a quarter more points than lie before its first query, so most hits are earlier.
     """
@@ -40,7 +40,7 @@ def nearest_earlier(positions: Array) -> Array:
 
 
 def with_neighbours(cells: Array, neighbours: Array) -> Array:
-    """These cells and their neighbours, ascending."""
+    """The cells and their neighbours, ascending."""
     needed = np.union1d(cells, neighbours[cells])
     return needed[needed >= 0]
 

@@ -36,7 +36,7 @@ _SLOW_NOISE = 2  # times n / dof: real noise persists, and its slopes err more t
 
 
 class Refitted(NamedTuple):
-    """For some groups of cells. The training sets are all the rows, and then one for each fold."""
+    """Residual products of groups of cells. The training sets are all rows, then one a fold."""
 
     training: Array  # products, (groups, 1 + folds, cells, cells)
     dof: Array  # (groups, 1 + folds)
@@ -55,7 +55,7 @@ class TermSums(NamedTuple):
 
 
 def _summed(members: Array, by_block: Array) -> Array:
-    """From sums (groups, blocks, ...) to those over sets, whose `members` are (sets, blocks)."""
+    """Add sums (groups, blocks, ...) over sets, whose `members` are (sets, blocks)."""
     flat = by_block.reshape(*by_block.shape[:2], -1)
     return (members @ flat).reshape(len(flat), len(members), *by_block.shape[2:])
 
@@ -93,18 +93,18 @@ class Refits:
         edges = sorted({edge for span in spans for edge in (span.start, span.stop)})
         return [slice(start, stop) for start, stop in pairwise(edges)]
 
-    def _within(self, spans: list[slice]) -> Array:
+    def _blocks_in_spans(self, spans: list[slice]) -> Array:
         """(spans, blocks): 1 where the block lies in the span."""
         starts = np.array([block.start for block in self.blocks])
         return np.array([(span.start <= starts) & (starts < span.stop) for span in spans], float)
 
     @cached_property
     def _training(self) -> Array:
-        return 1 - self._within([slice(0, 0), *self._with_margins])
+        return 1 - self._blocks_in_spans([slice(0, 0), *self._with_margins])
 
     @cached_property
     def _held_out(self) -> Array:
-        return self._within(self.folds)
+        return self._blocks_in_spans(self.folds)
 
     @cached_property
     def _outer(self) -> Array:
@@ -116,7 +116,7 @@ class Refits:
         return np.stack([left[..., block] @ right[block] for block in self.blocks], axis=1)
 
     def term_sums(self, seen: Array) -> TermSums:
-        """For groups that have the rows `seen`, (groups, rows).
+        """The terms' sums for groups that have the rows `seen`, (groups, rows).
 
         With H = G.T G and K = G.T diag(w) G over T, delta has the covariance inv(H) K inv(H).
         """
@@ -143,11 +143,11 @@ class Refits:
 
     @cached_property
     def complete(self) -> TermSums:
-        """For groups without gaps."""
+        """The terms' sums for groups without gaps."""
         return self.term_sums(np.ones((1, len(self.terms)), bool))
 
     def products(self, squares: Array, cross: Array, sums: TermSums) -> Refitted:
-        """From V.T V and V.T G, which are (groups, blocks, cells, cells or terms)."""
+        """The refits given V.T V and V.T G, which are (groups, blocks, cells, cells or terms)."""
         on_training = _summed(self._training, cross)
         delta = sums.inverse @ on_training.swapaxes(2, 3)
         training = _summed(self._training, squares)

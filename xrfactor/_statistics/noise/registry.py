@@ -20,17 +20,17 @@ FitCovariance: TypeAlias = Callable[[Fitted, Array, Geometry], Covariance]
 
 
 def _error_of_coefficients(imputation: Imputation) -> Array:
-    """For a model that measures the noise on observed values."""
+    """The variance that gaps add to a model that measures the noise on observed values."""
     return imputation.parameter_variance
 
 
-def _all_that_is_lacking(imputation: Imputation) -> Array:
-    """For a model that measures it on filled values too, which have none."""
+def _error_of_fills(imputation: Imputation) -> Array:
+    """The variance that gaps add to a model that measures noise on filled values too."""
     return imputation.imputation_variance
 
 
 def _error_of_short_records(imputation: Imputation) -> Array:
-    """For a model in which neighbours predict a cell, and with it the error of its coefficients.
+    """The variance that gaps add where neighbours predict a cell and its coefficients' error.
 
     They can do so as far as the cell was seen beside them.
     """
@@ -57,14 +57,14 @@ class NoiseModel:
 
 # The simplest stand first, as they win a tie under "auto".
 NOISE_MODELS = {
-    "pooled": NoiseModel(groups=diagonal.all_together),
+    "pooled": NoiseModel(groups=diagonal.one_group),
     "grouped": NoiseModel(groups=diagonal.by_variance, is_candidate=True),
     "labelled": NoiseModel(groups=diagonal.by_label, is_named=False),
     "diagonal": NoiseModel(),
     "correlated": NoiseModel(
         correlated=correlated.correlated_covariance,
         is_candidate=True,
-        for_gaps=_all_that_is_lacking,
+        for_gaps=_error_of_fills,
         n_components=correlated.n_components,
     ),
     "local": NoiseModel(
@@ -104,7 +104,7 @@ class NoiseFit(NamedTuple):
 def fit_noise(
     option: NoiseOption, fitted: Fitted, geometry: Geometry, *, variances_only: bool = False
 ) -> NoiseFit:
-    """With `variances_only` the covariance is the cheap one of diagonal noise."""
+    """Fit the noise model. With `variances_only`, the covariance is the cheap diagonal one."""
     model = noise_model(option)
     variance, groups = diagonal.noise_variances(fitted, model.groups(fitted, option))
     fit_covariance = None if variances_only else model.correlated

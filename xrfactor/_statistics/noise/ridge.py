@@ -29,7 +29,7 @@ _RIDGE_ROUNDS = 3  # the ridge depends on the fit, and settles quickly
 
 
 class Regressions(NamedTuple):
-    """Of each cell. The sums are (cells, folds), in the square of the cell's unit."""
+    """Each cell's regression. The sums are (cells, folds), in the square of the cell's unit."""
 
     coefficients: Array  # c, (cells, slots)
     errors: Array  # sum w (e - N c)**2, held out
@@ -39,7 +39,7 @@ class Regressions(NamedTuple):
 
     @staticmethod
     def layout(n_slots: int, n_folds: int) -> dict[str, slice]:
-        """Where each part lies in `np.hstack(self)`."""
+        """The place of each part in `np.hstack(self)`."""
         return side_by_side(
             coefficients=n_slots, errors=n_folds, squares=n_folds, counts=n_folds, dof=1
         )
@@ -82,7 +82,7 @@ class Band:
         return residuals, gaps
 
     def _squares_by_block(self, rows: Array) -> Array:
-        """From residuals (..., k, present rows) to their products, (..., blocks, k, k)."""
+        """The products, (..., blocks, k, k), of residuals (..., k, present rows)."""
         parts = (rows[..., block] for block in self.refits.blocks)
         return np.stack([each @ each.swapaxes(-1, -2) for each in parts], axis=-3)
 
@@ -90,7 +90,7 @@ class Band:
         size = max(1, _BATCH_VALUES // (self.groups.shape[1] * len(self.series)))
         return (slice(first, first + size) for first in range(0, count, size))
 
-    def _of_close_targets(self, residuals: Array, groups: Array) -> Array:
+    def _close_target_products(self, residuals: Array, groups: Array) -> Array:
         """V.T V of targets without gaps, (targets, blocks, 1 + slots, 1 + slots)."""
         cells, places = np.unique(groups, return_inverse=True)
         if len(cells) ** 2 >= _DENSE_GAIN * groups.size * groups.shape[1]:
@@ -104,12 +104,12 @@ class Band:
     def _without_gaps(self, residuals: Array, on_terms: Array, groups: Array) -> Refitted:
         """`on_terms` is each cell's V.T G, (cells, blocks, terms)."""
         parts = np.split(groups, range(CLOSE_TARGETS, len(groups), CLOSE_TARGETS))
-        squares = np.concatenate([self._of_close_targets(residuals, each) for each in parts])
+        squares = np.concatenate([self._close_target_products(residuals, each) for each in parts])
         cross = on_terms[groups].swapaxes(1, 2)
         return self.refits.products(squares, cross, self.refits.complete)
 
     def _with_gaps(self, residuals: Array, groups: Array, seen: Array) -> Refitted:
-        """Over the rows that each target has."""
+        """The refits over the rows that each target has."""
         squares = []
         cross = []
         for batch in self._batches(len(groups)):
@@ -177,7 +177,7 @@ def _regress(products: Refitted, penalty: float) -> Regressions:
 
 
 def regress_band(band: Band, penalties: Sequence[float], values: Array) -> Array:
-    """For each target, its `Regressions` under each penalty, side by side."""
+    """Each target's `Regressions` under each penalty, side by side."""
     width = Regressions.layout(band.groups.shape[1] - 1, len(band.refits.folds))["all"].stop
     out = np.empty((len(band.groups), len(penalties) * width))
     for targets, products in band.products(values):

@@ -63,7 +63,7 @@ def _part(
     rows = np.arange(present.size).reshape(present.shape)[:, steps][:, ::stride].ravel()
     design = whole.prepared.design_matrix
     source = cells.source.steps(steps.start, steps.stop, stride)
-    return source, design and design.of_rows(rows)
+    return source, design and design.select_rows(rows)
 
 
 class _Training(NamedTuple):
@@ -115,7 +115,7 @@ def _held_out_rows(
 
 
 def _log_likelihoods(whole: Fitted, cells: Cells, split: _Split) -> Array | None:
-    """Of each candidate; None if the split leaves nothing to fit, or nothing to score."""
+    """Each candidate's log-likelihood; None if the split leaves nothing to fit or to score."""
     try:
         training = _refit(whole, cells, split.training)
     except ValueError:  # too short for the factors or the lags, or nothing varies in it

@@ -19,7 +19,7 @@ _MOST_CELLS = 2**14  # enough to fit a few weights
 
 
 class FoldVariances(NamedTuple):
-    """By (cell, fold), about the mean of the other folds, so that nothing leaks between them."""
+    """Variances by (cell, fold), about the other folds' mean, so that nothing leaks."""
 
     elsewhere: Array  # the variance in the other folds
     squares: Array  # the sum of squares in this one
@@ -27,7 +27,7 @@ class FoldVariances(NamedTuple):
 
 
 def fold_variances(panel: Panel) -> FoldVariances:
-    """Of the observed values, in one pass."""
+    """The variances of the observed values, in one pass."""
     data = replace(panel.data, fill=None)
     counts, sums, squares = sums_by_block(data, panel.moments.mean, panel.weights, FOLDS)
     mean = mean_of_others(sums, counts)
@@ -39,7 +39,7 @@ def fold_variances(panel: Panel) -> FoldVariances:
 
 
 def by_variable(values: Array, variable: Array, average: Any = np.mean) -> Array:
-    """For each cell, the average of `values` (cells, ...) over the cells of its variable."""
+    """The average of `values` (cells, ...) over the cells of each cell's variable."""
     out = np.empty(values.shape)
     for each in np.unique(variable):
         out[variable == each] = average(values[variable == each], axis=0)
@@ -47,7 +47,7 @@ def by_variable(values: Array, variable: Array, average: Any = np.mean) -> Array
 
 
 def mean_of_others(sums: Array, counts: Array) -> Array:
-    """From sums by (cell, fold), the mean of the other folds; of all, if those are empty."""
+    """The other folds' mean, from sums by (cell, fold); that of all, if those are empty."""
     others = counts.sum(1, keepdims=True) - counts
     overall = sums.sum(1, keepdims=True) / np.maximum(counts.sum(1, keepdims=True), 1)
     mean = sums @ (1 - np.eye(sums.shape[1])) / np.maximum(others, 1)
