@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from xrfactor._arguments import first_few, integer
+from xrfactor._arguments import first_few, integer, parse_seed
 from xrfactor._common import Array
 from xrfactor._covariance.autocovariance import lagged_covariances
 from xrfactor._labels.coords import described, units_power, units_product
@@ -61,7 +61,7 @@ def whiteness_test(
 ) -> xr.Dataset:
     lags = parse_lags(lags)
     n_flips = integer("n_flips", n_flips, 1, MOST_SAMPLES)
-    seed = integer("seed", seed, 0)
+    seed = parse_seed(seed)
     inputs, scaling = read_input(data, **time).scaled(weights, standardize)
     source = inputs.source.ready_for_passes()
     moments = inputs.first_pass(source)

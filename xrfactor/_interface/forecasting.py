@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xrfactor._arguments import flag, integer, one_of
+from xrfactor._arguments import flag, integer, one_of, parse_seed
 from xrfactor._common import Array
 from xrfactor._interface.filling import WITHOUT_COEFFICIENTS, WITHOUT_SPREAD
 from xrfactor._interface.recent import Recent, read_recent
 from xrfactor._labels.coords import coords_within
-from xrfactor._labels.options import MOST_STEPS, parse_dynamics, parse_tails
+from xrfactor._labels.options import MOST_STEPS, parse_dynamics, parse_steps, parse_tails
 from xrfactor._labels.regressors import When, when_of
 from xrfactor._labels.state import State, counting
 from xrfactor._labels.time.axis import TimeAxis, stamps_along
@@ -224,7 +224,7 @@ class Forecast:
     def paths(self, n_paths: Any, seed: Any, tails: Any) -> Any:
         tails = parse_tails(tails)
         n_paths = integer("n_paths", n_paths, 1)
-        rng = np.random.default_rng(integer("seed", seed, 0))
+        rng = np.random.default_rng(parse_seed(seed))
         state = self.state
         estimate = self.state.estimate
         baseline = self._baseline()
@@ -285,7 +285,7 @@ def _future_coords(
 
 
 def _parse_times(state: State, steps: Any, times: Any) -> tuple[int, Any]:
-    steps = integer("steps", steps, 1, MOST_STEPS)
+    steps = parse_steps(steps)
     if times is None:
         return steps, None
     if not isinstance(times, pd.Index):

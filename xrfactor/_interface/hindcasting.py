@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrfactor._arguments import flag, integer
+from xrfactor._arguments import flag
 from xrfactor._common import Array
 from xrfactor._interface.applying import LARGEST_EAGER_FIELD
 from xrfactor._interface.forecasting import (
@@ -20,7 +20,7 @@ from xrfactor._interface.likeness import checked
 from xrfactor._interface.matched import Matched
 from xrfactor._interface.recent import along_time
 from xrfactor._labels.coords import coords_within
-from xrfactor._labels.options import MOST_STEPS
+from xrfactor._labels.options import parse_steps
 from xrfactor._labels.regressors import When, when_of
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import TimeAxis
@@ -145,7 +145,7 @@ def _plan(order: Array, n_cells: int, n_leads: int, n_read: int) -> list[Window]
 
 
 def hindcast(state: State, request: Request) -> Any:
-    n_leads = integer("steps", request.steps, 1, MOST_STEPS)
+    n_leads = parse_steps(request.steps)
     cumulative = flag("cumulative", request.cumulative)
     forecaster = chosen_forecaster(state, request)
     warn_if_worse_than_persistence(forecaster)

@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeAlias, TypeVar
 import numpy as np
 import xarray as xr
 
-from xrfactor._arguments import flag
+from xrfactor._arguments import flag, is_integer
 from xrfactor._covariance.entries import CellMatrix
 from xrfactor._interface import applying, display, filling
 from xrfactor._interface.forecasting import (
@@ -312,6 +312,10 @@ class FactorModel(Generic[Data]):
         )
 
     def _given_or_fitted_data(self, data: Data | None, method: str) -> Any:
+        if is_integer(data) and method in ("hindcast", "backtest_risk"):
+            raise TypeError(
+                f"{method} takes the data before the number of steps. Pass steps={data} by name."
+            )
         if data is None and self._data is None:
             raise ValueError(f"A loaded model holds no training data. Pass it: {method}(data).")
         return self._training() if data is None else data

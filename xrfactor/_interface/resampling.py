@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrfactor._arguments import integer
+from xrfactor._arguments import integer, parse_seed
 from xrfactor._evaluation.bootstrap import Resampling, bootstrap, default_block_length
 from xrfactor._labels.coords import labelled
 from xrfactor._labels.options import MOST_SAMPLES, parse_level
@@ -29,7 +29,7 @@ def bootstrap_intervals(
             f"block_length={block_length} is more than half the time steps, so samples would "
             "hardly differ. Use shorter blocks."
         )
-    resampling = Resampling(n_samples, block_length, level, integer("seed", seed, 0))
+    resampling = Resampling(n_samples, block_length, level, parse_seed(seed))
     intervals = bootstrap(source, estimate, state.design_matrix, settings, resampling)
     bound = grid.name("bound")
     dims = [bound, state.mode]

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xrfactor._arguments import flag, integer, integer_or_one_of, is_integer, is_number, one_of
 from xrfactor._statistics.estimate import Rotation
@@ -26,7 +27,22 @@ def parse_dynamics(dynamics: Any, order: Any, max_order: Any) -> DynamicsSetting
     return settings
 
 
+def parse_steps(steps: Any) -> int:
+    if isinstance(steps, xr.DataArray | xr.Dataset):
+        raise TypeError(
+            f"steps is the number of steps ahead, and it got a {type(steps).__name__}. To start "
+            "from newer data, pass it by name, as in forecast(6, data=newer)."
+        )
+    return integer("steps", steps, 1, MOST_STEPS)
+
+
 def parse_rotation(scaled: Any, power: Any, by: Any) -> Rotation:
+    if any(isinstance(each, str) and each.lower() == "promax" for each in (scaled, by)):
+        raise ValueError(
+            "Promax is chosen by its power, and not by name. Call rotate(scaled=True, power=4)."
+        )
+    if isinstance(scaled, str):
+        raise TypeError(f"The first argument of rotate is scaled. Pass by={scaled!r} by name.")
     if not is_number(power) or not 1 <= power < math.inf:
         raise ValueError(
             f"power must be 1 for varimax, or a larger number for promax, not {power!r}."

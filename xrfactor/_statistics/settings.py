@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from xrfactor._arguments import flag, integer, integer_or_one_of, is_number, one_of
+from xrfactor._arguments import flag, integer, integer_or_one_of, is_number, one_of, parse_seed
 from xrfactor._common import Array
 from xrfactor._linalg.solvers.plan import SOLVERS
 
@@ -129,7 +129,7 @@ def parse_settings(
         max_factors=None if max_factors is None else integer("max_factors", max_factors, 1),
         missing=one_of("missing", missing, MISSING),
         solver=one_of("solver", solver, ("auto", *SOLVERS)),
-        seed=integer("seed", seed, 0),
+        seed=parse_seed(seed),
         halflife=_parse_halflife(halflife),
         robust=flag("robust", robust),
     )

@@ -95,6 +95,21 @@ def restore_labels(ax: Any, x: Hashable, y: Hashable, ticks: Ticks) -> None:
             axis.set_ticks(range(0, len(labels), stride), labels[::stride])
 
 
+def thin_dates(ax: Any) -> None:
+    """Put few enough dates on a narrow panel's x axis that their labels do not collide."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    if isinstance(ax.xaxis.get_major_locator(), AutoDateLocator):
+        locator = AutoDateLocator(minticks=2, maxticks=6)  # with 5, some spans find no step
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    else:  # cftime's dates cannot be shortened
+        ax.tick_params("x", labelsize="small")
+        for label in ax.get_xticklabels():
+            if len(label.get_text()) > len("2000"):
+                label.set(rotation=25, horizontalalignment="right")
+
+
 def draw_lines(array: xr.DataArray, x: Hashable, ax: Any, **kwargs: Any) -> Any:
     array, ticks = drawable(array, [x])
     lines = array.plot.line(x=x, ax=ax, **kwargs)

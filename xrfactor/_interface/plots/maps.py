@@ -25,6 +25,8 @@ _BEYOND = 2  # the colours end at this multiple of the typical quantile, or soon
 _OWN_SCALE = {"vmin", "vmax", "norm", "levels", "center", "robust"}
 _LARGEST_JUMP = 90  # degrees between neighbours of a mesh that can be drawn as one
 MOST_SLICES = 4
+_PRESSURE_UNITS = {"pa", "hpa", "kpa", "mb", "mbar", "millibar", "millibars", "bar", "dbar"}
+_DOWNWARD_NAMES = {"air_pressure", "pressure", "pressure_level", "plev", "depth"}
 _VALUES = "<values>"  # no coordinate has this name
 
 
@@ -45,6 +47,15 @@ def drawn_dims(array: xr.DataArray, space: Sequence[Hashable]) -> list[Hashable]
         return [dim for dim in space if any(dim in each.dims for each in angles)]
     longest = sorted(space, key=lambda dim: -array.sizes[dim])[:2]
     return [dim for dim in space if dim in longest]
+
+
+def _runs_downwards(array: xr.DataArray, name: Hashable) -> bool:
+    """Whether this coordinate is a pressure or a depth, by its CF attributes or its name."""
+    attrs = array[name].attrs if name in array.coords else {}
+    if "positive" in attrs:
+        return str(attrs["positive"]).lower() == "down"
+    is_pressure = str(attrs.get("units")).lower() in _PRESSURE_UNITS
+    return is_pressure or str(attrs.get("standard_name", name)).lower() in _DOWNWARD_NAMES
 
 
 def _with_labels(array: xr.DataArray, dim: Hashable) -> xr.DataArray:
@@ -100,6 +111,8 @@ class Sheet:
 
     def _style(self, kwargs: dict[str, Any], is_projected: bool) -> dict[str, Any]:
         style = _colours(self.array, self.limit, kwargs)
+        if not self.as_points and _runs_downwards(self.array, self.y):
+            style.setdefault("yincrease", False)
         if is_projected:  # cartopy wraps a mesh around the globe only if masked cells are clear
             if self.is_on_globe and "transform" not in style:
                 from cartopy.crs import PlateCarree
@@ -251,6 +264,8 @@ def sheet_of(array: xr.DataArray, dims: Sequence[Hashable], kwargs: dict[str, An
             if x is None or y is None
             else Sheet(drawable(array, ())[0], x, y, dims, as_points=True)
         )
+    if x is None and y is None:
+        y = next((dim for dim in dims if _runs_downwards(array, dim)), None)
     x = x or next(dim for dim in reversed(dims) if dim != y)
     y = y or next(dim for dim in dims if dim != x)
     array, ticks = drawable(array, [dim for dim in dims if dim in (x, y)])

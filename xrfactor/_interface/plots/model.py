@@ -15,6 +15,7 @@ from xrfactor._interface.plots.drawing import (
     pyplot,
     selected,
     squeezed,
+    thin_dates,
 )
 from xrfactor._interface.plots.forecast import draw_forecast, last_steps_of
 from xrfactor._interface.plots.panels import draw_panel, draw_panels
@@ -30,6 +31,8 @@ Selection: TypeAlias = Mapping[Hashable, Any] | None
 
 _IN_SUMMARY = 4  # modes, and variables
 _LOWEST_BAR = 0.1  # of its eigenvalue: a log scale cannot reach zero
+# Keywords of xarray's and matplotlib's plots that a dimension may be named like.
+_PLOT_KEYWORDS = {"x", "y", "row", "col", "hue", "size", "levels", "label", "color", "alpha", "s"}
 
 
 class ModelPlots:
@@ -61,6 +64,17 @@ class ModelPlots:
             if name in (None, time.dim)
             else factors.assign_coords({time.dim: factors[name].variable})
         )
+
+    def _refuse_selections(self, kwargs: Mapping[str, Any], *other_dims: Hashable) -> None:
+        """Refuse a dimension that is given as a keyword, which would reach matplotlib."""
+        state = self._state
+        dims = {state.mode, state.time.member_dim, *other_dims}
+        dims |= {dim for field in state.grid.fields for dim in field.dims}
+        if sel := {name: kwargs[name] for name in kwargs if name in dims - _PLOT_KEYWORDS}:
+            raise TypeError(
+                f"A plot takes no labels as keywords. Pass sel={sel} to a plot that has sel, or "
+                "select from the model's array and plot that."
+            )
 
     def _name(self, variable: Hashable | None) -> list[str]:
         grid = self._state.grid
@@ -95,6 +109,7 @@ class ModelPlots:
         -------
         FacetGrid, QuadMesh, PathCollection or list of Line2D
         """
+        self._refuse_selections(kwargs)
         if not self._model.n_factors:
             raise ValueError("The model has no factors, so no loadings to plot. Try plot.scree().")
         mode = self._state.mode
@@ -133,6 +148,7 @@ class ModelPlots:
         -------
         FacetGrid, QuadMesh or PathCollection
         """
+        self._refuse_selections(kwargs, *getattr(other, "dims", ()))
         if not (is_number(false_discovery_rate) and 0 < false_discovery_rate < 1):
             raise ValueError(
                 f"false_discovery_rate must lie between 0 and 1, not {false_discovery_rate!r}."
@@ -159,6 +175,7 @@ class ModelPlots:
 
     def axis_loadings(self, dim: Hashable | None = None, *, ax: Any = None, **kwargs: Any) -> Any:
         """The curves along one axis, as lines, or else a Figure with those of each reduced axis."""
+        self._refuse_selections(kwargs)
         state = self._state
         style = {"hue": self._state.mode, "marker": "."} | kwargs
         if dim is not None or state.estimate.per_axis is None:
@@ -195,6 +212,7 @@ class ModelPlots:
         **kwargs
             As in `loadings`.
         """
+        self._refuse_selections(kwargs)
         grid = self._state.grid
         estimate = self._state.estimate
         cell = self._selected_array(
@@ -228,6 +246,7 @@ class ModelPlots:
 
     def factors(self, *, ax: Any = None, **kwargs: Any) -> Any:
         """The factors against time, one colour for each mode. Returns the lines."""
+        self._refuse_selections(kwargs)
         ax = axes_or_current(ax)
         time = self._state.time
         factors = self._factors
@@ -297,6 +316,7 @@ class ModelPlots:
         -------
         list of Line2D
         """
+        self._refuse_selections(options)
         model = self._model
         state = self._state
         width = NormalDist().inv_cdf((1 + parse_level(level)) / 2)
@@ -352,6 +372,7 @@ class ModelPlots:
         dimension is cut where the mode is strongest, unless `sel` chooses. The arguments are those
         of `loadings`; by default a Dataset shows its first four variables. Returns the Figure.
         """
+        self._refuse_selections(kwargs)
         model = self._model
         state = self._state
         fields = self._state.grid.fields
@@ -384,5 +405,6 @@ class ModelPlots:
                 linewidth=1,
                 add_legend=False,
             )
+            thin_dates(right)
         self.scree(ax=figure.add_subplot(cells[n_rows, :]))
         return figure

@@ -168,5 +168,8 @@ def read_cycle(seasonal: bool | int, stamps: Stamps | None) -> Cycle:
         return Cycle(months, tuple(seasons.tolist()), 0, straddles)
     harmonics = min(_HARMONICS, most) if seasonal is True else seasonal
     if harmonics > most:
-        raise ValueError(f"seasonal={harmonics} is too many: these steps hold {most} harmonics.")
+        raise ValueError(
+            f"seasonal={harmonics} is too many: these steps hold {most} harmonics. It is a number "
+            "of harmonics, and not the period. Pass seasonal=True, which finds the period itself."
+        )
     return Cycle(months, (), harmonics, straddles, _phase(stamps, months))

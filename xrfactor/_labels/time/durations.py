@@ -35,4 +35,10 @@ def halflife_in_steps(halflife: Any, time: TimeAxis) -> float:
             "dates. Assign dates to it, or give a number of time steps."
         )
     ticks = time.timeline(np.ones(time.shape[-1], bool)).ticks
-    return days * float(np.ptp(ticks) / np.ptp(stamps.position))
+    steps = days * float(np.ptp(ticks) / np.ptp(stamps.position))
+    if steps < 1 and isinstance(halflife, str) and halflife.rstrip().endswith("m"):
+        raise ValueError(
+            f'In halflife={halflife!r}, "m" means minutes, which is less than one time step. Give '
+            'months as days, such as "180D", or give a number of time steps.'
+        )
+    return steps
