@@ -7,7 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xrfactor._interface.model import Data, FactorModel
+from xrfactor._interface.model import FactorModel
+from xrfactor._interface.model.base import Data
 from xrfactor._interface.outliers import warn_of_outliers
 from xrfactor._interface.training import fingerprint
 from xrfactor._labels.problem import pose
