@@ -15,6 +15,9 @@ from xrfactor._arguments import integer
 from xrfactor._common import Array
 from xrfactor._covariance.entries import CellMatrix
 from xrfactor._covariance.lowrank import LowRank
+from xrfactor._interface.annotations import (
+    Seed,
+)
 from xrfactor._labels.coords import described, labelled
 from xrfactor._labels.grid import Grid, make_fields, make_grid
 from xrfactor._labels.state import counting
@@ -160,7 +163,7 @@ def factor_model(
     mean: float = 0.0,
     chunks: Mapping[Hashable, int] | None = None,
     dtype: Any = "float64",
-    seed: int = 0,
+    seed: Seed = 0,
 ) -> Simulation:
     """Autoregressive factors with uniform random patterns, plus white noise.
 
@@ -208,7 +211,7 @@ def factor_model(
     return _simulate(n_times, coords, patterns, process, spread, rng, noise_df, mean, chunks, dtype)
 
 
-def example_1(n_times: int = 200, n_cells: int = 20, *, seed: int = 0) -> Simulation:
+def example_1(n_times: int = 200, n_cells: int = 20, *, seed: Seed = 0) -> Simulation:
     """The paper's Example 1: one strong AR(0.9) factor on a cosine, and N(0, 4) noise."""
     coords = _coordinates(n_cells)
     patterns = 2 * np.cos(2 * np.pi * np.arange(1, n_cells + 1) / n_cells)[None]
@@ -223,7 +226,7 @@ def example_2(
     *,
     strengths: float | Sequence[float] = 0.0,
     noise_df: float | None = None,
-    seed: int = 0,
+    seed: Seed = 0,
 ) -> Simulation:
     """The paper's Example 2: three ARMA factors on half the cells, noise variances 0.5 and 0.8.
 

@@ -1,13 +1,22 @@
 """The ``.factor`` accessor. It holds only its object; ordinary functions do the work."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import xarray as xr
 
 from xrfactor._interface import diagnostics
+from xrfactor._interface.annotations import (
+    BacktestOptions,
+    Benchmark,
+    FitOptions,
+    Method,
+    NFactors,
+    TimeOptions,
+    WhitenessOptions,
+)
 from xrfactor._interface.backtesting import run_backtest
-from xrfactor._interface.fitting import DEFAULT_RULE, NFactors, fit
+from xrfactor._interface.fitting import DEFAULT_RULE, fit
 from xrfactor._interface.model import FactorModel
 from xrfactor._interface.signatures import options_of
 from xrfactor._labels.options import parse_dynamics
@@ -31,12 +40,14 @@ class FactorAccessor:
         self._data: Any = data
 
     @_fit_options
-    def fit(self, n_factors: NFactors = DEFAULT_RULE, **options: Any) -> FactorModel[Any]:
+    def fit(
+        self, n_factors: NFactors = DEFAULT_RULE, **options: Unpack[FitOptions]
+    ) -> FactorModel[Any]:
         """Fit the factor model. `xrfactor.fit` describes the options."""
         return fit(self._data, n_factors, **options)
 
     @_fit_options
-    def loadings(self, n_factors: NFactors = DEFAULT_RULE, **options: Any) -> Any:
+    def loadings(self, n_factors: NFactors = DEFAULT_RULE, **options: Unpack[FitOptions]) -> Any:
         """Fit with these options, and return the loadings."""
         return self.fit(n_factors, **options).loadings
 
@@ -47,7 +58,7 @@ class FactorAccessor:
         *,
         variable: Hashable | None = None,
         variable_2: Hashable | None = None,
-        **options: Any,
+        **options: Unpack[FitOptions],
     ) -> xr.DataArray:
         """Fit with these options, and return the precision matrix.
 
@@ -62,7 +73,7 @@ class FactorAccessor:
         *,
         variable: Hashable | None = None,
         variable_2: Hashable | None = None,
-        **options: Any,
+        **options: Unpack[TimeOptions],
     ) -> xr.DataArray:
         """The sample autocovariances, ``(lag, *space, *space_2)``.
 
@@ -87,7 +98,7 @@ class FactorAccessor:
         lags: int | Sequence[int] = 5,
         *,
         n_flips: int = N_FLIPS,
-        **options: Any,
+        **options: Unpack[WhitenessOptions],
     ) -> xr.Dataset:
         """Test that the data is white noise, as a model's residuals should be.
 
@@ -116,9 +127,14 @@ class FactorAccessor:
         n_factors: NFactors = 1,
         *,
         horizon: int | Sequence[int] = 1,
-        methods: str | Sequence[str] = ("autocov", "pca", "persistence", "zero"),
+        methods: Method | Benchmark | Sequence[Method | Benchmark] = (
+            "autocov",
+            "pca",
+            "persistence",
+            "zero",
+        ),
         stride: int = 1,
-        **options: Any,
+        **options: Unpack[BacktestOptions],
     ) -> xr.Dataset:
         """Refit on each rolling window, and score its forecast against what came next.
 

@@ -1,12 +1,22 @@
 """The entry point: check the options, strip the labels, estimate, and wrap the result."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from datetime import timedelta
-from typing import Any, TypeAlias
+from collections.abc import Hashable, Sequence
 
 import numpy as np
-import xarray as xr
 
+from xrfactor._interface.annotations import (
+    Halflife,
+    Method,
+    Missing,
+    NFactors,
+    NoiseChoice,
+    Pairing,
+    RankRule,
+    Regressors,
+    Seed,
+    Solver,
+    Weights,
+)
 from xrfactor._interface.model import FactorModel
 from xrfactor._interface.model.base import Data
 from xrfactor._interface.outliers import warn_of_outliers
@@ -18,8 +28,7 @@ from xrfactor._passes.adjusted import Adjusted
 from xrfactor._statistics.assembly import estimate_model
 from xrfactor._statistics.fitting import Task
 
-NFactors: TypeAlias = int | float | str | Sequence[int | float | str] | Mapping[Any, int | str]
-DEFAULT_RULE = "ratio"
+DEFAULT_RULE: RankRule = "ratio"
 
 
 def fit(
@@ -28,22 +37,22 @@ def fit(
     *,
     dim: Hashable | None = None,
     lags: int | Sequence[int] = 5,
-    method: str = "autocov",
-    noise: str | int | xr.DataArray | xr.Dataset = "grouped",
-    weights: str | xr.DataArray | xr.Dataset | None = None,
+    method: Method = "autocov",
+    noise: NoiseChoice = "grouped",
+    weights: Weights = None,
     standardize: bool = False,
     trend: int = 0,
     seasonal: bool | int = False,
     diurnal: bool | int = False,
-    regressors: xr.DataArray | xr.Dataset | None = None,
-    halflife: float | str | timedelta | np.timedelta64 | None = None,
+    regressors: Regressors = None,
+    halflife: Halflife = None,
     robust: bool = False,
     max_factors: int | None = None,
-    missing: str = "impute",
+    missing: Missing = "impute",
     member_dim: Hashable | None = None,
-    pairing: str = "unbroken",
-    solver: str = "auto",
-    seed: int = 0,
+    pairing: Pairing = "unbroken",
+    solver: Solver = "auto",
+    seed: Seed = 0,
     progress: bool | None = None,
     cache: bool | None = None,
 ) -> FactorModel[Data]:

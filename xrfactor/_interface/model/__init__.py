@@ -5,11 +5,14 @@ The work is done in the modules that they call.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import xarray as xr
 
 from xrfactor._interface import display
+from xrfactor._interface.annotations import (
+    Seed,
+)
 from xrfactor._interface.model.base import Data
 from xrfactor._interface.model.forecasts import Forecasts
 from xrfactor._interface.model.noise import Noise
@@ -39,7 +42,11 @@ class FactorModel(Projections[Data], Noise[Data], Forecasts[Data], Risks[Data]):
     """
 
     def rotate(
-        self, scaled: bool = False, power: float = 1, *, by: str = "varimax"
+        self,
+        scaled: bool = False,
+        power: float = 1,
+        *,
+        by: Literal["varimax", "persistence"] = "varimax",
     ) -> "FactorModel[Data]":
         """The model with its loadings rotated, and its modes ordered by variance or persistence.
 
@@ -76,7 +83,7 @@ class FactorModel(Projections[Data], Noise[Data], Forecasts[Data], Risks[Data]):
         *,
         level: float = 0.9,
         block_length: int | None = None,
-        seed: int = 0,
+        seed: Seed = 0,
     ) -> xr.Dataset:
         """Pointwise confidence intervals from a block bootstrap in time.
 

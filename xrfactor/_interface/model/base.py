@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, TypeVar
 
 import xarray as xr
 
@@ -20,7 +20,6 @@ from xrfactor._passes.source import Source
 from xrfactor._warnings import DataWarning, warn
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
-Regressors: TypeAlias = xr.DataArray | xr.Dataset | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

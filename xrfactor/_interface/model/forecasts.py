@@ -1,16 +1,25 @@
 """The model's methods that look ahead."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import xarray as xr
 
+from xrfactor._interface.annotations import (
+    Criterion,
+    Dynamics,
+    ForecastOptions,
+    HindcastOptions,
+    Regressors,
+    Seed,
+    ShockCovariance,
+)
 from xrfactor._interface.forecasting import (
     Forecast,
     Request,
     make_forecast,
 )
 from xrfactor._interface.hindcasting import hindcast
-from xrfactor._interface.model.base import Data, ModelBase, Regressors
+from xrfactor._interface.model.base import Data, ModelBase
 from xrfactor._interface.signatures import options_of
 
 
@@ -21,8 +30,8 @@ class Forecasts(ModelBase[Data]):
         self,
         steps: int = 1,
         *,
-        dynamics: str = "ar",
-        order: int | str = "bic",
+        dynamics: Dynamics = "ar",
+        order: int | Criterion = "bic",
         max_order: int | None = None,
         times: Any = None,
         data: Data | None = None,
@@ -74,12 +83,20 @@ class Forecasts(ModelBase[Data]):
         return make_forecast(self._state_for(request), request).field()
 
     @options_of(forecast)
-    def _forecast(self, steps: int, *, covariance: str = "fitted", **options: Any) -> Forecast:
+    def _forecast(
+        self, steps: int, *, covariance: ShockCovariance = "fitted", **options: Any
+    ) -> Forecast:
         request = Request(steps, **options, covariance=covariance, training=self._training)
         return make_forecast(self._state_for(request), request)
 
     @options_of(forecast)
-    def forecast_error(self, steps: int = 1, *, covariance: str = "fitted", **options: Any) -> Data:
+    def forecast_error(
+        self,
+        steps: int = 1,
+        *,
+        covariance: ShockCovariance = "fitted",
+        **options: Unpack[ForecastOptions],
+    ) -> Data:
         """The standard error of `forecast`, with the same arguments.
 
         It counts the innovations, the noise, and the error of a fitted trend, cycle and slopes.
@@ -95,12 +112,14 @@ class Forecasts(ModelBase[Data]):
         return self._forecast(steps, covariance=covariance, **options).error()
 
     @options_of(forecast)
-    def forecast_factors(self, steps: int = 1, **options: Any) -> xr.DataArray:
+    def forecast_factors(self, steps: int = 1, **options: Unpack[ForecastOptions]) -> xr.DataArray:
         """The factors behind `forecast`, ``(time, mode)``, with the same arguments."""
         return self._forecast(steps, **options).factors()
 
     @options_of(forecast, without=("times", "data"))
-    def hindcast(self, data: Data | None = None, steps: int = 1, **options: Any) -> Data:
+    def hindcast(
+        self, data: Data | None = None, steps: int = 1, **options: Unpack[HindcastOptions]
+    ) -> Data:
         """Forecasts from every step of `data`, or of the training data, with the fitted parameters.
 
         Each is what `forecast` gives if the data ends there. The result is lazy on lazy input and
@@ -131,11 +150,11 @@ class Forecasts(ModelBase[Data]):
         self,
         steps: int = 1,
         n_paths: int = 100,
-        seed: int = 0,
+        seed: Seed = 0,
         *,
-        covariance: str = "fitted",
+        covariance: ShockCovariance = "fitted",
         tails: float | None = None,
-        **options: Any,
+        **options: Unpack[ForecastOptions],
     ) -> Data:
         """Scenarios, ``(path, time, *space)``.
 

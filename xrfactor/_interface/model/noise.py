@@ -8,7 +8,10 @@ import xarray as xr
 from xrfactor._arguments import flag
 from xrfactor._covariance.entries import CellMatrix
 from xrfactor._interface import applying, filling
-from xrfactor._interface.model.base import Data, ModelBase, Regressors
+from xrfactor._interface.annotations import (
+    Regressors,
+)
+from xrfactor._interface.model.base import Data, ModelBase
 from xrfactor._labels.coords import described, units_product
 
 

@@ -4,7 +4,10 @@ import xarray as xr
 
 from xrfactor._arguments import flag
 from xrfactor._interface import applying
-from xrfactor._interface.model.base import Data, Regressors
+from xrfactor._interface.annotations import (
+    Regressors,
+)
+from xrfactor._interface.model.base import Data
 from xrfactor._interface.model.modes import Modes
 
 

@@ -1,9 +1,16 @@
 """The model's methods on the risk of positions."""
 
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import xarray as xr
 
+from xrfactor._interface.annotations import (
+    MarketDynamics,
+    RiskBacktestOptions,
+    RiskOptions,
+    ShockCovariance,
+    Tails,
+)
 from xrfactor._interface.forecasting import (
     NOT_FOR_MARKETS,
     Request,
@@ -26,11 +33,11 @@ class Risks(ModelBase[Data]):
         level: float = 0.99,
         data: Data | None = None,
         *,
-        covariance: str = "recent",
-        tails: float | str | None = 5,
-        dynamics: str = "ar",
-        by: str = "mode",
-        **options: Any,
+        covariance: ShockCovariance = "recent",
+        tails: Tails = 5,
+        dynamics: MarketDynamics = "ar",
+        by: Literal["mode", "cell"] = "mode",
+        **options: Unpack[RiskOptions],
     ) -> xr.Dataset:
         """The risk of the profit ``(positions * field).sum()``, summed over the next steps.
 
@@ -87,7 +94,7 @@ class Risks(ModelBase[Data]):
         data: Data | None = None,
         steps: int = 1,
         level: float = 0.99,
-        **options: Any,
+        **options: Unpack[RiskBacktestOptions],
     ) -> xr.Dataset:
         """Compare the limits that `risk` gives at each step with the profits that followed.
 

@@ -1,12 +1,16 @@
 """The plots of a backtest."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from xrfactor._arguments import one_of
+from xrfactor._interface.annotations import (
+    Benchmark,
+    Method,
+)
 from xrfactor._interface.plots.drawing import axes_or_current, draw_lines
 from xrfactor._interface.plots.maps import colour_limit
 from xrfactor._interface.plots.panels import draw_panels
@@ -44,8 +48,8 @@ def _by_cell(result: xr.Dataset, variable: Hashable | None) -> xr.DataArray:
 def plot_backtest(
     result: xr.Dataset,
     *,
-    by: str = "time",
-    against: str | None = None,
+    by: Literal["time", "lead", "cell"] = "time",
+    against: Method | Benchmark | None = None,
     variable: Hashable | None = None,
     ax: Any = None,
     **kwargs: Any,
@@ -83,7 +87,7 @@ def plot_backtest(
             "plot_backtest needs what data.factor.backtest returns: rmse(method, time)."
         )
     rmse = result["rmse"]
-    by = one_of("by", by, ("time", "lead", "cell"))
+    one_of("by", by, ("time", "lead", "cell"))
     method, *leads, time = rmse.dims
     if by == "lead":
         lead = leads[0] if leads else "horizon"

@@ -2,12 +2,16 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from statistics import NormalDist
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, Unpack
 
 import numpy as np
 import xarray as xr
 
 from xrfactor._arguments import is_number
+from xrfactor._interface.annotations import (
+    ForecastOptions,
+    ShockCovariance,
+)
 from xrfactor._interface.plots.drawing import (
     axes_or_current,
     caption,
@@ -288,8 +292,8 @@ class ModelPlots:
         sel: Selection = None,
         level: float = 0.9,
         ax: Any = None,
-        covariance: str = "fitted",
-        **options: Any,
+        covariance: ShockCovariance = "fitted",
+        **options: Unpack[ForecastOptions],
     ) -> Any:
         """The factors and their forecasts, or with `sel` one cell's values and forecast.
 
