@@ -56,80 +56,127 @@ def fit(
     progress: bool | None = None,
     cache: bool | None = None,
 ) -> FactorModel[Data]:
-    """Fit the factor model of Lam, Yao and Bathia. Also available as ``data.factor.fit``.
+    r"""Fit the factor model of Lam, Yao and Bathia.
+
+    The model describes many series by a few fixed patterns (the loadings), each multiplied by a
+    time series (its factor), plus noise. ``xrfactor.fit(data)`` and ``data.factor.fit()`` are the
+    same call, but type checkers can follow only the first.
 
     Parameters
     ----------
     data : DataArray or Dataset
-        In memory, on disk or in dask chunks. Every dimension but time and `member_dim` is
-        space. A Dataset's variables are fitted jointly. Cells that are always NaN are masked.
-    n_factors : int, float, str, tuple or dict
-        The number of factors, the share of the variance that they must hold, or the rule that
-        chooses it: "ratio" (Lam and Yao), "ic_p1", "ic_p2", "ic_p3" (Bai and Ng) or "test"
-        (whiteness tests). A tuple has one entry for each step, and each step analyses what the
-        earlier ones left. A dict such as ``{"maturity": 2, "delta": "ratio"}`` gives each axis
-        loadings of its own, and does not reduce the axes that it leaves out.
+        The data, in memory, on disk or in dask chunks. Every dimension except time and `member_dim`
+        counts as space. The variables of a Dataset are fitted together. Cells that are always NaN,
+        such as land, are left out.
+    n_factors : int, float, str, tuple or dict, default "ratio"
+        The number of factors, or a way to choose it.
+
+        - A float between 0 and 1 is the share of the variance that the factors must hold.
+        - "ratio" takes the largest drop between eigenvalues (Lam and Yao). "ic_p1", "ic_p2" and
+          "ic_p3" are the criteria of Bai and Ng. "test" adds factors until the rest is white noise.
+        - A tuple such as ``(1, 2)`` fits in stages. Each stage analyses what the earlier ones left.
+        - A dict such as ``{"maturity": 2, "delta": "ratio"}`` gives each of these dimensions its
+          own loadings. Dimensions that it leaves out are not reduced.
     dim : hashable, optional
         The time dimension. By default it is found from its dtype, CF attributes or name.
-    lags : int or sequence of int
-        The largest lag, or the lags themselves.
-    method : {"autocov", "pca", "refined"}
-        The paper's eigenanalysis of lagged autocovariances, principal components, or the
-        paper's analysis within the strong components of the noise-scaled data.
-    noise : {"grouped", "pooled", "diagonal", "correlated", "local", "auto"}, int or DataArray
-        Cells share a noise variance within groups chosen from the data, all share one, or each
-        has its own. Or the noise is correlated between all cells, or between neighbours. "auto"
-        takes the best of "grouped", "correlated" and "local" on held-out steps: use it whenever
-        the precision or `FactorModel.fill` matters. An integer is the number of groups, and a
-        DataArray labels them.
+    lags : int or sequence of int, default 5
+        The largest lag of the autocovariances, in time steps, or a list of the lags.
+    method : {"autocov", "pca", "refined"}, default "autocov"
+        "autocov" is the paper's method, and finds the patterns that are autocorrelated. "pca" finds
+        those with the most variance, which are the usual EOFs. "refined" runs the paper's method
+        within the strong principal components, and is the most accurate on simulated data.
+    noise : str, int or DataArray, default "grouped"
+        The model of the noise. Use "auto" whenever you need the precision or want to fill gaps.
+
+        - "pooled" gives all cells one variance, and "diagonal" gives each cell its own.
+        - "grouped" gives one variance to each of a few groups, which are chosen from the data. An
+          integer sets the number of groups, and a DataArray of labels gives your own groups.
+        - "correlated" lets the noise be correlated between all cells, and "local" between
+          neighbours.
+        - "auto" takes the best of "grouped", "correlated" and "local" on held-out time steps.
     weights : "coslat", DataArray or Dataset, optional
-        Area-like weights. The data is multiplied by their square root.
-    standardize : bool
-        Divide each cell by its standard deviation, before the weights.
-    trend : int
-        The degree of a polynomial in time. It is removed from each cell with the cycle and the
-        regressors, in one regression, and put back into reconstructions and forecasts.
-    seasonal : bool or int
-        Remove the annual cycle: each calendar month's mean from monthly data, each quarter's from
-        quarterly, and three harmonics from finer data. An integer is a number of harmonics.
-    diurnal : bool or int
-        Remove the daily cycle: the mean of each time of day, on the local clock if the dates have
-        a time zone. An integer is a number of harmonics.
+        The cells' areas, or other weights. The data is multiplied by their square root. "coslat"
+        takes the cosine of the latitude.
+    standardize : bool, default False
+        Divide each cell by its standard deviation, before the weights are applied.
+    trend : int, default 0
+        The degree of a polynomial in time that is removed from each cell. The trend, the cycles and
+        the regressors are fitted in one regression. Reconstructions and forecasts get them back.
+    seasonal : bool or int, default False
+        Remove the annual cycle. True removes the mean of each calendar month from monthly data,
+        that of each quarter from quarterly data, and three harmonics from finer data. An integer is
+        a number of harmonics, and not the period.
+    diurnal : bool or int, default False
+        Remove the daily cycle. True removes the mean of each time of day, on the local clock if the
+        dates have a time zone. An integer is a number of harmonics.
     regressors : DataArray or Dataset, optional
-        Observed series to remove: ``(time)``, ``(time, regressor)`` or a Dataset of series, with
-        a value at each of the data's stamps.
+        Observed series whose effect is removed from each cell: ``(time)``, ``(time, regressor)`` or
+        a Dataset of series. They need a value at each time step of the data.
     halflife : float or duration, optional
-        The age at which a step counts half in every estimate: a number of time steps, or a
-        duration such as ``"90D"``, which is divided by the mean length of a step.
-    robust : bool
-        Scale each step down to at most three times the median size, so that a few bad values
-        cannot make a mode. Where one factor dominates, the limit is its three standard deviations.
+        Let old data count less. This is the age at which a time step has half the weight of the
+        last one. It is a number of time steps, or a duration such as ``"90D"``.
+    robust : bool, default False
+        Scale down each time step whose anomalies are over about three times the median size, so
+        that a few bad values cannot make a mode.
     max_factors : int, optional
-        The most that a rule may choose in one step. By default 20, or half the rank if less; a
-        share of the variance has no such default.
-    missing : {"impute", "drop", "raise"}
-        For scattered gaps: fill them by their conditional means, mask their cells, or refuse.
+        The most factors that a rule may choose in one stage. The default is 20, or half the rank of
+        the data if that is less. A share of the variance has no limit by default.
+    missing : {"impute", "drop", "raise"}, default "impute"
+        What to do with cells that lack some values: fill the gaps with their conditional means,
+        leave those cells out, or raise an error.
     member_dim : hashable, optional
-        The dimension of ensemble members, which share the mean and the loadings.
-    pairing : {"unbroken", "calendar", "position"}
-        A pair at lag k is two steps k apart with no hole between them, two steps k apart
-        whatever lies between, or two rows k apart whatever their stamps.
-    solver : {"auto", "covariance", "gram", "iterative"}
-        All give the same answer. "auto" chooses by shape, chunking and spectrum.
-    seed : int
-        Seeds the iterative solver's start, the sign flips of ``n_factors="test"``, and the order
-        of the cells in ``noise="local"``.
+        The dimension of ensemble members. They share the mean and the loadings, and each has its
+        own factors.
+    pairing : {"unbroken", "calendar", "position"}, default "unbroken"
+        Which time steps form a pair at lag k. "unbroken" takes those that are k steps apart and
+        have no missing step between them. "calendar" also takes pairs across missing steps.
+        "position" takes rows that are k apart, whatever their dates.
+    solver : {"auto", "covariance", "gram", "iterative"}, default "auto"
+        How the eigenvectors are computed. All give the same answer. "auto" takes the one that it
+        expects to be fastest.
+    seed : int, Generator or None, default 0
+        Seeds the start of the iterative solver, the test of ``n_factors="test"``, and the order of
+        the cells in ``noise="local"``. None takes a new random seed.
     progress : bool, optional
-        Show a progress bar. By default, on long fits in a terminal or notebook.
+        Whether to show a progress bar. By default, long fits show one in a terminal or notebook.
     cache : bool, optional
-        Read lazy data once, and keep its values until the fit ends: in memory, in a scratch file
-        under dask's ``temporary-directory``, or on the cluster's workers. By default this is done
-        if there is room and the data is not in memory already. True does it in any case, and warns
-        if there is no room. With False, each pass reads the data again.
+        Whether to read lazy data only once, and keep its values until the fit ends. They are kept
+        in memory, in a scratch file under dask's ``temporary-directory``, or on a cluster's
+        workers. By default this is done if there is room. True also warns if there is none. With
+        False, the data is read again for each pass.
 
     Returns
     -------
     FactorModel
+        The fitted model. Its outputs are DataArrays for a DataArray, and Datasets for a Dataset.
+
+    See Also
+    --------
+    FactorModel : What a fitted model offers.
+    load : Read a saved model.
+
+    Notes
+    -----
+    The centred data at time :math:`t` is :math:`y_t = A x_t + e_t`. The factors :math:`x_t` are
+    autocorrelated, and the noise :math:`e_t` is not. With :math:`n` time steps, the default method
+    computes
+
+    .. math::
+
+        S(k) = \frac{1}{n - k} \sum_t y_{t+k} y_t^T , \qquad L = \sum_{k=1}^{K} S(k) S(k)^T .
+
+    The loadings :math:`A` are the leading eigenvectors of :math:`L`, and the factors are
+    :math:`x_t = A^T y_t`. White noise drops out of :math:`S(k)`, however strong it is.
+
+    Examples
+    --------
+    >>> import xrfactor
+    >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+    >>> model = xrfactor.fit(data, 3)
+    >>> dict(model.loadings.sizes)
+    {'mode': 3, 'lat': 4, 'lon': 6}
+    >>> data.factor.fit("test", lags=2).n_factors
+    3
     """
     problem = pose(
         data,

@@ -8,8 +8,8 @@ from typing import Any, TypeVar, cast
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
-# The body of a numpydoc section "Parameters". It ends at the first blank line.
-_PARAMETERS = re.compile(r"(?<=Parameters\n----------\n).*?(?=\n\n|\Z)", re.DOTALL)
+# The body of a numpydoc section "Parameters". It ends before the next heading.
+_PARAMETERS = re.compile(r"(?<=Parameters\n----------\n).*?(?=\n\n\S|\Z)", re.DOTALL)
 
 
 def _entries(docstring: str) -> dict[str, str]:
