@@ -29,16 +29,47 @@ from xrfactor._storage import remote, schema
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FactorModel(Projections[Data], Noise[Data], Forecasts[Data], Risks[Data]):
-    """A fitted factor model, as returned by `fit` and `load`. It is immutable.
+    r"""A fitted factor model, as `fit` and `load` return it.
 
-    It refers to the fitted data, and holds no copy. If you change that data in place, the methods
-    that read it warn, and `bootstrap` refuses.
+    A model never changes. `rotate` and `flip` return new ones.
 
-    Outputs over space are DataArrays for a fit to a DataArray, and Datasets for a fit to a
-    Dataset. They are NaN on masked cells.
+    Outputs over space are DataArrays after a fit to a DataArray, and Datasets after a fit to a
+    Dataset. They are NaN in cells that never had a value. In this help, ``*space`` stands for the
+    data's own space dimensions, such as ``lat, lon``.
 
-    A trend, cycle or regressors are removed from new data as they were in the fit, and put back
-    into reconstructions and forecasts. Pass ``regressors=`` at times that the fit did not see.
+    The model refers to the fitted data, and holds no copy of it. If you change that data in place,
+    the methods that read it give a warning, and `bootstrap` refuses.
+
+    See Also
+    --------
+    fit : Fit a model.
+    load : Read a saved model.
+
+    Notes
+    -----
+    The data at time :math:`t` is
+
+    .. math::
+
+        \text{data}_t = m + B d_t + P x_t + e_t .
+
+    Here :math:`m` is the `mean`. :math:`B` holds the `coefficients` on the trend, cycles and
+    regressors :math:`d_t`. :math:`P` holds the `patterns`, :math:`x_t` are the `factors`, and
+    :math:`e_t` is the noise. With the default noise, the `covariance` is
+    :math:`P \Sigma_x P^T + \Sigma_e`, where :math:`\Sigma_e` is diagonal.
+
+    :math:`B d_t` is removed from new data as it was in the fit, and is put back into
+    reconstructions and forecasts. Pass ``regressors=`` at times that the fit did not see.
+
+    Examples
+    --------
+    >>> import xrfactor
+    >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+    >>> model = data.factor.fit(3)
+    >>> model.loadings.dims, model.factors.dims
+    (('mode', 'lat', 'lon'), ('time', 'mode'))
+    >>> model.forecast(5).shape
+    (5, 4, 6)
     """
 
     def rotate(
@@ -48,31 +79,73 @@ class FactorModel(Projections[Data], Noise[Data], Forecasts[Data], Risks[Data]):
         *,
         by: Literal["varimax", "persistence"] = "varimax",
     ) -> "FactorModel[Data]":
-        """The model with its loadings rotated, and its modes ordered by variance or persistence.
+        """Rotate the modes, to make them more local or more persistent.
 
-        The reconstruction, covariance, field dynamics and VAR forecasts stay the same. Rotation
-        mixes the modes, so they lose their ``step`` and per-axis coordinates.
+        The reconstruction, the covariance, and the forecasts of every dynamics except "ar" stay the
+        same. Rotation mixes the modes, so they lose their ``step`` and per-axis coordinates.
 
         Parameters
         ----------
-        scaled : bool
-            Rotate the loadings times their factors' spreads, with each cell normalised as Kaiser
-            did. These are the rotated EOFs of xeofs and R: of unit length, but not orthogonal.
-            By default the orthonormal loadings are rotated, and stay orthonormal.
-        power : float
-            1 for varimax. Above 1 it is promax, whose factors are correlated.
-        by : {"varimax", "persistence"}
-            Seek local loadings, or uncorrelated factors with the largest sum of autocorrelations
-            at the fit's `lags`. Those loadings are of unit length, but not orthogonal.
+        scaled : bool, default False
+            True gives the rotated EOFs of xeofs and R. It rotates the loadings times their factors'
+            standard deviations, with Kaiser's normalisation. The new loadings have unit length, but
+            are not orthogonal. False rotates the orthonormal loadings, which stay orthonormal.
+        power : float, default 1
+            1 gives varimax. A larger power, usually 4, gives promax, whose factors are correlated.
+        by : {"varimax", "persistence"}, default "varimax"
+            "varimax" seeks local loadings. "persistence" seeks uncorrelated factors with the
+            largest sum of autocorrelations at the fit's lags. Their loadings have unit length, but
+            are not orthogonal.
+
+        Returns
+        -------
+        FactorModel
+            A new model, with its modes ordered by their variance or by their persistence.
+
+        See Also
+        --------
+        flip : Reverse the sign of a mode.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> rotated = model.rotate(scaled=True)
+        >>> print(abs(rotated.reconstruct() - model.reconstruct()).max().item() < 1e-9)
+        True
         """
         state = self._state
         estimate = rotate(state.estimate, parse_rotation(scaled, power, by), state.settings.lags)
         return replace(self, _state=replace(state, estimate=estimate))
 
     def flip(self, *modes: int) -> "FactorModel[Data]":
-        """The model with the signs of these modes reversed, in their maps and their factors.
+        """Reverse the signs of some modes, in their maps and in their factors.
 
-        Nothing else changes, nor do `axis_loadings`. Flip last: `rotate` chooses the signs anew.
+        A mode's sign is arbitrary, so nothing else changes. Flip after `rotate`, which chooses the
+        signs again. `axis_loadings` keep their signs.
+
+        Parameters
+        ----------
+        *modes : int
+            The modes to reverse, counted from 1.
+
+        Returns
+        -------
+        FactorModel
+            A new model.
+
+        See Also
+        --------
+        rotate : Mix the modes.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> (model.flip(1, 3).factors / model.factors).values[0]
+        array([-1.,  1., -1.])
         """
         estimate = flip(self._state.estimate, parse_modes(modes, self.n_factors))
         return replace(self, _state=replace(self._state, estimate=estimate))
@@ -85,27 +158,41 @@ class FactorModel(Projections[Data], Noise[Data], Forecasts[Data], Risks[Data]):
         block_length: int | None = None,
         seed: Seed = 0,
     ) -> xr.Dataset:
-        """Pointwise confidence intervals from a block bootstrap in time.
+        """Compute confidence intervals for the loadings and eigenvalues, by a block bootstrap.
 
-        Each sample's modes are matched to the model's, in order and in sign.
+        Blocks of time steps are resampled, and the model is fitted again to each sample. Each
+        sample's modes are matched to the model's, in order and in sign. The intervals hold for each
+        cell on its own. A loaded model has no data to resample.
 
         Parameters
         ----------
-        n_samples : int
+        n_samples : int, default 200
             The number of bootstrap samples.
-        level : float
-            The intended coverage.
+        level : float, default 0.9
+            The probability with which an interval should hold the true value.
         block_length : int, optional
-            In time steps. By default it grows with the factors' persistence.
-        seed : int
-            Seeds the resampling.
+            The number of time steps in a block. By default it grows with the factors' persistence.
+        seed : int, Generator or None, default 0
+            Seeds the random numbers. With None, each call gives other ones.
 
         Returns
         -------
         Dataset
-            ``loadings(bound, mode, *space)`` and, unless the model is rotated or per axis,
-            ``eigenvalues(bound, mode)``. ``bound`` is "lower" and "upper". A fit to a Dataset
-            gives ``<variable>_loadings``.
+            ``loadings(bound, mode, *space)``, where ``bound`` is "lower" or "upper". A fit to a
+            Dataset gives ``<variable>_loadings``. There are also ``eigenvalues(bound, mode)``,
+            unless the model is rotated or has loadings per axis.
+
+        See Also
+        --------
+        regress : Standard errors and p-values of slopes on the factors.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> model.bootstrap(20).loadings.dims
+        ('bound', 'mode', 'lat', 'lon')
         """
         if self._source is None:
             raise ValueError("A loaded model holds no training data to resample. Fit it again.")
@@ -116,24 +203,70 @@ class FactorModel(Projections[Data], Noise[Data], Forecasts[Data], Risks[Data]):
 
     @property
     def plot(self) -> ModelPlots:
-        """Plots of the model. They need the ``plot`` extra."""
+        """The plots of the model. They need the ``plot`` extra.
+
+        They are ``summary``, ``loadings``, ``axis_loadings``, ``factors``, ``scree``,
+        ``precision``, ``regression`` and ``forecast``.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> figure = model.plot.summary()
+        """
         return ModelPlots(self, self._state)
 
     def to_dataset(self) -> xr.Dataset:
-        """The model as plain labelled variables: what `save` writes."""
+        """Convert the model to the plain labelled variables that `save` writes.
+
+        Returns
+        -------
+        Dataset
+            The arrays of the file format, such as ``loadings(mode, *space)`` and
+            ``factors(time, mode)``.
+
+        See Also
+        --------
+        save : Write the model to a file.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> model.to_dataset().loadings.dims
+        ('mode', 'lat', 'lon')
+        """
         return schema.to_dataset(self._stored_state)
 
     def save(self, path: remote.Target, storage_options: Mapping[str, Any] | None = None) -> None:
-        """Write the model, without its training data, for `load` to read.
+        """Write the model to a netCDF file or a Zarr store, without the data that it was fitted to.
+
+        Every later release of xrfactor can read the file. If a save fails, `load` gives either the
+        model that was there before or the new one.
 
         Parameters
         ----------
         path : str, path-like or UPath
-            A path or an fsspec URL: a Zarr store if it ends in ``.zarr``, otherwise a netCDF file.
-            Its folder or bucket must exist. If the save fails, `load` gives the earlier model or
-            the new one.
+            A path or an fsspec URL. It is a Zarr store if it ends in ``.zarr``, and otherwise a
+            netCDF file. Its folder or bucket must exist.
         storage_options : dict, optional
             Options for the URL's fsspec file system, such as credentials.
+
+        See Also
+        --------
+        load : Read the model again.
+        to_dataset : See what is written.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> model.save("model.nc")
+        >>> xrfactor.load("model.nc").n_factors
+        3
         """
         remote.write(self._stored_state, path, storage_options)
 
@@ -154,9 +287,26 @@ def load(path: remote.Target, storage_options: Mapping[str, Any] | None = None) 
     storage_options : dict, optional
         Options for the URL's fsspec file system, such as credentials.
 
+    Returns
+    -------
+    FactorModel
+        The model. It has no data, so pass the data to methods such as ``fill`` and ``residuals``.
+
     Raises
     ------
     ValueError
         If the file is not a model, is damaged, or comes from a newer release.
+
+    See Also
+    --------
+    FactorModel.save : Write a model.
+
+    Examples
+    --------
+    >>> import xrfactor
+    >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+    >>> data.factor.fit(3).save("model.nc")
+    >>> xrfactor.load("model.nc").residuals(data).shape
+    (200, 4, 6)
     """
     return FactorModel(remote.read(path, storage_options))

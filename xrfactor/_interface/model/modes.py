@@ -16,62 +16,174 @@ class Modes(ModelBase[Data]):
 
     @property
     def n_factors(self) -> int:
-        """The number of factors, over all steps."""
+        """The number of factors. After a fit in stages, it is the total.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> data.factor.fit((1, 2)).n_factors
+        3
+        """
         return self._state.n_factors
 
     @property
     def mean(self) -> Data:
-        """The time mean, ``(*space)``."""
+        """Each cell's mean over time, ``(*space)``.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> model.mean.dims
+        ('lat', 'lon')
+        """
         return self._state.grid.label(self._state.estimate.mean, "mean", "time mean", 1)
 
     @property
     def coefficients(self) -> Data:
-        """Each cell's slopes on the trend, the cycle and your series, ``(regressor, *space)``.
+        """Each cell's slopes on the trend, the cycles and the regressors, ``(regressor, *space)``.
 
-        The trend is in powers of the time from the record's middle: in years for dates, and
-        otherwise in the coordinate's units or in steps. A month's coefficient is its departure
-        from `mean`. Harmonics start on the first of January, and daily ones at midnight.
+        The trend is a polynomial in the time since the middle of the record. That time is in years
+        for dates, and otherwise in the coordinate's units or in time steps. A month's coefficient
+        is its difference from `mean`. Annual harmonics start on 1 January, and daily ones at
+        midnight.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> data.factor.fit(3, trend=1).coefficients.sel(regressor="trend").dims
+        ('lat', 'lon')
         """
         return self._state.coefficients()
 
     @property
     def loadings(self) -> Data:
-        """``(mode, *space)``, orthonormal in the weighted, standardized space.
+        """The map of each mode, ``(mode, *space)``. Modes are counted from 1.
 
-        In each mode the loading of largest magnitude is positive, unless you `flip` it.
+        The maps have length 1, and are orthogonal unless a rotation says otherwise. They describe
+        the data after any weights and standardization. The largest loading of each mode is
+        positive, unless you `flip` it.
+
+        See Also
+        --------
+        patterns : The maps that rebuild the data from the factors.
+        regression_maps : Maps in the data's units, for a paper.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> (model.loadings**2).sum(["lat", "lon"]).values.round(6)
+        array([1., 1., 1.])
         """
         return self._state.by_mode(self._state.estimate.loadings, "loadings", "loadings", 0)
 
     @property
     def patterns(self) -> Data:
-        """The loadings in the data's units: ``xr.dot(factors, patterns)`` is the fitted anomaly."""
+        """The loadings with the weights and the standardization undone, ``(mode, *space)``.
+
+        The factors times the patterns are the anomalies that the model explains.
+
+        Examples
+        --------
+        >>> import xarray as xr
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> fitted = model.mean + xr.dot(model.factors, model.patterns)
+        >>> print(abs(fitted - model.reconstruct()).max().item() < 1e-9)
+        True
+        """
         state = self._state
         return state.by_mode(state.estimate.patterns, "patterns", "patterns", state.pattern_power)
 
     def axis_loadings(self, dim: Hashable) -> xr.DataArray:
-        """The orthonormal curves along one axis, ``(mode, dim)``, after a fit with a dict.
+        """Get the loadings along one dimension, after a fit with a dict as ``n_factors``.
 
-        Each of the model's modes is a product of one curve from each axis. The coordinates
-        ``<dim>_mode`` on its ``mode`` say which.
+        Each mode of such a model is a product of one curve from each dimension. The coordinates
+        ``<dim>_mode`` of the model's ``mode`` say which curves those are.
+
+        Parameters
+        ----------
+        dim : hashable
+            One of the dimensions in that dict.
+
+        Returns
+        -------
+        DataArray
+            The orthonormal curves, ``(mode, dim)``.
+
+        See Also
+        --------
+        loadings : The products of the curves.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit({"lat": 2, "lon": 3})
+        >>> model.n_factors, model.axis_loadings("lat").shape
+        (6, (2, 4))
         """
         return self._state.axis_loadings(dim)
 
     @property
     def correlations(self) -> Data:
-        """Each cell's correlation with each factor, ``(mode, *space)``; NaN on constant cells."""
+        """Each cell's correlation with each factor, ``(mode, *space)``; NaN in constant cells.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> model.correlations.sel(lat=0, lon=0).values.round(2)
+        array([0.68, 0.14, 0.35])
+        """
         return self._state.correlations()
 
     @property
     def regression_maps(self) -> Data:
         """Each cell's slope on each factor, ``(mode, *space)``.
 
-        It is in the cell's own units for one standard deviation of the factor, with no weights.
+        It is the cell's typical anomaly, in its own units, when the factor is one standard
+        deviation above its mean. The weights are not in it.
+
+        See Also
+        --------
+        regress : The same for any other field, with p-values.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> model.regression_maps.sel(lat=0, lon=0).values.round(2)
+        array([1.12, 0.23, 0.57])
         """
         return self._state.regression_maps()
 
     @property
     def factors(self) -> xr.DataArray:
-        """``(time, mode)``, or ``(member, time, mode)``; sorted by time, NaN at blank steps."""
+        """The time series of each mode, ``(time, mode)``, or ``(member, time, mode)``.
+
+        They are sorted by time, and are NaN at time steps that have no data.
+
+        See Also
+        --------
+        transform : The factors of new data.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> model.factors.shape
+        (200, 3)
+        """
         state = self._state
         time = self._state.time
         values = state.estimate.factors.reshape(*time.shape, self.n_factors).copy()
@@ -79,10 +191,19 @@ class Modes(ModelBase[Data]):
 
     @property
     def eigenvalues(self) -> xr.DataArray:
-        """The leading eigenvalues of the first step, ``(component)``.
+        """The leading eigenvalues, ``(component)``. After a fit in stages, they are the first's.
 
-        The direct solvers give at least 21 where the rank allows; the iterative solver gives
-        those that converged.
+        Under ``method="pca"`` they are variances. Otherwise they are those of the summed squares of
+        the autocovariances. The direct solvers give at least 21, if the data has so many. The
+        iterative solver gives only those that converged.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> model.eigenvalues.values[:5].round()
+        array([496., 333.,  88.,   5.,   3.])
         """
         state = self._state
         values = self._state.estimate.eigenvalues
@@ -91,7 +212,16 @@ class Modes(ModelBase[Data]):
 
     @property
     def explained_variance_ratio(self) -> xr.DataArray:
-        """Each factor's share of the weighted, standardized variance, ``(mode)``."""
+        """Each factor's share of the variance, after any weights and standardization, ``(mode)``.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> model.explained_variance_ratio.values.round(2)
+        array([0.29, 0.24, 0.18])
+        """
         state = self._state
         shares = self._state.estimate.shares
         attrs = described("share of variance", "1")
@@ -99,12 +229,21 @@ class Modes(ModelBase[Data]):
 
     @property
     def strength(self) -> xr.DataArray:
-        """The paper's index δ for each mode, from 0 (strong) to 1 (weak).
+        """The paper's index δ of each mode, from 0 (strong) to 1 (weak), ``(mode)``.
 
-        It solves ``factor variance = p**(1 - δ) * mean noise variance``, clipped to that range.
-        So it does not depend on units, and assumes that a strong factor adds about as much
-        variance to a typical cell as the noise does. Modes that differ by 0.3 or more call for
-        a second step.
+        A strong factor adds about as much variance to a typical cell as the noise does. A weak one
+        adds far less, or touches few cells. With p cells, δ solves
+        ``factor variance = p**(1 - δ) * mean noise variance``, and is clipped to its range. If
+        modes differ by 0.3 or more, fit the weak ones in a second stage, as with
+        ``n_factors=(1, 2)``.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> model.strength.values.round(2)
+        array([0.04, 0.1 , 0.2 ])
         """
         state = self._state
         attrs = described("strength index", "1")
@@ -112,7 +251,16 @@ class Modes(ModelBase[Data]):
 
     @property
     def n_pairs(self) -> xr.DataArray:
-        """The number of pairs of time steps at each lag, ``(lag)``."""
+        """The number of pairs of time steps that the fit found at each lag, ``(lag)``.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> model.n_pairs.values
+        array([199, 198, 197, 196, 195])
+        """
         state = self._state
         lags = self._state.settings.lags
         counts = np.array([len(state.estimate.timeline.lag(k)) for k in lags])
@@ -121,40 +269,80 @@ class Modes(ModelBase[Data]):
 
     @property
     def solver(self) -> str:
-        """The solver that gave the result."""
+        """The name of the solver that gave the result.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> model.solver
+        'covariance'
+        """
         return self._state.estimate.solver
 
     @property
     def n_passes(self) -> int:
-        """How often the fit read each chunk of the data."""
+        """The number of times that the fit read each chunk of the data.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> data.factor.fit(3).n_passes
+        3
+        """
         return self._state.estimate.passes
 
     @property
     def solver_residual(self) -> float:
-        """The iterative solver's largest ``|L a - λ a| / λ``; 0 for the direct solvers."""
+        """The iterative solver's largest relative error, ``|L a - λ a| / λ``; 0 for other solvers.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> print(data.factor.fit(3, solver="iterative").solver_residual < 1e-8)
+        True
+        """
         return self._state.estimate.residual
 
     def regress(
         self, other: xr.DataArray | xr.Dataset, lags: int | Sequence[int] = 0
     ) -> xr.Dataset:
-        """Regress another field on each factor, and test the slopes; lazy on lazy input.
+        """Regress another field on each factor, and test the slopes.
 
-        The model's trend, cycle and regressors are first removed from `other`. Each cell uses the
-        time steps that it has, with equal weights. Errors allow for autocorrelation.
+        The model's trend, cycles and regressors are first removed from `other`. Each cell uses the
+        time steps that it has, with equal weights. The errors allow for autocorrelation.
 
         Parameters
         ----------
         other : DataArray or Dataset
-            On any grid, or a series. Its steps must be as long as the model's, and are matched by
-            date. Monthly stamps match wherever they lie in their month.
-        lags : int or sequence of int
-            The time steps by which the factor leads `other`. A sequence adds the dimension ``lag``.
+            A field on any grid, or a single series. Its time steps must be as long as the model's,
+            and are matched by date. Monthly values match on whichever day of the month they are
+            stamped.
+        lags : int or sequence of int, default 0
+            The number of time steps by which the factor leads `other`. A sequence adds the
+            dimension ``lag``.
 
         Returns
         -------
         Dataset
             ``slope``, ``correlation``, ``standard_error`` and ``p_value``, each
-            ``(mode, *other's space)``. A slope is for one standard deviation of that factor alone,
-            as in `regression_maps`. A Dataset gives ``<variable>_slope`` and so on.
+            ``(mode, *other's space)``. A slope is for one standard deviation of that factor alone.
+            A Dataset gives ``<variable>_slope`` and so on. The result is lazy if `other` is.
+
+        See Also
+        --------
+        regression_maps : The slopes of the fitted field itself.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> result = model.regress(data.sel(lat=0, lon=0), lags=[0, 1, 2])
+        >>> result.correlation.sel(mode=1).values.round(2)
+        array([0.68, 0.5 , 0.37])
         """
         return regress(self._state, other, lags)
