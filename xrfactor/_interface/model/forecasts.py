@@ -38,37 +38,60 @@ class Forecasts(ModelBase[Data]):
         regressors: Regressors = None,
         cumulative: bool = False,
     ) -> Data:
-        """Forecast the field for the steps after the last.
+        """Forecast the field for the time steps after the last one.
 
         Parameters
         ----------
-        steps : int
-            How many steps ahead.
-        dynamics : {"ar", "var", "field", "seasonal"}
-            An autoregression for each factor, as in the paper, or one for all jointly. "field"
-            regresses each cell on its own last value too: use it on real fields and on levels.
-            "seasonal" adds the time of year, or of day, and a memory of 72 steps: use it on
-            climate data that was fitted with `seasonal` or `diurnal`. Its first use reads the
-            fitted data once more.
-        order : int or {"bic", "aic", "hqic"}
-            The factors' order, or the criterion that chooses it from 0 to `max_order`.
+        steps : int, default 1
+            The number of time steps ahead.
+        dynamics : {"ar", "var", "field", "seasonal"}, default "ar"
+            How the future follows from the past.
+
+            - "ar" fits an autoregression to each factor, as in the paper.
+            - "var" fits one vector autoregression to all the factors.
+            - "field" also regresses each cell on its own last value. Use it on real fields, and on
+              levels such as prices.
+            - "seasonal" adds the time of year or of day, and a memory of 72 time steps. Use it on
+              climate data that was fitted with ``seasonal`` or ``diurnal``. Its first use reads the
+              fitted data again.
+        order : int or {"bic", "aic", "hqic"}, default "bic"
+            The order of the factors' autoregressions, or the criterion that chooses it.
         max_order : int, optional
-            By default 12, or less for a short series.
+            The highest order that a criterion may choose. By default 12, or less for a short
+            record.
         times : array-like, optional
-            Labels for the steps, which also set their number. By default the time axis is
-            continued, or labelled 1, 2, ... where it cannot be.
+            Labels for the future time steps, which also set their number. By default the time axis
+            is continued. If it cannot be continued, the labels are 1, 2, and so on.
         data : DataArray or Dataset, optional
-            Start from the end of this, with the fitted parameters. Only its last 32 steps or so
-            are read. Gaps in them, as in a partly published step, widen the errors.
+            Newer data, from whose end the forecast starts. The model is not refitted. Only the last
+            32 time steps or so are read. Gaps in them are allowed, and make the errors larger.
         regressors : DataArray or Dataset, optional
-            Their values at the future steps, and at the last steps of `data`.
-        cumulative : bool
-            The running sum over the steps. After a fit to changes, add it to the last level.
+            If the model has regressors, their values at the future time steps and at the last ones
+            of the data.
+        cumulative : bool, default False
+            Sum the forecasts over the time steps. After a fit to changes, add this to the last
+            level.
 
         Returns
         -------
         DataArray or Dataset
-            Laid out as the input, with a ``lead`` coordinate along time.
+            The forecast, ``(time, *space)``, in the input's order of dimensions. The coordinate
+            ``lead`` counts the time steps ahead.
+
+        See Also
+        --------
+        forecast_error : Its standard error.
+        simulate : Random scenarios around it.
+        hindcast : Forecasts from every past time step.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> forecast = model.forecast(3, dynamics="field")
+        >>> forecast.dims, forecast.lead.values
+        (('time', 'lat', 'lon'), array([1, 2, 3]))
         """
         request = Request(
             steps=steps,
@@ -97,48 +120,110 @@ class Forecasts(ModelBase[Data]):
         covariance: ShockCovariance = "fitted",
         **options: Unpack[ForecastOptions],
     ) -> Data:
-        """The standard error of `forecast`, with the same arguments.
+        """Compute the standard error of `forecast`.
 
-        It counts the innovations, the noise, and the error of a fitted trend, cycle and slopes.
-        Only "field" and "seasonal" add the error of the dynamics themselves. With `seasonal` or
-        `diurnal` it follows each cell's spread through the cycle.
+        It includes the future shocks, the noise, and the error of a fitted trend, cycle and slopes.
+        The dynamics "field" and "seasonal" also include the error of their own coefficients. After
+        a fit with ``seasonal`` or ``diurnal``, it is larger in the parts of the cycle in which a
+        cell varies more.
 
         Parameters
         ----------
-        covariance : {"fitted", "recent"}
-            With "recent", the shocks to come are a fifth like the fitted ones, and otherwise like
-            the last 60 of `data`, or of the training data.
+        steps : int, default 1
+            The number of time steps ahead.
+        covariance : {"fitted", "recent"}, default "fitted"
+            The covariance of the future shocks. "recent" is a blend: 20% is the fitted one, and 80%
+            is that of the last 60 one-step errors in the data.
+        **options
+            The options of `forecast`.
+
+        Returns
+        -------
+        DataArray or Dataset
+            The standard errors, ``(time, *space)``. A 90% interval is the forecast plus or minus
+            1.645 times this.
+
+        See Also
+        --------
+        forecast : The forecast itself.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> model.forecast_error(3).sel(lat=0, lon=0).values.round(2)
+        array([1.3 , 1.41, 1.46])
         """
         return self._forecast(steps, covariance=covariance, **options).error()
 
     @options_of(forecast)
     def forecast_factors(self, steps: int = 1, **options: Unpack[ForecastOptions]) -> xr.DataArray:
-        """The factors behind `forecast`, ``(time, mode)``, with the same arguments."""
+        """Forecast the factors.
+
+        Parameters
+        ----------
+        steps : int, default 1
+            The number of time steps ahead.
+        **options
+            The options of `forecast`.
+
+        Returns
+        -------
+        DataArray
+            The factors behind `forecast`, ``(time, mode)``.
+
+        See Also
+        --------
+        forecast : The forecast of the whole field.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> model.forecast_factors(5).shape
+        (5, 3)
+        """
         return self._forecast(steps, **options).factors()
 
     @options_of(forecast, without=("times", "data"))
     def hindcast(
         self, data: Data | None = None, steps: int = 1, **options: Unpack[HindcastOptions]
     ) -> Data:
-        """Forecasts from every step of `data`, or of the training data, with the fitted parameters.
+        """Forecast from every time step of the data, without refitting the model.
 
-        Each is what `forecast` gives if the data ends there. The result is lazy on lazy input and
-        above 2 GiB.
+        Each forecast is what `forecast` would give if the data ended at that time step. For honest
+        scores, keep only the forecasts that start after the fitted period.
 
         Parameters
         ----------
         data : DataArray or Dataset, optional
-            For honest scores, keep only the forecasts that start after the fitted period.
-        steps : int
-            How many steps ahead.
+            Values on the model's grid. By default, the data that was fitted.
+        steps : int, default 1
+            The number of time steps ahead.
         **options
-            As in `forecast`.
+            The options of `forecast`.
 
         Returns
         -------
         DataArray or Dataset
-            ``(init, lead, *space)``. ``init`` is the last step used, and the coordinate
-            ``valid_time(init, lead)`` the step that is forecast.
+            The forecasts, ``(init, lead, *space)``. ``init`` is the last time step that was used,
+            and the coordinate ``valid_time(init, lead)`` is the one that is forecast. The result is
+            lazy if `data` is, and above 2 GiB.
+
+        See Also
+        --------
+        forecast : Forecast from the last time step only.
+        FactorAccessor.backtest : Refit the model for each forecast.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data[:150].factor.fit(3)
+        >>> dict(model.hindcast(data[150:], steps=2).sizes)
+        {'init': 50, 'lead': 2, 'lat': 4, 'lon': 6}
         """
         request = Request(
             steps, times=None, data=self._given_or_fitted_data(data, "hindcast"), **options
@@ -156,25 +241,45 @@ class Forecasts(ModelBase[Data]):
         tails: float | None = None,
         **options: Unpack[ForecastOptions],
     ) -> Data:
-        """Scenarios, ``(path, time, *space)``.
+        """Draw random scenarios of the future.
 
-        Their mean is `forecast` and their spread `forecast_error`. Their noise is correlated
-        between cells as the noise model says.
+        Their mean is `forecast`, and their standard deviation is `forecast_error`. Their noise is
+        correlated between cells as the noise model says.
 
         Parameters
         ----------
-        steps : int
-            How many steps ahead.
-        n_paths : int
+        steps : int, default 1
+            The number of time steps ahead.
+        n_paths : int, default 100
             The number of scenarios.
-        seed : int
-            Seeds them.
-        covariance : {"fitted", "recent"}
-            As in `forecast_error`.
+        seed : int, Generator or None, default 0
+            Seeds the random numbers. With None, each call gives other ones.
+        covariance : {"fitted", "recent"}, default "fitted"
+            The covariance of the future shocks. "recent" is a blend: 20% is the fitted one, and 80%
+            is that of the last 60 one-step errors in the data.
         tails : float, optional
-            The degrees of freedom of Student's t, above 2. Each path gets one random scale, which
-            keeps the spread. By default the paths are Gaussian.
+            The degrees of freedom of Student's t, above 2. Each scenario is then multiplied by one
+            random number, which makes the tails heavier and keeps the variance. By default the
+            scenarios are Gaussian.
         **options
-            As in `forecast`.
+            The options of `forecast`.
+
+        Returns
+        -------
+        DataArray or Dataset
+            The scenarios, ``(path, time, *space)``.
+
+        See Also
+        --------
+        forecast : Their mean.
+        risk : The risk of positions, without sampling.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> dict(model.simulate(5, n_paths=10).sizes)
+        {'path': 10, 'time': 5, 'lat': 4, 'lon': 6}
         """
         return self._forecast(steps, covariance=covariance, **options).paths(n_paths, seed, tails)

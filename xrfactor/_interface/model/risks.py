@@ -39,41 +39,65 @@ class Risks(ModelBase[Data]):
         by: Literal["mode", "cell"] = "mode",
         **options: Unpack[RiskOptions],
     ) -> xr.Dataset:
-        """The risk of the profit ``(positions * field).sum()``, summed over the next steps.
+        """Compute the value at risk and the expected shortfall of positions.
 
-        It is for a model of changes or returns. The standard deviation is exact: that of `simulate`
-        with the same options approaches it as the number of paths grows. Unlike there, regressors
-        are not taken as known, and add their own risk, unless they have only two values.
+        The model must be of changes or returns. The profit is ``(positions * field).sum()``, summed
+        over the next time steps. Its standard deviation is exact: `simulate` with the same options
+        approaches it as the number of paths grows.
 
         Parameters
         ----------
         positions : DataArray or Dataset
-            The profit from a unit change in each cell. Other dimensions hold separate books. On
-            masked cells they must be 0 or NaN.
-        steps : int
-            How many steps the positions are held.
-        level : float
+            The profit from a unit change in each cell. Any other dimension holds separate books. In
+            cells that the fit never saw, positions must be 0 or NaN.
+        steps : int, default 1
+            The number of time steps for which the positions are held.
+        level : float, default 0.99
             The probability that the loss stays within the value at risk.
         data : DataArray or Dataset, optional
-            The latest steps: 60 and a few more, or about 1,100 for historical tails. By default
-            the training data.
-        tails : float, "historical" or None
-            "historical" takes each book's tails from its last 1,000 profits, each divided by the
-            standard deviation that the model gave before it. Use it where losses are skewed, as
-            for short volatility. A number is the degrees of freedom of Student's t, and None is
-            Gaussian. Both are symmetric.
-        by : {"mode", "cell"}
-            How ``contribution`` splits the variance.
-        covariance, dynamics, **options
-            As in `simulate`.
+            The latest data. By default, the data that was fitted. Give a few more than 60 time
+            steps, or about 1,100 for historical tails.
+        covariance : {"recent", "fitted"}, default "recent"
+            The covariance of the future shocks. "recent" is a blend: 20% is the fitted one, and 80%
+            is that of the last 60 one-step errors.
+        tails : float, "historical" or None, default 5
+            The shape of the losses' distribution. A number is the degrees of freedom of Student's
+            t, and None is Gaussian. Both are symmetric. "historical" takes each book's last 1,000
+            profits, each divided by the standard deviation that the model predicted for it. Use it
+            where losses are skewed, as for short volatility.
+        dynamics : {"ar", "var", "field"}, default "ar"
+            How the future follows from the past, as in `forecast`.
+        by : {"mode", "cell"}, default "mode"
+            Whether ``contribution`` splits the variance among the modes or among the cells.
+        regressors : DataArray or Dataset, optional
+            If the model has regressors, their values at the time steps of the data. Their future is
+            unknown, and adds to the risk. A regressor with only two values, such as the marker of a
+            planned event, is taken as known and needs its future values too.
+        **options
+            ``order`` and ``max_order``, as in `forecast`.
 
         Returns
         -------
         Dataset
-            ``std``, and as positive losses ``value_at_risk`` and ``expected_shortfall``, which is
-            the mean loss beyond it. ``contribution`` splits the variance along ``source``, among
-            the modes and the noise, or over space. There, a fit to a Dataset gives
-            ``<variable>_contribution``.
+            ``std``, ``value_at_risk`` and ``expected_shortfall`` for each book. The last two are
+            positive for losses. The expected shortfall is the mean loss beyond the value at risk.
+            ``contribution(source)`` splits the variance among the modes and the noise. With
+            ``by="cell"`` it is ``(*space)``, and a Dataset gives ``<variable>_contribution``.
+
+        See Also
+        --------
+        backtest_risk : Check these limits against past profits.
+        simulate : Scenarios, for positions that are not linear.
+
+        Examples
+        --------
+        >>> import xarray as xr
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> risk = model.risk(xr.ones_like(model.mean))
+        >>> round(risk["std"].item(), 1), round(risk.value_at_risk.item(), 1)
+        (6.2, 12.8)
         """
         request = self._risk_request(
             steps, data, dynamics=dynamics, covariance=covariance, **options
@@ -96,27 +120,48 @@ class Risks(ModelBase[Data]):
         level: float = 0.99,
         **options: Unpack[RiskBacktestOptions],
     ) -> xr.Dataset:
-        """Compare the limits that `risk` gives at each step with the profits that followed.
+        """Compare the value at risk at each past time step with the profit that followed.
 
-        Each limit is that of `risk` if the data ends just before the profit's steps. The model is
-        not refitted, so for honest scores keep only the steps after the fitted period.
+        Each limit is what `risk` would give if the data ended just before that profit. The model is
+        not refitted. For honest scores, keep only the time steps after the fitted period.
 
         Parameters
         ----------
         positions : DataArray or Dataset
-            As in `risk`. They are the same at every step.
+            The positions, as in `risk`. They are the same at every time step.
         data : DataArray or Dataset, optional
-            By default the training data. Its first 61 steps only start the backtest.
-        steps, level, **options
-            As in `risk`.
+            By default, the data that was fitted. Its first 61 time steps only start the backtest,
+            and are not scored.
+        steps : int, default 1
+            The number of time steps for which the positions are held.
+        level : float, default 0.99
+            The probability that the loss stays within the value at risk.
+        **options
+            The options of `risk`, except ``by``.
 
         Returns
         -------
         Dataset
-            Along time, at the last step of each profit: ``profit``, ``value_at_risk``,
-            ``expected_shortfall`` and ``breach``. For each book: ``breach_rate``, and the
-            p-values ``coverage_p_value`` (Kupiec) and ``independence_p_value`` (Christoffersen).
-            A small p-value rejects the limits. The tests use profits that do not overlap.
+            ``profit``, ``value_at_risk``, ``expected_shortfall`` and ``breach`` lie along time, at
+            the last time step of each profit. Each book has a ``breach_rate`` and two p-values. A
+            small ``coverage_p_value`` (Kupiec) says that breaches are too many or too few. A small
+            ``independence_p_value`` (Christoffersen) says that they come in clusters. The tests use
+            only profits that do not overlap.
+
+        See Also
+        --------
+        risk : Today's limits.
+        plot_risk : Draw the result.
+
+        Examples
+        --------
+        >>> import xarray as xr
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> result = model.backtest_risk(xr.ones_like(model.mean), level=0.9)
+        >>> round(result.breach_rate.item(), 2)
+        0.14
         """
         tails = options.pop("tails")
         request = self._risk_request(
