@@ -18,6 +18,8 @@ class XrfactorWarning(UserWarning):
     This turns all of xrfactor's warnings into errors, within the block.
 
     >>> import warnings
+    >>> import xrfactor
+    >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
     >>> with warnings.catch_warnings(action="error", category=xrfactor.XrfactorWarning):
     ...     model = data.factor.fit(3)
     """
@@ -29,7 +31,9 @@ class MissingValuesWarning(XrfactorWarning):
     Examples
     --------
     >>> import warnings
-    >>> data[0, 0, 0] = np.nan
+    >>> import xrfactor
+    >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+    >>> data[0, 0, 0] = float("nan")
     >>> with warnings.catch_warnings(action="ignore", category=xrfactor.MissingValuesWarning):
     ...     model = data.factor.fit(3)
     """

@@ -29,18 +29,30 @@ __all__ = ["Simulation", "example_1", "example_2", "factor_model"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """Simulated data and the truth behind it."""
+    """Simulated data, and the true model behind it.
+
+    See Also
+    --------
+    factor_model, example_1, example_2 : The functions that return one.
+
+    Examples
+    --------
+    >>> import xrfactor
+    >>> truth = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6})
+    >>> truth.data.dims, truth.loadings.dims
+    (('time', 'lat', 'lon'), ('mode', 'lat', 'lon'))
+    """
 
     data: xr.DataArray
-    """``(time, *space)``, daily from 2000: the mean, plus factors times patterns, plus noise."""
+    """The mean, plus factors times patterns, plus noise, ``(time, *space)``; daily from 2000."""
     loadings: xr.DataArray
-    """``(mode, *space)``: the patterns made orthonormal, in order."""
+    """The patterns made orthonormal, in their order, ``(mode, *space)``."""
     patterns: xr.DataArray
-    """``(mode, *space)``: the loadings as they were drawn."""
+    """The maps as they were drawn, ``(mode, *space)``."""
     factors: xr.DataArray
-    """``(time, mode)``: the series that multiply the patterns."""
+    """The series that multiply the patterns, ``(time, mode)``."""
     noise_variance: xr.DataArray
-    """``(*space)``."""
+    """Each cell's noise variance, ``(*space)``."""
     _grid: Grid
     _covariance: LowRank
 
@@ -50,11 +62,43 @@ class Simulation:
         return self._grid.label_pair(values, field, field, name, described(f"true {name}", "1"))
 
     def covariance(self) -> xr.DataArray:
-        """The true covariance, ``(*space, *space_2)``; lazy when large."""
+        """Get the true covariance between all pairs of cells.
+
+        Returns
+        -------
+        DataArray
+            The covariance, ``(*space, *space_2)``. It is a dask array when it is large.
+
+        See Also
+        --------
+        precision : Its inverse.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> xrfactor.simulate.example_1().covariance().shape
+        (20, 20)
+        """
         return self._matrix(self._covariance, "covariance")
 
     def precision(self) -> xr.DataArray:
-        """The inverse of `covariance`."""
+        """Get the inverse of the true covariance.
+
+        Returns
+        -------
+        DataArray
+            The precision, ``(*space, *space_2)``. It is a dask array when it is large.
+
+        See Also
+        --------
+        covariance : Its inverse.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> xrfactor.simulate.example_1().precision().shape
+        (20, 20)
+        """
         return self._matrix(self._covariance.inverse, "precision")
 
 
@@ -165,31 +209,48 @@ def factor_model(
     dtype: Any = "float64",
     seed: Seed = 0,
 ) -> Simulation:
-    """Autoregressive factors with uniform random patterns, plus white noise.
+    """Simulate autoregressive factors with uniform random patterns, plus white noise.
 
     Parameters
     ----------
-    n_times : int
+    n_times : int, default 200
         The number of time steps.
-    grid : int or mapping
-        The number of cells, or each space dimension's size or labels.
-    ar : sequence of float, or matrix
-        Each factor's AR(1) coefficient, or the matrix of a VAR(1). Innovations are N(0, 1).
-    strengths : float or sequence of float
-        The paper's δ. Patterns are U(-1, 1) divided by ``p**(δ / 2)``.
-    noise_std : float or array
+    grid : int or mapping, default 100
+        The number of cells, or the size or the labels of each space dimension.
+    ar : sequence of float, or matrix, default (0.8, -0.7, 0.6)
+        Each factor's AR(1) coefficient, or the matrix of a VAR(1). The shocks are N(0, 1).
+    strengths : float or sequence of float, default 0
+        The paper's δ, from 0 (strong) to 1 (weak). With p cells, the patterns are U(-1, 1) divided
+        by ``p**(δ / 2)``.
+    noise_std : float or array, default 1
         The noise's standard deviation, which is broadcast to the grid's shape.
     noise_df : float, optional
-        Draw the noise from Student's t with these degrees of freedom, not from the normal.
-    mean : float
-        Added to every value.
+        Draw the noise from Student's t with these degrees of freedom. By default it is Gaussian.
+    mean : float, default 0
+        A number that is added to every value.
     chunks : mapping, optional
-        Chunk sizes by dimension. The data is then a dask array, made as it is read. Its noise
-        depends on the chunks as well as the seed.
-    dtype : {"float64", "float32"}
+        Chunk sizes by dimension. The data is then a dask array, which is made as it is read. Its
+        noise depends on the chunks as well as on the seed.
+    dtype : {"float64", "float32"}, default "float64"
         The data's type.
-    seed : int
-        Seeds everything.
+    seed : int, Generator or None, default 0
+        Seeds the random numbers. With None, each call gives other ones.
+
+    Returns
+    -------
+    Simulation
+        The data, ``(time, *space)``, and the true model.
+
+    See Also
+    --------
+    example_1, example_2 : The paper's two simulations.
+
+    Examples
+    --------
+    >>> import xrfactor
+    >>> truth = xrfactor.simulate.factor_model(300, {"lat": [-30, 0, 30], "lon": 8}, ar=[0.9])
+    >>> truth.data.shape, truth.factors.shape
+    ((300, 3, 8), (300, 1))
     """
     coords = _coordinates(grid)
     rng = np.random.default_rng(seed)
@@ -212,7 +273,32 @@ def factor_model(
 
 
 def example_1(n_times: int = 200, n_cells: int = 20, *, seed: Seed = 0) -> Simulation:
-    """The paper's Example 1: one strong AR(0.9) factor on a cosine, and N(0, 4) noise."""
+    """Simulate the paper's Example 1: one strong AR(0.9) factor on a cosine, and N(0, 4) noise.
+
+    Parameters
+    ----------
+    n_times : int, default 200
+        The number of time steps.
+    n_cells : int, default 20
+        The number of cells.
+    seed : int, Generator or None, default 0
+        Seeds the random numbers. With None, each call gives other ones.
+
+    Returns
+    -------
+    Simulation
+        The data, ``(time, cell)``, and the true model.
+
+    See Also
+    --------
+    example_2, factor_model : Other simulations.
+
+    Examples
+    --------
+    >>> import xrfactor
+    >>> xrfactor.simulate.example_1().data.factor.fit().n_factors
+    1
+    """
     coords = _coordinates(n_cells)
     patterns = 2 * np.cos(2 * np.pi * np.arange(1, n_cells + 1) / n_cells)[None]
     process = Varma(np.array([[0.9]]), np.array([[2.0]]), np.zeros((1, 1)))
@@ -228,9 +314,37 @@ def example_2(
     noise_df: float | None = None,
     seed: Seed = 0,
 ) -> Simulation:
-    """The paper's Example 2: three ARMA factors on half the cells, noise variances 0.5 and 0.8.
+    """Simulate the paper's Example 2: three ARMA factors on half of the cells.
 
-    `strengths` and `noise_df` are as in `factor_model`; the paper's figure has ``noise_df=5``.
+    The cells' noise variances are 0.5 and 0.8 in turn.
+
+    Parameters
+    ----------
+    n_times : int, default 200
+        The number of time steps.
+    n_cells : int, default 100
+        The number of cells.
+    strengths : float or sequence of float, default 0
+        The paper's δ of each factor, from 0 (strong) to 1 (weak).
+    noise_df : float, optional
+        Draw the noise from Student's t with these degrees of freedom. The paper's figure uses 5.
+    seed : int, Generator or None, default 0
+        Seeds the random numbers. With None, each call gives other ones.
+
+    Returns
+    -------
+    Simulation
+        The data, ``(time, cell)``, and the true model.
+
+    See Also
+    --------
+    example_1, factor_model : Other simulations.
+
+    Examples
+    --------
+    >>> import xrfactor
+    >>> xrfactor.simulate.example_2().loadings.shape
+    (3, 100)
     """
     coords = _coordinates(integer("n_cells", n_cells, 6))
     rng = np.random.default_rng(seed)

@@ -54,21 +54,22 @@ def plot_backtest(
     ax: Any = None,
     **kwargs: Any,
 ) -> Any:
-    """Plot each method's cumulative RMSE, as in the paper's last figure, or its skill.
+    """Draw the cumulative errors of a backtest, or each method's skill.
+
+    The skill is 1 minus the ratio of two RMSEs: the method's, and that of the method `against`.
 
     Parameters
     ----------
     result : Dataset
-        What ``data.factor.backtest`` returned. Of several horizons, plots by time and by cell
-        show the first; select another beforehand.
-    by : {"time", "lead", "cell"}
-        The cumulative RMSE, or the skill by horizon or as maps: 1 less the RMSE over that of
-        the method `against`.
+        What ``data.factor.backtest`` returned. If it has several horizons, the plots by time and by
+        cell show the first. Select another one before the call.
+    by : {"time", "lead", "cell"}, default "time"
+        Draw the cumulative RMSE against time, the skill against the horizon, or maps of the skill.
     against : str, optional
-        By default the first that is there of "damped", "anomaly_persistence", "persistence",
-        "climatology" and "zero".
+        The method to compare with. By default it is the first of "damped", "anomaly_persistence",
+        "persistence", "climatology" and "zero" that the result has.
     variable : hashable, optional
-        Which variable's maps, for a backtest of a Dataset.
+        The variable whose maps to draw, after a backtest of a Dataset.
     ax : Axes, optional
         Where to draw lines, or one map.
     **kwargs
@@ -76,7 +77,19 @@ def plot_backtest(
 
     Returns
     -------
-    list of Line2D, or for maps what `model.plot.loadings` returns
+    list of Line2D, FacetGrid or QuadMesh
+        The lines, several maps, or one map.
+
+    See Also
+    --------
+    FactorAccessor.backtest : Run the backtest.
+
+    Examples
+    --------
+    >>> import xrfactor
+    >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+    >>> result = data.factor.backtest(100, 3, stride=20)
+    >>> lines = xrfactor.plot_backtest(result)
     """
     if (
         not isinstance(result, xr.Dataset)

@@ -40,11 +40,18 @@ _PLOT_KEYWORDS = {"x", "y", "row", "col", "hue", "size", "levels", "label", "col
 
 
 class ModelPlots:
-    """What ``model.plot`` offers.
+    """The plots of a fitted model, as ``model.plot`` offers them.
 
-    Maps use latitude and longitude wherever the data has them, and show masked cells in grey.
-    Further keyword arguments go to xarray's plotting, such as ``cmap``, ``levels`` or, with
-    cartopy, ``subplot_kws={"projection": ...}`` and ``transform``.
+    Maps use latitude and longitude wherever the data has them, and show cells without data in grey.
+    Pressure and depth run downwards. Other keywords go to xarray's plotting. Examples are ``cmap``,
+    ``levels`` and, with cartopy, ``subplot_kws={"projection": ...}``.
+
+    Examples
+    --------
+    >>> import xrfactor
+    >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+    >>> model = data.factor.fit(3)
+    >>> figure = model.plot.summary()
     """
 
     def __init__(self, model: Any, state: State) -> None:
@@ -92,26 +99,39 @@ class ModelPlots:
         ax: Any = None,
         **kwargs: Any,
     ) -> Any:
-        """Maps, points or surfaces of the loadings on a symmetric scale; lines for other 1-D space.
+        """Draw the loadings as maps, on a colour scale that is symmetric about zero.
 
-        Up to four slices of a third dimension make rows of panels, and the title says if there
-        are more. A grid of several faces is drawn whole, as points.
+        Stations are drawn as points, and other data with one space dimension as lines. A third
+        dimension gives up to four rows of maps. A grid of several faces is drawn whole, as points.
 
         Parameters
         ----------
         variable : hashable, optional
-            Which variable, for a fit to a Dataset.
+            The variable to draw, after a fit to a Dataset.
         sel : mapping, optional
-            Labels to select first, such as ``{"mode": 1, "level": 500}``. Longitudes may be
-            in either convention.
+            Labels to select first, such as ``{"mode": 1, "level": 500}``. Longitudes may run from
+            -180 or from 0.
         ax : Axes, optional
             Where to draw lines, or the map of one mode.
         **kwargs
-            Such as ``x`` and ``y`` for other coordinates, or ``col_wrap``.
+            Passed to xarray's plotting, such as ``cmap``, ``col_wrap``, or ``x`` and ``y`` to draw
+            against other coordinates.
 
         Returns
         -------
         FacetGrid, QuadMesh, PathCollection or list of Line2D
+            Several maps, one map, the points or the lines.
+
+        See Also
+        --------
+        summary : The maps beside their factors.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> mesh = model.plot.loadings(sel={"mode": 1})
         """
         self._refuse_selections(kwargs)
         if not self._model.n_factors:
@@ -132,25 +152,42 @@ class ModelPlots:
         ax: Any = None,
         **kwargs: Any,
     ) -> Any:
-        """Maps of the slopes of `FactorModel.regress`, with dots where they are significant.
+        """Draw another field's slopes on the factors, with dots where they are significant.
 
         Parameters
         ----------
         other : DataArray or Dataset
             The field to regress.
         variable : hashable, optional
-            Which variable of a Dataset.
-        lags : int or sequence of int
-            The steps by which the factor leads. A sequence gives a panel for each, and needs one
-            mode in `sel`.
-        false_discovery_rate : float
+            The variable to draw, if `other` is a Dataset.
+        lags : int or sequence of int, default 0
+            The number of time steps by which the factor leads. A sequence gives a map for each, and
+            needs one mode in `sel`.
+        false_discovery_rate : float, default 0.1
             The expected share of each map's dots that are there by chance.
-        sel, ax, **kwargs
-            As in `loadings`.
+        sel : mapping, optional
+            Labels to select first, such as ``{"mode": 1, "level": 500}``. Longitudes may run from
+            -180 or from 0.
+        ax : Axes, optional
+            Where to draw. By default, on the current Axes.
+        **kwargs
+            Passed to xarray's plotting.
 
         Returns
         -------
         FacetGrid, QuadMesh or PathCollection
+            Several maps, one map, or the points.
+
+        See Also
+        --------
+        xrfactor.FactorModel.regress : The numbers behind the maps.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> maps = model.plot.regression(data, lags=[0, 1], sel={"mode": 1})
         """
         self._refuse_selections(kwargs, *getattr(other, "dims", ()))
         if not (is_number(false_discovery_rate) and 0 < false_discovery_rate < 1):
@@ -178,7 +215,32 @@ class ModelPlots:
         return draw_stippled(slopes, flags, each, list(sel or {}), ax, kwargs, title)
 
     def axis_loadings(self, dim: Hashable | None = None, *, ax: Any = None, **kwargs: Any) -> Any:
-        """The curves along one axis, as lines, or else a Figure with those of each reduced axis."""
+        """Draw the curves of a model that was fitted with a dict as ``n_factors``.
+
+        Parameters
+        ----------
+        dim : hashable, optional
+            The dimension whose curves to draw. By default, each gets a panel in a new figure.
+        ax : Axes, optional
+            Where to draw the curves of `dim`.
+        **kwargs
+            Passed to xarray's plotting.
+
+        Returns
+        -------
+        Figure or list of Line2D
+            The new figure or, with `dim`, the lines.
+
+        See Also
+        --------
+        xrfactor.FactorModel.axis_loadings : The numbers behind the curves.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> figure = data.factor.fit({"lat": 2, "lon": 3}).plot.axis_loadings()
+        """
         self._refuse_selections(kwargs)
         state = self._state
         style = {"hue": self._state.mode, "marker": "."} | kwargs
@@ -201,20 +263,36 @@ class ModelPlots:
         ax: Any = None,
         **kwargs: Any,
     ) -> Any:
-        """One map of the precision: between one cell and all the others.
+        """Draw the precision between one cell and all the others, as a map.
 
-        The cell's own entry, which dwarfs the rest, does not set the colours.
+        The cell's own entry is far larger than the rest, so it does not set the colour scale.
 
         Parameters
         ----------
         sel : mapping
-            The labels of the cell.
+            The labels of the cell, such as ``{"lat": 0, "lon": 240}``.
         variable, variable_2 : hashable, optional
-            For a fit to a Dataset, the cell's variable and the map's.
+            After a fit to a Dataset, the variable of the cell and that of the map.
         ax : Axes, optional
-            Where to draw.
+            Where to draw. By default, on the current Axes.
         **kwargs
-            As in `loadings`.
+            Passed to xarray's plotting.
+
+        Returns
+        -------
+        QuadMesh, PathCollection or list of Line2D
+            The map, the points or the line.
+
+        See Also
+        --------
+        xrfactor.FactorModel.precision : The whole matrix.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> mesh = model.plot.precision({"lat": 1, "lon": 2})
         """
         self._refuse_selections(kwargs)
         grid = self._state.grid
@@ -249,7 +327,32 @@ class ModelPlots:
         return draw_panel(array, (), ax, kwargs, [title], limit)
 
     def factors(self, *, ax: Any = None, **kwargs: Any) -> Any:
-        """The factors against time, one colour for each mode. Returns the lines."""
+        """Draw the factors against time, with one colour for each mode.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, on the current Axes.
+        **kwargs
+            Passed to xarray's plotting.
+
+        Returns
+        -------
+        list of Line2D
+            A line for each mode and member.
+
+        See Also
+        --------
+        forecast : The factors with their forecasts.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> len(model.plot.factors())
+        3
+        """
         self._refuse_selections(kwargs)
         ax = axes_or_current(ax)
         time = self._state.time
@@ -265,9 +368,33 @@ class ModelPlots:
         return lines
 
     def scree(self, *, ax: Any = None, **kwargs: Any) -> Any:
-        """The eigenvalues on a log scale, those that the first step kept filled.
+        """Draw the eigenvalues on a log scale.
 
-        Under ``method="pca"`` they have North's error bars, for the effective sample size.
+        Filled dots mark the modes that the model kept, or that its first stage kept. Under
+        ``method="pca"``, the dots have North's error bars, which allow for autocorrelation.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, on the current Axes.
+        **kwargs
+            Passed to xarray's plotting.
+
+        Returns
+        -------
+        list of Line2D
+            The line of all eigenvalues, and the filled dots.
+
+        See Also
+        --------
+        xrfactor.FactorModel.eigenvalues : The numbers behind the plot.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> lines = model.plot.scree()
         """
         ax = axes_or_current(ax)
         values = self._model.eigenvalues
@@ -295,30 +422,44 @@ class ModelPlots:
         covariance: ShockCovariance = "fitted",
         **options: Unpack[ForecastOptions],
     ) -> Any:
-        """The factors and their forecasts, or with `sel` one cell's values and forecast.
+        """Draw the recent past and the forecast of the factors, or of one cell.
 
-        A loaded model shows its fit for the values, unless you pass ``data``.
+        A loaded model has no data. It draws a cell's fitted values, unless you pass ``data``.
 
         Parameters
         ----------
-        steps : int
-            How many steps ahead.
+        steps : int, default 12
+            The number of time steps to forecast.
         variable : hashable, optional
-            Which variable, for a fit to a Dataset.
+            The variable to draw, after a fit to a Dataset.
         sel : mapping, optional
-            The labels of one cell, and of one member of an ensemble.
-        level : float
-            The coverage of the shaded interval.
+            The labels of one cell, and of one member of an ensemble. By default the factors are
+            drawn.
+        level : float, default 0.9
+            The probability that the shaded interval holds the future value.
         ax : Axes, optional
-            Where to draw.
-        covariance : {"fitted", "recent"}
-            As in `FactorModel.forecast_error`.
+            Where to draw. By default, on the current Axes.
+        covariance : {"fitted", "recent"}, default "fitted"
+            The covariance of the future shocks. "recent" is a blend: 20% is the fitted one, and 80%
+            is that of the last 60 one-step errors in the data.
         **options
-            Passed to `FactorModel.forecast`.
+            The options of `xrfactor.FactorModel.forecast`.
 
         Returns
         -------
         list of Line2D
+            The past and the forecast of each series.
+
+        See Also
+        --------
+        xrfactor.FactorModel.forecast : The numbers behind the plot.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> lines = model.plot.forecast(10, sel={"lat": 1, "lon": 2}, dynamics="field")
         """
         self._refuse_selections(options)
         model = self._model
@@ -370,11 +511,35 @@ class ModelPlots:
     def summary(
         self, variable: Hashable | None = None, *, sel: Selection = None, **kwargs: Any
     ) -> Any:
-        """The first four modes beside their standardized factors, and the scree plot.
+        """Draw the first four modes beside their factors, and the eigenvalues below them.
 
-        Each mode is in the data's units, for one standard deviation of its factor. A third
-        dimension is cut where the mode is strongest, unless `sel` chooses. The arguments are those
-        of `loadings`; by default a Dataset shows its first four variables. Returns the Figure.
+        Each map is in the data's units, for one standard deviation of its factor. The factors are
+        standardized. A third dimension is cut where the mode is strongest, unless `sel` chooses.
+
+        Parameters
+        ----------
+        variable : hashable, optional
+            After a fit to a Dataset, the variable to draw. By default, the first four are drawn.
+        sel : mapping, optional
+            Labels to select first, such as ``{"level": 500}``.
+        **kwargs
+            ``figsize``, and keywords for xarray's plotting of the maps.
+
+        Returns
+        -------
+        Figure
+            The new figure.
+
+        See Also
+        --------
+        loadings, factors, scree : Each part on its own.
+
+        Examples
+        --------
+        >>> import xrfactor
+        >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+        >>> model = data.factor.fit(3)
+        >>> figure = model.plot.summary()
         """
         self._refuse_selections(kwargs)
         model = self._model

@@ -26,18 +26,31 @@ def _draw(book: xr.Dataset, time: Any, names: Any, ax: Any) -> None:
 
 
 def plot_risk(result: xr.Dataset, *, ax: Any = None) -> Any:
-    """Plot each book's profits against its value at risk, and mark the breaches.
+    """Draw each book's profits against its value at risk, and mark the breaches.
 
     Parameters
     ----------
     result : Dataset
         What `FactorModel.backtest_risk` returned, for up to 12 books.
     ax : Axes, optional
-        Where to draw a single book. By default a new figure has a panel for each book.
+        Where to draw a single book. By default, a new figure has a panel for each book.
 
     Returns
     -------
     list of Axes
+        The panel of each book.
+
+    See Also
+    --------
+    FactorModel.backtest_risk : Run the backtest.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> import xrfactor
+    >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
+    >>> model = data.factor.fit(3)
+    >>> axes = xrfactor.plot_risk(model.backtest_risk(xr.ones_like(model.mean)))
     """
     if not isinstance(result, xr.Dataset) or not set(_NEEDED) <= set(result):
         raise ValueError("plot_risk needs what model.backtest_risk returns.")
