@@ -52,3 +52,20 @@ def test_ignoring_one_kind_leaves_the_others(data):
         warnings.simplefilter("ignore", xrfactor.MissingValuesWarning)
         data.factor.fit(0.99, max_factors=1)
     assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
+@pytest.mark.parametrize("chunks", [None, {"time": 50}])
+def test_variables_on_other_stamps_are_named(data, chunks):
+    data = data.chunk(chunks) if chunks else data
+    noon = data.assign_coords(time=data.time + np.timedelta64(12, "h"))
+    joined = xr.merge([data.rename("a"), (data**2).rename("b"), noon.rename("c")], join="outer")
+    with pytest.warns(xrfactor.DataWarning, match="'a' and 'c' have no time step in common"):
+        joined.factor.fit(1, method="pca")
+
+
+@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
+def test_variables_that_a_third_one_links_give_no_such_warning(data):
+    spans = {"early": slice(50), "middle": slice(30, 90), "late": slice(70, None)}
+    parts = [data[span].rename(name) for name, span in spans.items()]
+    assert xr.merge(parts, join="outer").factor.fit(1).n_factors == 1

@@ -21,6 +21,7 @@ from xrfactor._labels.values import (
     declared,
     warn_if_packed,
     warn_of_disjoint_slices,
+    warn_of_disjoint_variables,
     warn_of_undecoded,
 )
 from xrfactor._labels.variables import fields_of, with_positions
@@ -66,6 +67,7 @@ class Input:
                 each, source, moments
             ):
                 self.complaints.append(each.name)
+        warn_of_disjoint_variables(self.grid.fields, source, moments)
 
     def first_pass(self, source: Source) -> Moments:
         moments = cell_moments(Adjusted(source), sampled_cells(source.n_cells, source.n_rows))

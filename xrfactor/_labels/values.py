@@ -1,10 +1,11 @@
 """What a variable's attributes say of its values, and what the first pass shows against that."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.sparse.csgraph import connected_components
 
 from xrfactor._common import Array
 from xrfactor._labels.grid import Field
@@ -199,3 +200,24 @@ def warn_of_disjoint_slices(field: Field, source: Source, moments: Moments) -> b
             )
             return True
     return False
+
+
+def warn_of_disjoint_variables(fields: Sequence[Field], source: Source, moments: Moments) -> None:
+    """Warn of variables that share no time step, as when xarray joined two kinds of stamp."""
+    fields = [each for each in fields if moments.count[each.columns].any()]
+    longest = sorted(moments.count[each.columns].max() for each in fields)
+    if len(fields) < 2 or longest[0] + longest[-1] > moments.present.sum():
+        return  # each variable then overlaps the longest
+    is_its_cell = np.zeros((source.n_cells, len(fields)))
+    for i, field in enumerate(fields):
+        is_its_cell[field.columns, i] = 1
+    n_values = row_sums_of_seen(Adjusted(source), is_its_cell)  # (rows, variables)
+    n_groups, groups = connected_components(n_values.T @ n_values > 0)
+    if n_groups > 1:
+        other = fields[np.flatnonzero(groups != groups[0])[0]]
+        warn(
+            f"{fields[0].name!r} and {other.name!r} have no time step in common, so the fit cannot "
+            "relate them. If their stamps differ, as the 1st and the 15th of a month do, give them "
+            "the same stamps before you make the Dataset.",
+            DataWarning,
+        )

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from xrfactor._arguments import counted
 from xrfactor._common import Array
 from xrfactor._linalg.solvers.iterative import OverBudget
 from xrfactor._linalg.solvers.plan import read_once
@@ -95,9 +96,11 @@ def _warn_if_too_short(fitted: Fitted) -> None:
     if n_effective - n_used >= _FEWEST_SPARE_STEPS:
         return
     cure = "a longer halflife" if fitted.settings.halflife else "a longer record"
+    terms = counted(panel.data.n_regressors, "term")
+    factors = counted(fitted.modes.loadings.shape[1], "factor")
     warn(
-        f"The record is too short for its errors: the mean, {panel.data.n_regressors} terms and "
-        f"{fitted.modes.loadings.shape[1]} factors use up {n_used} of its {n_effective:.0f} steps. "
+        f"The record is too short for its errors: the mean, {terms} and {factors} use up "
+        f"{n_used} of its {n_effective:.0f} steps. "
         f"The precision and all stated errors may be far off. Use {cure}, fewer factors or fewer "
         f"terms, so that {_FEWEST_SPARE_STEPS} steps are left.",
         ShortRecordWarning,
