@@ -4,15 +4,17 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parent))
 
 project = "xrfactor"
-extensions = ["myst_nb", "sphinx.ext.autodoc", "numpydoc"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
 html_theme = "furo"
 html_title = "xrfactor"
 html_show_copyright = False
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 default_role = "py:obj"
-autodoc_member_order = "bysource"
+add_module_names = False
+toc_object_entries = False
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 

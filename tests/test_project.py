@@ -19,7 +19,11 @@ import xrfactor
 ROOT = Path(__file__).parent.parent
 PAGES = [
     page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in [
+        ROOT / "README.md",
+        *sorted(ROOT.glob("docs/*.md")),
+        *sorted(ROOT.glob("docs/how-to/*.md")),
+    ]
     if "```python" in page.read_text("utf-8")
 ]
 
@@ -226,3 +230,8 @@ print(xrfactor.__version__)
 """
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
     assert re.fullmatch(r"\d+\.\d+\.\d+", printed.strip())
+
+
+def test_the_citation_and_the_manual_name_this_release():
+    assert f"\nversion: {xrfactor.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"\n## {xrfactor.__version__}\n" in (ROOT / "docs" / "changes.md").read_text("utf-8")

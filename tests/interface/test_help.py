@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
@@ -56,3 +57,8 @@ def test_the_accessor_shows_the_whole_text_of_fit():
     assert "Examples" in data.factor.fit.__doc__
     assert "the period" in data.factor.fit.__doc__
     assert "data : DataArray" not in data.factor.fit.__doc__
+
+
+def test_the_reference_has_a_page_for_each_object():
+    page = (Path(__file__).parents[2] / "docs" / "api.md").read_text("utf-8")
+    assert set(PUBLIC) <= set(re.findall(r"^   ~?([\w.]+)$", page, re.MULTILINE))
