@@ -8,7 +8,6 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import dask
 import dask.array as da
 import numpy as np
 
@@ -53,7 +52,7 @@ def persisted(
     """The same arrays, computed now and held by the workers until the `cleanup`."""
     keep = filed_on_worker if in_files else np.ascontiguousarray
     # Under a name of its own, the copy can be cancelled without touching the caller's work.
-    copies = dask.persist(
+    copies = scheduler.persist(
         *(
             da.map_blocks(keep, array, meta=array, name=scheduler.new_name("kept"))
             for array in arrays

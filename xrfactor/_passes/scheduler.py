@@ -29,6 +29,17 @@ def active_client() -> Any:
     return owner if hasattr(owner, "scheduler_info") else None
 
 
+def persist(*arrays: da.Array, optimize: bool = True) -> Sequence[da.Array]:
+    """The arrays, computed and held where their tasks run.
+
+    In older releases of dask, `dask.persist` brings the values to this process unless the client
+    is the default one.
+    """
+    if (client := active_client()) is None:
+        return dask.persist(*arrays, optimize_graph=optimize)
+    return client.persist(list(arrays), optimize_graph=optimize)
+
+
 def runs_in_this_process() -> bool:
     return get_scheduler(cls=da.Array) in (dask.threaded.get, dask.get)
 
@@ -128,7 +139,7 @@ def as_dask(array: Array, blocks: chunks.Chunks) -> da.Array:
     cut = chunks.split(chunks.whole(array.shape), _PIECE_BYTES / array.itemsize)
     pieces = np.empty(tuple(map(len, cut)), object)
     for i, box in zip(np.ndindex(pieces.shape), chunks.boxes(cut), strict=True):
-        pieces[i] = da.from_array(array[box], -1, name=False).persist()
+        (pieces[i],) = persist(da.from_array(array[box], -1, name=False))
     return da.block(pieces.tolist()).rechunk(blocks, method="tasks")
 
 
@@ -199,7 +210,7 @@ def compute(
                 return dask.compute(*results, *watched)[: len(results)]
         from distributed import as_completed, futures_of
 
-        running = dask.persist(*results, *watched, optimize_graph=optimize)
+        running = persist(*results, *watched, optimize=optimize)
         try:
             for _ in as_completed(futures_of(running[len(results) :])):
                 advance()
