@@ -35,8 +35,8 @@ class CellSums(NamedTuple):
 
     @classmethod
     def unpacked(cls, sums: Array, at: dict[str, slice]) -> "CellSums":
-        value_sums = {name: sums[:, at[name].start] for name in OF_VALUES}
-        return cls(**value_sums, **{name: sums[:, at[name]] for name in ON_FACTORS})
+        by_value = {name: sums[:, at[name].start] for name in OF_VALUES}
+        return cls(**by_value, **{name: sums[:, at[name]] for name in ON_FACTORS})
 
 
 class FactorSums(NamedTuple):

@@ -123,7 +123,8 @@ class Timeline:
     def autocorrelations(self, series: Array) -> Array:
         """The lag-1 autocorrelation of each series, (m,); 0 for one that is all zero.
 
-        `series`, (rows, m), are centred, times `root_weights`, and zero in blank rows.
+        `series`, (rows, m), are centred, times `root_weights`, and zero in blank rows. The result
+        is the diagonal of S(1), divided by sum w x**2 / n over the n rows that are present.
         """
         variances = (series**2).sum(0) / self.present.sum()
         return self.lag(1).autocovariances(series) / np.where(variances > 0, variances, 1)

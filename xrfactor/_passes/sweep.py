@@ -95,9 +95,7 @@ class Sweep:
         return self.kernel(np.asarray(slab.array[box]).reshape(n_rows, -1), **operands)
 
     def _operands_before(self, before: Slab) -> dict[str, Any]:
-        thin = {
-            f"{name}_operands_before": self.by_row[name][before.rows] for name in self.edited_by
-        }
+        thin = {f"{name}_before": self.by_row[name][before.rows] for name in self.edited_by}
         return {"before": before.array} | thin
 
     def _with_dask(self, slabs: list[Slab], advance: Any) -> Iterator[Part]:
@@ -159,7 +157,7 @@ def _run_on_edited(kernel: Any, edit_type: type[Edit], matrix: Array, **operands
     names = _operand_names(edit_type)
     by_row, *by_cell = map(operands.pop, names)
     if "before" in operands:
-        edit = edit_type(operands.pop(f"{names[0]}_operands_before"), *by_cell)
+        edit = edit_type(operands.pop(f"{names[0]}_before"), *by_cell)
         operands["before"] = edit.applied_to(operands["before"])
     return kernel(edit_type(by_row, *by_cell).applied_to(matrix), **operands)
 

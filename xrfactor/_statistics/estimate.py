@@ -171,7 +171,10 @@ class Estimate:
 
     @property
     def factor_autocorrelation(self) -> float:
-        """The lag-1 autocorrelation, pooled over the factors by variance; 0 if there are none."""
+        """The lag-1 autocorrelation, pooled over the factors by variance; 0 if there are none.
+
+        It is sum_j rho[j] var(x[j]) / sum_j var(x[j]).
+        """
         timeline = self.timeline
         factors = self.unrotated_factors * timeline.root_weights[:, None]
         squares = (factors**2).sum(0)
