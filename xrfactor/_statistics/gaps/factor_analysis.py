@@ -14,10 +14,13 @@ them, and the slopes on them have the prior of `slope_prior.py`. A step counts b
 Real noise is correlated, so values say less than their number suggests. Taken at face value, they
 would let one odd row borrow a factor, at the price of absurd values in its gaps. So the likelihood
 is tempered by a design effect, until the last few factors are no stronger than chance makes them.
+A row with gaps that the other rows explain far worse than is usual also counts for less.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -34,12 +37,18 @@ from xrfactor._statistics.gaps.cell_regression import (
     sums_over_gaps,
 )
 from xrfactor._statistics.gaps.slope_prior import fitted_contrast
+from xrfactor._statistics.gaps.start import stages
 
 MOST_ROUNDS = 500  # a bound on the cost; a fit that reaches it warns
 _DRIFT_BLOCKS = 8  # few, as slopes are slow, but enough that a trend cannot absorb their sums
 _POWER_ROUNDS = 2  # of the randomized SVD, which only gives a start and a rough scale
 _OVERSAMPLING = 8  # its spare directions
 _TEMPERING_ROUNDS = 3  # after these the design effect is held, so that the rounds can converge
+_ODD_ROW = 10  # times the median row's squared residuals: about three standard deviations
+_ROWS_PER_COEFFICIENT = 3  # with fewer, every row has a high leverage, and none stands out
+_HIGH_LEVERAGE = 0.5  # the row then says more of some factor than all the others together
+_MOST_LEVERAGE = 0.99  # keeps a residual that is all rounding from being magnified
+_STAGE_ROUNDS = 4  # of each stage of the start, which need only come near
 _MARGINAL_FACTORS = 5  # the last so many factors, or the last quarter, should be as weak as chance
 
 
@@ -163,14 +172,14 @@ def _standardized(
     return FactorPosterior(means, whitening.T @ scores.covariances @ whitening), population
 
 
-def _leading(z: Array, count: int) -> tuple[Array, Array]:
+def _leading(z: Array, rank: int) -> tuple[Array, Array]:
     """Roughly the leading left singular vectors and values, by a randomized SVD."""
-    width = min(count + _OVERSAMPLING, *z.shape)
+    width = min(rank + _OVERSAMPLING, *z.shape)
     basis = z @ np.random.default_rng(0).standard_normal((z.shape[1], width))
     for _ in range(_POWER_ROUNDS):
         basis = np.linalg.qr(z @ (z.T @ np.linalg.qr(basis)[0]))[0]
     left, singular_values, _ = np.linalg.svd(basis.T @ z, full_matrices=False)
-    return basis @ left[:, :count], singular_values[:count]
+    return basis @ left[:, :rank], singular_values[:rank]
 
 
 def _prior(population: _Population, steps: Steps, noise: float, design_effect: float) -> Prior:
@@ -184,18 +193,19 @@ def _prior(population: _Population, steps: Steps, noise: float, design_effect: f
 
 
 def _start(
-    z: Array, gaps: Array, steps: Steps, slopes: Array, n_factors: int
+    filled: Array, gaps: Array, steps: Steps, n_factors: int
 ) -> tuple[FactorPosterior, Prior]:
-    """The principal components of what the `slopes` leave, with 0 in each gap."""
-    n, p = z.shape
+    """The principal components of what the mean and the terms leave of the `filled` cells."""
+    n, p = filled.shape
     roots = np.sqrt(steps.each_weight)[:, None]
-    anomalies = np.where(gaps, 0, z - steps.series[:, 1:] @ slopes.T) * roots
+    coefficients = filled.T @ (steps.series * roots**2) / n
+    anomalies = (filled - steps.series @ coefficients.T) * roots
     components, singular_values = _leading(anomalies, n_factors)
-    variances = singular_values**2 / z.size
+    variances = singular_values**2 / filled.size
     means = np.hstack([steps.series, components * np.sqrt(n) / roots])
-    noise = max(float(np.mean(anomalies**2)) - variances.sum(), variances[-1], LEAST_NOISE)
+    noise = max(float(np.mean(anomalies**2)) - variances.sum(), *variances[-1:], LEAST_NOISE)
     n_gaps = steps.each_weight @ gaps
-    of_long_records = slopes[n_gaps <= np.median(n_gaps)]
+    of_long_records = coefficients[n_gaps <= np.median(n_gaps), 1:]
     slope_moments = of_long_records.T @ of_long_records / len(of_long_records)
     moments = block_diag(1, slope_moments, np.diag(variances))
     scores = FactorPosterior(means, np.zeros((n, *moments.shape)))
@@ -224,6 +234,107 @@ def _serial_effect(residuals: Array, weights: Array) -> float:
     return max(float(of_blocks / ((weighted**2).sum() or 1)), 1.0)
 
 
+def _without_odd_rows(residuals: Array, gaps: Array, means: Array, steps: Steps) -> Steps:
+    """The steps, with rows that have gaps scaled down to ten times the median row's mean square.
+
+    The `residuals` are in units of the noise. Over 1 - h, for a row's leverage h = w |u|**2 / n,
+    they are those of a regression without that row, and so show one that has a factor to itself.
+    """
+    n, size = means.shape
+    if n < _ROWS_PER_COEFFICIENT * size:
+        return steps
+    leverage = np.minimum(steps.each_weight * (means**2).sum(1) / n, _MOST_LEVERAGE)
+    squares = (residuals**2).sum(1) / np.maximum((~gaps).sum(1), 1) / (1 - leverage) ** 2
+    limit = _ODD_ROW * np.median(squares)
+    is_odd = gaps.any(1) & (squares > limit) & (leverage > _HIGH_LEVERAGE)
+    if not (is_odd.any() and limit):
+        return steps
+    return steps._replace(weights=steps.each_weight * limit / np.where(is_odd, squares, limit))
+
+
+def _regressed(
+    z: Array,
+    gaps: Array,
+    steps: Steps,
+    scores: FactorPosterior,
+    prior: Prior,
+    noise: Array,
+    spread: Array,
+) -> CellPosterior:
+    return regress(
+        z,
+        gaps,
+        scores.means,
+        scores.moments,
+        prior,
+        noise=noise,
+        spread=spread,
+        weights=steps.weights,
+    )
+
+
+class _Round(NamedTuple):
+    """The factors after some rounds."""
+
+    scores: FactorPosterior
+    prior: Prior
+    moved: float  # the gaps' means in the last one: their squared change over their variance
+
+
+def _rounds(
+    z: Array, gaps: Array, steps: Steps, filled: Array, n_factors: int, n_sure: int | None
+) -> Iterator[_Round]:
+    """Update the cells and the factors in turn. Without `n_sure`, nothing is tempered."""
+    weights = steps.each_weight
+    terms = slice(1, 1 + steps.n_terms)
+    scores, prior = _start(filled, gaps, steps, n_factors)
+    noise = np.full(z.shape[1], prior.noise)
+    spread = np.ones(z.shape[1])
+    design_effect = 1.0
+    serial_effect = 1.0
+    from_factors = 0.0
+    before = filled
+    trusted = steps
+    for n_rounds in count():
+        cells = _regressed(z, gaps, trusted, scores, prior, noise, spread)
+        noise = cells.noise
+        spread = cells.spread
+        fitted = scores.means @ cells.means.T
+        moved = weights @ ((fitted - before) * gaps) ** 2 @ (1 / noise)
+        from_coefficients = (cells.parameter_variance / noise).sum()
+        variance = weights @ gaps.sum(1) + from_coefficients + from_factors * design_effect
+        yield _Round(scores, prior, moved / variance if moved else 0.0)
+        if n_sure is not None and n_rounds < _TEMPERING_ROUNDS:
+            filled = np.where(gaps, fitted, z) - steps.series[:, terms] @ cells.means[:, terms].T
+            if not steps.is_plain:  # the centre of z is then only rough
+                filled -= cells.means[:, 0]
+            filled /= np.sqrt(noise)
+            design_effect = _design_effect(filled, weights, n_sure, 1 - gaps.mean())
+            residuals = (z - fitted) * ~gaps / np.sqrt(noise)
+            trusted = _without_odd_rows(residuals, gaps, scores.means, trusted)
+            if not steps.is_plain:
+                serial_effect = _serial_effect(residuals, weights)
+        update = _update_factors(z, gaps, steps, cells, noise * design_effect)
+        from_factors = update.variance_in_gaps
+        scores, population = _standardized(update.scores, update.population, steps)
+        prior = _prior(population, steps, float(np.exp(np.log(noise).mean())), design_effect)
+        prior = prior._replace(serial_effect=serial_effect)
+        before = fitted
+
+
+def _first_fills(z: Array, gaps: Array, steps: Steps, slopes: Array, n_factors: int) -> Array:
+    """z with its gaps filled by the stages of `start.py`, which begin from the cells' `slopes`."""
+    filled = np.where(gaps, steps.series[:, 1:] @ slopes.T, z)
+    ones = np.ones(z.shape[1])
+    for cells, rank in stages(steps.each_weight @ gaps / len(z), n_factors):
+        rounds = _rounds(z[:, cells], gaps[:, cells], steps, filled[:, cells], rank, None)
+        scores, prior, _ = next(islice(rounds, _STAGE_ROUNDS if gaps[:, cells].any() else 0, None))
+        rough = _regressed(z, gaps, steps, scores, prior, prior.noise * ones, ones)
+        found = _regressed(z, gaps, steps, scores, prior, rough.noise, rough.spread)
+        filled = np.where(gaps, scores.means @ found.means.T, z)
+    return filled
+
+
 def analyse(
     z: Array, gaps: Array, steps: Steps, slopes: Array, n_factors: int, tolerance: float
 ) -> Analysis:
@@ -232,49 +343,12 @@ def analyse(
     `slopes`, (cells, terms), are each cell's own estimates, to start from.
     """
     n, p = z.shape
-    weights = steps.each_weight
-    terms = slice(1, 1 + steps.n_terms)
-    scores, prior = _start(z, gaps, steps, slopes, min(n_factors, n - steps.n_terms, p))
-    noise = np.full(p, prior.noise)
-    spread = np.ones(p)
     n_sure = n_factors - min(_MARGINAL_FACTORS, n_factors // 4)
-    design_effect = 1.0
-    serial_effect = 1.0
-    from_factors = 0.0
-    before = None
-    for n_rounds in range(MOST_ROUNDS):
-        cells = regress(
-            z,
-            gaps,
-            scores.means,
-            scores.moments,
-            prior,
-            noise=noise,
-            spread=spread,
-            weights=steps.weights,
-        )
-        noise = cells.noise
-        spread = cells.spread
-        fitted = scores.means @ cells.means.T
-        if before is not None:
-            moved = (fitted - before) * gaps
-            from_coefficients = (cells.parameter_variance / noise).sum()
-            variance = weights @ gaps.sum(1) + from_coefficients + from_factors * design_effect
-            # Without gaps both sides are 0, and the sign of the rounding must not decide.
-            if weights @ moved**2 @ (1 / noise) <= tolerance * max(variance, 0):
-                return Analysis(scores, prior, converged=True)
-        if n_rounds < _TEMPERING_ROUNDS:
-            filled = np.where(gaps, fitted, z) - steps.series[:, terms] @ cells.means[:, terms].T
-            if not steps.is_plain:  # the centre of z is then only rough
-                filled -= cells.means[:, 0]
-            filled /= np.sqrt(noise)
-            design_effect = _design_effect(filled, weights, n_sure, 1 - gaps.mean())
-            if not steps.is_plain:
-                serial_effect = _serial_effect((z - fitted) * ~gaps / np.sqrt(noise), weights)
-        update = _update_factors(z, gaps, steps, cells, noise * design_effect)
-        from_factors = update.variance_in_gaps
-        scores, population = _standardized(update.scores, update.population, steps)
-        prior = _prior(population, steps, float(np.exp(np.log(noise).mean())), design_effect)
-        prior = prior._replace(serial_effect=serial_effect)
-        before = fitted
-    return Analysis(scores, prior, converged=False)
+    n_factors = min(n_factors, n - steps.n_terms, p)
+    filled = _first_fills(z, gaps, steps, slopes, n_factors)
+    rounds = _rounds(z, gaps, steps, filled, n_factors, n_sure)
+    for n_rounds, found in enumerate(islice(rounds, MOST_ROUNDS)):
+        # Until the tempering has acted, a round that moves little says nothing.
+        if n_rounds > _TEMPERING_ROUNDS and found.moved <= tolerance:
+            return Analysis(found.scores, found.prior, converged=True)
+    return Analysis(found.scores, found.prior, converged=False)

@@ -22,6 +22,7 @@ from xrfactor._passes.source import Source
 from xrfactor._passes.sweep import Sweep
 from xrfactor._statistics.gaps.cell_regression import CellPosterior, Prior, regress, untempered
 from xrfactor._statistics.gaps.factor_analysis import Analysis, Steps, analyse
+from xrfactor._statistics.gaps.start import are_cells_linked
 from xrfactor._statistics.settings import Settings
 
 _FEWEST_FACTORS = 20  # needless ones shrink to nothing, so more cost only time
@@ -75,6 +76,13 @@ class Imputation:
     def is_local(self) -> bool:
         """Whether few cells have gaps, and `observed` holds just these, in memory."""
         return len(self.cells) < len(self.noise)
+
+    @property
+    def are_cells_linked(self) -> bool:
+        """Whether the cells were seen together enough to be filled from each other."""
+        assert self.filled.fill is not None
+        n_known = 1 if self.slopes is None else 1 + self.slopes.shape[1]
+        return self.filled.fill.scores.shape[1] > n_known
 
     def less_baseline(self, anomalies: Adjusted) -> "Imputation":
         """The imputation of the same data less the regression, and with its weights."""
@@ -238,6 +246,8 @@ def _analysed(values: Array, steps: Steps, own: OwnEstimates, settings: Settings
     n_factors = max(asked + _SPARE_FACTORS, _FEWEST_FACTORS)
     # The fewer the gaps, the less their values matter.
     tolerance = min(_TOLERANCE * z.size / max(gaps.sum(), 1), _LOOSEST)
+    if not are_cells_linked(gaps):
+        return analyse(z, gaps, steps, slopes, 0, tolerance)
     share = max((each for each in settings.n_factors if isinstance(each, float)), default=None)
     analysis = analyse(z, gaps, steps, slopes, n_factors, tolerance)
     # Modes beyond the analysis' own would be sought in values that were filled without them.
