@@ -99,11 +99,10 @@ def test_across_time_is_that_of_the_factorisations(model, cloudy, iterate, effor
 
 def test_a_window_that_does_not_converge_is_named(model, cloudy, monkeypatch):
     monkeypatch.setattr("xrfactor._statistics.across_time.chain._MOST_ITERATIONS", 1)
-    with pytest.warns(UserWarning, match="across_time did not converge"):
+    with pytest.warns(UserWarning, match="across time did not converge"):
         model.fill(cloudy, across_time=True)
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 def test_a_fit_through_clouds_keeps_its_numbers(data, cloudy, iterate):
     given = xr.concat([cloudy, data[8:].where(data[8:] < 283)], "time")
     expected = given.factor.fit(3, noise="local").covariance()

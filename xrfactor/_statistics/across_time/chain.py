@@ -9,12 +9,15 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from xrfactor._common import Array
 from xrfactor._passes.scheduler import warn_from_task
 
+TOLERANCE = 1e-3  # standard errors; small, as the smoothest errors go last and are the largest
+SAMPLE_TOLERANCE = 1e-2  # enough for a draw, of which only the size counts
 _MOST_ITERATIONS = 3000  # a bound on the cost; large gaps in a slow field need several hundred
+_LAST_GAINS = 8  # iterations whose gains stand for all that is left; single ones can stall
+_ROUND_OFF = 1e-20  # of the whole gain: float64 resolves no more
 
 
 class Chain(NamedTuple):
@@ -87,14 +90,34 @@ def solved(
     right: Array,
     tolerance: float,
 ) -> Array:
-    """inv(A) right by conjugate gradients, from products with A and with a rough inverse."""
-    shape = (len(right), len(right))
-    matrix = LinearOperator(shape, times, dtype=float)
-    inverse = LinearOperator(shape, preconditioner, dtype=float)
-    solution, n_spent = cg(matrix, right, M=inverse, rtol=tolerance, maxiter=_MOST_ITERATIONS)
-    if n_spent:
-        warn_from_task(
-            f"across_time did not converge in {n_spent} iterations, so its values are approximate. "
-            "Fill a smaller region, or leave across_time off."
-        )
+    """inv(A) right by conjugate gradients, from products with A and with a rough inverse.
+
+    A is a posterior precision, so an error e has the size e.T A e in squared standard errors. Each
+    iteration lowers that by its gain (Hestenes and Stiefel 1952). It ends when the last gains are
+    under `tolerance` standard errors for each unknown. scipy's `cg` watches the residual instead,
+    which one cell with little noise of its own can dominate while all the others are far off.
+    """
+    solution = np.zeros_like(right)
+    residual = right.copy()
+    direction = preconditioner(residual)
+    size = residual @ direction
+    gains: list[float] = []
+    while size > _ROUND_OFF * sum(gains):
+        image = times(direction)
+        length = size / (direction @ image)
+        solution += length * direction
+        gains.append(length * size)
+        if sum(gains[-_LAST_GAINS:]) <= tolerance**2 * len(right):
+            break
+        if len(gains) == _MOST_ITERATIONS:
+            warn_from_task(
+                f"The fill across time did not converge in {_MOST_ITERATIONS} iterations, so its "
+                "values are approximate. Fill a smaller region, or pass across_time=False."
+            )
+            break
+        residual -= length * image
+        step = preconditioner(residual)
+        before = size
+        size = residual @ step
+        direction = step + size / before * direction
     return solution

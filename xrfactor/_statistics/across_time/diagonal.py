@@ -14,10 +14,13 @@ import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded, toeplitz
 
 from xrfactor._common import Array
-from xrfactor._statistics.across_time.chain import Chain, Persistence, solved
-
-_TOLERANCE = 1e-6  # of the residual, which the best known scores dominate
-_SAMPLE_TOLERANCE = 1e-3  # enough for a draw, of which only the size counts
+from xrfactor._statistics.across_time.chain import (
+    SAMPLE_TOLERANCE,
+    TOLERANCE,
+    Chain,
+    Persistence,
+    solved,
+)
 
 
 def _banded(diagonal: Array, below: Array) -> Array:
@@ -98,7 +101,7 @@ class DiagonalPosterior:
         return self._common(right)
 
     def mean(self, values: Array) -> Array:
-        common = self._solved(self._m_times(values) @ self._basis, _TOLERANCE)
+        common = self._solved(self._m_times(values) @ self._basis, TOLERANCE)
         return common + self._correlations @ self._m_times(values - common)
 
     def known_variance(self) -> Array:
@@ -121,5 +124,5 @@ class DiagonalPosterior:
         of_values = self._noise.transposed_times(rng.standard_normal(len(self._places)))
         right = self._scattered(of_values) @ self._basis
         right += self._scores.transposed_times(rng.standard_normal(right.shape))
-        common = self._solved(right, _SAMPLE_TOLERANCE)
+        common = self._solved(right, SAMPLE_TOLERANCE)
         return common - self._correlations @ self._m_times(common)

@@ -15,16 +15,19 @@ from scipy import sparse
 
 from xrfactor._common import Array
 from xrfactor._covariance.gap_iteration import GapIteration, factorised
-from xrfactor._statistics.across_time.chain import Chain, Persistence, solved
-
-_TOLERANCE = 1e-5  # of the residual, which the gaps beside observed cells dominate
+from xrfactor._statistics.across_time.chain import (
+    SAMPLE_TOLERANCE,
+    TOLERANCE,
+    Chain,
+    Persistence,
+    solved,
+)
 
 
 class _Steps:
     """A window's model and gaps. Vectors over the gaps run through the cells, step after step."""
 
     information: Array  # (steps, rank, rank): what each step's values say of its scores
-    sample_tolerance = 1e-2  # enough for a draw, of which only the size counts
 
     def __init__(self, whitener: Any, root: Array, seen: Array) -> None:
         self.whitener = whitener
@@ -38,8 +41,6 @@ class _Steps:
 
 class RoughStepPosteriors(_Steps):
     """Posteriors for gaps too large to factorise. Scores and gaps each take the other as known."""
-
-    sample_tolerance = 1e-3  # its smoothest errors go last, and they are the largest
 
     def __init__(self, whitener: Any, iteration: GapIteration, root: Array, seen: Array) -> None:
         super().__init__(whitener, root, seen)
@@ -140,7 +141,7 @@ class LocalPosterior:
     def mean(self, values: Array) -> Array:
         pull = self._noise.precision_times(self._steps.q_times(values))
         return self._as_maps(
-            self._solve_gaps(-self._gradient(0 * self._scores.own, pull), _TOLERANCE)
+            self._solve_gaps(-self._gradient(0 * self._scores.own, pull), TOLERANCE)
         )
 
     def known_variance(self) -> Array:
@@ -153,4 +154,4 @@ class LocalPosterior:
         white = self._noise.transposed_times(rng.standard_normal(self._steps.gaps.shape))
         right = self._gradient(of_scores, (self._steps.whitener.T @ white.T).T)
         own = self._parts(right)[1] / self._gap_precision
-        return self._as_maps(self._solve_gaps(right, self._steps.sample_tolerance) - own)
+        return self._as_maps(self._solve_gaps(right, SAMPLE_TOLERANCE) - own)
