@@ -26,7 +26,7 @@ class XrfactorWarning(UserWarning):
 
 
 class MissingValuesWarning(XrfactorWarning):
-    """Missing values were filled, or were left out of a score.
+    """A backtest filled missing values, or left them out of a score.
 
     Examples
     --------
@@ -35,20 +35,20 @@ class MissingValuesWarning(XrfactorWarning):
     >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
     >>> data[0, 0, 0] = float("nan")
     >>> with warnings.catch_warnings(action="ignore", category=xrfactor.MissingValuesWarning):
-    ...     model = data.factor.fit(3)
+    ...     scores = data.factor.backtest(198, 3)
     """
 
 
 class DataWarning(XrfactorWarning):
     """The data or its labels may not mean what xrfactor takes them to mean.
 
-    The causes include other units, fill values that were not decoded, a few extreme values, an
-    irregular time axis, and data that was changed after the fit.
+    The causes include other units, fill values that were not decoded, a few extreme values, and
+    an irregular time axis.
     """
 
 
 class ShortRecordWarning(XrfactorWarning):
-    """There are too few time steps for a cycle, a validation, an error or a tail."""
+    """There are too few time steps for a cycle, an error or a tail."""
 
 
 class ConvergenceWarning(XrfactorWarning):

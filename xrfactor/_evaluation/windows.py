@@ -25,21 +25,20 @@ from xrfactor._linalg.solvers.plan import Plan
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
-from xrfactor._statistics.assembly import assemble
+from xrfactor._statistics.assembly import assemble, cells_to_sample
 from xrfactor._statistics.baseline import Anomalies
 from xrfactor._statistics.design import DesignMatrix, Regression
 from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.fitting import Task, anomalies_of, fit_prepared, prepare_and_fit
-from xrfactor._statistics.forecast.arx import sampled_cells
 from xrfactor._statistics.forecast.autoregression import (
     DynamicsSettings,
     FactorPredictive,
     fit_autoregression,
 )
-from xrfactor._statistics.forecast.forecaster import Predictive, forecaster, with_seasonal_arx
+from xrfactor._statistics.forecast.forecaster import Predictive, fit_seasonal_arx, forecaster
 from xrfactor._statistics.forecast.origin import Origin, Start
-from xrfactor._statistics.noise.registry import fit_noise
-from xrfactor._statistics.noise.selection import chosen_noise
+from xrfactor._statistics.noise.choice import chosen_noise
+from xrfactor._statistics.noise.registry import noise_variances
 from xrfactor._statistics.settings import Geometry, Settings
 from xrfactor._warnings import (
     ConvergenceWarning,
@@ -179,11 +178,12 @@ def _predictive(
         return predictive, dynamics.is_explosive
     # The noise variances move a forecast only through gaps, and its correlations never do.
     has_gaps = fitted.prepared.observed.moments.gaps.any()
-    option = chosen_noise(fitted, experiment.geometry).option if has_gaps else "diagonal"
-    noise = fit_noise(option, fitted, experiment.geometry, variances_only=True)
-    estimate = assemble(fitted, noise)
+    option = chosen_noise(fitted, experiment.geometry) if has_gaps else "diagonal"
+    estimate = assemble(fitted, noise_variances(option, fitted))
     if experiment.dynamics.kind == "seasonal":
-        estimate = with_seasonal_arx(estimate, fitted.prepared.observed.data, window.phases)
+        anomalies = fitted.prepared.observed.data
+        seasonal = fit_seasonal_arx(estimate, anomalies, window.phases)
+        estimate = replace(estimate, seasonal_part=seasonal)
     model = forecaster(estimate, experiment.dynamics, window.phases)
     origin = estimate.origin._replace(phase=window.phases[-1])
     return model.predictive(origin, steps), bool(model.explosive_root)
@@ -218,7 +218,7 @@ def _task(window: Window, chosen: Plan, experiment: Experiment) -> Task:
         settings=experiment.settings,
         design_matrix=window.design_matrix,
         plan=chosen,
-        sampled=sampled_cells(source.n_cells, source.n_rows) if for_forecasts else NO_CELLS,
+        sampled=cells_to_sample(source, experiment.geometry) if for_forecasts else NO_CELLS,
         for_forecasts=for_forecasts,
     )
 

@@ -123,9 +123,11 @@ class FactorAccessor:
         --------
         >>> import xrfactor
         >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
-        >>> data.factor.precision(3, noise="auto").dims
+        >>> data.factor.precision(3).dims
         ('lat', 'lon', 'lat_2', 'lon_2')
         """
+        if options.get("noise") is None:  # within the fit, so that lazy data is read once
+            options["noise"] = "auto"
         return self.fit(n_factors, **options).precision(variable, variable_2)
 
     @_time_options

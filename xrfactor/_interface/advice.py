@@ -8,8 +8,6 @@ from xrfactor._labels.state import State
 from xrfactor._labels.time.cycle import YEAR, Cycle
 from xrfactor._labels.time.daily import DailyCycle
 from xrfactor._statistics.left_in import Suspect, variances_left_in
-from xrfactor._statistics.noise.registry import AUTO, noise_model
-from xrfactor._statistics.settings import noise_name
 
 _LARGE_CORRELATION = 0.3  # of the residuals; below it the option gains little on real fields
 _LEAST_SHARE = 0.02  # of the variance: about that of a real field's fifth or tenth mode
@@ -75,20 +73,13 @@ def _has_unweighted_latitudes(state: State) -> bool:
 
 def _residual_advice(state: State) -> list[str]:
     found = state.estimate.residual_correlations
-    if found is None:
+    if found is None or not abs(found.between_steps) > _LARGE_CORRELATION:
         return []
-    advice = []
-    is_diagonal = noise_model(state.estimate.noise).correlated is None
-    is_unchecked = is_diagonal and noise_name(state.settings.noise) != AUTO
-    if found.between_neighbours > _LARGE_CORRELATION and is_unchecked:
-        advice.append('noise="auto" would improve the precision and fill')
-    if abs(found.between_steps) > _LARGE_CORRELATION:
-        advice.append('dynamics="field" would improve forecasts')
-    return advice
+    return ['dynamics="field" would improve forecasts']
 
 
 def advice(state: State) -> list[str]:
-    """What changes the modes comes before what changes only the precision or the forecasts."""
+    """What changes the modes comes before what changes only the forecasts."""
     found = _left_in(state)
     if _has_unweighted_latitudes(state):
         found.append('weights="coslat" would count each cell by its area')

@@ -29,7 +29,7 @@ Labelled: TypeAlias = xr.DataArray | xr.Dataset
 NFactors: TypeAlias = (
     int | float | RankRule | Sequence[int | float | RankRule] | Mapping[Any, int | Literal["ratio"]]
 )
-NoiseChoice: TypeAlias = NoiseName | int | Labelled
+NoiseChoice: TypeAlias = NoiseName | int | Labelled | None
 Weights: TypeAlias = Literal["coslat"] | Labelled | None
 Halflife: TypeAlias = float | str | timedelta | np.timedelta64 | None
 Regressors: TypeAlias = Labelled | None

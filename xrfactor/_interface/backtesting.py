@@ -10,10 +10,11 @@ from xrfactor._arguments import integer, one_of
 from xrfactor._common import Array
 from xrfactor._evaluation.backtest import Scores, backtest, window_plan
 from xrfactor._evaluation.windows import BENCHMARKS, Experiment
-from xrfactor._interface.seasonal_dynamics import phases_to_follow
+from xrfactor._interface.forecasting import require_cycle
 from xrfactor._labels.coords import coords_within, described, labelled, units_power, without_ranges
 from xrfactor._labels.options import MOST_STEPS
 from xrfactor._labels.problem import Problem, refuse_refined_axes
+from xrfactor._labels.regressors import when_of
 from xrfactor._labels.state import counting
 from xrfactor._passes.cache import with_copy
 from xrfactor._passes.progress import Progress
@@ -35,7 +36,7 @@ def _phases(problem: Problem, dynamics: DynamicsSettings) -> Array:
     time = problem.inputs.time
     if dynamics.kind != "seasonal":
         return np.full(time.shape[-1], np.nan)
-    return phases_to_follow(problem.baseline, time)
+    return require_cycle(problem.baseline).shortest_cycle_phases(time, when_of(time))
 
 
 def _scores(problem: Problem, experiment: Experiment) -> Scores:

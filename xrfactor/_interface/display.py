@@ -13,9 +13,9 @@ from xrfactor._labels.regressors import Baseline
 from xrfactor._labels.state import State
 from xrfactor._labels.time.finding import time_coordinate
 from xrfactor._linalg.pairs import effective_sample_size
-from xrfactor._statistics.noise.registry import AUTO, noise_model
+from xrfactor._statistics.noise.registry import noise_model
 from xrfactor._statistics.separation import is_last_mode_mixed
-from xrfactor._statistics.settings import noise_name
+from xrfactor._statistics.settings import AUTO, noise_name
 
 _MOST_MODES = 10
 _STRENGTH = "strength runs from 0 (strong) to 1 (weak)"
@@ -39,12 +39,8 @@ def _noise(state: State) -> str:
     if noise_model(estimate.noise).correlated is None:
         n_groups = len(np.unique(estimate.noise_groups[estimate.noise_groups > 0]))
         parts.append(counted(n_groups, "group"))
-    if estimate.is_noise_validated:
-        parts.append("chosen by validation")
-    elif estimate.is_noise_validated is False:
-        parts.append('as "auto" could not validate')
-    elif noise_name(state.settings.noise) == AUTO:  # from an earlier file
-        parts.append('chosen by "auto"')
+    if noise_name(state.settings.noise) == AUTO:
+        parts.append("chosen from the data")
     return ", ".join(parts)
 
 

@@ -1,7 +1,7 @@
 """The gaps' conditional means and their standard errors, as labelled arrays."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,10 @@ from xrfactor._interface.applying import less_baseline
 from xrfactor._interface.matched import Matched, match, terms_along
 from xrfactor._labels.regressors import When
 from xrfactor._labels.state import State
-from xrfactor._labels.time.axis import read_time_axis
+from xrfactor._labels.time.axis import LONGER_STEP, read_time_axis
 from xrfactor._passes.rows import Kernel
 from xrfactor._passes.runs import map_windows, windows
-from xrfactor._statistics.across_time.filling import AcrossTime, across_time
+from xrfactor._statistics.across_time.filling import AcrossTime, across_time, persists
 from xrfactor._statistics.spread import by_cycle, knot_weights
 from xrfactor._warnings import ModelWarning, warn
 
@@ -22,32 +22,60 @@ WITHOUT_COEFFICIENTS = "These errors leave out those of the fitted trend, cycle 
 WITHOUT_SPREAD = "These errors are the average over the cycle."
 
 
-def _map_runs(matched: Matched, kernel: Kernel) -> list[Any]:
-    """A method of `AcrossTime`, on each unbroken run of each member's steps."""
-    state = matched.state
-    fitted = state.time
+class _Steps(NamedTuple):
+    """The data's steps in order of time."""
+
+    order: Array  # sorts them as they are stored
+    ticks: Array  # consecutive steps differ by one
+    are_longer: bool  # than the fitted ones, which a few steps may also be across holes
+
+
+def _steps_of(matched: Matched) -> _Steps:
+    """Raises a ValueError unless the data has time steps like the model's."""
+    fitted = matched.state.time
     if fitted.dim not in matched.lead:
         raise ValueError(
             f"across_time needs the dimension {fitted.dim!r}, and besides its grid the data has "
-            f"{list(matched.lead)}. Rename its time dimension, or leave across_time off."
+            f"{list(matched.lead)}. Rename its time dimension, or leave across_time out."
         )
-    model = across_time(state.estimate)
     if not matched.rows.source.n_rows:
-        return matched.rows.map(kernel, model)
+        return _Steps(np.empty(0, int), np.empty(0, int), are_longer=False)
     time, places = read_time_axis(matched.arrays[0], fitted.dim, None, fitted.pairing)
-    n_steps = len(places)
-    ticks = (
-        time.last(n_steps, fitted, state.estimate.timeline).timeline(np.ones(n_steps, bool)).ticks
-    )
-    plan = windows(np.argsort(places), ticks, model.window_length, model.margin)
-    return map_windows(matched.rows, matched.lead.index(fitted.dim), kernel, model, plan)
+    sequel = time.last(len(places), fitted, matched.state.estimate.timeline)
+    ticks = sequel.timeline(np.ones(len(places), bool)).ticks
+    are_longer = False
+    if len(places) > 1 and time.stamps is not None and fitted.stamps is not None:
+        are_longer = time.stamps.usual_step > LONGER_STEP * fitted.stamps.usual_step
+    return _Steps(np.argsort(places), ticks, are_longer)
 
 
-def fill(state: State, data: Any, regressors: Any, *, uses_time: bool) -> Any:
+def _steps_to_use(matched: Matched, asked: bool | None) -> _Steps | None:
+    """The steps to fill across; None to fill each on its own. `asked` is `across_time`."""
+    if asked is not None:
+        steps = _steps_of(matched) if asked else None
+        return steps if steps and len(steps.ticks) else None
+    if not persists(matched.state.estimate):
+        return None
+    try:
+        steps = _steps_of(matched)
+    except ValueError:  # maps with no place in the model's time have no neighbours in it
+        return None
+    return steps if (np.diff(steps.ticks) == 1).any() and not steps.are_longer else None
+
+
+def _map_runs(matched: Matched, steps: _Steps, kernel: Kernel) -> list[Any]:
+    """A method of `AcrossTime`, on each unbroken run of each member's steps."""
+    state = matched.state
+    model = across_time(state.estimate)
+    plan = windows(steps.order, steps.ticks, model.window_length, model.margin)
+    return map_windows(matched.rows, matched.lead.index(state.time.dim), kernel, model, plan)
+
+
+def fill(state: State, data: Any, regressors: Any, *, uses_time: bool | None) -> Any:
     matched = less_baseline(state, data, regressors)
     estimate = state.estimate
-    if uses_time:
-        expected = _map_runs(matched, AcrossTime.expect)
+    if steps := _steps_to_use(matched, uses_time):
+        expected = _map_runs(matched, steps, AcrossTime.expect)
     else:
         expected = estimate.covariance.expect(matched.rows, estimate.mean)
     parts = zip(matched.values, matched.restored(expected), strict=True)
@@ -114,10 +142,11 @@ def _with_spread(matched: Matched, variances: list[Any]) -> list[Any]:
     return variances
 
 
-def fill_error(state: State, data: Any, regressors: Any, *, uses_time: bool) -> Any:
+def fill_error(state: State, data: Any, regressors: Any, *, uses_time: bool | None) -> Any:
     matched = match(state, data)
-    if uses_time:  # the autocorrelations are the anomalies'
-        variances = _map_runs(less_baseline(state, data, regressors), AcrossTime.gap_variance)
+    if steps := _steps_to_use(matched, uses_time):
+        anomalies = less_baseline(state, data, regressors)  # whose autocorrelations count
+        variances = _map_runs(anomalies, steps, AcrossTime.gap_variance)
     else:
         variances = state.estimate.covariance.gap_variance(matched.rows)
     variances = _with_coefficient_errors(matched, _with_spread(matched, variances), regressors)

@@ -20,7 +20,7 @@ from xrfactor._interface.annotations import (
 from xrfactor._interface.model import FactorModel
 from xrfactor._interface.model.base import Data
 from xrfactor._interface.outliers import warn_of_outliers
-from xrfactor._interface.training import fingerprint
+from xrfactor._interface.training import Training
 from xrfactor._labels.problem import pose
 from xrfactor._labels.regressors import when_of
 from xrfactor._labels.state import State
@@ -38,7 +38,7 @@ def fit(
     dim: Hashable | None = None,
     lags: int | Sequence[int] = 5,
     method: Method = "autocov",
-    noise: NoiseChoice = "grouped",
+    noise: NoiseChoice = None,
     weights: Weights = None,
     standardize: bool = False,
     trend: int = 0,
@@ -85,15 +85,18 @@ def fit(
         "autocov" is the paper's method, and finds the patterns that are autocorrelated. "pca" finds
         those with the most variance, which are the usual EOFs. "refined" runs the paper's method
         within the strong principal components, and is the most accurate on simulated data.
-    noise : str, int or DataArray, default "grouped"
-        The model of the noise. Use "auto" whenever you need the precision or want to fill gaps.
+    noise : str, int or DataArray, optional
+        The model of the noise, which decides the precision and the fills, but not the modes. By
+        default it is "auto", and is estimated when a call first needs it. A model that you name,
+        "auto" too, is estimated within the fit.
 
         - "pooled" gives all cells one variance, and "diagonal" gives each cell its own.
         - "grouped" gives one variance to each of a few groups, which are chosen from the data. An
           integer sets the number of groups, and a DataArray of labels gives your own groups.
         - "correlated" lets the noise be correlated between all cells, and "local" between
           neighbours.
-        - "auto" takes the best of "grouped", "correlated" and "local" on held-out time steps.
+        - "auto" takes "grouped" if the residuals are uncorrelated. Otherwise it takes "correlated"
+          for up to 256 cells with at least ten time steps for each, and "local" for all others.
     weights : "coslat", DataArray or Dataset, optional
         The cells' areas, or other weights. The data is multiplied by their square root. "coslat"
         takes the cosine of the latitude.
@@ -214,8 +217,9 @@ def fit(
     phases = np.empty((0, 0))
     if problem.baseline is not None:
         phases = problem.baseline.phases(inputs.time, when_of(inputs.time))
+    estimate, values = estimate_model(task, problem.geometry, phases, defers_noise=noise is None)
     state = State(
-        estimate=estimate_model(task, problem.geometry, phases),
+        estimate=estimate,
         grid=inputs.grid,
         time=inputs.time,
         settings=problem.settings,
@@ -226,6 +230,4 @@ def fit(
     )
     if not inputs.complaints:
         warn_of_outliers(state)
-    return FactorModel(
-        state, inputs.data.copy(deep=False), inputs.source, fingerprint(inputs.source)
-    )
+    return FactorModel(state, Training.of(inputs, values))

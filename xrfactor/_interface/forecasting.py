@@ -15,7 +15,7 @@ from xrfactor._interface.filling import WITHOUT_COEFFICIENTS, WITHOUT_SPREAD
 from xrfactor._interface.recent import Recent, read_recent
 from xrfactor._labels.coords import coords_within
 from xrfactor._labels.options import MOST_STEPS, parse_dynamics, parse_steps, parse_tails
-from xrfactor._labels.regressors import When, when_of
+from xrfactor._labels.regressors import Baseline, When, when_of
 from xrfactor._labels.state import State, counting
 from xrfactor._labels.time.axis import TimeAxis, stamps_along
 from xrfactor._labels.time.finding import time_coordinate
@@ -71,8 +71,21 @@ def requested_dynamics(request: Request) -> DynamicsSettings:
     return settings
 
 
+def require_cycle(baseline: Baseline | None) -> Baseline:
+    """The baseline, which must have a cycle for seasonal dynamics to follow."""
+    if not (baseline and baseline.cycle_columns):
+        raise ValueError(
+            'dynamics="seasonal" follows the cycle that the fit removes. Fit with seasonal=True or '
+            'diurnal=True, or use dynamics="field".'
+        )
+    return baseline
+
+
 def chosen_forecaster(state: State, request: Request) -> Forecaster:
-    chosen = state.forecaster(requested_dynamics(request))
+    settings = requested_dynamics(request)
+    if settings.kind == "seasonal":
+        require_cycle(state.baseline)
+    chosen = state.forecaster(settings)
     if root := chosen.explosive_root:
         warn(
             f"The factor dynamics are explosive (largest root {root:.4g}), so forecasts "

@@ -165,7 +165,12 @@ def hindcast(state: State, request: Request) -> Any:
     values = map_origins(
         matched.rows,
         _Hindcaster(
-            forecaster, ticks, state.dynamics_phases(time), design, targets.places, cumulative
+            forecaster._replace(estimate=state.estimate.without_deferred()),
+            ticks,
+            state.dynamics_phases(time),
+            design,
+            targets.places,
+            cumulative,
         ),
         _plan(order, source.n_cells, n_leads, forecaster.n_read),
         n_leads,

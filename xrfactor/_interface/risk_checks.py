@@ -85,7 +85,7 @@ def warn_of_tight_hedges(state: State, past: PastProfits, books: Books) -> None:
         warn(
             f"The fitted risk of {_book_names(books, which)} is up to {ratios.max():.0f} times the "
             "spread of the past profits, as this fit misses what a tight hedge cancels. Fit with "
-            'method="pca" and noise="correlated".',
+            'method="pca" and the default noise.',
             RiskWarning,
         )
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ from xrfactor._statistics.settings import Geometry
 _Angles: TypeAlias = tuple[Any, Any] | None  # a variable's latitude and longitude, if it has them
 _SAMPLED_VALUES = 2**17
 _PAIRS = (8, 64)
+_DIGITS = 9  # of a unit vector: 6 mm on the Earth, and the same for 350° as for -10°
 _FAR = 1e6  # steps between variables that share no geometry
 
 
@@ -33,20 +35,31 @@ def _angles(grid: Grid, field: Field) -> _Angles:
 
 
 def _on_sphere(field: Field, angles: tuple[Any, Any]) -> Array:
-    return on_sphere(*np.nan_to_num([on_every_cell(each, field) for each in angles]))
+    degrees = np.nan_to_num([on_every_cell(each, field) for each in angles]).astype(float)
+    return on_sphere(*degrees).round(_DIGITS)
 
 
 def _spacing(points: Array) -> float:
     """The usual distance from a point to the fourth nearest: one step on a square grid."""
-    points = np.unique(points.round(9), axis=0)
+    points = np.unique(points, axis=0)
     if len(points) < 2:
         return 1.0
     sample = points[:: max(1, len(points) // 256)]
     return float(np.median(KDTree(points).query(sample, [min(5, len(points))])[0]))
 
 
-def _positions(placed: list[tuple[Field, _Angles]]) -> Array:
-    """The cells' positions, in grid steps. The next level or variable is one step away."""
+def _runs_backwards(grid: Grid, dim: Hashable) -> bool:
+    """Whether the axis's last label sorts before its first, so that a reversed axis is known."""
+    if (labels := grid.coords.indexes.get(dim)) is None or labels.is_monotonic_increasing:
+        return False
+    return labels.is_monotonic_decreasing or str(labels[0]) > str(labels[-1])
+
+
+def _positions(backwards: set[Hashable], placed: list[tuple[Field, _Angles]]) -> Array:
+    """The cells' positions, in grid steps. The next level or variable is one step away.
+
+    They do not depend on the order of the dimensions, nor on which of them run `backwards`.
+    """
     p = placed[-1][0].columns.stop
     sphere = np.zeros((p, 3))
     is_placed = np.zeros(p, bool)
@@ -61,10 +74,11 @@ def _positions(placed: list[tuple[Field, _Angles]]) -> Array:
             dims -= {dim for each in angles for dim in each.dims}
         for dim, steps in zip(field.dims, np.indices(field.shape), strict=True):
             if dim in dims:
+                steps = steps.max() - steps if dim in backwards else steps
                 axes.setdefault(dim, np.zeros(p))[field.columns] = steps.ravel()
         families.append(None if angles else dims)
         variable[field.columns] = number + _FAR * families.index(families[-1])
-    others = np.column_stack([variable, *axes.values()])
+    others = np.column_stack([variable, *(axes[dim] for dim in sorted(axes, key=str))])
     if not is_placed.any():
         return others
     return np.hstack([sphere / _spacing(sphere[is_placed]), others]) if others.any() else sphere
@@ -94,8 +108,10 @@ def _adjacent(field: Field, angles: _Angles, count: int) -> Array:
 def geometry(grid: Grid, n_rows: int) -> Geometry:
     count = math.ceil(np.clip(_SAMPLED_VALUES / n_rows, *_PAIRS) / len(grid.fields))
     placed = [(field, _angles(grid, field)) for field in grid.fields]
+    dims = {dim for field in grid.fields for dim in field.dims}
+    backwards = {dim for dim in dims if _runs_backwards(grid, dim)}
     return Geometry(
-        positions=lambda: _positions(placed),
+        positions=partial(_positions, backwards, placed),
         adjacent=np.vstack([_adjacent(field, angles, count) for field, angles in placed]),
         is_on_sphere=all(angles for _, angles in placed),
         is_a_list=any(sum(size > 1 for size in field.shape) == 1 for field in grid.fields),

@@ -142,13 +142,6 @@ def bare_arrays(
     return tuple(bare)
 
 
-def arrays_in_memory(data: Any, grid: Grid) -> list[xr.DataArray] | None:
-    """The fitted variables, unless one is lazy or still on disk."""
-    arrays = [data[field.name] for field in grid.fields] if grid.is_dataset else [data]
-    is_held = all(each.chunks is None and _is_in_memory(each.variable) for each in arrays)
-    return arrays if is_held else None
-
-
 def require_xarray(data: Any) -> None:
     if isinstance(data, xr.DataTree):
         raise TypeError('data is a DataTree. Pass one of its nodes: tree["name"].to_dataset().')

@@ -17,7 +17,7 @@ from xrfactor._labels.weights import Weights, cell_groups, describe_weights
 from xrfactor._linalg.moments import Scaling
 from xrfactor._statistics.design import DesignMatrix
 from xrfactor._statistics.noise.registry import NOISE_NAMES
-from xrfactor._statistics.settings import Geometry, Settings, parse_settings
+from xrfactor._statistics.settings import AUTO, Geometry, Settings, parse_settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +111,8 @@ def pose(
     group_labels = None
     if isinstance(noise, xr.DataArray | xr.Dataset):
         noise, group_labels = cell_groups(inputs.grid, noise)
+    elif noise is None:
+        noise = AUTO
     else:
         noise = integer_or_one_of("noise", noise, 1, NOISE_NAMES, "a DataArray of labels, ")
     inputs, scaling = inputs.scaled(weights, standardize)

@@ -118,7 +118,7 @@ class State:
 
     def dynamics_phases(self, time: TimeAxis) -> Array:
         """The steps' phases in the shortest cycle, which seasonal dynamics follow; else NaN."""
-        if self.baseline is None or self.estimate.seasonal_arx is None:
+        if self.baseline is None or self.estimate.seasonal_part is None:
             return np.full(time.shape[-1], np.nan)
         return self.baseline.shortest_cycle_phases(time, when_of(time))
 

@@ -1,6 +1,5 @@
 """A whole model: the modes that `fitting.py` finds, their noise model, and what forecasts need."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -8,26 +7,28 @@ import numpy as np
 
 from xrfactor._arguments import counted
 from xrfactor._common import Array
-from xrfactor._linalg.solvers.iterative import OverBudget
 from xrfactor._linalg.solvers.plan import read_once
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
+from xrfactor._statistics.deferred import Deferred, FittedData
 from xrfactor._statistics.design import check_design
 from xrfactor._statistics.estimate import Estimate, RecordErrors
 from xrfactor._statistics.fitted import Fitted
-from xrfactor._statistics.fitting import Task, fit_prepared, prepare_and_fit, workload
+from xrfactor._statistics.fitting import Task, prepare_and_fit, workload
 from xrfactor._statistics.forecast.arx import arx_estimator, sampled_cells
+from xrfactor._statistics.forecast.forecaster import fit_seasonal_arx
 from xrfactor._statistics.forecast.origin import complete_start, ragged_start
+from xrfactor._statistics.forecast.seasonal_arx import SeasonalArx
 from xrfactor._statistics.gaps.factor_analysis import MOST_ROUNDS
 from xrfactor._statistics.gaps.shares import filled_variance
+from xrfactor._statistics.noise.choice import chosen_noise
 from xrfactor._statistics.noise.registry import NoiseFit, fit_noise, noise_model
-from xrfactor._statistics.noise.selection import chosen_noise
 from xrfactor._statistics.residuals import LEAST_NOISE, Correlations, correlations
 from xrfactor._statistics.settings import Geometry
 from xrfactor._statistics.spread import spread_estimator
 from xrfactor._statistics.step_weights import decay
-from xrfactor._warnings import ConvergenceWarning, MissingValuesWarning, ShortRecordWarning, warn
+from xrfactor._warnings import ConvergenceWarning, ShortRecordWarning, warn
 
 # With fewer, simulated misses were up to 12 times their stated errors. With so many, they were
 # under 1.5 times, except for 1.8 on one very small grid.
@@ -44,48 +45,58 @@ def _check_before_reading(task: Task) -> None:
         check_design(task.design_matrix)
 
 
-def estimate_model(task: Task, geometry: Geometry, phases: Array) -> Estimate:
+def cells_to_sample(source: Source, geometry: Geometry) -> Array:
+    """The cells whose whole series the choice of the noise and the dynamics need."""
+    return np.union1d(geometry.adjacent, sampled_cells(source.n_cells, source.n_rows))
+
+
+def estimate_model(
+    task: Task, geometry: Geometry, phases: Array, *, defers_noise: bool
+) -> tuple[Estimate, FittedData]:
     """The model of a user's fit. Lazy data is read once, if there is room to keep it.
 
-    `phases` are the steps' places in the cycles that are removed, (steps, cycles).
+    `phases` are the steps' places in the cycles that are removed, (steps, cycles), shortest last.
     """
     _check_before_reading(task)
     settings = task.settings
-    source = task.data.source
-    sampled = np.union1d(geometry.adjacent, sampled_cells(source.n_cells, source.n_rows))
-    task = replace(task, sampled=sampled, for_forecasts=True)
-    estimate = partial(_estimated, task, geometry, phases)
-    return read_once(settings.solver, source, workload(source, settings), estimate)
+    given = task.data.source
+    task = replace(task, sampled=cells_to_sample(given, geometry), for_forecasts=True)
+
+    def estimated(source: Source) -> tuple[Estimate, FittedData]:
+        fitted = prepare_and_fit(replace(task, data=Adjusted(source)))
+        data = FittedData.of(given, source, fitted.prepared.given)
+        with fitted.prepared.plan.threads(source):
+            option = chosen_noise(fitted, geometry)
+            noise = fit_noise(option, fitted, geometry, data if defers_noise else None)
+            return _whole(fitted, noise, geometry, phases, data), data
+
+    return read_once(settings.solver, given, workload(given, settings), estimated)
 
 
-def _estimated(task: Task, geometry: Geometry, phases: Array, source: Source) -> Estimate:
-    fitted = prepare_and_fit(replace(task, data=Adjusted(source)))
-    # A noise model may iterate too.
-    with fitted.prepared.plan.threads(source), suppress(OverBudget):
-        return _with_noise(fitted, geometry, phases)
-    direct = fitted.prepared.with_direct_solver()
-    return _with_noise(fit_prepared(direct, task.settings, for_forecasts=True), geometry, phases)
+def _seasonal_arx(
+    estimate: Estimate, anomalies: Adjusted, phases: Array, source: Source
+) -> SeasonalArx:
+    return fit_seasonal_arx(estimate, replace(anomalies, source=source), phases)
 
 
-def _with_noise(fitted: Fitted, geometry: Geometry, phases: Array) -> Estimate:
-    choice = chosen_noise(fitted, geometry)
-    noise = fit_noise(choice.option, fitted, geometry)
-    if choice.is_validated is False:
-        warn(
-            'noise="auto" could not compare the noise models, as four fifths of the record are too '
-            f'little for this fit. It took "{noise.name}". Use a longer record or fewer factors '
-            "and regressors, or name the noise model yourself.",
-            ShortRecordWarning,
-        )
-    _warn_of_filling(fitted)
+def _whole(
+    fitted: Fitted, noise: NoiseFit, geometry: Geometry, phases: Array, data: FittedData
+) -> Estimate:
+    """`assemble`, with what only a user's own fit needs."""
+    _warn_if_not_converged(fitted)
     _warn_if_too_short(fitted)
     spread = spread_estimator(fitted, phases)
     estimate = assemble(fitted, noise)
+    seasonal = None
+    if phases.size and len(fitted.timeline.lag_one_pairs):
+        anomalies = Adjusted(data.source, fitted.prepared.observed.data.baseline)
+        make = partial(_seasonal_arx, estimate, anomalies, phases[:, -1])
+        seasonal = Deferred(data, "columns", make)
     return replace(
         estimate,
         residual_correlations=_residual_correlations(fitted, estimate, geometry.adjacent),
-        is_noise_validated=choice.is_validated,
         spread=spread,
+        seasonal_part=seasonal,
     )
 
 
@@ -107,21 +118,11 @@ def _warn_if_too_short(fitted: Fitted) -> None:
     )
 
 
-def _warn_of_filling(fitted: Fitted) -> None:
-    moments = fitted.prepared.observed.moments
-    if not (n_gaps := int(moments.gaps.sum())):
-        return
-    message = (
-        f"Filled {n_gaps:,} missing values ({n_gaps / (n_gaps + moments.count.sum()):.1%}) in "
-        f"{(moments.gaps > 0).sum():,} cells from the low-rank fit."
-    )
-    cure = 'missing="drop" leaves such cells out.'
-    if fitted.imputation is None or fitted.imputation.converged:
-        warn(f"{message} {cure}", MissingValuesWarning)
-    else:
+def _warn_if_not_converged(fitted: Fitted) -> None:
+    if fitted.imputation is not None and not fitted.imputation.converged:
         warn(
-            f"{message} The filled values did not converge in {MOST_ROUNDS} rounds: mask the cells "
-            f"that are mostly missing. {cure}",
+            f"The values that the fit puts into the gaps did not converge in {MOST_ROUNDS} rounds. "
+            'Mask the cells that are mostly missing, or pass missing="drop".',
             ConvergenceWarning,
         )
 
@@ -178,7 +179,7 @@ def assemble(fitted: Fitted, noise: NoiseFit) -> Estimate:
         noise_variance=noise.variance,
         noise_groups=noise.groups,
         noise=noise.name,
-        covariance=noise.covariance.masked(valid),
+        covariance_part=noise.covariance,
         timeline=fitted.timeline,
         solver=fitted.prepared.plan.solver,
         passes=0,

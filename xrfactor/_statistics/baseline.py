@@ -29,6 +29,7 @@ class Anomalies(NamedTuple):
     data: Adjusted
     regression: Regression | None
     timeline: Timeline
+    given: Moments | None = None  # of the data as it was given
     imputation: Imputation | None = None
 
 
@@ -101,7 +102,7 @@ def remove_baseline(
             weights = weights * robust
         timeline = timeline.weighted(weights)
     if design is None and not raw.gaps.any():
-        return Anomalies(replace(data, weights=timeline.weights), None, timeline)
+        return Anomalies(replace(data, weights=timeline.weights), None, timeline, raw)
     basis = Basis(terms, timeline.row_weights)
     fits = regress_cells(data, raw, mean, basis.columns, timeline.row_weights)
     steps = Steps(np.column_stack([np.ones(data.n_rows), basis.columns]), timeline.weights)
@@ -116,4 +117,4 @@ def remove_baseline(
         if regression.n_free:
             data = regression.removed_from(data, design.values, raw.present)
     data = replace(data, weights=timeline.weights)
-    return Anomalies(data, regression, timeline, imputation and imputation.less_baseline(data))
+    return Anomalies(data, regression, timeline, raw, imputation and imputation.less_baseline(data))

@@ -5,7 +5,7 @@
 The estimator works on (data - mean) * scale, in which the patterns are the orthonormal loadings A.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from xrfactor._common import Array
 from xrfactor._covariance.protocol import Covariance
 from xrfactor._covariance.residual_noise import ResidualNoise
 from xrfactor._linalg.pairs import Timeline
+from xrfactor._statistics.deferred import Deferred, made
 from xrfactor._statistics.design import Regression
 from xrfactor._statistics.estimator import PerAxis
 from xrfactor._statistics.forecast.arx import Arx, ArxEstimator
@@ -65,7 +66,7 @@ class Estimate:
     noise_variance: Array
     noise_groups: Array
     noise: str
-    covariance: Covariance
+    covariance_part: Covariance | Deferred[Covariance] | None  # None where only means are forecast
     timeline: Timeline
     solver: str
     passes: int
@@ -75,7 +76,7 @@ class Estimate:
     rotation: Array | None = None  # from the factors that `arx` knows to these
     start: Start = field(default_factory=Start)
     arx: ArxEstimator | Arx | None = None
-    seasonal_arx: SeasonalArx | None = None  # once a forecast or a save has asked for it
+    seasonal_part: SeasonalArx | Deferred[SeasonalArx] | None = None  # if a cycle was removed
     residual_correlations: Correlations | None = None
     regression: Regression | None = None
     per_axis: PerAxis | None = None
@@ -83,8 +84,15 @@ class Estimate:
     record_errors: RecordErrors | None = None
     std: Array | None = None  # (cells,): that std(y)
     next_eigenvalue: float | None = None  # a rough one, where `eigenvalues` end with the modes
-    is_noise_validated: bool | None = None  # under "auto" only; earlier files do not say
     spread: SpreadEstimator | Spread = field(default_factory=Spread)
+
+    @property
+    def covariance(self) -> Covariance:
+        return made(self.covariance_part)
+
+    def without_deferred(self) -> "Estimate":
+        """Enough for a task that forecasts means. The deferred parts would bring the data along."""
+        return replace(self, covariance_part=None, seasonal_part=None)
 
     @cached_property
     def valid(self) -> Array:

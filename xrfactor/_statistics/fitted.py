@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.moments import Scaling
+from xrfactor._linalg.moments import Moments, Scaling
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solvers.plan import Plan
@@ -14,7 +14,6 @@ from xrfactor._linalg.solvers.protocol import Expansion, Solver
 from xrfactor._statistics.design import DesignMatrix, Regression
 from xrfactor._statistics.estimator import Directions
 from xrfactor._statistics.gaps.imputation import Imputation
-from xrfactor._statistics.noise.validation import FoldVariances, fold_variances
 from xrfactor._statistics.residuals import Residuals, patterns, residuals
 from xrfactor._statistics.settings import Settings
 
@@ -23,6 +22,7 @@ from xrfactor._statistics.settings import Settings
 class Prepared:
     """The data less its baseline, centred, scaled and weighted, with its gaps filled."""
 
+    given: Moments  # of the data as it was given
     observed: Panel  # before the gaps were filled
     solver: Solver  # on the filled data, with the observed values' scale
     plan: Plan
@@ -41,7 +41,7 @@ class Prepared:
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """The modes of one fit. Its properties are cached, as several noise models may need them."""
+    """The modes of one fit."""
 
     prepared: Prepared
     settings: Settings
@@ -69,10 +69,6 @@ class Fitted:
     @cached_property
     def residuals(self) -> Residuals:
         return residuals(self.panel, self.modes, self.imputation)
-
-    @cached_property
-    def fold_variances(self) -> FoldVariances:
-        return fold_variances(self.panel)
 
     @cached_property
     def factors(self) -> Array:

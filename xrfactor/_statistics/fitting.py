@@ -30,7 +30,6 @@ from xrfactor._statistics.estimator import find_modes
 from xrfactor._statistics.fitted import Fitted, Prepared
 from xrfactor._statistics.gaps.imputation import impute_about_means
 from xrfactor._statistics.gaps.shares import filled_variance
-from xrfactor._statistics.noise.registry import n_components
 from xrfactor._statistics.rank import DEFAULT_MAX_FACTORS, RankError
 from xrfactor._statistics.settings import Settings
 from xrfactor._statistics.tucker import STARTING_MODES
@@ -96,9 +95,8 @@ def workload(source: Source, settings: Settings) -> Workload:
         needs = [STARTING_MODES]
     elif any(isinstance(stage, float) for stage in settings.n_factors):
         needs.append(min(settings.max_factors or _MODES_FOR_A_SHARE, _MODES_FOR_A_SHARE))
-    for_noise = n_components(settings.noise, source.n_rows, source.n_cells)
-    n_eigenvalues = max(*needs, for_noise)
-    by_ratio = set(settings.n_factors) == {"ratio"} and not (for_noise or settings.axis_ranks)
+    n_eigenvalues = max(needs)
+    by_ratio = set(settings.n_factors) == {"ratio"} and not settings.axis_ranks
     return Workload(
         lags=() if settings.method == "pca" else settings.lags,
         n_eigenvalues=n_eigenvalues,
@@ -158,8 +156,16 @@ def _prepare(task: Task) -> Prepared:
             solver = chosen.reopen(solver, imputation.filled, imputation.cells, imputation.observed)
         elif imputation is not None:
             solver = chosen.open(imputation.filled, Scaling(observed.scale))
-    regression = anomalies.regression if anomalies else None
-    return Prepared(observed, solver, chosen, timeline, task.design_matrix, regression, imputation)
+    return Prepared(
+        given=(anomalies and anomalies.given) or observed.moments,
+        observed=observed,
+        solver=solver,
+        plan=chosen,
+        timeline=timeline,
+        design_matrix=task.design_matrix,
+        regression=anomalies.regression if anomalies else None,
+        imputation=imputation,
+    )
 
 
 def _with_shares_of_filled_data(settings: Settings, prepared: Prepared) -> Settings:

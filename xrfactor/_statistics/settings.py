@@ -12,6 +12,7 @@ from xrfactor._linalg.solvers.plan import SOLVERS
 
 METHODS = ("autocov", "pca", "refined")
 RANK_RULES = ("ratio", "ic_p1", "ic_p2", "ic_p3", "test")
+AUTO = "auto"  # the noise model that a rule chooses
 MISSING = ("impute", "drop", "raise")
 # Far above real use: they turn a slip of the finger into a refusal.
 MOST_LAGS = 10**4
@@ -28,7 +29,7 @@ class Settings:
     n_factors: tuple[int | float | str, ...]  # one entry for each stage of the estimator
     lags: tuple[int, ...]
     method: str = "autocov"
-    noise: NoiseOption = "grouped"
+    noise: NoiseOption = AUTO
     max_factors: int | None = None
     missing: str = "impute"
     solver: str = "auto"
@@ -68,7 +69,6 @@ class Geometry(NamedTuple):
     adjacent: Array  # (pairs, 2): a sample of cells, each with a neighbour
     is_on_sphere: bool
     is_a_list: bool  # of cells along one dimension, whose order may mean nothing
-    patches_of: int | None = None  # the cells of the whole grid, if these only stand for it
 
 
 def parse_lags(lags: Any, least: int = 1) -> tuple[int, ...]:

@@ -16,6 +16,7 @@ import numpy as np
 from xrfactor._common import Array
 from xrfactor._covariance.vecchia import Vecchia
 from xrfactor._labels.state import State
+from xrfactor._statistics.deferred import made
 
 # These stand for the input's own dimensions. The members' is left out where there is none.
 MEMBER = "<member>"
@@ -222,7 +223,7 @@ def _records(state: State) -> dict[str, Any]:
         "spread": estimate.spread.solved,
         "start": estimate.start,
         "arx": estimate.arx and estimate.arx.solved,
-        "seasonal_arx": estimate.seasonal_arx,
+        "seasonal_arx": estimate.seasonal_part and made(estimate.seasonal_part),
     }
 
 

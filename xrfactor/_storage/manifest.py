@@ -55,7 +55,6 @@ FIT_KEYS = {
     "rotated": "rotated",
     "noise": "noise",
     "next_eigenvalue": "next_eigenvalue",
-    "validated": "is_noise_validated",
 }
 ARX_KEYS = {
     "inflation": "inflation",
@@ -79,7 +78,7 @@ REGRESSION_KEYS = {
     "n_free": "n_free",
 }
 # Left out when they have these values, so that an earlier release's file is saved again unchanged.
-_DEFAULTS = {"place": None, "phase": 0.0, "next_eigenvalue": None, "validated": None}
+_DEFAULTS = {"place": None, "phase": 0.0, "next_eigenvalue": None}
 # These are stored as tuples, so the order of the attributes is the format.
 ROTATION_ORDER = ("scaled", "power")
 WEIGHTS_ORDER = ("name", "has_units")

@@ -83,12 +83,12 @@ def _estimate(manifest: Manifest, arrays: Arrays, time: TimeAxis) -> Estimate:
     fit = fit | {"rotated": rotated and rotated._replace(by=fit.get("rotated_by", "varimax"))}
     covariance_type = Vecchia if arrays["vecchia"] else LowRank
     return Estimate(
-        covariance=covariance_type(**arrays["covariance"], **arrays["vecchia"]),
+        covariance_part=covariance_type(**arrays["covariance"], **arrays["vecchia"]),
         timeline=Timeline(bridge_holes=time.pairing == "calendar", **arrays["timeline"]),
         start=Start(**arrays["start"]),
         spread=Spread(**arrays["spread"]),
         arx=_arx(manifest, arrays),
-        seasonal_arx=SeasonalArx(**arrays["seasonal_arx"]) if arrays["seasonal_arx"] else None,
+        seasonal_part=SeasonalArx(**arrays["seasonal_arx"]) if arrays["seasonal_arx"] else None,
         residual_correlations=_residual_correlations(manifest),
         regression=_regression(manifest, arrays),
         per_axis=_per_axis(arrays),

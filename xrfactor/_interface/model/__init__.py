@@ -20,9 +20,7 @@ from xrfactor._interface.model.projections import Projections
 from xrfactor._interface.model.risks import Risks
 from xrfactor._interface.plots.model import ModelPlots
 from xrfactor._interface.resampling import bootstrap_intervals
-from xrfactor._interface.training import CHANGED
 from xrfactor._labels.options import parse_modes, parse_rotation
-from xrfactor._passes.progress import Progress
 from xrfactor._statistics.rotation import flip, rotate
 from xrfactor._storage import remote, schema
 
@@ -37,8 +35,9 @@ class FactorModel(Projections[Data], Noise[Data], Forecasts[Data], Risks[Data]):
     Dataset. They are NaN in cells that never had a value. In this help, ``*space`` stands for the
     data's own space dimensions, such as ``lat, lon``.
 
-    The model refers to the fitted data, and holds no copy of it. If you change that data in place,
-    the methods that read it give a warning, and `bootstrap` refuses.
+    The default noise and the seasonal dynamics are estimated on first use, from the fitted data.
+    The model keeps its own copy of data up to 64 MiB. It only refers to larger data, and refuses to
+    use that if it has changed or gone.
 
     See Also
     --------
@@ -55,7 +54,7 @@ class FactorModel(Projections[Data], Noise[Data], Forecasts[Data], Risks[Data]):
 
     Here :math:`m` is the `mean`. :math:`B` holds the `coefficients` on the trend, cycles and
     regressors :math:`d_t`. :math:`P` holds the `patterns`, :math:`x_t` are the `factors`, and
-    :math:`e_t` is the noise. With the default noise, the `covariance` is
+    :math:`e_t` is the noise. With independent noise, the `covariance` is
     :math:`P \Sigma_x P^T + \Sigma_e`, where :math:`\Sigma_e` is diagonal.
 
     :math:`B d_t` is removed from new data as it was in the fit, and is put back into
@@ -194,11 +193,9 @@ class FactorModel(Projections[Data], Noise[Data], Forecasts[Data], Risks[Data]):
         >>> model.bootstrap(20).loadings.dims
         ('bound', 'mode', 'lat', 'lon')
         """
-        if self._source is None:
+        if self._training is None:
             raise ValueError("A loaded model holds no training data to resample. Fit it again.")
-        if self._has_changed:
-            raise ValueError(f"{CHANGED} Fit it again, and change only a copy.")
-        source = replace(self._source, progress=Progress(None))
+        source = self._training.values.checked()
         return bootstrap_intervals(self._state, source, n_samples, level, block_length, seed)
 
     @property
@@ -220,6 +217,8 @@ class FactorModel(Projections[Data], Noise[Data], Forecasts[Data], Risks[Data]):
     def to_dataset(self) -> xr.Dataset:
         """Convert the model to the plain labelled variables that `save` writes.
 
+        Like `save`, it first estimates any part of the model that was left until its first use.
+
         Returns
         -------
         Dataset
@@ -238,13 +237,16 @@ class FactorModel(Projections[Data], Noise[Data], Forecasts[Data], Risks[Data]):
         >>> model.to_dataset().loadings.dims
         ('mode', 'lat', 'lon')
         """
-        return schema.to_dataset(self._stored_state)
+        return schema.to_dataset(self._state)
 
     def save(self, path: remote.Target, storage_options: Mapping[str, Any] | None = None) -> None:
         """Write the model to a netCDF file or a Zarr store, without the data that it was fitted to.
 
         Every later release of xrfactor can read the file. If a save fails, `load` gives either the
         model that was there before or the new one.
+
+        The file holds the whole model. So the default noise and any seasonal dynamics are estimated
+        now, unless a call has already needed them. That reads the fitted data again.
 
         Parameters
         ----------
@@ -268,7 +270,7 @@ class FactorModel(Projections[Data], Noise[Data], Forecasts[Data], Risks[Data]):
         >>> xrfactor.load("model.nc").n_factors
         3
         """
-        remote.write(self._stored_state, path, storage_options)
+        remote.write(self._state, path, storage_options)
 
     def __repr__(self) -> str:
         return display.as_text(self._state)

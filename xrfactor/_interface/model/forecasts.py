@@ -103,14 +103,14 @@ class Forecasts(ModelBase[Data]):
             regressors=regressors,
             cumulative=cumulative,
         )
-        return make_forecast(self._state_for(request), request).field()
+        return make_forecast(self._state, request).field()
 
     @options_of(forecast)
     def _forecast(
         self, steps: int, *, covariance: ShockCovariance = "fitted", **options: Any
     ) -> Forecast:
-        request = Request(steps, **options, covariance=covariance, training=self._training)
-        return make_forecast(self._state_for(request), request)
+        request = Request(steps, **options, covariance=covariance, training=self._fitted_data)
+        return make_forecast(self._state, request)
 
     @options_of(forecast)
     def forecast_error(
@@ -228,7 +228,7 @@ class Forecasts(ModelBase[Data]):
         request = Request(
             steps, times=None, data=self._given_or_fitted_data(data, "hindcast"), **options
         )
-        return hindcast(self._state_for(request), request)
+        return hindcast(self._state, request)
 
     @options_of(forecast)
     def simulate(

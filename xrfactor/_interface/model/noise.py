@@ -20,7 +20,7 @@ class Noise(ModelBase[Data]):
 
     @property
     def noise(self) -> str:
-        """The name of the noise model. After ``noise="auto"``, it is the one that was chosen.
+        """The name of the noise model. By default, it is the one that the data chose.
 
         It is "grouped" if you gave a number of groups, and "labelled" if you gave your own groups.
 
@@ -115,8 +115,7 @@ class Noise(ModelBase[Data]):
     ) -> xr.DataArray:
         """Get the precision matrix, which is the inverse of the covariance.
 
-        An entry shows how two cells are related once all other cells are known. Fit with
-        ``noise="auto"`` to get a good precision on real data.
+        An entry shows how two cells are related once all other cells are known.
 
         Parameters
         ----------
@@ -242,12 +241,19 @@ class Noise(ModelBase[Data]):
         return matched.by_row(matched.score().log_density, "log_likelihood", "log-likelihood")
 
     def fill(
-        self, data: Data | None = None, *, regressors: Regressors = None, across_time: bool = False
+        self,
+        data: Data | None = None,
+        *,
+        regressors: Regressors = None,
+        across_time: bool | None = None,
     ) -> Data:
         """Fill each gap with its expected value, given the values that were observed.
 
-        The expectation follows from the model's `covariance`, so fit with ``noise="auto"``.
-        Observed values do not change. Cells that the fit never saw, such as land, stay NaN.
+        The expectation follows from the model's `covariance`. Observed values do not change. Cells
+        that the fit never saw, such as land, stay NaN.
+
+        On data that persists, a fill also uses earlier and **later** time steps. In a backtest, or
+        wherever a value must not depend on later ones, pass ``across_time=False``.
 
         Parameters
         ----------
@@ -255,11 +261,12 @@ class Noise(ModelBase[Data]):
             Values on the model's grid. By default, the data that was fitted.
         regressors : DataArray or Dataset, optional
             If the model has regressors, their values at time steps that the fit did not see.
-        across_time : bool, default False
-            Use the neighbouring time steps too. That is more accurate on fields, and slower.
-            Nothing is carried across missing time steps or between members. With False, only the
-            other cells of the same time step are used, and a time step without any value gets the
-            mean.
+        across_time : bool, optional
+            Whether to use the neighbouring time steps too. By default they are used if the fitted
+            anomalies, or their residuals, have a lag-1 autocorrelation above 0.4. One map, or data
+            with another time step, is filled on its own. Nothing is carried across missing time
+            steps or between members. With False, only the other cells of the same time step are
+            used, and a time step without any value gets the mean.
 
         Returns
         -------
@@ -279,12 +286,16 @@ class Noise(ModelBase[Data]):
         >>> int(cloudy.isnull().sum()), int(model.fill(cloudy).isnull().sum())
         (800, 0)
         """
-        uses_time = flag("across_time", across_time)
+        uses_time = None if across_time is None else flag("across_time", across_time)
         data = self._given_or_fitted_data(data, "fill")
         return filling.fill(self._state, data, regressors, uses_time=uses_time)
 
     def fill_error(
-        self, data: Data | None = None, *, regressors: Regressors = None, across_time: bool = False
+        self,
+        data: Data | None = None,
+        *,
+        regressors: Regressors = None,
+        across_time: bool | None = None,
     ) -> Data:
         """Compute the standard error of each value that `fill` gives.
 
@@ -297,9 +308,9 @@ class Noise(ModelBase[Data]):
             Values on the model's grid. By default, the data that was fitted.
         regressors : DataArray or Dataset, optional
             If the model has regressors, their values at time steps that the fit did not see.
-        across_time : bool, default False
-            Pass the same as to `fill`. With True, a part of the error is estimated from seeded
-            random samples, and is accurate to about 15%.
+        across_time : bool, optional
+            Pass the same as to `fill`. Where the neighbouring steps are used, a part of the error
+            is estimated from seeded random samples, and is accurate to about 15%.
 
         Returns
         -------
@@ -319,6 +330,6 @@ class Noise(ModelBase[Data]):
         >>> model.fill_error(data.where(data.lon > 0)).values[0, 0].round(1)
         array([1., 0., 0., 0., 0., 0.])
         """
-        uses_time = flag("across_time", across_time)
+        uses_time = None if across_time is None else flag("across_time", across_time)
         data = self._given_or_fitted_data(data, "fill_error")
         return filling.fill_error(self._state, data, regressors, uses_time=uses_time)

@@ -150,7 +150,7 @@ class Projections(Modes[Data]):
         """
         if data is not None:
             return applying.reconstruct(self._state, data, regressors)
-        lazy = self._source is not None and self._source.is_lazy
+        lazy = self._training is not None and self._training.is_lazy
         return applying.inverse_transform(self._state, self.factors, regressors, lazy=lazy)
 
     def residuals(self, data: Data | None = None, *, regressors: Regressors = None) -> Data:

@@ -108,7 +108,7 @@ class Risks(ModelBase[Data]):
         if options["dynamics"] == "seasonal":
             raise ValueError(NOT_FOR_MARKETS)
         return Request(
-            steps, times=None, data=data, cumulative=True, training=self._training, **options
+            steps, times=None, data=data, cumulative=True, training=self._fitted_data, **options
         )
 
     @options_of(risk, without=("by",))

@@ -474,7 +474,7 @@ class ModelPlots:
         known = {"regressors": options.get("regressors")}
         past = model.factors.isel({time.dim: slice(-count, None)})
         if is_cell := bool(set(sel) - {time.member_dim}):
-            data = model._training() if data is None else data
+            data = model._fitted_data() if data is None else data
             past = (
                 model.inverse_transform(past, **known)
                 if data is None

@@ -23,7 +23,13 @@ from xrfactor._passes.cache import Result, with_copy
 from xrfactor._passes.memory import machine_memory, require_memory
 from xrfactor._passes.source import Source
 from xrfactor._passes.threads import blas_threads
-from xrfactor._passes.tiling import LARGEST_STRIP, TALLEST_COLUMN, has_cheap_rows, local_threads
+from xrfactor._passes.tiling import (
+    LARGEST_STRIP,
+    TALLEST_COLUMN,
+    Cut,
+    has_cheap_rows,
+    local_threads,
+)
 
 SOLVERS = ("covariance", "gram", "iterative")
 
@@ -127,14 +133,18 @@ def _direct_candidates(source: Source, work: Workload) -> list[str]:
     return [name for name in suits if suits[name] and costs.memory(name, source, work) <= half]
 
 
+def cut_for(source: Source, requested: str = "auto") -> Cut:
+    """The strips in which a copy of the source serves this solver best."""
+    is_wide = source.n_rows <= min(source.n_cells, TALLEST_COLUMN)
+    return "columns" if requested == "gram" or (is_wide and requested != "covariance") else "rows"
+
+
 def read_once(
     requested: str, source: Source, work: Workload, use: Callable[[Source], Result]
 ) -> Result:
     """`use` of a copy that suits the solver. What cannot fit is refused before the read."""
     plan(requested, source, work)
-    is_wide = source.n_rows <= min(source.n_cells, TALLEST_COLUMN)
-    by_columns = requested == "gram" or (is_wide and requested != "covariance")
-    return with_copy(source, "columns" if by_columns else "rows", use)
+    return with_copy(source, cut_for(source, requested), use)
 
 
 def plan(

@@ -29,6 +29,7 @@ from xrfactor._statistics.across_time.local import (
 )
 from xrfactor._statistics.estimate import Estimate
 
+_PERSISTENT = 0.4  # real fields and levels had 0.55 or more, and their changes 0.29 or less
 _PRIOR_PAIRS = 3  # of steps, that the fit's autocorrelations count as
 _LARGEST = 0.9995  # autocorrelation; errors are then a fiftieth of the field's, and stay above 0
 _PAIR_TOLERANCE = 1e-4  # of the fills from which the autocorrelations come
@@ -171,6 +172,21 @@ class AcrossTime:
             sampled = sum(posterior.sampled_error(rng) ** 2 for _ in range(_SAMPLES)) / _SAMPLES
             out[:, self._cells] = (posterior.known_variance() + sampled) * self._std**2
         return out
+
+
+def persists(estimate: Estimate) -> bool:
+    """Whether the fitted anomalies, or their residuals, have a high lag-1 autocorrelation.
+
+    The residuals count on their own too: the other cells of a step show its factors, but not those.
+    """
+    of_factors = estimate.factor_autocorrelation
+    if estimate.residual_correlations is None:  # the first file format lacks them
+        return of_factors > _PERSISTENT
+    weights = estimate.timeline.row_weights
+    held = weights @ (estimate.unrotated_factors**2).sum(1) / weights.sum()
+    share = held / estimate.total_variance
+    of_noise = estimate.noise_autocorrelation
+    return bool(max(share * of_factors + (1 - share) * of_noise, of_noise) > _PERSISTENT)
 
 
 def across_time(estimate: Estimate) -> AcrossTime:

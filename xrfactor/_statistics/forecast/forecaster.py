@@ -1,6 +1,5 @@
 """From a fitted model and the choice of dynamics to a predictive distribution."""
 
-from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,6 +8,7 @@ from xrfactor._common import Array
 from xrfactor._covariance.residual_noise import ResidualNoise
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.adjusted import Adjusted
+from xrfactor._statistics.deferred import made
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.forecast.autoregression import (
     Autoregression,
@@ -18,7 +18,7 @@ from xrfactor._statistics.forecast.autoregression import (
 )
 from xrfactor._statistics.forecast.field import FieldPredictive
 from xrfactor._statistics.forecast.origin import RECENT_STEPS, Origin
-from xrfactor._statistics.forecast.seasonal_arx import Regressed, seasonal_arx
+from xrfactor._statistics.forecast.seasonal_arx import Regressed, SeasonalArx, seasonal_arx
 from xrfactor._statistics.forecast.transition import Transition, fit_transition, seasonal_transition
 
 
@@ -130,9 +130,14 @@ def forecaster(
     patterns = estimate.unrotated_patterns
     weights = estimate.factor_weights @ estimate.unrotate
     if settings.kind == "seasonal":
-        assert estimate.seasonal_arx is not None and phases is not None
+        if estimate.seasonal_part is None:
+            raise ValueError(
+                'This model was saved by an earlier release, without what dynamics="seasonal" '
+                "needs. Fit it again."
+            )
+        assert phases is not None
         transition = seasonal_transition(
-            estimate.seasonal_arx, factors, timeline, phases, patterns, weights
+            made(estimate.seasonal_part), factors, timeline, phases, patterns, weights
         )
         return Forecaster(estimate, transition)
     if estimate.arx is None:
@@ -152,8 +157,8 @@ def _require_consecutive_steps(timeline: Timeline, kind: str) -> None:
         )
 
 
-def with_seasonal_arx(estimate: Estimate, data: Adjusted, phases: Array) -> Estimate:
-    """Ready for seasonal dynamics, after six passes over the fitted `data` less its baseline."""
+def fit_seasonal_arx(estimate: Estimate, data: Adjusted, phases: Array) -> SeasonalArx:
+    """The seasonal regressions, from six passes over the fitted `data` less its baseline."""
     _require_consecutive_steps(estimate.timeline, "seasonal")
     assert estimate.std is not None
     model = Regressed(
@@ -165,4 +170,4 @@ def with_seasonal_arx(estimate: Estimate, data: Adjusted, phases: Array) -> Esti
         noise=np.nan_to_num(estimate.noise_variance),
         varies=estimate.std > 0,
     )
-    return replace(estimate, seasonal_arx=seasonal_arx(data, model, phases))
+    return seasonal_arx(data, model, phases)

@@ -6,10 +6,11 @@ b is each cell's regression on the factors, and the u are independent. The cells
 order, so that the early ones carry the large scales (Guinness 2018), and a cell's neighbours are
 the nearest before it. c[i, j] has a prior of std about 1 / j. The prior's width, and the variance
 of each u, are chosen by their errors on folds of time that neither b nor c has seen (`refits.py`).
+On a short record, that prior may be centred on weights that the whole grid shares (`pooling.py`).
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -20,26 +21,41 @@ from xrfactor._covariance.vecchia import Vecchia
 from xrfactor._linalg.dense import orthonormal, project_out
 from xrfactor._linalg.panel import Panel
 from xrfactor._passes.gather import Job, load_cells, run_jobs
-from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.noise import validation
-from xrfactor._statistics.noise.local_gaps import short_records_last, through_gaps
+from xrfactor._statistics.noise.innovations import innovation_variances, short_record_variances
+from xrfactor._statistics.noise.inputs import NoiseInputs
+from xrfactor._statistics.noise.local_gaps import (
+    short_records_last,
+    through_gaps,
+    with_single_values,
+    without_speckle,
+)
 from xrfactor._statistics.noise.neighbours import (
+    N_NEIGHBOURS,
     bands,
     in_clusters,
     nearest_earlier,
     reading_order,
     with_neighbours,
 )
+from xrfactor._statistics.noise.pooling import Kernel, kernels
 from xrfactor._statistics.noise.refits import Refits
-from xrfactor._statistics.noise.ridge import CLOSE_TARGETS, Band, Regressions, regress_band
-from xrfactor._statistics.residuals import FEWEST_SPARE, LEAST_NOISE, regression_slopes
+from xrfactor._statistics.noise.ridge import (
+    CLOSE_TARGETS,
+    Band,
+    Regressions,
+    regress_band,
+    score_kernels,
+)
+from xrfactor._statistics.residuals import LEAST_NOISE
 from xrfactor._statistics.settings import Geometry
 
 _BAND_VALUES = 2**23  # that are read at a time: 64 MiB
 _SMALLEST_BAND = 512  # cells; a smaller band would be mostly neighbours
 _FEWEST_BANDS = 8  # of a large grid: a few for each thread
 _SMALLEST_SHARED_BAND = 2048  # cells; no band is cut smaller just to keep threads busy
-_TRIAL_CELLS = 256  # enough to choose one penalty
+_TRIAL_VALUES = 2**18  # enough to choose one penalty
+_TRIAL_CELLS = (32, 256)  # at least and at most; each brings twenty neighbours to be read
 # From nearly diagonal, which wins where the folds cannot tell, to nearly free.
 _PENALTIES = (300.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03)
 _PENALTY_TIMES_DOF = 3  # at least; with less, few rows are fitted exactly, whatever the penalty
@@ -48,7 +64,9 @@ _FEWEST_COMPARED = 64  # cells whose residuals define those correlations
 _MANY_COMPONENTS = 128  # that place a cell by its correlations, among few cells
 _FEW_COMPONENTS = 8  # among many, where a tree finds neighbours only in few dimensions
 _CLOSEST = 4  # neighbours whose errors say something of a cell's own: one ring of a square grid
-_STORM = 4  # times the median fold's variance; a lower limit hid the drift of real records
+_SHORT_RECORD = 100  # values in a cell; with more, pooling gained nothing on real fields
+_SLIGHT_OPTIMISM = 1.05  # of the sample, as on over a thousand independent steps
+_SLIGHT_IN_A_CELL = 1.25  # and of each of its cells
 _LAST_FOLD = slice(-1, None)
 
 
@@ -56,25 +74,27 @@ _LAST_FOLD = slice(-1, None)
 class _Residuals:
     """e: what is left of each cell after its own regression on the factors."""
 
-    fitted: Fitted
+    inputs: NoiseInputs
     slopes: Array  # on a constant and the factors
     unit: Array  # (cells,): what e is divided by, so that neighbours are of a size
+    positions: Array  # (cells, axes)
+    is_in_sample: bool = False  # as in `Refits`
 
     @property
     def panel(self) -> Panel:
-        return self.fitted.panel
+        return self.inputs.panel
 
     @property
     def series(self) -> Array:
         """(1, x[t]) in the present rows."""
-        factors = self.panel.unweighted(self.fitted.modes.factors)[self.panel.moments.present]
+        factors = self.panel.unweighted(self.inputs.factors)[self.panel.moments.present]
         return np.column_stack([np.ones(len(factors)), factors])
 
     @cached_property
     def refits(self) -> Refits:
         present = self.panel.moments.present
-        terms = np.hstack([self.panel.design, self.fitted.modes.factors[present]])
-        return Refits(orthonormal(terms), self.panel.weights[present])
+        terms = np.hstack([self.panel.design, self.inputs.factors[present]])
+        return Refits(orthonormal(terms), self.panel.weights[present], self.is_in_sample)
 
     @property
     def band_size(self) -> int:
@@ -84,18 +104,27 @@ class _Residuals:
             size = min(size, max(source.n_cells // _FEWEST_BANDS, _SMALLEST_SHARED_BAND))
         return max(size, _SMALLEST_BAND)
 
-    def regress(
-        self, targets: list[Array], neighbours: Array, penalties: Sequence[float]
-    ) -> list[Regressions]:
-        """The regressions of the cells of these bands, in their order, for each penalty."""
+    @property
+    def is_short(self) -> bool:
+        panel = self.panel
+        return bool(np.median(self.inputs.n_seen[panel.active]) * panel.efficiency < _SHORT_RECORD)
+
+    def by_band(
+        self,
+        work: Callable[[Band, Array], Array],
+        width: int,
+        targets: list[Array],
+        neighbours: Array,
+    ) -> Array:
+        """The work's `width` numbers for the cells of these bands, in their order."""
         data = self.panel.data
         present = self.panel.moments.present
         series = self.series
-        at = Regressions.layout(neighbours.shape[1], len(self.refits.folds))
 
         def job(own: Array) -> Job:
             cells = with_neighbours(own, neighbours)
-            groups = np.c_[own, neighbours[own]]
+            place = np.full(len(self.unit) + 1, -1, np.int32)  # the last stands for empty slots
+            place[cells] = np.arange(len(cells))
             band = Band(
                 present=present,
                 refits=self.refits,
@@ -103,12 +132,24 @@ class _Residuals:
                 slopes=self.slopes[cells],
                 fill=data.fill and data.fill.part(present, cells),
                 unit=self.unit[cells],
-                groups=np.where(groups < 0, -1, np.searchsorted(cells, groups)).astype(np.int32),
+                positions=self.positions[cells],
+                groups=place[np.c_[own, neighbours[own]]],
             )
-            shape = len(own), len(penalties) * at["all"].stop
-            return Job(cells, partial(regress_band, band, penalties), shape)
+            return Job(cells, partial(work, band), (len(own), width))
 
-        found = np.vstack(list(run_jobs(data, map(job, targets))))
+        return np.vstack(list(run_jobs(data, map(job, targets))))
+
+    def regress(
+        self,
+        targets: list[Array],
+        neighbours: Array,
+        penalties: Sequence[float],
+        kernel: Kernel | None,
+    ) -> list[Regressions]:
+        """The regressions of the cells of these bands, for each penalty."""
+        at = Regressions.layout(neighbours.shape[1], len(self.refits.folds))
+        work = partial(regress_band, penalties, kernel)
+        found = self.by_band(work, len(penalties) * at["all"].stop, targets, neighbours)
         return [Regressions.unpacked(each, at) for each in np.hsplit(found, len(penalties))]
 
     def likeness(self, cells: Array) -> Array:
@@ -144,6 +185,8 @@ class _Choice(NamedTuple):
     positions: Array
     neighbours: Array  # (cells, slots) cell numbers; -1 in a slot that is not used
     penalty: float
+    kernel: Kernel | None
+    optimism: float | None  # see `_optimism`
     last_loss: float  # on the last fold
     validation_folds: slice  # those that had no part in the choice of neighbours
 
@@ -155,26 +198,53 @@ def _loss(found: Regressions, folds: slice) -> float:
     return float(counts @ np.log(np.where(counts > 0, errors, 1) / np.where(counts > 0, counts, 1)))
 
 
-def _try(residuals: _Residuals, ordered: Array, positions: Array, folds: slice) -> _Choice:
-    """Find the neighbours, and on a sample of the cells the best penalty for these folds."""
+def _optimism(found: Regressions) -> float | None:
+    """The sample's held-out errors over those in sample, if that is so near 1 that it serves all.
+
+    The other cells then need no regression for each fold, which is a third of the work.
+    """
+    ratios = found.errors.sum(1) / found.fitted_errors[:, 0]
+    is_slight = ratios.mean() < _SLIGHT_OPTIMISM and ratios.max() < _SLIGHT_IN_A_CELL
+    return float(ratios.mean()) if is_slight else None
+
+
+def _try(
+    residuals: _Residuals, ordered: Array, positions: Array, folds: slice, *, may_pool: bool
+) -> _Choice:
+    """Find the neighbours, and on a sample of the cells the best prior for these folds."""
     places = nearest_earlier(positions)
     neighbours = np.full((len(residuals.unit), places.shape[1]), -1, np.int32)
     neighbours[ordered] = np.where(places < 0, -1, ordered[places])
-    sample = np.sort(ordered[:: max(1, len(ordered) // _TRIAL_CELLS)])
+    n_tried = int(np.clip(_TRIAL_VALUES // residuals.panel.n_present, *_TRIAL_CELLS))
+    sample = np.sort(ordered[:: max(1, len(ordered) // n_tried)])
     targets = list(bands(sample, neighbours, residuals.band_size))
     dof = residuals.refits.complete.dof[0, 1:].mean()
     penalties = [each for each in _PENALTIES if each * dof >= _PENALTY_TIMES_DOF] or _PENALTIES[:1]
-    found = residuals.regress(targets, neighbours, penalties)
-    best = int(np.argmin([_loss(each, folds) for each in found]))
-    return _Choice(positions, neighbours, penalties[best], _loss(found[best], _LAST_FOLD), folds)
+    tried: list[Kernel | None] = [None]
+    if may_pool and len(ordered) > N_NEIGHBOURS:
+        every = kernels(positions)
+        scores = residuals.by_band(partial(score_kernels, every), len(every), targets, neighbours)
+        tried.append(every[int(scores.sum(0).argmin())])
+    trials = [
+        (penalty, kernel, found)
+        for kernel in tried
+        for penalty, found in zip(
+            penalties, residuals.regress(targets, neighbours, penalties, kernel), strict=True
+        )
+    ]
+    penalty, kernel, found = min(trials, key=lambda trial: _loss(trial[2], folds))
+    return _Choice(
+        positions, neighbours, penalty, kernel, _optimism(found), _loss(found, _LAST_FOLD), folds
+    )
 
 
 def _choose(residuals: _Residuals, ordered: Array, geometry: Geometry) -> _Choice:
     """Neighbours by place or, where places may mean little, by correlation if that does better."""
-    choices = [_try(residuals, ordered, geometry.positions()[ordered], slice(None))]
-    n_cells = geometry.patches_of or len(ordered)
-    if not geometry.is_on_sphere and (n_cells <= _FEW_CELLS or geometry.is_a_list):
-        choices.append(_try(residuals, ordered, residuals.likeness(ordered), _LAST_FOLD))
+    places = residuals.positions[ordered]
+    choices = [_try(residuals, ordered, places, slice(None), may_pool=residuals.is_short)]
+    if not geometry.is_on_sphere and (len(ordered) <= _FEW_CELLS or geometry.is_a_list):
+        likeness = residuals.likeness(ordered)
+        choices.append(_try(residuals, ordered, likeness, _LAST_FOLD, may_pool=False))
     return min(choices, key=lambda choice: choice.last_loss)
 
 
@@ -187,87 +257,40 @@ def _regress_all(
     clustered = [
         band[in_clusters(choice.positions[place[band]], CLOSE_TARGETS)] for band in targets
     ]
-    (found,) = residuals.regress(clustered, choice.neighbours, [choice.penalty])
+    residuals = replace(residuals, is_in_sample=choice.optimism is not None)
+    (found,) = residuals.regress(clustered, choice.neighbours, [choice.penalty], choice.kernel)
+    found = found._replace(errors=found.errors * (choice.optimism or 1))
     place[np.concatenate(clustered)] = np.arange(len(ordered))
     return Regressions(*(each[place[np.concatenate(targets)]] for each in found))
 
 
-def _without_storms(found: Regressions) -> Regressions:
-    """The regressions with each fold scaled down to at most four times the median fold.
-
-    A fold's level is the mean over the cells of its mean square, over the cell's in all the folds.
-    """
-    share_of_errors = found.errors / found.errors.sum(1, keepdims=True)
-    share_of_counts = found.counts / found.counts.sum(1, keepdims=True)
-    levels = share_of_errors.sum(0) / np.maximum(share_of_counts.sum(0), np.finfo(float).tiny)
-    limit = _STORM * np.median(levels[levels > 0])
-    kept = limit / np.maximum(levels, limit)
-    return found._replace(errors=found.errors * kept, squares=found.squares * kept)
-
-
-def _innovation_variances(found: Regressions, near: Array, variable: Array, folds: slice) -> Array:
-    """var(u), (cells,), as a weighted sum of four mean squares that were all held out.
-
-        a[0] (the cell's u**2) + a[1] (that of the cells `near`) + a[2] (its variable's) + a[3] e**2
-
-    The last three are floors: a cell that was nearly constant, or that followed its neighbours
-    closely, need not stay so. The weights a >= 0 are those under which each of the `folds` is
-    likeliest, given the mean squares of the others. A storm in all the cells, such as a crash, is
-    in the final mean squares already, and is kept from raising the weights too.
-
-    `near` holds positions among these cells.
-    """
-
-    def guesses(sums: Regressions, mean: Callable[[Array, Array], Array]) -> Array:
-        own = mean(sums.errors, sums.counts)
-        around = sum(own[each] for each in near.T) / near.shape[1]
-        of_variable = validation.by_variable(own, variable)
-        return np.stack([own, around, of_variable, mean(sums.squares, sums.counts)], axis=-1)
-
-    calm = _without_storms(found)
-    from_others = guesses(calm, validation.mean_of_others)
-    weights = validation.likeliest_weights(
-        from_others[:, folds], calm.errors[:, folds], calm.counts[:, folds]
-    )
-    variances = guesses(found, lambda sums, counts: sums.sum(1) / counts.sum(1)) @ weights
-    return variances + validation.untested_risk(variances, variable)
-
-
-def _short_record_variances(found: Regressions, variances: Array, noise_around: Array) -> Array:
-    """var(u), (cells,), shrunk to a prior s0 where a cell has under ten degrees of freedom.
-
-        (dof var(u) + m s0) / (dof + m),        m = max(10 - dof, 0)
-
-    s0 is the noise variance around the cell, times the share of it that its neighbours left.
-    """
-    dof = found.dof[:, 0]
-    lacking = np.maximum(FEWEST_SPARE - dof, 0)
-    prior = noise_around * found.errors.sum(1) / found.squares.sum(1)
-    return (dof * variances + lacking * prior) / (dof + lacking)
-
-
-def _units(fitted: Fitted, noise: Array, cells: Array) -> Array:
+def _units(inputs: NoiseInputs, cells: Array) -> Array:
     """The std of the noise of each cell's variable, on the cell's own scale; 1 for other cells."""
-    panel = fitted.panel
+    panel = inputs.panel
+    noise = inputs.variance
     to_scaled = panel.scale[cells] ** 2
     typical = validation.by_variable(noise[cells] * to_scaled, panel.source.array_of_cell[cells])
-    floor = validation.variance_floor(panel, fitted.fold_variances)[cells]
+    floor = validation.variance_floor(panel, inputs.fold_variances)[cells]
     unit = np.ones(len(noise))
     unit[cells] = np.sqrt(np.maximum(typical / to_scaled, floor))
     return unit
 
 
-def local_covariance(fitted: Fitted, noise: Array, geometry: Geometry) -> Vecchia:
-    """b cov(x) b.T + cov(e). Cells outside the fit keep their `noise`, and have no neighbours."""
-    panel = fitted.panel
+def local_covariance(inputs: NoiseInputs) -> Vecchia:
+    """b cov(x) b.T + cov(e). Cells outside the fit keep their variance, and have no neighbours."""
+    panel = inputs.panel
+    noise = inputs.variance
     n = panel.n_present
     p = len(noise)
-    ordered = np.random.default_rng(fitted.settings.seed).permutation(np.flatnonzero(panel.active))
-    ordered = short_records_last(fitted, ordered)
-    unit = _units(fitted, noise, ordered)
-    slopes = regression_slopes(fitted.modes) * panel.moments.varies[:, None]
-    residuals = _Residuals(fitted, np.column_stack([panel.moments.mean, slopes]), unit)
-    choice = _choose(residuals, ordered, geometry)
+    positions = inputs.geometry.positions()
+    by_place = np.lexsort(positions.T)  # so that the way in which a file stores them has no part
+    ordered = np.random.default_rng(inputs.seed).permutation(by_place[panel.active[by_place]])
+    ordered = short_records_last(inputs, ordered)
+    unit = _units(inputs, ordered)
+    slopes = inputs.slopes
+    with_mean = np.column_stack([panel.moments.mean, slopes])
+    residuals = _Residuals(inputs, with_mean, unit, positions)
+    choice = _choose(residuals, ordered, inputs.geometry)
     neighbours = choice.neighbours
     targets = reading_order(ordered, choice.positions, neighbours, residuals.band_size)
     found = _regress_all(residuals, targets, ordered, choice)
@@ -279,9 +302,8 @@ def local_covariance(fitted: Fitted, noise: Array, geometry: Geometry) -> Vecchi
     near = place[np.where(near < 0, cells[:, None], near)]
     # A long record hardly fools the choice of neighbours, so all its folds can validate.
     folds = slice(None) if n >= len(ordered) else choice.validation_folds
-    variances = _innovation_variances(found, near, panel.source.array_of_cell[cells], folds)
-    noise_around = (noise / unit**2)[cells][near].mean(1)
-    variances = _short_record_variances(found, variances, noise_around)
+    variances = innovation_variances(found, near, panel.source.array_of_cell[cells], folds)
+    variances = short_record_variances(found, variances, near, (noise / unit**2)[cells])
     least = LEAST_NOISE * panel.moments.squares[cells] / n
     diagonal = noise.copy()
     diagonal[cells] = np.maximum(variances * unit[cells] ** 2, least)
@@ -290,6 +312,10 @@ def local_covariance(fitted: Fitted, noise: Array, geometry: Geometry) -> Vecchi
     coefficients[cells] = found.coefficients * unit[cells, None] / unit[neighbours[cells]]
     coefficients[neighbours < 0] = 0
     order = np.argsort(np.append(ordered, np.flatnonzero(~panel.active)))
-    root = slopes @ np.asarray(np.linalg.qr(fitted.modes.factors, "r")).T / np.sqrt(n)
+    root = slopes @ np.asarray(np.linalg.qr(inputs.factors, "r")).T / np.sqrt(n)
     model = Vecchia(diagonal, root, neighbours, coefficients, order)
-    return through_gaps(fitted, model, residuals.slopes)
+    model = through_gaps(inputs, model, residuals.slopes)
+    if choice.kernel is None or inputs.gaps is None:
+        return model
+    model = without_speckle(inputs, model, ordered, positions, unit)
+    return with_single_values(inputs, model, ordered, positions, choice.kernel)

@@ -6,9 +6,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from xrfactor._common import Array
+from xrfactor._passes.tiling import local_threads
 
 N_NEIGHBOURS = 20  # about two rings of a square grid; the cost grows with their square
 _QUERIES = 2**15  # at a time, which bounds the memory
+_THREADED_QUERIES = 1024  # on fewer, threads cost more than they save
 _COARSER = 8  # each level of the reading order has this many times fewer cells than the next
 _SLACK = 0.9  # a band aims a little short, so that the first try usually fits
 _SCATTERED = 3  # times the fewest bands: with more, the stored order does not follow the places
@@ -29,7 +31,9 @@ def nearest_earlier(positions: Array) -> Array:
             pending = np.arange(first, min(first + _QUERIES, stop))
             n_hits = 3 * count // 2 + 1
             while len(pending):
-                found = tree.query(positions[pending], np.arange(min(n_hits, stop)) + 1)[1]
+                ranks = np.arange(min(n_hits, stop)) + 1
+                workers = local_threads() if len(pending) >= _THREADED_QUERIES else 1
+                found = tree.query(positions[pending], ranks, workers=workers)[1]
                 earlier = found < pending[:, None]
                 best = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
                 out[pending] = np.take_along_axis(np.where(earlier, found, -1), best, axis=1)

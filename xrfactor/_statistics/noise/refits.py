@@ -43,6 +43,16 @@ class Refitted(NamedTuple):
     held_out: Array  # products, (groups, folds, cells, cells)
     counts: Array  # sum w, (groups, folds)
 
+    def among(self, places: Array) -> "Refitted":
+        """The products of smaller groups, at these (groups, cells) places of the only one."""
+        pairs = places[:, :, None] * self.training.shape[-1] + places[:, None]
+
+        def taken(products: Array) -> Array:
+            return products.reshape(products.shape[1], -1).take(pairs, axis=1).swapaxes(0, 1)
+
+        dof, counts = (each.repeat(len(places), axis=0) for each in (self.dof, self.counts))
+        return Refitted(taken(self.training), dof, taken(self.held_out), counts)
+
 
 class TermSums(NamedTuple):
     """What the refits need of G alone. The first axis is for the groups, or is shared by them."""
@@ -66,14 +76,17 @@ class Refits:
 
     terms: Array  # sqrt(w) G, made orthonormal: (rows, terms)
     weights: Array  # w, which is 1 on average
+    is_in_sample: bool = False  # whether all the rows are the only training set, for every fold
 
     @cached_property
     def folds(self) -> list[slice]:
         return time_blocks(self.weights, FOLDS)
 
     @cached_property
-    def _with_margins(self) -> list[slice]:
-        """Half a fold's weight on each side, or less where the record has few rows to spare."""
+    def _left_out(self) -> list[slice]:
+        """Each fold with half its weight on each side, or less if there are few rows to spare."""
+        if self.is_in_sample:
+            return []
         n, n_terms = self.terms.shape
         spare = n - n / FOLDS - n_terms
         width = max(min(n / FOLDS / 2, spare / _MARGINS_IN_SPARE), 0)
@@ -86,10 +99,15 @@ class Refits:
             for fold in self.folds
         ]
 
+    @property
+    def _of_folds(self) -> slice:
+        """The training sets that predict the folds."""
+        return slice(1) if self.is_in_sample else slice(1, None)
+
     @cached_property
     def blocks(self) -> list[slice]:
         """Runs of rows that no fold or margin cuts."""
-        spans = [*self.folds, *self._with_margins]
+        spans = [*self.folds, *self._left_out]
         edges = sorted({edge for span in spans for edge in (span.start, span.stop)})
         return [slice(start, stop) for start, stop in pairwise(edges)]
 
@@ -100,7 +118,7 @@ class Refits:
 
     @cached_property
     def _training(self) -> Array:
-        return 1 - self._blocks_in_spans([slice(0, 0), *self._with_margins])
+        return 1 - self._blocks_in_spans([slice(0, 0), *self._left_out])
 
     @cached_property
     def _held_out(self) -> Array:
@@ -129,7 +147,7 @@ class Refits:
         if np.ptp(self.weights):
             by_block = self.by_block(seen * self.weights, self._outer)
             weighted = unpacked(_summed(self._training, by_block), size)
-        of_delta = inverse[:, 1:] @ weighted[:, 1:] @ inverse[:, 1:]
+        of_delta = (inverse @ weighted @ inverse)[:, self._of_folds]
         counts = self.by_block(seen, self.weights[:, None])
         dof = _summed(self._training, counts)[..., 0] - traces(inverse, weighted)
         counts = _summed(self._held_out, counts)[..., 0]
@@ -156,7 +174,7 @@ class Refits:
         training[dof == 0] = 0
 
         # (V - G delta).T (V - G delta) = V.T V - half - half.T
-        delta = delta[:, 1:]
+        delta = delta[:, self._of_folds]
         half = (_summed(self._held_out, cross) - delta.swapaxes(2, 3) @ sums.held_out / 2) @ delta
         held_out = _summed(self._held_out, squares)
         held_out -= half

@@ -5,28 +5,25 @@ Each gives the cells' covariance as Sigma = W W.T + Sigma_e, where W has few col
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import NamedTuple
 
 from xrfactor._common import Array
 from xrfactor._covariance.protocol import Covariance
+from xrfactor._linalg.solvers.plan import cut_for
+from xrfactor._passes.source import Source
+from xrfactor._statistics.deferred import Deferred, FittedData
 from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.gaps.imputation import Imputation
 from xrfactor._statistics.noise import correlated, diagonal
+from xrfactor._statistics.noise.inputs import NoiseInputs
 from xrfactor._statistics.noise.local import local_covariance
-from xrfactor._statistics.settings import Geometry, NoiseOption, noise_name
-
-# From a fit, each cell's noise variance and the cells' positions.
-FitCovariance: TypeAlias = Callable[[Fitted, Array, Geometry], Covariance]
+from xrfactor._statistics.settings import AUTO, Geometry, NoiseOption, noise_name
 
 
 def _error_of_coefficients(imputation: Imputation) -> Array:
     """The variance that gaps add to a model that measures the noise on observed values."""
     return imputation.parameter_variance
-
-
-def _error_of_fills(imputation: Imputation) -> Array:
-    """The variance that gaps add to a model that measures noise on filled values too."""
-    return imputation.imputation_variance
 
 
 def _error_of_short_records(imputation: Imputation) -> Array:
@@ -44,36 +41,22 @@ class NoiseModel:
     # Which cells share a noise variance.
     groups: diagonal.Grouping = diagonal.each_alone
     # The covariance, if its noise is not the diagonal of those variances.
-    correlated: FitCovariance | None = None
-    # Whether noise="auto" tries it.
-    is_candidate: bool = False
+    correlated: Callable[[NoiseInputs], Covariance] | None = None
     # What a fit through gaps adds to the covariance's diagonal.
     for_gaps: Callable[[Imputation], Array] = _error_of_coefficients
-    # How many principal components it asks of the solver, from the numbers of rows and cells.
-    n_components: Callable[[int, int], int] | None = None
     # Whether a user may ask for it by name.
     is_named: bool = True
 
 
-# The simplest stand first, as they win a tie under "auto".
 NOISE_MODELS = {
     "pooled": NoiseModel(groups=diagonal.one_group),
-    "grouped": NoiseModel(groups=diagonal.by_variance, is_candidate=True),
+    "grouped": NoiseModel(groups=diagonal.by_variance),
     "labelled": NoiseModel(groups=diagonal.by_label, is_named=False),
     "diagonal": NoiseModel(),
-    "correlated": NoiseModel(
-        correlated=correlated.correlated_covariance,
-        is_candidate=True,
-        for_gaps=_error_of_fills,
-        n_components=correlated.n_components,
-    ),
-    "local": NoiseModel(
-        correlated=local_covariance, is_candidate=True, for_gaps=_error_of_short_records
-    ),
+    "correlated": NoiseModel(correlated=correlated.correlated_covariance),
+    "local": NoiseModel(correlated=local_covariance, for_gaps=_error_of_short_records),
 }
-AUTO = "auto"
 NOISE_NAMES = (*(name for name, model in NOISE_MODELS.items() if model.is_named), AUTO)
-CANDIDATES = tuple(name for name, model in NOISE_MODELS.items() if model.is_candidate)
 
 
 def noise_model(option: NoiseOption) -> NoiseModel:
@@ -85,34 +68,41 @@ def noise_model(option: NoiseOption) -> NoiseModel:
     return NOISE_MODELS[name]
 
 
-def n_components(option: NoiseOption, n_rows: int, n_cells: int) -> int:
-    """The most principal components that this option may ask of the solver."""
-    models = map(noise_model, CANDIDATES if noise_name(option) == AUTO else [option])
-    counts = [model.n_components(n_rows, n_cells) for model in models if model.n_components]
-    return max(counts, default=0)
-
-
 class NoiseFit(NamedTuple):
     """A noise model's results."""
 
     name: str
     variance: Array  # (cells,), in the data's units
     groups: Array  # (cells,), from 1; 0 for cells that took no part in the fit
-    covariance: Covariance  # not yet masked
+    covariance: Covariance | Deferred[Covariance] | None
+
+
+def _correlated_covariance(name: str, inputs: NoiseInputs, source: Source) -> Covariance:
+    estimator = NOISE_MODELS[name].correlated
+    assert estimator is not None
+    return estimator(inputs.reading(source)).masked(inputs.panel.moments.valid)
+
+
+def noise_variances(option: NoiseOption, fitted: Fitted) -> NoiseFit:
+    """The noise model without its covariance."""
+    groups = noise_model(option).groups(fitted, option)
+    return NoiseFit(noise_name(option), *diagonal.noise_variances(fitted, groups), None)
 
 
 def fit_noise(
-    option: NoiseOption, fitted: Fitted, geometry: Geometry, *, variances_only: bool = False
+    option: NoiseOption, fitted: Fitted, geometry: Geometry, later: FittedData | None
 ) -> NoiseFit:
-    """Fit the noise model. With `variances_only`, the covariance is the cheap diagonal one."""
+    """Fit the noise model. A covariance that needs passes may wait, and read the data `later`."""
     model = noise_model(option)
-    variance, groups = diagonal.noise_variances(fitted, model.groups(fitted, option))
-    fit_covariance = None if variances_only else model.correlated
-    covariance: Covariance
-    if fit_covariance is None:
-        covariance = diagonal.paper_covariance(fitted, variance)
-    else:
-        covariance = fit_covariance(fitted, variance, geometry)
-    if (imputation := fitted.imputation) is not None:
-        covariance = replace(covariance, diagonal=covariance.diagonal + model.for_gaps(imputation))
-    return NoiseFit(noise_name(option), variance, groups, covariance)
+    noise = noise_variances(option, fitted)
+    panel = fitted.panel
+    of_gaps = model.for_gaps(fitted.imputation) if fitted.imputation else 0 * noise.variance
+    if model.correlated is None:
+        paper = diagonal.paper_covariance(fitted, noise.variance)
+        paper = replace(paper, diagonal=paper.diagonal + of_gaps)
+        return noise._replace(covariance=paper.masked(panel.moments.valid))
+    inputs = NoiseInputs.of(fitted, noise.variance, of_gaps, geometry)
+    if later is None:
+        return noise._replace(covariance=_correlated_covariance(noise.name, inputs, panel.source))
+    make = partial(_correlated_covariance, noise.name, inputs.reading(later.source))
+    return noise._replace(covariance=Deferred(later, cut_for(later.source), make))
