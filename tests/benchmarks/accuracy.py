@@ -12,6 +12,7 @@ from functools import partial
 from timeit import timeit
 
 import climate
+import defaults
 import forecasts
 import gaps_and_errors
 import numpy as np
@@ -186,10 +187,10 @@ def per_axis():
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "Filled|.*explosive|In sample|Mode|In the last")
+    warnings.filterwarnings("ignore", ".*explosive|In sample|Mode|In the last")
     simulated = methods, table_1, ranks, whiteness, gaps, intervals, per_axis
     real = *precision.SECTIONS, *forecasts.SECTIONS, *gaps_and_errors.SECTIONS, *risk.SECTIONS
-    real += climate.SECTIONS + seasons.SECTIONS
+    real += climate.SECTIONS + seasons.SECTIONS + defaults.SECTIONS
     sections = {f.__name__: f for f in (*simulated, *real)}
     for chosen in [each for each in sys.argv[1:] if not each.endswith(".nc")] or sections:
         if chosen not in sections:

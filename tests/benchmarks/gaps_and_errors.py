@@ -116,7 +116,7 @@ def clouds():
             model = given.factor.fit(10, noise=noise, seasonal=bool(is_monthly))
             baseline = model.inverse_transform(0 * model.factors.fillna(0))
             interpolated = baseline + (given - baseline).interpolate_na("time").fillna(0)
-            alone, each_step = best_time(model.fill)
+            alone, each_step = best_time(model.fill, across_time=False)
             joint, filled = best_time(model.fill, across_time=True)
             misses = [(each - data).where(hidden) for each in (each_step, interpolated, filled)]
             row(

@@ -50,7 +50,7 @@ gapless = partial(Case, is_realistic=True)
 FORCED = "xeofs sklearn pca advised xeofs-coslat gram iterative rule rule-gram rule-iterative"
 CASES = {
     "real-500": gapless(500, (180, 360), FORCED),
-    "real-2000": gapless(2000, (180, 360), f"{FORCED} product advised-local advised-auto"),
+    "real-2000": gapless(2000, (180, 360), f"{FORCED} product"),
     "real-8000": gapless(8000, (100, 200), FORCED),
     "real-zlib": gapless(2000, (360, 720), "read rule uncached cluster cluster-read", "zlib"),
     "real-zarr": gapless(2000, (360, 720), "read", "zarr"),
@@ -161,8 +161,6 @@ CONTENDERS = {
     "anomalies": lambda data, r: ours(data - data.mean("time"), r),
     "cluster": partial(on_cluster, ours),
     "advised": advised,
-    "advised-local": partial(advised, noise="local"),
-    "advised-auto": partial(advised, noise="auto"),
     "xeofs": with_xeofs,
     "xeofs-coslat": lambda data, r: (None, with_xeofs(on_latitudes(data), r, use_coslat=True)[1]),
     "eofs": with_eofs,

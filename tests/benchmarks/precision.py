@@ -116,9 +116,9 @@ def filling():
         given, mean = truth.where(~hidden), data[:split].mean("time")
         models = [data[:split].factor.fit(noise=noise) for noise in NOISE]
         fills = [by_eofs(data[:split].factor.fit(10, method="pca"), given)]
-        fills += [model.fill(given) for model in models]
+        fills += [model.fill(given, across_time=False) for model in models]
         errors = [float(((each - truth) ** 2).where(hidden).mean()) for each in (mean, *fills)]
-        inside = abs(fills[-1] - truth) < 1.6449 * models[-1].fill_error(given)
+        inside = abs(fills[-1] - truth) < 1.6449 * models[-1].fill_error(given, across_time=False)
         covered = float(inside.where(hidden & truth.notnull()).mean())
         row(name, *(f"{(each / errors[0]) ** 0.5:.2f}" for each in errors[1:]), f"{covered:.0%}")
 
@@ -147,12 +147,10 @@ def costs():
     data = data.assign_coords(lat=data.lat - 89.5)
     holed = data[0].where(np.random.default_rng(0).random(data[0].shape) > 0.3)
     default = min(seconds(data.factor.fit)[0] for _ in range(3))
-    local, model = seconds(data.factor.fit, noise="local")
+    model = data.factor.fit(noise="local")
     cases = {
         "default": default,
-        "local": local,
         "correlated": seconds(data.factor.fit, noise="correlated")[0],
-        "auto": seconds(data.factor.fit, noise="auto")[0],
         "one map of the local precision": seconds(lambda: model.precision()[90, 7].values)[0],
         "filling 30% of a map": seconds(model.fill, holed)[0],
     }

@@ -69,7 +69,7 @@ def cloudy_fit(path, n_cells, noise):
 def cloudy(path):
     header("365 steps", "hidden", "noise", "seconds", "over the default's", "peak GiB")
     for n_cells in (5_000, 80_000):
-        options = [{}, {"noise": "local"}, {"noise": "auto"}]
+        options = [{}, {"noise": "auto"}]
         runs = [in_own_process(cloudy_fit, path, n_cells, each) for each in options]
         for option, (seconds, peak, noise, hidden) in zip(options, runs, strict=True):
             name = f"{option.get('noise', 'default')}: {noise}"
@@ -96,7 +96,7 @@ def maps(path):
 
 def filled_year(path):
     model = under_clouds(path, 80_000).factor.fit(10, noise="local", progress=False)
-    return timed(model.fill)[0], timed(model.fill, across_time=True)[0], peak_memory()
+    return *(timed(model.fill, across_time=each)[0] for each in (False, True)), peak_memory()
 
 
 def year(path):

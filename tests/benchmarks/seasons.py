@@ -1,7 +1,7 @@
 """The section of `accuracy.py` on stated errors by season and by record length, out of sample.
 
 It takes the files named on the command line, with monthly, daily or hourly steps. Each is fitted
-with its cycle and noise="auto", on records that end at 70% of its length.
+with its cycle, on records that end at 70% of its length.
 """
 
 import warnings
@@ -29,7 +29,7 @@ def scores(data, start, split, stop):
     n_factors = min(10, int(data[start:split].count("time").astype(bool).sum()) // 6)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        model = data[start:split].factor.fit(n_factors, noise="auto", **{cycle: True})
+        model = data[start:split].factor.fit(n_factors, **{cycle: True})
         if any("too short" in str(each.message) for each in caught):
             return None
         targets = np.unique(np.linspace(split, stop - 1, MOST_TARGETS).astype(int))
