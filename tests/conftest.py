@@ -47,6 +47,12 @@ def small_tiles(monkeypatch):
     monkeypatch.setattr("xrfactor._passes.tiling.SMALLEST_BAND", 512)
 
 
+@pytest.fixture
+def no_own_copy(monkeypatch):
+    """A model of small data holds no copy of it, as one of large data does not."""
+    monkeypatch.setattr("xrfactor._statistics.deferred.SMALL_DATA", 0)
+
+
 @pytest.fixture(scope="session")
 def ostia():
     return xr.load_dataset(f"{iris_sample_data.path}/ostia_monthly.nc")

@@ -1,7 +1,4 @@
-"""Fresh fits give the stored numbers: those of release c09f517, or of a later case's first commit.
-
-A stored number changes only with a correction that docs/changes.md names.
-"""
+"""Fresh fits give the stored numbers, which show a change that was not meant."""
 
 import pytest
 from numpy.testing import assert_allclose

@@ -34,7 +34,6 @@ def test_each_cause_has_its_kind(data, monkeypatch):
     gappy = data.where((data.time != data.time[5]) | (data.cell > 0))
     monkeypatch.setattr(rotation, "_MOST_SWEEPS", 1)
     causes = [
-        (xrfactor.MissingValuesWarning, lambda: gappy.factor.fit(3)),
         (xrfactor.MissingValuesWarning, lambda: gappy.factor.backtest(118, 3, order=1)),
         (xrfactor.DataWarning, lambda: model.transform(data.assign_attrs(units="K"))),
         (xrfactor.ShortRecordWarning, lambda: data[:12].factor.fit(1, lags=1)),
@@ -47,14 +46,12 @@ def test_each_cause_has_its_kind(data, monkeypatch):
 
 
 def test_ignoring_one_kind_leaves_the_others(data):
-    data[5, 0] = np.nan
     with pytest.warns(xrfactor.ModelWarning) as caught:
-        warnings.simplefilter("ignore", xrfactor.MissingValuesWarning)
-        data.factor.fit(0.99, max_factors=1)
+        warnings.simplefilter("ignore", xrfactor.ShortRecordWarning)
+        data[:12].factor.fit(0.99, max_factors=1)
     assert len(caught) == 1
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize("chunks", [None, {"time": 50}])
 def test_variables_on_other_stamps_are_named(data, chunks):
     data = data.chunk(chunks) if chunks else data
@@ -64,7 +61,6 @@ def test_variables_on_other_stamps_are_named(data, chunks):
         joined.factor.fit(1, method="pca")
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 def test_variables_that_a_third_one_links_give_no_such_warning(data):
     spans = {"early": slice(50), "middle": slice(30, 90), "late": slice(70, None)}
     parts = [data[span].rename(name) for name, span in spans.items()]

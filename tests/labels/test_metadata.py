@@ -88,7 +88,6 @@ def test_sound_values_do_not_warn(field):
     ("dtype", "tolerance"), [("float64", 1e-10), ("int16", 1e-6)]
 )  # filled in float32
 @pytest.mark.parametrize("cache", [None, False])
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 def test_masked_blocks_keep_their_masks(field, dtype, tolerance, cache):
     values = spoilt(field.fillna(-500), -500).astype(dtype)
     blocks = [dask.delayed(np.ma.masked_equal)(each, -500) for each in np.split(values.values, 4)]
@@ -130,7 +129,6 @@ def test_an_open_file_beside_pint(air):
         assert_allclose(dataset.factor.loadings(1).air_temperature, air.factor.loadings(1))
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 def test_slices_that_never_overlap_are_named(field):
     final = field.time < field.time[-3]
     mixed = xr.concat([field.where(final), field.where(~final)], pd.Index([1, 5], name="expver"))

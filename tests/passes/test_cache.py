@@ -11,7 +11,6 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from probes import counted
 
-import xrfactor
 from xrfactor import simulate
 from xrfactor._passes import cache, scratch
 
@@ -83,12 +82,10 @@ def test_scratch_files_hold_any_layout(files, solver, chunks):
     assert_allclose(model.factors, data.factor.fit(2, **options).factors, atol=1e-8)
 
 
-def test_filling_gaps_and_bootstrapping_read_once_each(files, field):
+def test_filling_gaps_and_bootstrapping_read_once_each(files, field, no_own_copy):
     field[5:9, 2, 2] = np.nan
     lazy, reads = counted(field.chunk(time=40))
-    with pytest.warns(xrfactor.MissingValuesWarning, match="Filled 4"):
-        model = lazy.factor.fit(2)
-    model.bootstrap(2)
+    lazy.factor.fit(2).bootstrap(2)
     assert set(reads.values()) == {2}
 
 

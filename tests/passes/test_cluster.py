@@ -242,7 +242,6 @@ def test_workers_without_room_read_again(archive, tmp_path, monkeypatch):
     assert len(list(tmp_path.iterdir())) == 6 * model.n_passes > 6
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 def test_gaps_and_local_noise_on_a_cluster(client, archive):
     lazy, data = (each[:, :20].where(archive[1][:, :20] < 285) for each in archive)
     with dask.config.set(scheduler=client), client.as_current():
@@ -261,7 +260,6 @@ def in_files(client, monkeypatch):
         yield
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize(
     "options",
     [

@@ -1,4 +1,4 @@
-"""The fits whose numbers are pinned. They use only names that release c09f517 offered."""
+"""The fits whose numbers are pinned."""
 
 import warnings
 from functools import partial
@@ -13,6 +13,7 @@ import xrfactor
 
 N_SAMPLED = 8  # entries of each result that are stored, beside sums over all of it
 ALL_DYNAMICS = ("ar", "var", "field")
+fit = partial(xrfactor.fit, noise="grouped")  # unless a case names another
 
 
 def outputs(model, data, dynamics=("field",), **ahead):
@@ -38,7 +39,7 @@ def outputs(model, data, dynamics=("field",), **ahead):
 def fitted(make, *args, dynamics=("field",), ahead=None, **options):
     def run():
         data = make()
-        return outputs(xrfactor.fit(data, *args, **options), data, dynamics, **ahead or {})
+        return outputs(fit(data, *args, **options), data, dynamics, **ahead or {})
 
     return run
 
@@ -48,7 +49,7 @@ def on_a_wide_grid(make, **options):
 
     def run():
         data = make()
-        model = xrfactor.fit(data, 3, **options)
+        model = fit(data, 3, **options)
         return {
             "loadings": model.loadings,
             "log_likelihood": model.log_likelihood(data),
@@ -61,7 +62,7 @@ def on_a_wide_grid(make, **options):
 
 def ranked(rule, make=grid, **options):
     def run():
-        model = xrfactor.fit(make(), rule, **options)
+        model = fit(make(), rule, **options)
         return {"shares": model.explained_variance_ratio}
 
     return run
@@ -70,11 +71,11 @@ def ranked(rule, make=grid, **options):
 def filled(make, *args, **options):
     def run():
         data = make()
-        model = xrfactor.fit(data, *args, **options)
+        model = fit(data, *args, **options)
         found = outputs(model, data, ("ar", "field"))
         found["correlations"] = model.correlations
-        found["fill"] = model.fill(data) - model.mean
-        found["fill_error"] = model.fill_error(data)
+        found["fill"] = model.fill(data, across_time=False) - model.mean
+        found["fill_error"] = model.fill_error(data, across_time=False)
         return found
 
     return run
@@ -83,7 +84,7 @@ def filled(make, *args, **options):
 def across_time(noise):
     def run():
         data = many_gaps()[:40]
-        model = xrfactor.fit(land(), 3, noise=noise)
+        model = fit(land(), 3, noise=noise)
         return {"fill": model.fill(data, across_time=True) - model.mean}
 
     return run
@@ -91,7 +92,7 @@ def across_time(noise):
 
 def risk_of_a_book():
     data = many_gaps()
-    model = xrfactor.fit(data, 3, noise="correlated")
+    model = fit(data, 3, noise="correlated")
     book = model.loadings.sum("mode")
     found = {kind: model.risk(book, 5, dynamics=kind) for kind in ("ar", "field")}
     return {f"{name} {kind}": each[name] for kind, each in found.items() for name in each}
@@ -100,7 +101,7 @@ def risk_of_a_book():
 def rotated(**how):
     def run():
         data = with_land(grid())
-        model = xrfactor.fit(data, 4, weights="coslat").rotate(**how)
+        model = fit(data, 4, weights="coslat").rotate(**how)
         return outputs(model, data, ("ar",)) | {"correlations": model.correlations}
 
     return run
@@ -108,7 +109,7 @@ def rotated(**how):
 
 def bootstrapped(make, *args, rotation=None, **options):
     def run():
-        model = xrfactor.fit(make(), *args, **options)
+        model = fit(make(), *args, **options)
         model = model if rotation is None else model.rotate(**rotation)
         return dict(model.bootstrap(10).data_vars)
 
@@ -117,7 +118,7 @@ def bootstrapped(make, *args, rotation=None, **options):
 
 def backtested(make, *args, **options):
     def run():
-        scores = make().factor.backtest(*args, **options)
+        scores = make().factor.backtest(*args, noise="grouped", **options)
         return {name: scores[name] for name in ("rmse", "cell_rmse", "n_factors")}
 
     return run
@@ -130,8 +131,8 @@ def loaded(name, make, **ahead):
         data = make()
         model = xrfactor.load(Path(__file__).parents[1] / "data" / f"model-v2-{name}.nc")
         found = outputs(model, data, ALL_DYNAMICS, **ahead)
-        found["fill"] = model.fill(data) - model.mean
-        found["fill_error"] = model.fill_error(data)
+        found["fill"] = model.fill(data, across_time=False) - model.mean
+        found["fill_error"] = model.fill_error(data, across_time=False)
         return found
 
     return run
@@ -139,7 +140,7 @@ def loaded(name, make, **ahead):
 
 def newer_data():
     data = grid()
-    model = xrfactor.fit(data[:80], 3, seasonal=True)
+    model = fit(data[:80], 3, seasonal=True)
     return outputs(model, data, ALL_DYNAMICS) | {
         f"{method.__name__} {kind}, running sum": method(
             3, dynamics=kind, data=inputs.late_and_ragged(data), cumulative=True
@@ -152,7 +153,7 @@ def newer_data():
 def whiteness():
     data = series(2100, 4)
     return {
-        "short": xrfactor.fit(grid(), 6).residuals().factor.whiteness_test().to_dataarray(),
+        "short": fit(grid(), 6).residuals().factor.whiteness_test().to_dataarray(),
         "long": data.factor.whiteness_test(1, n_flips=9).to_dataarray(),
     }
 

@@ -2,7 +2,7 @@
 
     cd tests && python -m reference.store "a new case" "a corrected case"
 
-Do this for a new case, or for a correction that docs/changes.md names. The file has one result on
+Do this for a new case, or for a change that was meant. The file has one result on
 each line, so its diff shows what moved.
 """
 

@@ -17,7 +17,6 @@ from xrfactor._statistics.across_time.chain import Persistence
 from xrfactor._statistics.across_time.diagonal import DiagonalPosterior
 from xrfactor._statistics.across_time.local import LocalPosterior, StepPosteriors
 
-pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 NOISES = ["grouped", "correlated", "local"]
 
 
@@ -76,7 +75,7 @@ def test_it_gains_what_there_is_to_gain_and_knows_its_errors(noise, of_factors, 
     whole, clouded = persistent_field(of_factors, of_noise)
     model = clouded.factor.fit(2, method="pca", noise=noise)
     misses = (model.fill(across_time=True) - whole).where(clouded.isnull())
-    assert rms(misses) < most * rms((model.fill() - whole).where(clouded.isnull()))
+    assert rms(misses) < most * rms((model.fill(across_time=False) - whole).where(clouded.isnull()))
     assert 0.75 < rms(misses / model.fill_error(across_time=True)) < 1.25
 
 
@@ -95,7 +94,9 @@ def test_values_and_masks_stay_and_a_blank_step_is_bridged(case):
     xr.testing.assert_identical(filled.where(data.notnull()), data)
     assert (filled.notnull() == model.mean.notnull()).all()
     assert (errors.where(data.notnull()).fillna(0) == 0).all()
-    assert rms(filled[20] - clouded[20]) < 0.6 * rms(model.fill(data)[20] - clouded[20])
+    assert rms(filled[20] - clouded[20]) < 0.6 * rms(
+        model.fill(data, across_time=False)[20] - clouded[20]
+    )
 
 
 def test_one_step_is_filled_as_it_is_alone(case):

@@ -69,8 +69,7 @@ def test_gaps_are_filled_within_each_window(field):
     data[30, 2, 2] = np.nan
     with pytest.warns(xrfactor.MissingValuesWarning, match="3 of 3 windows had missing values"):
         result = data.factor.backtest(77, methods="autocov")
-    with pytest.warns(xrfactor.MissingValuesWarning):
-        assert_allclose(result.rmse[0, 0], rmse(data[:77].factor.fit(1).forecast()[0] - data[77]))
+    assert_allclose(result.rmse[0, 0], rmse(data[:77].factor.fit(1).forecast()[0] - data[77]))
 
 
 @pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")

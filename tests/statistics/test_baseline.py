@@ -147,7 +147,6 @@ def test_new_data_gets_the_same_removal(monthly, index, lazy):
         model.transform(new.drop_vars("time"), regressors=index[60:])
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 def test_gaps_leave_the_coefficients_of_complete_cells_alone(monthly, index):
     data = monthly.where(with_gaps(monthly, 0.15).notnull() | (monthly.lon > monthly.lon[2]))
     data[5] = np.nan
@@ -156,7 +155,6 @@ def test_gaps_leave_the_coefficients_of_complete_cells_alone(monthly, index):
     assert_allclose(model.coefficients.sel(regressor="soi")[1:, 3:], slopes[2, 1:, 3:], atol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 def test_cells_with_gaps_come_nearer_the_whole_record_than_on_their_own(monthly, index):
     data = with_gaps(monthly, 0.15)
     whole = least_squares(monthly, *columns(index))[1][2, 1:]
@@ -166,7 +164,6 @@ def test_cells_with_gaps_come_nearer_the_whole_record_than_on_their_own(monthly,
     assert (found - whole).std() < (alone - whole).std()
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 def test_a_short_record_gets_no_wild_trend(field):
     field[:-3, 2, 2] = np.nan
     filled = field.factor.fit(2, trend=2).fill()[:, 2, 2]

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import xrfactor
 
-pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 OPTIONS = {"trend": 2, "seasonal": 2, "regressors": calibration.INDEX}
 OPEN = "too little of the year"
 

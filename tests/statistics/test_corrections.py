@@ -10,10 +10,9 @@ from scipy.signal import lfilter
 from xrfactor._linalg.dense import packed, unpacked
 from xrfactor._statistics.forecast.arx import without_bias
 from xrfactor._statistics.gaps.cell_regression import Prior, regress
-from xrfactor._statistics.noise.local import _innovation_variances, _short_record_variances
+from xrfactor._statistics.noise.innovations import innovation_variances, short_record_variances
 from xrfactor._statistics.noise.ridge import Regressions
 
-pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 N = 120
 TIME = pd.date_range("2000", periods=N, freq="MS")
 
@@ -117,7 +116,15 @@ def held_out_sums(variances, counts, rng):
     """As `ridge.py` gives them, for innovations of these variances that neighbours halve."""
     errors = variances[:, None] * rng.chisquare(counts, (len(variances), 5))
     counts = np.full(errors.shape, float(counts))
-    return Regressions(errors[:, :0], errors, 2 * errors, counts, counts.sum(1, keepdims=True))
+    return Regressions(
+        coefficients=errors[:, :0],
+        errors=errors,
+        fitted_errors=errors.sum(1, keepdims=True),
+        squares=2 * errors,
+        counts=counts,
+        dof=counts.sum(1, keepdims=True),
+        pooled_share=np.ones((len(errors), 1)),
+    )
 
 
 @pytest.mark.parametrize("log_spread", [0.0, 1.0])
@@ -126,7 +133,7 @@ def test_innovation_variances_are_pooled_as_far_as_the_cells_are_alike(log_sprea
     true = np.exp(log_spread * rng.normal(size=5000))
     found = held_out_sums(true, 3, rng)
     near = (np.arange(5000)[:, None] + np.arange(5)) % 5000
-    variances = _innovation_variances(found, near, np.zeros(5000, int), slice(None))
+    variances = innovation_variances(found, near, np.zeros(5000, int), slice(None))
     assert_allclose((true / variances).mean(), 1, atol=0.05)
     own = found.errors.sum(1) / 15
     assert np.log(variances / true).std() < (1.1 if log_spread else 0.2) * np.log(own / true).std()
@@ -134,7 +141,8 @@ def test_innovation_variances_are_pooled_as_far_as_the_cells_are_alike(log_sprea
 
 def test_an_innovation_variance_from_two_values_leans_on_the_noise_around_it():
     found = held_out_sums(np.ones(5000), 0.4, np.random.default_rng(0))
-    variances = _short_record_variances(found, found.errors.sum(1) / 2, np.full(5000, 2.0))
+    near = np.arange(5000)[:, None]
+    variances = short_record_variances(found, found.errors.sum(1) / 2, near, np.full(5000, 2.0))
     assert_allclose([variances.mean(), (1 / variances).mean()], 1, atol=0.05)
 
 
@@ -152,7 +160,7 @@ def test_a_storm_in_one_fold_counts_once():
     storm = np.array([21, 1, 1, 1, 1])
     found = found._replace(errors=found.errors * storm, squares=found.squares * storm)
     near = (np.arange(2000)[:, None] + np.arange(5)) % 2000
-    variances = _innovation_variances(found, near, np.zeros(2000, int), slice(None))
+    variances = innovation_variances(found, near, np.zeros(2000, int), slice(None))
     # Four folds see a guess of 7 / 4 and a level of 1, and the fifth a guess of 1 and a level of 4.
     # The guesses' own noise adds a few percent. Counted twice, the storm would give 21.
     assert_allclose(variances.mean(), storm.mean() * (4 * 4 / 7 + 4) / 5, rtol=0.05)

@@ -143,7 +143,6 @@ def test_the_running_sums_error_is_statsmodels():
     )
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize(
     ("dynamics", "noise", "cumulative"),
     [
@@ -187,7 +186,10 @@ def test_sampled_variances_of_local_noise(monkeypatch):
     assert_allclose(covariance.variances(), exact)
     monkeypatch.setattr("xrfactor._covariance.vecchia._MOST_EXACT_CELLS", 0)
     monkeypatch.setattr("xrfactor._covariance.vecchia._VARIANCE_SAMPLES", 900)
-    assert_allclose(covariance.variances(), exact, rtol=0.1)
+    errors = covariance.variances() / exact - 1
+    standard_error = np.sqrt(2 / 900)  # of a mean of so many squares, if all of it were sampled
+    assert np.sqrt(np.mean(errors**2)) < standard_error
+    assert abs(errors).max() < 4 * standard_error
 
 
 def test_scenarios_are_seeded_and_labelled(field):

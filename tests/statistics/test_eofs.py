@@ -46,7 +46,6 @@ def test_scaled_rotation_is_kaisers_varimax_then_promax(varimax_by_statsmodels, 
     assert np.allclose(np.corrcoef(rotated.factors.T), np.eye(4)) == (power == 1)
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize(("scaled", "power"), [(True, 1), (True, 3), (False, 2)])
 def test_rotation_keeps_the_model(field, scaled, power, tmp_path):
     data = with_gaps(field, 0.05)
@@ -88,7 +87,6 @@ def test_a_share_of_the_variance(smooth, method, share, solver):
     assert smooth.factor.fit(share, lags=2, method=method, solver=solver).n_factors == expected
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 def test_shares_with_steps_gaps_and_a_limit(smooth):
     for data, count in ((smooth, (1, 0.6)), (with_gaps(smooth, 0.2), 0.6)):
         totals = data.factor.fit(count).explained_variance_ratio.cumsum().values

@@ -74,7 +74,6 @@ def awkward(kind):
 KINDS = ["plain", "holes", "blank weekends", "members", "gaps", "everything"]
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize("kind", KINDS[:4])
 @pytest.mark.parametrize("chunks", [None, {"time": 13}, {"lat": 1}])
 @pytest.mark.slow
@@ -100,7 +99,7 @@ def test_the_last_pass_sums_consecutive_steps(kind, chunks, solver, small_tiles,
     assert_allclose(sums.earlier_on_later, y[earlier].T @ x[later], atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning", "ignore:In sample")
+@pytest.mark.filterwarnings("ignore:In sample")
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dynamics", ["ar", "var", "field"])
 @pytest.mark.slow
@@ -213,8 +212,7 @@ def test_it_loses_little_on_the_papers_models(make, count):
 
 def test_gaps_do_not_weaken_the_memory():
     data = with_memory(800, 40, (0.8, 0.8))
-    with pytest.warns(xrfactor.MissingValuesWarning):
-        model = with_gaps(data, 0.3).factor.fit(3)
+    model = with_gaps(data, 0.3).factor.fit(3)
     assert_allclose(model.to_dataset()["persistence"].mean(), 0.8, atol=0.03)
 
 

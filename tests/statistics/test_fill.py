@@ -9,8 +9,6 @@ from realistic import realistic
 
 import xrfactor
 
-pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
-
 
 def refuse(*_, **__):
     raise AssertionError("computed")

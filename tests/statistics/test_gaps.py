@@ -1,3 +1,5 @@
+import re
+
 import naive
 import numpy as np
 import pytest
@@ -6,21 +8,14 @@ from grids import with_gaps
 from numpy.testing import assert_allclose
 from sklearn.decomposition import FactorAnalysis
 
-import xrfactor
 from xrfactor import simulate
 from xrfactor._statistics.gaps.cell_regression import regress
 from xrfactor._statistics.gaps.factor_analysis import Steps, analyse
 
-pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
-
 
 def imputed(data, *args, **options):
-    with pytest.warns(
-        xrfactor.MissingValuesWarning, match=r"Filled [\d,]+ missing values"
-    ) as caught:
-        model = data.factor.fit(*args, **options)
-    (message,) = (str(each.message) for each in caught if "too short" not in str(each.message))
-    assert "converge" not in message
+    model = data.factor.fit(*args, **options)
+    assert re.search(r"[\d,]+ values filled", repr(model))
     return model
 
 
@@ -106,9 +101,11 @@ def test_cells_seen_in_one_season_stay_in_range(standardize):
     assert abs(fitted - 15).max() < 1.2 * abs(truth - 15).max()
 
 
-def test_an_odd_day_does_not_borrow_a_factor_for_its_gaps():
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.filterwarnings("ignore:Mode . is made by a few values")
+def test_an_odd_day_does_not_borrow_a_factor_for_its_gaps(seed):
     """A smooth surface whose first cells have bad ticks of their own, and lack the odd day."""
-    rng, x = np.random.default_rng(0), np.linspace(0, 1, 600)
+    rng, x = np.random.default_rng(seed), np.linspace(0, 1, 600)
     waves = np.cos(np.arange(100)[:, None] * np.pi * x) / np.arange(1, 101)[:, None]
     values = rng.normal(size=(200, 100)) @ waves
     values[:, :80] += rng.standard_t(2, (200, 1)) * rng.uniform(0.5, 1, 80)
@@ -157,7 +154,6 @@ def test_filling_that_does_not_converge_says_so(field, monkeypatch):
         with_gaps(field, 0.3).factor.fit(2)
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize("share", [0.9, 0.98])
 def test_gaps_hardly_change_how_many_factors_hold_a_share(share):
     rng = np.random.default_rng(0)
@@ -170,7 +166,6 @@ def test_gaps_hardly_change_how_many_factors_hold_a_share(share):
     assert ratios[:-1].sum() < share <= ratios.sum()
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_rounding_does_not_steer_the_fills_when_only_weightless_cells_have_gaps(seed):
     data = simulate.factor_model(180, 24, seed=seed).data

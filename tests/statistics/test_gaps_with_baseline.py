@@ -7,7 +7,6 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
-pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 BOTH = {"trend": 1, "seasonal": True}
 
 
@@ -27,8 +26,12 @@ def rms(values):
 def test_a_partial_record_borrows_its_trend_and_cycle(pattern):
     whole = truth(BOTH)
     data = hidden(whole, pattern)
-    misses = (data.factor.fit(3, **BOTH).fill() - whole).where(data.isnull())
-    without = (data.factor.fit(3).fill() - whole).where(data.isnull())
+    misses, without = (
+        (data.factor.fit(3, noise="grouped", **terms).fill(across_time=False) - whole).where(
+            data.isnull()
+        )
+        for terms in (BOTH, {})
+    )
     assert rms(misses) < rms(without)
 
 

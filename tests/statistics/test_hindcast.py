@@ -10,7 +10,7 @@ from probes import counted
 
 import xrfactor
 
-pytestmark = pytest.mark.filterwarnings("ignore:In sample", "ignore::xrfactor.MissingValuesWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:In sample")
 MONTHS = pd.date_range("2000", periods=150, freq="MS")
 
 

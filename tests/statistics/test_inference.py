@@ -150,7 +150,6 @@ def test_bootstrap_matches_modes_that_swap():
     assert (intervals[1] - intervals[0]).max() < 0.05
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 def test_the_bootstrap_fills_gaps_as_the_fit_did():
     """A rule's many factors must not enlarge the model that fills the gaps."""
     data = with_gaps(simulate.factor_model(80, 30).data, 0.1)

@@ -1,11 +1,8 @@
 """Local noise fitted through gaps, on simulated fields."""
 
 import numpy as np
-import pytest
 import xarray as xr
 from scipy.ndimage import gaussian_filter
-
-pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 
 
 def misses_over_errors(whole, is_seen):

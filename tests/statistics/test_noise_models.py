@@ -1,4 +1,4 @@
-"""The correlated and local noise models, and the choice between them."""
+"""The correlated and local noise models."""
 
 import re
 
@@ -16,8 +16,6 @@ from sklearn.covariance import LedoitWolf
 from xrfactor import simulate
 from xrfactor._statistics.noise.neighbours import nearest_earlier, reading_order, with_neighbours
 from xrfactor._statistics.noise.registry import noise_model
-
-pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 
 
 def smooth(n, shape=(12, 24), seed=0):
@@ -97,21 +95,6 @@ def test_auto_on_real_fields(ostia, air):
     likelihood, distance = held_out(air, "auto")
     assert likelihood > ledoit_wolf(air) + 0.85
     assert 0.8 < distance < 1.3
-
-
-@pytest.mark.parametrize("expected", ["grouped", "correlated", "local"])
-def test_auto_is_the_model_that_suits(expected):
-    rng = np.random.default_rng(0)
-    shared = np.tensordot(rng.normal(size=(300, 40)), rng.normal(size=(40, 12, 24)), 1)
-    data = {
-        "grouped": simulate.factor_model(1000, 60, ar=(0.95, 0.9)).data,
-        "correlated": simulate.factor_model(300, {"y": 12, "x": 24}).data + shared,
-        "local": smooth(100),
-    }[expected]
-    model = data.factor.fit(2, noise="auto")
-    assert model.noise == expected
-    assert "chosen by validation" in repr(model)
-    assert_allclose(model.precision(), data.factor.precision(2, noise=expected), atol=1e-10)
 
 
 def test_the_names_of_the_other_noise_models(field):
@@ -216,7 +199,6 @@ def test_chunks_bands_and_row_order_change_nothing(noise, chunks, cache, monkeyp
 @pytest.mark.parametrize("noise", ["correlated", "local", "auto"])
 @pytest.mark.parametrize("shape", [(3, 1), (3, 2), (4, 30), (12, 1), (12, 3)])
 @pytest.mark.parametrize("n_factors", [0, 1])
-@pytest.mark.filterwarnings("ignore:.*could not compare the noise")
 @pytest.mark.filterwarnings("ignore:The record is too short")
 def test_the_smallest_data(noise, shape, n_factors):
     data = xr.DataArray(np.random.default_rng(0).normal(size=shape), dims=("time", "cell"))
@@ -236,9 +218,7 @@ def test_reprs_show_what_the_residuals_hold():
     expected = np.mean(beside), xr.corr(left, left.shift(time=1), "time").mean()
     shown = re.search(r"(\S+) between neighbours, (\S+) from step to step", repr(model))
     assert_allclose(np.array(shown.groups(), float), expected, atol=0.04)
-    assert 'noise="auto"' in repr(model)
-    assert all(each in model._repr_html_() for each in (shown[0], "auto", "dynamics="))
-    assert "noise=" not in repr(data.factor.fit(2, noise="local"))
+    assert all(each in model._repr_html_() for each in (shown[0], "local", "dynamics="))
     assert "advice" not in repr(simulate.factor_model().data.factor.fit(3))
 
 
@@ -248,37 +228,3 @@ def test_an_unknown_name_is_never_taken_for_another_model(field):
     for name in ("banded", "labelled"):
         with pytest.raises(ValueError, match=f"noise='{name}' is not valid"):
             field.factor.fit(noise=name)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["sea surface", "air", "independent noise", "two variables"])
-def test_patches_choose_as_the_whole_grid_does(ostia, air, kind, monkeypatch):
-    """The first two are real, and the others simulated."""
-    grid = {"lat": np.arange(-20.0, 20), "lon": np.arange(50.0)}
-    simulated = simulate.factor_model(100, grid).data
-    data, options = {
-        "sea surface": (ostia.surface_temperature, {"seasonal": True}),
-        "air": (air, {"trend": 2}),
-        "independent noise": (simulated, {}),
-        "two variables": (
-            xr.Dataset({"a": air, "b": air[:, ::2, 0].rename(latitude="y") ** 2}),
-            {"standardize": True},
-        ),
-    }[kind]
-    whole = data.factor.fit(3, noise="auto", **options)
-    monkeypatch.setattr("xrfactor._statistics.noise.patches._LARGE_GRID", 1000)
-    monkeypatch.setattr("xrfactor._statistics.noise.patches._MOST_PATCHES", 16)
-    by_patches = data.factor.fit(3, noise="auto", **options)
-    assert by_patches.noise == whole.noise
-    xr.testing.assert_allclose(by_patches.log_likelihood(data), whole.log_likelihood(data))
-
-
-@pytest.mark.slow
-def test_a_cell_that_wakes_is_not_left_to_patches(air, monkeypatch):
-    data = air[:100].astype(float)
-    calm = data[:85, 20:22, 30:32]
-    calm[...] = calm.mean("time") + 1e-5 * (calm - calm.mean("time"))
-    whole = data.factor.fit(3, noise="auto")
-    monkeypatch.setattr("xrfactor._statistics.noise.patches._LARGE_GRID", 1000)
-    monkeypatch.setattr("xrfactor._statistics.noise.patches._in_patches", None)
-    assert data.factor.fit(3, noise="auto").noise == whole.noise

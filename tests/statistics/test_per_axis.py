@@ -103,7 +103,6 @@ def test_holes_weights_and_a_weightless_slice():
     assert_same_axes(data.factor.fit({"a": 2, "b": 2}, lags=2, weights=weights), data, expected)
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize("noise", ["grouped", "correlated", "local", "auto"])
 def test_gaps_noise_models_and_saving(noise, tmp_path):
     data = cube(150, (5, 7), (2, 2), noise=0.5)[0]

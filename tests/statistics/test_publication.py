@@ -29,7 +29,6 @@ def test_regression_maps_are_the_slopes_on_standardized_factors(field, method, t
         assert each.regression_maps.units == "K"
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 def test_flip_changes_signs_and_nothing_else(field, tmp_path):
     field[-1, 2] = np.nan
     model = field.factor.fit(3)

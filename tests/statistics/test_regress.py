@@ -100,7 +100,6 @@ def test_refusals(data, model):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize("kind", ["complete", "winters", "gaps", "members"])
 @pytest.mark.parametrize("of_factors", [0, 0.6, 0.9])
 @pytest.mark.parametrize("of_other", [0, 0.6, 0.9])

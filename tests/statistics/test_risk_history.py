@@ -226,10 +226,10 @@ def test_a_fit_that_overstates_a_tight_hedge_names_a_better_one():
         np.random.default_rng(0).normal(size=(400, 30)) @ root.T, dims=("time", "x")
     )
     butterfly = xr.DataArray(np.pad([1.0, -2, 1], (14, 13)), dims="x")
-    with pytest.warns(UserWarning, match='method="pca" and noise="correlated"'):
-        data.factor.fit(3).risk(butterfly)
-    data.factor.fit(3).risk(abs(butterfly))
-    data.factor.fit(3, method="pca", noise="correlated").risk(butterfly)
+    with pytest.warns(UserWarning, match='method="pca" and the default noise'):
+        data.factor.fit(3, noise="grouped").risk(butterfly)
+    data.factor.fit(3, noise="grouped").risk(abs(butterfly))
+    data.factor.fit(3, method="pca").risk(butterfly)
 
 
 def test_no_position_is_left_out_unsaid():

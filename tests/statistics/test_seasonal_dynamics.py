@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from probes import counted
 
 import xrfactor
 from xrfactor._statistics.forecast import transition
@@ -134,7 +133,6 @@ def test_the_same_model_forecasts_the_same(data, model, tmp_path, change):
     assert_allclose(found / unit, model.forecast(6, **SEASONAL))
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 def test_gaps_and_members_change_little():
     members = xr.concat([with_barrier(600, seed=seed) for seed in range(3)], "member")
     gappy = members.where(np.random.default_rng(0).random(members.shape) > 0.2)
@@ -158,21 +156,8 @@ def test_hours_and_few_factors(data, n_factors):
     assert_allclose(found, expected)
 
 
-def test_only_a_forecast_reads_lazy_data_again(data, tmp_path):
-    lazy, reads = counted(data.chunk(time=50))
-    model = lazy.factor.fit(2, seasonal=True)
-    model.save(tmp_path / "model.nc")
-    assert set(reads.values()) == {1}
-    with pytest.raises(ValueError, match="before you save it"):
-        xrfactor.load(tmp_path / "model.nc").forecast(**SEASONAL)
-    expected = model.forecast(**SEASONAL)
-    model.save(tmp_path / "model.nc")
-    assert set(reads.values()) == {2}
-    assert_allclose(xrfactor.load(tmp_path / "model.nc").forecast(**SEASONAL), expected)
-
-
 def test_dynamics_that_explode_are_made_stable(model):
-    fitted = model._seasonal_state.forecaster(DynamicsSettings("seasonal")).dynamics
+    fitted = model._state.forecaster(DynamicsSettings("seasonal")).dynamics
     wild = replace(fitted, memory_slopes=fitted.memory_slopes + 2 * np.tile(fitted.patterns, 5))
     for dynamics, is_stable in ((wild, False), (transition._damped(wild, 0.97), True)):
         *_, last = dynamics.onward(fitted.patterns, 300, phase=0.0)

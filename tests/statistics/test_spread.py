@@ -9,7 +9,6 @@ from scipy.signal import lfilter
 
 import xrfactor
 
-pytestmark = pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 N_CELLS = 24
 
 
@@ -54,7 +53,9 @@ def assert_same_shape(errors, truth, tolerance=0.12):
 
 def test_each_cell_gets_its_own_season(data, model):
     assert_same_shape(model.forecast_error(24)[12:], IN_TWO_HEMISPHERES[:12])
-    assert_same_shape(model.fill_error(data[:12] * np.nan), IN_TWO_HEMISPHERES[:12])
+    assert_same_shape(
+        model.fill_error(data[:12] * np.nan, across_time=False), IN_TWO_HEMISPHERES[:12]
+    )
 
 
 @pytest.mark.parametrize("std", [np.ones_like(BY_MONTH), BY_MONTH], ids=["steady", "lively"])
@@ -63,7 +64,11 @@ def test_cloudy_winters_do_not_look_calm(std):
     is_cloudy = np.random.default_rng(1).random(data.shape) < 0.6 * (BY_MONTH > 1)
     model = data.where(~is_cloudy).factor.fit(2, seasonal=True)
     assert_same_shape(model.forecast_error(24)[12:], std[:12])
-    assert_same_shape(model.fill_error(data[:12] * np.nan), std[:12], 0.12 if np.ptp(std) else 0.04)
+    assert_same_shape(
+        model.fill_error(data[:12] * np.nan, across_time=False),
+        std[:12],
+        0.12 if np.ptp(std) else 0.04,
+    )
 
 
 def test_fills_follow_the_noise_and_forecasts_the_whole_anomaly():
@@ -81,7 +86,7 @@ def test_the_year_and_the_day_multiply():
     data = anomalies(time, std, std)
     model = data.factor.fit(2, seasonal=True, diurnal=True)
     assert_same_shape(model.forecast_error(2190)[30:], std[30:2190])
-    assert_same_shape(model.fill_error(data[:2190] * np.nan), std[:2190])
+    assert_same_shape(model.fill_error(data[:2190] * np.nan, across_time=False), std[:2190])
 
 
 @pytest.mark.parametrize("n_steps", [36, 120, 720])
@@ -105,7 +110,9 @@ def test_means_and_the_covariance_do_not_change(data, model):
     given = data[:12].where(data.cell > 3)
     assert_allclose(model.covariance(), plain.covariance(), atol=1e-8)
     assert_allclose(model.fill(given), plain.fill(given), atol=1e-8)
-    mean_squares = [(each.fill_error(given) ** 2).mean("time") for each in (model, plain)]
+    mean_squares = [
+        (each.fill_error(given, across_time=False) ** 2).mean("time") for each in (model, plain)
+    ]
     assert_allclose(*mean_squares, rtol=1e-6)
 
 

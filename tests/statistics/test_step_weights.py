@@ -62,7 +62,6 @@ def test_halflife_weighs_the_regression(field):
     assert_allclose(model.coefficients[0, 2, 2], fitted.params[1])
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize("noise", ["grouped", "correlated", "local", "auto"])
 @pytest.mark.parametrize("gaps", [False, True])
 def test_halflife_follows_a_change_of_volatility(noise, gaps):
@@ -88,10 +87,10 @@ def test_a_long_record_with_a_short_halflife(solver, single_precision):
 @pytest.mark.parametrize("size", [300, 1e9])
 def test_robust_scales_steps_down_to_its_limit(field, solver, size):
     field = field[:79].copy()
-    clean = field.factor.fit(2)
+    clean = field.factor.fit(2, noise="grouped")
     field[30, 2, 2] += size
     field[31, 2, 2] -= size
-    model, y = field.factor.fit(2, robust=True, solver=solver), naive.matrix(field)
+    model, y = field.factor.fit(2, robust=True, solver=solver, noise="grouped"), naive.matrix(field)
     assert naive.distance(model.loadings, clean.loadings) < 0.25
     weights = np.ones(79)
     for _ in range(50):

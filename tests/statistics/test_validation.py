@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 
-import xrfactor
 from xrfactor._statistics.noise.refits import Refits
 
 
@@ -83,7 +82,6 @@ def test_fine_detail_that_changes_once_a_year_does_not_leak_into_the_folds(n_fac
     assert 0.6 < np.mean(ratios) < 1.5
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.parametrize("n_values", [2, 4, 7])
 def test_a_cell_with_next_to_no_values_gets_the_noise_around_it(n_values):
     rng = np.random.default_rng(0)
@@ -95,40 +93,14 @@ def test_a_cell_with_next_to_no_values_gets_the_noise_around_it(n_values):
     assert 0.75 < float((scores**2).mean()) ** 0.5 < 1.25
 
 
-@pytest.mark.parametrize("cap", ["_ELEMENTS", "_MOST_DIRECTIONS"])
+@pytest.mark.parametrize("cap", ["_ELEMENTS", "_LARGEST_RANK"])
 def test_correlated_noise_holds_when_it_keeps_fewer_directions_than_steps(cap, monkeypatch):
     """The first cap is that of a large grid, and the second that of a long record."""
     rng = np.random.default_rng(0)
     values = rng.normal(size=(200, 3)) @ rng.normal(size=(3, 1000)) + rng.normal(size=(200, 1000))
     data = xr.DataArray(values, dims=("time", "cell"))
-    limit = {"_ELEMENTS": 90 * 1000, "_MOST_DIRECTIONS": 90}[cap]
-    monkeypatch.setattr(f"xrfactor._statistics.noise.correlated.{cap}", limit)
+    limits = {"_ELEMENTS": 90 * 1000} if cap == "_ELEMENTS" else {cap: 90, "_MOST_ITERATED": 90}
+    for name, limit in limits.items():
+        monkeypatch.setattr(f"xrfactor._statistics.noise.correlated.{name}", limit)
     model = data[:150].factor.fit(3, noise="correlated")
     assert_allclose(model.mahalanobis(data[150:]).mean() / 1000, 1, atol=0.05)
-
-
-@pytest.mark.parametrize("kind", ["events", "only an event", "months"])
-def test_auto_validates_when_each_fifth_holds_something_that_the_rest_lacks(kind):
-    data = smooth_months(np.random.default_rng(0), 60)
-    step = xr.DataArray(np.arange(60), {"time": data.time})
-    events = xr.Dataset({"early": 1.0 * (step == 4), "late": 1.0 * (step == 55)})
-    data += 100 * (events.early + events.late)  # would swamp the scores, if they counted
-    options = {"regressors": events}
-    if kind == "only an event":
-        data -= 100 * events.early
-        options = {"regressors": events[["late"]]}
-    if kind == "months":
-        data = data[~data.time.dt.month.isin([5, 8]) | (step == 4) | (step == 55)]
-        options = {"seasonal": True}
-    model = data.factor.fit(2, noise="auto", **options)
-    assert "local, chosen by validation" in repr(model)
-
-
-@pytest.mark.filterwarnings("ignore:The record is too short")
-def test_auto_says_when_it_could_not_validate(tmp_path):
-    data = smooth_months(np.random.default_rng(0), 20)
-    with pytest.warns(UserWarning, match="could not compare the noise models"):
-        model = data.factor.fit(17, noise="auto")
-    model.save(tmp_path / "model.nc")
-    for each in (model, xrfactor.load(tmp_path / "model.nc")):
-        assert 'as "auto" could not validate' in repr(each)

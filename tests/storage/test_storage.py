@@ -55,7 +55,6 @@ def test_every_kind_of_coordinate_survives(field, kind, path):
     assert_same_model(xrfactor.load(path), model, data)
 
 
-@pytest.mark.filterwarnings("ignore::xrfactor.MissingValuesWarning")
 @pytest.mark.slow
 def test_every_option_survives(field, path):
     data = xr.concat([field[:40], field[40:].assign_coords(time=field.time[:40])], "run")
@@ -198,9 +197,9 @@ def test_a_version_3_file_keeps_its_spread_through_the_year():
     """Simulated months, three times as lively in January as in July."""
     model = xrfactor.load(DATA / "model-v3-spread.nc")
     expected = xr.load_dataset(DATA / "model-v3-spread-results.nc")
-    assert_allclose(model.fill_error(expected["data"]), expected["fill_error"])
+    assert_allclose(model.fill_error(expected["data"], across_time=False), expected["fill_error"])
     assert_allclose(model.forecast_error(12, dynamics="field"), expected["forecast_error"])
-    assert "chosen by validation" in repr(model)
+    assert "chosen from the data" in repr(model)
 
 
 def test_a_version_2_file_with_every_optional_part_opens():
