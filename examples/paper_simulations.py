@@ -61,7 +61,9 @@ def precision_errors(
         precision = truth.precision()
         for r in (3, 4):
             for n_factors, method in ((r, "autocov"), ((1, r - 1), "autocov"), (r, "pca")):
-                estimate = truth.data.factor.precision(n_factors, lags=3, method=method)
+                estimate = truth.data.factor.precision(
+                    n_factors, lags=3, method=method, noise="grouped"
+                )
                 errors.append(error(estimate, precision))
     return np.reshape(errors, (n_samples, 2, 3)).mean(0)
 

@@ -14,7 +14,7 @@ import xrfactor  # noqa: F401  (registers .factor)
 with xr.open_dataset(f"{iris_sample_data.path}/ostia_monthly.nc") as dataset:
     sst = dataset["surface_temperature"].load()
 
-model = sst.factor.fit(3, seasonal=True, weights="coslat", noise="auto")
+model = sst.factor.fit(3, seasonal=True, weights="coslat")
 print(model, end="\n\n")
 # The precision is lazy, since the whole matrix would take 480 MB.
 for array in (

@@ -65,7 +65,7 @@ def main() -> None:
 
     split = int(0.7 * changes.sizes[time])
     past, later = changes.isel({time: slice(split)}), changes.isel({time: slice(split, None)})
-    model = past.factor.fit(1, noise="auto")
+    model = past.factor.fit(1)
     distance = model.mahalanobis(later)
     print("\nThe most unusual days of the last 30%, by squared Mahalanobis distance")
     print(distance.to_series().nlargest(5).round().to_string(header=False))
