@@ -50,7 +50,10 @@ def _spacing(points: Array) -> float:
 
 def _runs_backwards(grid: Grid, dim: Hashable) -> bool:
     """Whether the axis's last label sorts before its first, so that a reversed axis is known."""
-    if (labels := grid.coords.indexes.get(dim)) is None or labels.is_monotonic_increasing:
+    coordinate = grid.coords.variables.get(dim)
+    if coordinate is None or coordinate.dims != (dim,):
+        return False
+    if (labels := coordinate.to_index()).is_monotonic_increasing:
         return False
     return labels.is_monotonic_decreasing or str(labels[0]) > str(labels[-1])
 
