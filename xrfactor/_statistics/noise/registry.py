@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from xrfactor._common import Array
 from xrfactor._covariance.protocol import Covariance
-from xrfactor._linalg.solvers.plan import cut_for
+from xrfactor._linalg.solvers.plan import Plan, cut_for
 from xrfactor._passes.source import Source
 from xrfactor._statistics.deferred import Deferred, FittedData
 from xrfactor._statistics.fitted import Fitted
@@ -77,10 +77,14 @@ class NoiseFit(NamedTuple):
     covariance: Covariance | Deferred[Covariance] | None
 
 
-def _correlated_covariance(name: str, inputs: NoiseInputs, source: Source) -> Covariance:
+def _correlated_covariance(
+    name: str, inputs: NoiseInputs, plan: Plan, source: Source
+) -> Covariance:
+    """Under the fit's limit on threads, so that it rounds alike whenever it is made."""
     estimator = NOISE_MODELS[name].correlated
     assert estimator is not None
-    return estimator(inputs.reading(source)).masked(inputs.panel.moments.valid)
+    with plan.threads(source):
+        return estimator(inputs.reading(source)).masked(inputs.panel.moments.valid)
 
 
 def noise_variances(option: NoiseOption, fitted: Fitted) -> NoiseFit:
@@ -102,7 +106,9 @@ def fit_noise(
         paper = replace(paper, diagonal=paper.diagonal + of_gaps)
         return noise._replace(covariance=paper.masked(panel.moments.valid))
     inputs = NoiseInputs.of(fitted, noise.variance, of_gaps, geometry)
+    plan = replace(fitted.prepared.plan, pilot=None)
     if later is None:
-        return noise._replace(covariance=_correlated_covariance(noise.name, inputs, panel.source))
-    make = partial(_correlated_covariance, noise.name, inputs.reading(later.source))
+        covariance = _correlated_covariance(noise.name, inputs, plan, panel.source)
+        return noise._replace(covariance=covariance)
+    make = partial(_correlated_covariance, noise.name, inputs.reading(later.source), plan)
     return noise._replace(covariance=Deferred(later, cut_for(later.source), make))
