@@ -93,10 +93,6 @@ class Deferred(Generic[Part]):
     def __init__(self, data: FittedData, cut: Cut, make: Callable[[Source], Part]) -> None:
         self._recipe: tuple[FittedData, Cut, Callable[[Source], Part]] | None = data, cut, make
 
-    @property
-    def is_pending(self) -> bool:
-        return self._recipe is not None
-
     def get(self) -> Part:
         if (recipe := self._recipe) is not None:
             data, cut, make = recipe

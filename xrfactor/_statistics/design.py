@@ -39,9 +39,6 @@ class DesignMatrix(NamedTuple):
     def of_mean_alone(cls, n_rows: int) -> "DesignMatrix":
         return cls(np.empty((n_rows, 0)), (), degree=0)
 
-    def select_rows(self, rows: Array) -> "DesignMatrix":
-        return self._replace(values=self.values[rows])
-
     def without_constant_series(self, present: Array) -> tuple["DesignMatrix", Array]:
         """The design less the user's series that are constant here, and the columns kept."""
         n_ours = self.degree + len(self.seasons) + len(self.waves)
