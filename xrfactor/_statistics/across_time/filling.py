@@ -178,6 +178,7 @@ def persists(estimate: Estimate) -> bool:
     """Whether the fitted anomalies, or their residuals, have a high lag-1 autocorrelation.
 
     The residuals count on their own too: the other cells of a step show its factors, but not those.
+    That of the anomalies is s rho_factors + (1 - s) rho_noise, if the factors hold the share s.
     """
     of_factors = estimate.factor_autocorrelation
     if estimate.residual_correlations is None:  # the first file format lacks them

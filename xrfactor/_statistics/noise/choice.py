@@ -1,12 +1,14 @@
 """The rule of noise="auto". It reads only the few series that the fit's first pass brought along.
 
 The noise is "grouped" if the residuals are no more correlated than independent noise leaves them.
-Otherwise it is "correlated" on a long record of few cells, and "local" on all others.
+Otherwise it is "correlated" on a long record of few cells, and "local" on all others. A shorter
+record of low rank also takes "correlated", and so do cells that were never seen together.
 
 With the loadings A and each cell's slopes B on the factors, the residuals are e = (I - B A.T) y.
 Independent noise of the variances D gives them the covariance (I - B A.T) D (I - A B.T). Let d be a
 pair's sample correlation less the one that this implies, from m degrees of freedom. Then d sqrt(m)
-is about standard normal, once each series is freed of its lag-1 autocorrelation.
+is about standard normal, once each series is freed of its lag-1 autocorrelation. With the rows'
+weights w, m is Kish's effective size sum(w)**2 / sum(w**2), times the share that the fit leaves.
 """
 
 from typing import NamedTuple
@@ -35,7 +37,7 @@ _MOST_LEAKED = 0.5  # of the noise variance
 class _Pairs(NamedTuple):
     """Matrices over the sampled cells."""
 
-    scores: Array  # d sqrt(m)
+    scores: Array  # d sqrt(m), with |d| first lessened by the error of the implied correlation
     dof: Array  # m; 0 where a pair says nothing
 
 
@@ -95,7 +97,11 @@ def _tested_pairs(fitted: Fitted, cells: Array) -> _Pairs:
 
 
 def _has_independent_residuals(fitted: Fitted, adjacent: Array) -> bool:
-    """Three tests: of the neighbours' mean, of all pairs' mean square, and of the largest pair."""
+    """Three tests: of the neighbours' mean, of all pairs' mean square, and of the largest pair.
+
+    For k independent scores z, the first sum(sqrt(m) z) / sqrt(sum(m)) is standard normal, and the
+    second sum(z**2) is chi-squared, with the mean k and the variance 2 k.
+    """
     panel = fitted.panel
     has_noise = fitted.residuals.regressed.sum(1) > LEAST_NOISE * panel.moments.squares
     has_noise &= panel.active

@@ -143,7 +143,12 @@ def _leading(products: Array, q: int) -> Array:
 def _held_out(training: Array, held_out: Array, n_terms: int, q: int) -> _HeldOut:
     """Held-out variances from the products of (design G, series Y) over the two sets of rows.
 
-    The mean and the baseline are fitted again to the training rows: Y - G delta.
+    Both are (n_terms + series, n_terms + series). The mean and the baseline are fitted again to the
+    training rows, as delta = pinv(G.T G) G.T Y. On the held-out rows,
+
+        (Y - G delta).T (Y - G delta) = Y.T Y - half - half.T.
+
+    With a baseline, that is divided by 1 + h, for those rows' mean leverage h.
     """
     g = slice(n_terms)
     y = slice(n_terms, None)
