@@ -21,7 +21,7 @@ for array in (
     model.loadings,
     model.factors,
     model.precision(),
-    model.forecast(6, dynamics="field"),
+    model.forecast(6),
 ):
     print(f"{array.name:10}{dict(array.sizes)}")
 

@@ -42,21 +42,26 @@ def test_the_forecast_variance_of_the_factors_alone(model):
     a = model.loadings.values.T
     c_2 = innovation + f @ innovation @ f.T
     expected = np.diag(a @ c_2 @ a.T) + model.noise_variance * (1 - (a**2).sum(1))
-    assert_allclose(model.forecast_error(2, order=1)[1] ** 2, expected)
+    assert_allclose(model.forecast_error(2, dynamics="ar", order=1)[1] ** 2, expected)
+
+
+def drift_share(model):
+    """(2 + m) / n, for the m slopes that three factors are worth under their ridge."""
+    ridge = model._state.estimate.arx._penalties(N - 1, 1 - 0.5 / (N - 1)).ridge
+    return (2 + 3 / (1 + ridge)) / (N - 1)
 
 
 def test_the_forecast_variance_of_the_field(model):
     """Where one cell's own shock decays by its phi alone, and the factors' pass through B too."""
-    fitted = model._state.forecaster(DynamicsSettings("field", 1)).dynamics
-    transition = np.diag(fitted.persistence) + fitted.factor_slopes @ model.loadings.values
-    psi = [
-        np.c_[
-            np.linalg.matrix_power(transition, j) @ fitted.shocks,
-            fitted.persistence**j * np.sqrt(fitted.variance),
-        ]
-        for j in range(3)
-    ]
-    expected = np.square(psi).sum((0, 2)) + 2 / (N - 1) * (sum(psi) ** 2).sum(1)
+    fitted = model._state.forecaster(DynamicsSettings("field", 1)).transition
+    a = model.loadings.values
+    transition = np.diag(fitted.persistence) + fitted.factor_slopes @ a
+    common = [fitted.shocks.common]
+    for j in (1, 2):
+        common.append(transition @ common[-1] + a.T * fitted.echo**j @ a @ common[0])
+    own = fitted.persistence ** np.arange(3)[:, None] * np.sqrt(fitted.shocks.own_variance)
+    psi = np.dstack([common, own])
+    expected = np.square(psi).sum((0, 2)) + drift_share(model) * (sum(psi) ** 2).sum(1)
     found = model.forecast_error(3, dynamics="field", order=1)[2] ** 2
     assert_allclose(found, expected, rtol=1e-3)
 
@@ -66,16 +71,16 @@ def test_the_covariance_of_recent_shocks(data, model):
     u = (data[-60:].values - model.hindcast(**options)[-61:-1, 0].values)[::-1]
     w = 1 / np.arange(1, 61)
     fitted = model.forecast_error(**options)[0] ** 2
-    of_shocks = fitted / (1 + 2 / (N - 1))
+    of_shocks = fitted / (1 + drift_share(model))
     expected = 0.2 * of_shocks + 0.8 * (w / w.sum()) @ u**2 + (fitted - of_shocks)
     assert_allclose(model.forecast_error(covariance="recent", **options)[0] ** 2, expected)
 
 
 def test_the_value_at_risk(model):
     book = xr.ones_like(model.mean)
-    risk = model.risk(book, 3)
+    risk = model.risk(book, 3, tails=5)
     q = stats.t(5).ppf(0.99) / stats.t(5).std()
-    drift = (book * model.forecast(3)).sum()
+    drift = 3 * (book * model.mean).sum()
     assert_allclose(risk.value_at_risk, q * risk["std"] - drift)
 
 
@@ -92,7 +97,7 @@ def test_the_error_of_the_coefficients():
     inverse = np.linalg.inv((g.T * s) @ g)
     covariance = inverse @ (g.T * s) @ toeplitz(rho ** np.arange(N)) @ (g.T * s).T @ inverse
     expected = model.noise_variance.values[0] * (1 + ((ahead @ covariance) * ahead).sum(1))
-    assert_allclose(model.forecast_error(30)[:, 0] ** 2, expected)
+    assert_allclose(model.forecast_error(30, dynamics="ar")[:, 0] ** 2, expected)
 
 
 def test_the_strength(data):

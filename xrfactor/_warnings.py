@@ -64,7 +64,7 @@ class ModelWarning(XrfactorWarning):
 
 
 class RiskWarning(XrfactorWarning):
-    """A value at risk may be wrong, as with stale quotes or tails that the history rejects."""
+    """A value at risk may be wrong, because a cell that is held has stale quotes."""
 
 
 def warn(message: str, category: type[XrfactorWarning]) -> None:

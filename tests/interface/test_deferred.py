@@ -56,7 +56,7 @@ def test_only_what_needs_a_part_reads_the_data_again_and_only_once(data, no_own_
     assert "noise:     local" in repr(model)
     assert "local" in model._repr_html_()
     model.rotate().forecast_error(3, dynamics="field")
-    model.hindcast(data.chunk(time=50), 2).compute()
+    model.hindcast(data, 2)
     assert model.noise_variance.notnull().all()
     assert set(reads.values()) == {1}
     model.precision()

@@ -25,8 +25,8 @@ def test_anomalies_from_a_base_period_are_those_of_groupby(monthly):
     assert_allclose(model.anomalies(monthly), expected, atol=1e-9)
     assert_allclose(model.anomalies(), expected.sel(time=base.time), atol=1e-9)
     assert_allclose(model.transform(expected, anomalies=True), model.transform(monthly), atol=1e-9)
-    of_factors = xr.dot(model.forecast_factors(3), model.patterns)
-    assert_allclose(model.anomalies(model.forecast(3)), of_factors, atol=1e-9)
+    of_factors = xr.dot(model.forecast_factors(3, dynamics="ar"), model.patterns)
+    assert_allclose(model.anomalies(model.forecast(3, dynamics="ar")), of_factors, atol=1e-9)
 
 
 def test_anomalies_are_lazy_and_have_no_stale_range(monthly):

@@ -63,7 +63,7 @@ WRONG = [
     'xrfactor.fit(data, method="PCA")',
     'model.forecast_error(dynamic="field")',
     'model.simulate(dynamics="fields")',
-    'model.risk(loadings, dynamics="seasonal")',
+    'model.risk(loadings, tails="empirical")',
     "model.hindcast(6)",
     'model.plot.forecast(order="best")',
     'xrfactor.FactorAccessor(data).backtest(method="pca")',

@@ -32,6 +32,7 @@ def test_every_kind_is_a_user_warning_under_one_base():
 def test_each_cause_has_its_kind(data, monkeypatch):
     model = data.factor.fit(3)
     gappy = data.where((data.time != data.time[5]) | (data.cell > 0))
+    stale = data.where((data.time < data.time[-20]) | (data.cell > 0), 0)
     monkeypatch.setattr(rotation, "_MOST_SWEEPS", 1)
     causes = [
         (xrfactor.MissingValuesWarning, lambda: gappy.factor.backtest(118, 3, order=1)),
@@ -39,7 +40,7 @@ def test_each_cause_has_its_kind(data, monkeypatch):
         (xrfactor.ShortRecordWarning, lambda: data[:12].factor.fit(1, lags=1)),
         (xrfactor.ConvergenceWarning, model.rotate),
         (xrfactor.ModelWarning, lambda: data.factor.fit(0.99, max_factors=1)),
-        (xrfactor.RiskWarning, lambda: model.risk(xr.ones_like(model.mean), level=0.05)),
+        (xrfactor.RiskWarning, lambda: model.risk(xr.ones_like(model.mean), data=stale)),
     ]
     for kind, call in causes:
         assert categories_of(call) == {kind}

@@ -91,11 +91,10 @@ def across_time(noise):
 
 
 def risk_of_a_book():
-    data = many_gaps()
+    data = many_gaps().diff("time")
     model = fit(data, 3, noise="correlated")
     book = model.loadings.sum("mode")
-    found = {kind: model.risk(book, 5, dynamics=kind) for kind in ("ar", "field")}
-    return {f"{name} {kind}": each[name] for kind, each in found.items() for name in each}
+    return dict(model.risk(book, 5).data_vars)
 
 
 def rotated(**how):

@@ -189,11 +189,42 @@ def test_anomaly_persistence_adds_the_last_anomaly_to_the_climatology(field):
     assert_allclose(result.rmse, np.sqrt(np.nanmean(errors**2)))
 
 
+@pytest.mark.parametrize(
+    ("months", "refused", "better"),
+    [(range(1, 13), 10, 11), ([12, 1, 2], 4, 5), ([1, 4, 7, 10], 2, 3)],
+)
+def test_a_stride_gives_every_calendar_month_its_turn(months, refused, better):
+    data = xrfactor.simulate.factor_model(600, 5).data
+    data = data.assign_coords(time=pd.date_range("1970", periods=600, freq="MS"))
+    data = data.sel(time=data.time.dt.month.isin(list(months)))
+    with pytest.raises(ValueError, match=f"calendar months. Pass stride={better}"):
+        data.factor.backtest(60, stride=refused)
+    result = data.factor.backtest(60, methods="damped", stride=better)
+    assert len(np.unique(result.time.dt.month)) == len(months) - (
+        len(months) == 3
+    )  # no window ends in November
+
+
+def test_no_skill_is_shown_where_there_is_none():
+    """White noise about a mean: "persistence" and "zero" are both easy to beat."""
+    values = 5 + np.random.default_rng(0).normal(size=(200, 20)) * np.r_[100, np.ones(19)]
+    data = xr.DataArray(values, dims=("time", "cell"))
+    result = data.factor.backtest(standardize=True, stride=2)
+    assert {"climatology", "damped"} <= set(result.method.values)
+    lines = xrfactor.plot_backtest(result, by="lead")
+    squares = (result.scaled_rmse**2).mean("time").to_series()
+    expected = 1 - np.sqrt(squares.drop("climatology") / squares["climatology"])
+    assert_allclose([line.get_ydata()[0] for line in lines], expected)
+    assert expected.max() < 0.01
+    lines[0].figure.clear()
+
+
 def test_raw_persistence_warns_of_a_cycle_and_does_not_set_the_colours(field):
     methods = ["pca", "persistence", "climatology", "damped"]
     with pytest.warns(UserWarning, match='Put "anomaly_persistence" in its place'):
-        result = cyclic(field).factor.backtest(60, 3, horizon=6, methods=methods, seasonal=True)
-    facets = xrfactor.plot_backtest(result, by="cell")
+        cyclic(field).factor.backtest(70, 3, methods=methods[:2], seasonal=True)
+    result = cyclic(field).factor.backtest(60, 3, horizon=6, methods=methods, seasonal=True)
+    facets = xrfactor.plot_backtest(result, by="cell", against="damped")
     skill = 1 - result.cell_rmse[0] / result.cell_rmse[3]
     assert facets.axs.flat[0].collections[0].get_clim()[1] <= abs(skill).max() + 1e-12
     facets.fig.clear()

@@ -19,7 +19,7 @@ def test_newer_data_is_statsmodels_apply():
     data = simulate.example_2(300, 30).data
     model = data[:200].factor.fit(3)
     result, newer = (
-        model.forecast_factors(4, order=3, data=data[150:280]),
+        model.forecast_factors(4, dynamics="ar", order=3, data=data[150:280]),
         model.transform(data[150:280]),
     )
     for i in range(3):
@@ -74,13 +74,13 @@ def test_the_baseline_comes_back(field):
     known = {"regressors": index[60:]}
     for newer in (None, data[:70]):
         factors, forecast = (
-            each(6, data=newer, order=1, **known)
+            each(6, data=newer, dynamics="ar", order=1, **known)
             for each in (model.forecast_factors, model.forecast)
         )
         xr.testing.assert_allclose(forecast, model.inverse_transform(factors, **known))
         assert abs(forecast - data).mean() < 2
         assert_allclose(
-            model.forecast(6, data=newer, order=1, cumulative=True, **known),
+            model.forecast(6, data=newer, dynamics="ar", order=1, cumulative=True, **known),
             np.cumsum(forecast.values, 0),
         )
     with pytest.raises(ValueError, match="'soi' has no value at 2 of the 2 time steps: 2005-01-01"):
@@ -93,7 +93,7 @@ def test_a_trend_and_regressors_without_dates(field):
     design = np.c_[steps**0, steps, index]
     expected = design[80:] @ np.linalg.lstsq(design[:80], naive.matrix(field), rcond=None)[0]
     for each in (index, index[80:]):
-        assert_allclose(naive.matrix(model.forecast(3, regressors=each)), expected)
+        assert_allclose(naive.matrix(model.forecast(3, dynamics="ar", regressors=each)), expected)
 
 
 @pytest.mark.slow

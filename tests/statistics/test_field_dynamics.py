@@ -6,18 +6,19 @@ import xarray as xr
 from grids import with_gaps
 from numpy.testing import assert_allclose
 from realistic import with_memory
+from scipy.signal import lfilter
 
 import xrfactor
 from xrfactor import simulate
 from xrfactor._statistics.forecast.autoregression import DynamicsSettings
-from xrfactor._statistics.forecast.forecaster import forecaster
-from xrfactor._statistics.forecast.transition import radius
+from xrfactor._statistics.forecast.field import radius
 
 FIELD = {"dynamics": "field"}
+PAPER = {"dynamics": "ar"}
 
 
 def step_of(model, order="bic"):
-    return forecaster(model._state.estimate, DynamicsSettings("field", order)).dynamics
+    return model._state.forecaster(DynamicsSettings("field", order)).transition
 
 
 def dense(step):
@@ -130,15 +131,19 @@ def test_leads_iterate_the_transition(cumulative):
     state = np.concatenate([y[-1], *(y[-k] @ step.weights for k in (2, 3))])
     powers = np.array([np.linalg.matrix_power(matrix, k)[:12] for k in range(6)])
     means, decay = powers[1:] @ state, step.persistence ** np.arange(5)[:, None]
-    responses = powers[:5, :, :12] @ step.shocks
+    echoes = [step.patterns * step.echo**k @ step.weights.T if k else np.eye(12) for k in range(5)]
+    echoing = [sum(powers[j - k, :, :12] @ echoes[k] for k in range(j + 1)) for j in range(5)]
+    responses = np.array(echoing) @ step.shocks.common
     if cumulative:
         means, responses, decay = (np.cumsum(each, 0) for each in (means, responses, decay))
     options = {"order": 3, "cumulative": cumulative, **FIELD}
     count = np.arange(1, 6)[:, None] ** cumulative
     assert_allclose(model.forecast(5, **options), means + count * model.mean.values)
-    variances = np.cumsum((responses**2).sum(2) + decay**2 * step.variance, 0)
-    lasting = (responses.cumsum(0) ** 2).sum(2) + decay.cumsum(0) ** 2 * step.variance
-    assert_allclose(model.forecast_error(5, **options), np.sqrt(variances + lasting * 2 / 399))
+    variances = np.cumsum((responses**2).sum(2) + decay**2 * step.shocks.own_variance, 0)
+    share = step.drift.variances / step.shocks.variances
+    assert 2 / 399 < share.min() <= share.max() < 5 / 399  # up to three slopes
+    lasting = (responses.cumsum(0) ** 2).sum(2) + decay.cumsum(0) ** 2 * step.shocks.own_variance
+    assert_allclose(model.forecast_error(5, **options), np.sqrt(variances + lasting * share))
     xr.testing.assert_allclose(model.rotate().forecast(5, **options), model.forecast(5, **options))
 
 
@@ -204,10 +209,10 @@ def test_it_beats_the_baselines_with_calibrated_errors(memory, longest):
 @pytest.mark.parametrize(("make", "count"), [(simulate.example_1, 1), (simulate.example_2, 3)])
 def test_it_loses_little_on_the_papers_models(make, count):
     samples = [make(300, 100, seed=seed).data for seed in range(6)]
-    field, default = (
-        np.mean([scores(each, 200, count, **o)[0] for each in samples], 0) for o in (FIELD, {})
+    field, paper = (
+        np.mean([scores(each, 200, count, **o)[0] for each in samples], 0) for o in (FIELD, PAPER)
     )
-    assert (field < 1.02 * default).all()
+    assert (field < 1.02 * paper).all()
 
 
 def test_gaps_do_not_weaken_the_memory():
@@ -216,10 +221,10 @@ def test_gaps_do_not_weaken_the_memory():
     assert_allclose(model.to_dataset()["persistence"].mean(), 0.8, atol=0.03)
 
 
-def test_the_default_warns_where_persistence_is_better():
+def test_the_papers_dynamics_warn_where_persistence_is_better():
     model = with_memory(300, 20, (0.98, 0.98), ar=[0.9]).factor.fit(1)
-    with pytest.warns(UserWarning, match='times the error of repeating.*dynamics="field"'):
-        model.forecast()
+    with pytest.warns(UserWarning, match='times the error of repeating.*at "field"'):
+        model.forecast(**PAPER)
     assert model.forecast(**FIELD).notnull().all()
 
 
@@ -241,12 +246,30 @@ def test_a_grid_that_is_nearly_all_masked():
     )
 
 
-def test_what_it_cannot_do(field, request):
-    old = xrfactor.load(request.path.parents[1] / "data" / "model-v1.nc")
-    with pytest.raises(ValueError, match="earlier release.*Fit it again"):
-        old.forecast(**FIELD)
+def test_a_model_that_cannot_have_it_takes_the_papers_dynamics(field, request):
     with pytest.raises(ValueError, match="Lower the order"):
-        field.factor.fit(1).forecast(order=60, **FIELD)
+        field.factor.fit(1).forecast(order=60)
+    old = xrfactor.load(request.path.parents[1] / "data" / "model-v1.nc")
     field[::2] = np.nan
-    with pytest.raises(ValueError, match="needs consecutive time steps"):
-        field.factor.fit(1, lags=[2], pairing="calendar").forecast(**FIELD)
+    for model in (old, field.factor.fit(1, lags=[2], pairing="calendar")):
+        xr.testing.assert_identical(model.forecast_error(2), model.forecast_error(2, **PAPER))
+
+
+def test_many_factors_on_a_short_record_do_not_cost_the_cycle():
+    rng = np.random.default_rng(0)
+    angles = 2 * np.pi * np.arange(130)[:, None] / 12 + rng.uniform(0, 2 * np.pi, 600)
+    data = with_memory(130, 600, (0.7, 0.7), ar=()) + 10 * np.sin(angles)
+    few, many = (scores(data, 80, count, leads=(1, 6))[0] for count in (2, 25))
+    assert (many < 1.15 * few).all()
+
+
+def test_errors_that_echo_add_up_as_in_a_hindcast():
+    """With order=1, a factor with momentum leaves one-step errors that are autocorrelated."""
+    rng = np.random.default_rng(0)
+    factor = lfilter([1], [1, -1.2, 0.35], rng.normal(size=(3000, 1)), axis=0)
+    data = xr.DataArray(factor + 0.1 * rng.normal(size=(3000, 10)), dims=("time", "cell"))
+    model = data[:1500].factor.fit(1)
+    ahead = model.hindcast(data[1500:], 4, order=1).values[:-4, -1]
+    misses = np.sqrt(np.mean((ahead - data.values[1504:]) ** 2))
+    stated = np.sqrt((model.forecast_error(4, order=1)[-1] ** 2).mean())
+    assert_allclose(stated, misses, rtol=0.12)

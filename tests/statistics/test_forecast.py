@@ -16,7 +16,7 @@ def model():
 
 @pytest.mark.parametrize("order", [1, 3, "aic", "bic", "hqic"])
 def test_ar_is_statsmodels(model, order):
-    result = model.forecast_factors(12, order=order, max_order=6)  # these fix every coefficient
+    result = model.forecast_factors(12, dynamics="ar", order=order, max_order=6)
     for i, series in enumerate(model.factors.values.T):
         lags = (
             ar_select_order(series, 6, ic=order, trend="n").ar_lags
@@ -50,7 +50,7 @@ def test_dynamics_skip_holes_and_carry_the_state_over_them():
     rows = rows[np.isfinite(rows).all(1)]
     slopes = np.linalg.lstsq(rows[:, 1:], rows[:, 0], rcond=None)[0]
     expected = SARIMAX(x, order=(2, 0, 0)).filter([*slopes, 1.0]).forecast(3)
-    assert_allclose(model.forecast_factors(3, order=2)[:, 0], expected)
+    assert_allclose(model.forecast_factors(3, dynamics="ar", order=2)[:, 0], expected)
 
 
 @pytest.mark.parametrize("dynamics", ["ar", "var"])
@@ -69,7 +69,7 @@ def test_explosive_dynamics_warn():
     truth = simulate.factor_model(60, 10, ar=[0.5])
     data = truth.data + xr.DataArray(1.2 ** np.arange(60), dims="time") * truth.patterns[0]
     with pytest.warns(UserWarning, match="explosive"):
-        data.factor.fit(1).forecast(order=1)
+        data.factor.fit(1).forecast(dynamics="ar", order=1)
 
 
 def _mid_month(starts):

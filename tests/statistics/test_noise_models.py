@@ -218,7 +218,7 @@ def test_reprs_show_what_the_residuals_hold():
     expected = np.mean(beside), xr.corr(left, left.shift(time=1), "time").mean()
     shown = re.search(r"(\S+) between neighbours, (\S+) from step to step", repr(model))
     assert_allclose(np.array(shown.groups(), float), expected, atol=0.04)
-    assert all(each in model._repr_html_() for each in (shown[0], "local", "dynamics="))
+    assert all(each in model._repr_html_() for each in (shown[0], "local"))
     assert "advice" not in repr(simulate.factor_model().data.factor.fit(3))
 
 

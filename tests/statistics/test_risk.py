@@ -1,4 +1,4 @@
-"""Recent covariances, heavy tails and the risk of positions. The data is simulated."""
+"""Errors that follow the latest shocks, and the risk of positions. The data is simulated."""
 
 import numpy as np
 import pandas as pd
@@ -28,21 +28,52 @@ def books(changes):
     return layout.copy(data=np.random.default_rng(0).normal(size=layout.shape))
 
 
-def test_the_recent_covariance_is_the_blend_written_out(changes, books):
-    model = changes.factor.fit(2)
-    ahead = {"dynamics": "field", "order": 1}
-    # The last 60 one-step errors, newest first.
-    shocks = xr.concat(
-        [changes[t] - model.forecast(data=changes[:t], **ahead)[0] for t in range(299, 239, -1)],
-        "k",
-    )
-    weights = xr.DataArray(WEIGHTS, dims="k")
-    fitted_share = (0.2 + 2 / 299) / (1 + 2 / 299)  # the dynamics' own error is not blended
-    expected = fitted_share * model.forecast_error(**ahead)[0] ** 2 + xr.dot(weights, shocks**2)
-    assert_allclose(model.forecast_error(covariance="recent", **ahead)[0] ** 2, expected)
-    expected = fitted_share * model.risk(books, covariance="fitted", **ahead)["std"] ** 2
-    expected += xr.dot(weights, xr.dot(books, shocks) ** 2)
-    assert_allclose(model.risk(books, **ahead)["std"] ** 2, expected)
+def stormy(n_steps, seed=0):
+    data = simulate.factor_model(n_steps, 8, ar=[0.2], seed=seed).data
+    return data * np.exp(np.sin(np.arange(n_steps) / 40))[:, None]
+
+
+def test_the_variance_is_the_blend_written_out(changes, books):
+    model = changes.assign_coords(time=pd.bdate_range("2010", periods=300)).factor.fit(2)
+    e = xr.dot(changes - model.mean, books).transpose("time", "book").values
+    limits = 4 * pd.DataFrame(abs(e)).rolling(250, min_periods=1).mean().values
+    long_run = (np.clip(e, -limits, limits)[-250:] ** 2).mean(0)
+    found = model.risk(books, data=changes)
+    assert_allclose(found["std"] ** 2, 0.2 * long_run + WEIGHTS @ e[::-1][:60] ** 2)
+    assert_allclose(found.expected_profit, xr.dot(books, model.mean))
+    assert found.valid_time == changes.time[-1] + np.timedelta64(1, "D")
+    b = books.values.reshape(3, -1)
+    fitted = np.diag(b @ model.covariance().values.reshape(12, 12) @ b.T)
+    assert_allclose(model.risk(books, covariance="fitted")["std"] ** 2, fitted)
+
+
+@pytest.mark.parametrize("options", [{}, {"seasonal": 1, "trend": 1}])
+def test_errors_follow_storms_by_default_and_a_loaded_model_gives_the_same(options, tmp_path):
+    data = stormy(900)
+    data[-3:, 2] = np.nan
+    model = data.factor.fit(1, **options)
+    model.save(tmp_path / "model.nc")
+    expected = model.forecast_error(3, covariance="recent", data=data)
+    for each in (model, xrfactor.load(tmp_path / "model.nc")):
+        xr.testing.assert_allclose(each.forecast_error(3), expected)
+    assert not np.allclose(model.forecast_error(3, covariance="fitted"), expected, rtol=0.1)
+
+
+def test_steady_shocks_keep_the_fitted_errors():
+    for seed in range(10):
+        model = simulate.factor_model(400, 8, seed=seed).data.factor.fit(3)
+        assert model.forecast_error().equals(model.forecast_error(covariance="fitted"))
+
+
+@pytest.mark.filterwarnings("ignore:Mode 1 is made by a few values")
+def test_one_crash_in_the_fit_does_not_widen_every_calm_year():
+    data = stormy(900)
+    data[100:105] *= 30
+    model = data[:500].factor.fit(1)
+    ends = range(600, 900, 5)
+    misses = [model.forecast(data=data[:end])[0] - data[end] for end in ends]
+    errors = [model.forecast_error(data=data[:end], covariance="recent")[0] for end in ends]
+    assert 0.85 < np.mean(np.abs(misses) < 1.645 * np.array(errors)) < 0.97
 
 
 @pytest.mark.parametrize("dynamics", ["ar", "var", "field"])
@@ -63,7 +94,7 @@ def test_errors_follow_the_latest_moves_through_gaps(changes, noise, dynamics, t
 @pytest.mark.parametrize("dynamics", ["ar", "var", "field"])
 @pytest.mark.parametrize("is_messy", [False, True])
 @pytest.mark.slow
-def test_risk_and_errors_agree_with_the_paths(changes, books, is_messy, dynamics, covariance):
+def test_errors_agree_with_the_paths(changes, is_messy, dynamics, covariance):
     options = {"noise": "correlated"}
     if is_messy:
         changes = with_gaps(changes, 0.15)
@@ -72,35 +103,35 @@ def test_risk_and_errors_agree_with_the_paths(changes, books, is_messy, dynamics
     ahead = {"dynamics": dynamics, "covariance": covariance}
     paths = model.simulate(4, 20_000, cumulative=True, **ahead)
     assert_allclose(paths.std("path"), model.forecast_error(4, cumulative=True, **ahead), rtol=0.03)
-    last = paths.isel(time=-1)
-    profit = xr.dot(books, last)
-    found = model.risk(books, 4, tails=None, **ahead)
-    assert_allclose(found["std"], profit.std("path"), rtol=0.03)
-    assert_allclose(found.value_at_risk, -profit.quantile(0.01, "path"), rtol=0.06)
-    assert_allclose(found.contribution.sum("source"), found["std"] ** 2)
 
 
 @pytest.mark.parametrize("tails", [None, 4, 8.5])
 def test_tails_are_students(changes, books, tails):
     model = changes.factor.fit(2)
     found = model.risk(books, 2, 0.975, tails=tails).isel(book=0)
-    mean = float(xr.dot(books[0], model.forecast(2)).sum())
+    mean = 2 * float(xr.dot(books[0], model.mean))
     std = float(found["std"])
     loss = stats.t(tails, -mean, std * np.sqrt(1 - 2 / tails)) if tails else stats.norm(-mean, std)
     assert_allclose(found.value_at_risk, loss.ppf(0.975))
     assert_allclose(found.expected_shortfall, loss.expect(lb=loss.ppf(0.975), conditional=True))
-    paths = model.simulate(2, 20_000, covariance="recent", tails=tails).sum("time")
-    assert stats.kstest(-xr.dot(books[0], paths), loss.cdf).statistic < 0.015
+    sums = xr.dot(books[0], model.simulate(2, 20_000, tails=tails) - model.forecast(2)).sum("time")
+    std = float(xr.dot(books[0], model.simulate(2, 20_000)).sum("time").std())
+    assert stats.kstest(sums / std * loss.std() + loss.mean(), loss.cdf).statistic < 0.015
 
 
 def test_a_contribution_is_the_covariance_of_a_modes_profit_with_the_whole(changes, books):
     model = changes.factor.fit(2, weights=1 + changes.days)
-    paths = model.simulate(1, 50_000, covariance="recent").squeeze("time", drop=True)
+    draws = np.random.default_rng(0).multivariate_normal(
+        np.zeros(12), model.covariance().values.reshape(12, 12), 50_000
+    )
+    paths = model.mean + xr.DataArray(draws.reshape(-1, 4, 3), dims=("path", "days", "delta"))
     of_modes = model.transform(paths) * xr.dot(books, model.patterns)
     expected = xr.cov(of_modes, xr.dot(books, paths), "path").transpose("book", "mode")
-    found = model.risk(books)
+    found = model.risk(books, covariance="fitted")
     assert list(found.source) == ["mode 1", "mode 2", "noise"]
     assert (abs(found.contribution[:, :2].values - expected) < 0.03 * found["std"] ** 2).all()
+    recent = model.risk(books, 4)
+    assert_allclose(recent.contribution.sum("source"), recent["std"] ** 2)
 
 
 @pytest.mark.parametrize("covariance", ["fitted", "recent"])
@@ -116,18 +147,13 @@ def test_a_butterfly_on_a_smooth_curve_stays_tight(dynamics, covariance):
     assert_allclose(xr.dot(paths, butterfly).std(), xr.dot(data, butterfly).std(), rtol=0.2)
 
 
-def test_each_member_has_its_own_shocks_and_no_forecast_outlasts_a_hole(changes, books):
+def test_each_member_has_its_own_profits(changes, books):
     members = xr.concat([changes, 3 * changes], "member")
     model = members.factor.fit(2, member_dim="member")
     found = model.risk(books)["std"]
     assert found.dims == ("member", "book")
     assert_allclose(found[1], model.risk(books, data=members[1])["std"])
     assert (found[1] > 1.5 * found[0]).all()
-    holed = changes.drop_isel(time=range(270, 285))
-    before_the_hole = holed.time < changes.time[270]
-    model = changes.factor.fit(0)
-    mirrored = holed.where(~before_the_hole, 2 * model.mean - holed).transpose(*holed.dims)
-    assert_allclose(*(model.risk(books, data=each)["std"] for each in (holed, mirrored)))
 
 
 @pytest.mark.parametrize("dynamics", ["ar", "field"])
@@ -141,8 +167,12 @@ def test_a_crash_counts_whatever_came_before_it(before, dynamics):
     other = data.drop_isel(time=range(292, 299)) if before == "a closure" else data.copy()
     if before != "a closure":
         other[-2, : 3 if before == "a gap" else 6] = np.nan
-    found, expected = (model.risk(book, data=each, dynamics=dynamics) for each in (other, data))
-    assert_allclose(found["std"], expected["std"], rtol=0.05)
+    assert_allclose(*(model.risk(book, data=each)["std"] for each in (other, data)), rtol=0.05)
+    errors = [
+        model.forecast_error(data=each, dynamics=dynamics, covariance="recent")[0, :3]
+        for each in (other, data)
+    ]
+    assert_allclose(*errors, rtol=0.05)
 
 
 def test_the_move_of_a_slow_field_across_a_hole_counts_as_one_steps():
@@ -190,11 +220,10 @@ def test_what_cannot_give_a_risk_is_refused(changes, books, tmp_path):
             call()
 
 
-def test_one_map_has_no_shock_and_says_so(changes, books):
+def test_one_map_has_no_shock(changes):
     model = changes.factor.fit(2)
-    with pytest.warns(UserWarning, match="only 0 shocks"):
-        found = model.risk(books, data=changes[-1:])
-    xr.testing.assert_allclose(found, model.risk(books, data=changes[-1:], covariance="fitted"))
+    found = model.forecast_error(data=changes[-1:], covariance="recent")
+    xr.testing.assert_allclose(found, model.forecast_error(data=changes[-1:], covariance="fitted"))
 
 
 @pytest.mark.slow

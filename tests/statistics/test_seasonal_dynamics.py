@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xrfactor
-from xrfactor._statistics.forecast import transition
+from xrfactor._statistics.forecast import field
 from xrfactor._statistics.forecast.autoregression import DynamicsSettings
 
 SEASONAL = {"dynamics": "seasonal"}
@@ -157,10 +157,10 @@ def test_hours_and_few_factors(data, n_factors):
 
 
 def test_dynamics_that_explode_are_made_stable(model):
-    fitted = model._state.forecaster(DynamicsSettings("seasonal")).dynamics
+    fitted = model._state.forecaster(DynamicsSettings("seasonal")).transition
     wild = replace(fitted, memory_slopes=fitted.memory_slopes + 2 * np.tile(fitted.patterns, 5))
-    for dynamics, is_stable in ((wild, False), (transition._damped(wild, 0.97), True)):
-        *_, last = dynamics.onward(fitted.patterns, 300, phase=0.0)
+    for dynamics, is_stable in ((wild, False), (field._damped(wild, 0.97), True)):
+        *_, last = dynamics.onward(dynamics.from_rest(fitted.patterns), 300, phase=0.0)
         assert (abs(last).max() < 0.1) == is_stable
 
 
@@ -171,10 +171,13 @@ def test_refusals(data, model):
         data.factor.backtest(**SEASONAL)
     with pytest.raises(ValueError, match="Leave order and max_order out"):
         model.forecast(order=2, **SEASONAL)
-    with pytest.raises(ValueError, match="neither risk nor"):
-        model.forecast_error(covariance="recent", **SEASONAL)
-    with pytest.raises(ValueError, match="neither risk nor"):
-        model.risk(data[0], covariance="fitted", **SEASONAL)
+
+
+def test_errors_can_follow_the_latest_shocks(data, model):
+    wild = data + 9 * model.anomalies()
+    ratios = model.forecast_error(data=wild, covariance="recent", **SEASONAL)
+    ratios /= model.forecast_error(**SEASONAL)
+    assert 6 < ratios.median() < 12
 
 
 @pytest.mark.slow

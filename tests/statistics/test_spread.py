@@ -118,15 +118,23 @@ def test_means_and_the_covariance_do_not_change(data, model):
 
 @pytest.mark.parametrize("covariance", ["fitted", "recent"])
 @pytest.mark.parametrize("cumulative", [False, True])
-def test_paths_and_risk_have_the_same_spread(model, covariance, cumulative):
+def test_paths_have_the_same_spread(model, covariance, cumulative):
     options = {"covariance": covariance, "dynamics": "field"}
     paths = model.simulate(7, 3000, cumulative=cumulative, **options)
     errors = model.forecast_error(7, cumulative=cumulative, **options)
     assert_allclose(paths.std("path"), errors, rtol=0.07)
-    if cumulative:
-        book = xr.ones_like(model.mean)
-        profit = paths.isel(time=-1).sum("cell")
-        assert_allclose(model.risk(book, 7, **options)["std"], profit.std(), rtol=0.05)
+
+
+@pytest.mark.parametrize("covariance", ["fitted", "recent"])
+def test_risk_follows_the_season(covariance):
+    changes = xr.DataArray(
+        BY_MONTH * np.random.default_rng(0).normal(size=(720, 20)),
+        [("time", MONTHS), ("cell", range(20))],
+    )
+    model = changes.factor.fit(0, seasonal=True)
+    stds = model.backtest_risk(xr.ones_like(model.mean), covariance=covariance)["std"]
+    found = np.sqrt((stds**2).groupby("time.month").mean())
+    assert_allclose(found, np.sqrt(20) * BY_MONTH[:12, 0], rtol=0.15)
 
 
 def test_recent_shocks_do_not_count_their_season_twice():

@@ -53,7 +53,7 @@ def test_halflife_weighs_the_covariance_and_the_dynamics(field):
     assert_allclose(model.noise_variance.values.ravel()[2:], noise * spread**2)
     x = model.factors.values[:, 0]
     slope = WLS(x[1:], x[:-1], BY_AGE[1:]).fit().params
-    assert_allclose(model.forecast_factors(order=1)[0, 0], slope * x[-1])
+    assert_allclose(model.forecast_factors(dynamics="ar", order=1)[0, 0], slope * x[-1])
 
 
 def test_halflife_weighs_the_regression(field):

@@ -15,7 +15,7 @@ from xrfactor._labels.grid import Field
 from xrfactor._labels.time.cycle import Cycle
 from xrfactor._labels.time.daily import DailyCycle
 from xrfactor._statistics.settings import Settings
-from xrfactor._storage import arrays, manifest
+from xrfactor._storage import arrays, manifest, tagged_json
 
 ROOT = Path(__file__).parents[2]
 DATA = ROOT / "tests" / "data"
@@ -30,8 +30,17 @@ def as_saved(path):
 def test_a_released_file_is_written_again_as_it_was(name, tmp_path):
     """Every array and every entry of the manifest is read, and none changes its key."""
     xrfactor.load(DATA / f"model-v2-{name}.nc").save(tmp_path / "again.nc")
-    released = as_saved(DATA / f"model-v2-{name}.nc").assign_attrs(xrfactor_format_version=3)
-    xr.testing.assert_identical(as_saved(tmp_path / "again.nc"), released)
+    # The last maps give these two again.
+    derived = ["recent_factors", "factor_errors"]
+    released = as_saved(DATA / f"model-v2-{name}.nc").drop_vars(derived, errors="ignore")
+    again = as_saved(tmp_path / "again.nc")
+    xr.testing.assert_identical(again.drop_attrs(deep=False), released.drop_attrs(deep=False))
+    ours, theirs = (
+        tagged_json.decode(json.loads(each.attrs["xrfactor_manifest"]))
+        for each in (again, released)
+    )
+    theirs["arrays"] = {key: names for key, names in theirs["arrays"].items() if key not in derived}
+    assert tagged_json.encode(ours) == tagged_json.encode(theirs)
 
 
 @pytest.mark.parametrize(

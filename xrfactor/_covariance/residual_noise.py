@@ -14,15 +14,15 @@ _NOTHING_LEFT = 1e-12  # of a cell's variance: the factors determine it but for 
 
 
 class ResidualNoise:
-    """The noise beside the factors: its draws, and products with its correlation matrix."""
+    """Draws the noise beside the factors."""
 
     def __init__(self, covariance: Covariance, weights: Array) -> None:
         self._covariance = covariance
         self._weights = weights
-        self._cross = covariance.times(weights)
-        self._slopes = self._cross @ scaled_inverse(weights.T @ self._cross)
+        cross = covariance.times(weights)
+        self._slopes = cross @ scaled_inverse(weights.T @ cross)
         whole = np.nan_to_num(covariance.variances())
-        left = whole - (self._slopes * self._cross).sum(1)
+        left = whole - (self._slopes * cross).sum(1)
         self._is_determined = left <= _NOTHING_LEFT * whole
         self._std = np.sqrt(np.where(self._is_determined, 1, left))[:, None]
 
@@ -32,11 +32,3 @@ class ResidualNoise:
         values = (values - self._slopes @ (self._weights.T @ values)) / self._std
         values[self._is_determined] = rng.standard_normal((self._is_determined.sum(), count))
         return values
-
-    def covariance_times(self, std: Array, vectors: Array) -> Array:
-        """The covariance of `std` times this noise, times (cells, k) vectors."""
-        is_determined = self._is_determined[:, None]
-        vectors = vectors * std[:, None]
-        scaled = np.where(is_determined, 0, vectors / self._std)
-        product = self._covariance.times(scaled) - self._slopes @ (self._cross.T @ scaled)
-        return np.where(is_determined, vectors, product / self._std) * std[:, None]

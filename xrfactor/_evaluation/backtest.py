@@ -6,9 +6,11 @@ of e times the scale of the window's fit. All methods are scored on the same val
 there, and that each of them forecasts.
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
@@ -74,6 +76,16 @@ def _root_mean(squares: Array, counts: Array) -> Array:
     return np.sqrt(squares / np.where(counts > 0, counts, np.nan))
 
 
+def _require_every_month(stride: int, n_months: int) -> None:
+    """Skill differs between the seasons, so each calendar month must have its turn."""
+    if (common := math.gcd(stride, n_months)) > 1:
+        better = next(k for k in count(stride) if math.gcd(k, n_months) == 1)
+        raise ValueError(
+            f"stride={stride} would score only {n_months // common} of the {n_months} calendar "
+            f"months. Pass stride={better}."
+        )
+
+
 def _origins(timeline: Timeline, experiment: Experiment) -> tuple[Array, Array]:
     """The last step of each window that has a target, and (windows, horizons) of these, or -1."""
     steps = replace(timeline, present=timeline.present.max(0, keepdims=True))
@@ -87,7 +99,9 @@ def _origins(timeline: Timeline, experiment: Experiment) -> tuple[Array, Array]:
                 f"on: there are {len(steps.ticks)} time steps. Use a shorter window or horizon."
             )
         own[lag.earlier[full]] = lag.later[full]
-    origins = np.flatnonzero((targets >= 0).any(1))[:: experiment.stride]
+    origins = np.flatnonzero((targets >= 0).any(1))
+    _require_every_month(experiment.stride, len(np.unique(experiment.months[origins])))
+    origins = origins[:: experiment.stride]
     return origins, targets[origins]
 
 
@@ -184,6 +198,6 @@ def backtest(
             f"for every method. The first said: {failures[0]}",
             ModelWarning,
         )
-    for trouble, count in scores.troubles.items():
-        warn(f"{count} of {len(origins)} windows {trouble.text}.", trouble.category)
+    for trouble, n_windows in scores.troubles.items():
+        warn(f"{n_windows} of {len(origins)} windows {trouble.text}.", trouble.category)
     return scores

@@ -19,26 +19,22 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.moments import NO_CELLS, Scaling, cell_moments
+from xrfactor._linalg.moments import Scaling, cell_moments
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._linalg.solvers.plan import Plan
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.source import Source
 from xrfactor._statistics import checks
-from xrfactor._statistics.assembly import assemble, cells_to_sample
+from xrfactor._statistics.assembly import assemble, cells_to_sample, residual_correlations_of
 from xrfactor._statistics.baseline import Anomalies
 from xrfactor._statistics.design import DesignMatrix, Regression
 from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.fitting import Task, anomalies_of, fit_prepared, prepare_and_fit
-from xrfactor._statistics.forecast.autoregression import (
-    DynamicsSettings,
-    FactorPredictive,
-    fit_autoregression,
-)
-from xrfactor._statistics.forecast.forecaster import Predictive, fit_seasonal_arx, forecaster
-from xrfactor._statistics.forecast.origin import Origin, Start
+from xrfactor._statistics.forecast.autoregression import DynamicsSettings
+from xrfactor._statistics.forecast.forecaster import Forecaster, fit_seasonal_arx, forecaster
+from xrfactor._statistics.forecast.predictive import Predictive
 from xrfactor._statistics.noise.choice import chosen_noise
-from xrfactor._statistics.noise.registry import noise_variances
+from xrfactor._statistics.noise.registry import fit_noise, noise_variances
 from xrfactor._statistics.settings import Geometry, Settings
 from xrfactor._warnings import (
     ConvergenceWarning,
@@ -48,8 +44,8 @@ from xrfactor._warnings import (
     XrfactorWarning,
 )
 
-_ON_THE_BASELINE = ("damped", "climatology", "anomaly_persistence")
-BENCHMARKS = ("persistence", "zero", *_ON_THE_BASELINE)
+ON_THE_BASELINE = ("damped", "climatology", "anomaly_persistence")
+BENCHMARKS = ("persistence", "zero", *ON_THE_BASELINE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +61,7 @@ class Experiment:
     geometry: Geometry
     design_matrix: DesignMatrix | None
     phases: Array  # of the steps, as seasonal dynamics take them
+    months: Array  # of the steps in the calendar, if they are monthly
     stride: int = 1
 
 
@@ -77,12 +74,6 @@ class Window(NamedTuple):
     design_matrix: DesignMatrix | None
     design_ahead: Array | None  # (members, horizons, terms): the terms' values at the targets
     phases: Array
-
-    @property
-    def has_gaps(self) -> bool:
-        """Whether any value is missing outside masked cells and blank rows."""
-        seen = np.isfinite(self.values)
-        return np.count_nonzero(seen) < seen.any(2).sum() * seen.any((0, 1)).sum()
 
     def baseline_ahead(self, regression: Regression | None) -> Array | float:
         """The trend, cycle and regressors' part at the targets."""
@@ -164,34 +155,30 @@ def _by_baseline(
     return found
 
 
-def _predictive(
-    window: Window, fitted: Fitted, task: Task, experiment: Experiment
-) -> tuple[Predictive, bool]:
-    """The fit's predictive distribution, of which only the mean is right, and if it explodes."""
-    steps = max(experiment.horizons)
-    if not task.for_forecasts:  # the factors are enough, which is a few times faster
-        dynamics = fit_autoregression(
-            fitted.factors, fitted.timeline, experiment.dynamics, fitted.panel.data.n_regressors
-        )
-        origin = Origin(fitted.timeline, fitted.factors, Start())
-        predictive = FactorPredictive(dynamics, origin, fitted.patterns, np.zeros(1), steps)
-        return predictive, dynamics.is_explosive
-    # The noise variances move a forecast only through gaps, and its correlations never do.
-    has_gaps = fitted.prepared.observed.moments.gaps.any()
-    option = chosen_noise(fitted, experiment.geometry) if has_gaps else "diagonal"
-    estimate = assemble(fitted, noise_variances(option, fitted))
+def _forecaster(window: Window, fitted: Fitted, experiment: Experiment) -> Forecaster:
+    """The noise moves a forecast only through gaps, and its correlations through the last ones."""
+    moments = fitted.prepared.observed.moments
+    option = chosen_noise(fitted, experiment.geometry) if moments.gaps.any() else "diagonal"
+    estimate = assemble(fitted, noise_variances(option, fitted), states_errors=False)
+    assert estimate.start.maps is not None and estimate.start.ages is not None
+    if np.isnan(estimate.start.maps[estimate.start.ages >= 0][:, moments.valid]).any():
+        noise = fit_noise(option, fitted, experiment.geometry, None)
+        found = residual_correlations_of(fitted, estimate, experiment.geometry.adjacent)
+        estimate = replace(estimate, covariance_part=noise.covariance, residual_correlations=found)
     if experiment.dynamics.kind == "seasonal":
-        anomalies = fitted.prepared.observed.data
-        seasonal = fit_seasonal_arx(estimate, anomalies, window.phases)
+        seasonal = fit_seasonal_arx(estimate, fitted.prepared.observed.data, window.phases)
         estimate = replace(estimate, seasonal_part=seasonal)
-    model = forecaster(estimate, experiment.dynamics, window.phases)
-    origin = estimate.origin._replace(phase=window.phases[-1])
-    return model.predictive(origin, steps), bool(model.explosive_root)
+    return forecaster(estimate, experiment.dynamics, window.phases)
 
 
-def _by_model(window: Window, fitted: Fitted, task: Task, experiment: Experiment) -> Prediction:
+def _by_model(window: Window, fitted: Fitted, experiment: Experiment) -> Prediction:
     """The fit's mean and baseline at the targets, plus its forecast of the anomalies."""
-    predictive, is_explosive = _predictive(window, fitted, task, experiment)
+    model = _forecaster(window, fitted, experiment)
+    anomalies = [
+        Predictive(model, run, model.transition.shocks, max(experiment.horizons)).anomalies
+        for run in model.fitted_runs(window.phases)
+    ]
+    is_explosive = model.autoregression and model.autoregression.is_explosive
     troubles = [_EXPLOSIVE] if is_explosive else []
     if fitted.imputation:
         troubles.append(_FILLED)
@@ -203,14 +190,13 @@ def _by_model(window: Window, fitted: Fitted, task: Task, experiment: Experiment
         troubles.append(_OPEN_CYCLE)
     moments = fitted.panel.moments
     mean = np.where(moments.valid, moments.mean, np.nan)
-    values = mean + predictive.anomalies()[:, np.subtract(experiment.horizons, 1)]
+    values = mean + np.array(anomalies)[:, np.subtract(experiment.horizons, 1)]
     values = values + window.baseline_ahead(regression)
     return Prediction(values, fitted.factors.shape[1], fitted.directions.spectrum, troubles)
 
 
 def _task(window: Window, chosen: Plan, experiment: Experiment) -> Task:
     source = window.source
-    for_forecasts = experiment.dynamics.is_of_cells or window.has_gaps
     return Task(
         data=Adjusted(source),
         clock=lambda _: window.timeline,
@@ -218,8 +204,8 @@ def _task(window: Window, chosen: Plan, experiment: Experiment) -> Task:
         settings=experiment.settings,
         design_matrix=window.design_matrix,
         plan=chosen,
-        sampled=cells_to_sample(source, experiment.geometry) if for_forecasts else NO_CELLS,
-        for_forecasts=for_forecasts,
+        sampled=cells_to_sample(source, experiment.geometry),
+        for_forecasts=True,
     )
 
 
@@ -235,7 +221,7 @@ def _fits(task: Task, methods: Sequence[str]) -> dict[str, Fitted]:
         n_active = int(prepared.observed.active.sum())
         n_regressors = prepared.observed.data.n_regressors
         checks.check_shape(prepared.timeline, n_active, settings, n_regressors)
-        fits[method] = fit_prepared(prepared, settings, for_forecasts=task.for_forecasts)
+        fits[method] = fit_prepared(prepared, settings, for_forecasts=True)
     return fits
 
 
@@ -260,12 +246,12 @@ def predict(window: Window, chosen: Plan, experiment: Experiment) -> tuple[list[
     methods = experiment.methods
     task = _task(window, chosen, experiment)
     fits = _fits(task, [method for method in methods if method not in BENCHMARKS])
-    found = {method: _by_model(window, each, task, experiment) for method, each in fits.items()}
+    found = {method: _by_model(window, each, experiment) for method, each in fits.items()}
     if {"persistence", "zero"} & set(methods):
         last = _persistence(window.values)
         found["persistence"] = Prediction(last)
         found["zero"] = Prediction(0 * last)  # NaN too in the cells that the window lacks
     anomalies = cache(partial(_anomalies, task, window, fits))  # it may take a regression
-    if set(_ON_THE_BASELINE) & set(methods):
+    if set(ON_THE_BASELINE) & set(methods):
         found |= _by_baseline(window, anomalies(), experiment)
     return [found[method] for method in methods], _scale(task, fits, anomalies)

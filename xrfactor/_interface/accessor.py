@@ -230,6 +230,8 @@ class FactorAccessor:
             "pca",
             "persistence",
             "zero",
+            "climatology",
+            "damped",
         ),
         stride: int = 1,
         **options: Unpack[BacktestOptions],
@@ -250,7 +252,8 @@ class FactorAccessor:
             How many time steps after its end each window is scored. A forecast across missing time
             steps is not scored. A sequence adds the dimension ``horizon`` after ``method``.
         methods : str or sequence of str
-            The forecasts to compare. By default, "autocov", "pca", "persistence" and "zero".
+            The forecasts to compare. By default, "autocov", "pca", "persistence", "zero",
+            "climatology" and "damped".
 
             - "autocov", "pca" and "refined" are factor models.
             - "persistence" repeats the window's last value.
@@ -259,7 +262,8 @@ class FactorAccessor:
             - "anomaly_persistence" adds the last anomaly to the climatology.
             - "damped" adds an AR(1) forecast of each cell's anomaly to the climatology.
         stride : int, default 1
-            Score only one window in so many, starting with the first.
+            Score only one window in so many, starting with the first. On monthly data, a stride
+            that would score only some calendar months is refused.
         **options
             The options of `xrfactor.fit` except ``method``, and ``dynamics``, ``order`` and
             ``max_order`` as in `FactorModel.forecast`.
@@ -290,7 +294,7 @@ class FactorAccessor:
         >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
         >>> result = data.factor.backtest(100, 3, methods=["autocov", "persistence"], stride=10)
         >>> result.rmse.mean("time").values.round(2)
-        array([1.45, 1.94])
+        array([1.5 , 1.94])
         """
         dynamics = parse_dynamics(
             options.pop("dynamics"), options.pop("order"), options.pop("max_order")

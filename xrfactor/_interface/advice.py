@@ -9,7 +9,6 @@ from xrfactor._labels.time.cycle import YEAR, Cycle
 from xrfactor._labels.time.daily import DailyCycle
 from xrfactor._statistics.left_in import Suspect, variances_left_in
 
-_LARGE_CORRELATION = 0.3  # of the residuals; below it the option gains little on real fields
 _LEAST_SHARE = 0.02  # of the variance: about that of a real field's fifth or tenth mode
 _UNEVEN_AREAS = 0.7  # the smallest cell's area over the largest's, as from the equator to 45°
 _FEWEST_CYCLES = 1.5  # in a record; in a shorter one, any slow swing looks like the cycle
@@ -71,16 +70,8 @@ def _has_unweighted_latitudes(state: State) -> bool:
     return bool(areas.min() < _UNEVEN_AREAS * areas.max())
 
 
-def _residual_advice(state: State) -> list[str]:
-    found = state.estimate.residual_correlations
-    if found is None or not abs(found.between_steps) > _LARGE_CORRELATION:
-        return []
-    return ['dynamics="field" would improve forecasts']
-
-
 def advice(state: State) -> list[str]:
-    """What changes the modes comes before what changes only the forecasts."""
     found = _left_in(state)
     if _has_unweighted_latitudes(state):
         found.append('weights="coslat" would count each cell by its area')
-    return found + _residual_advice(state)
+    return found

@@ -18,7 +18,6 @@ Missing: TypeAlias = Literal["impute", "drop", "raise"]
 Pairing: TypeAlias = Literal["unbroken", "calendar", "position"]
 Solver: TypeAlias = Literal["auto", "covariance", "gram", "iterative"]
 Dynamics: TypeAlias = Literal["ar", "var", "field", "seasonal"]
-MarketDynamics: TypeAlias = Literal["ar", "var", "field"]
 Criterion: TypeAlias = Literal["bic", "aic", "hqic"]
 ShockCovariance: TypeAlias = Literal["fitted", "recent"]
 Benchmark: TypeAlias = Literal[
@@ -90,23 +89,18 @@ class BacktestOptions(WindowOptions, OrderOptions, total=False):
     dynamics: Dynamics
 
 
-class RiskOptions(OrderOptions, total=False):
-    """The options of `forecast` that `risk` takes as they are."""
-
-    regressors: Regressors
-
-
-class RiskBacktestOptions(RiskOptions, total=False):
+class RiskBacktestOptions(TypedDict, total=False):
     """The options of `risk` that `backtest_risk` takes."""
 
     covariance: ShockCovariance
     tails: Tails
-    dynamics: MarketDynamics
+    regressors: Regressors
 
 
-class HindcastOptions(RiskOptions, total=False):
+class HindcastOptions(OrderOptions, total=False):
     """The options of `forecast` that `hindcast` takes."""
 
+    regressors: Regressors
     dynamics: Dynamics
     cumulative: bool
 

@@ -20,7 +20,7 @@ from xrfactor._labels.state import State
 from xrfactor._passes import chunks
 from xrfactor._passes.rowwise import expand_rows
 from xrfactor._passes.tiling import MERGED_TILE
-from xrfactor._statistics.forecast.origin import factors_of_rows
+from xrfactor._statistics.projection import factors_of_rows
 
 LARGEST_EAGER_FIELD = 2**31  # bytes
 

@@ -9,13 +9,16 @@ import xarray as xr
 from xrfactor._arguments import integer, one_of
 from xrfactor._common import Array
 from xrfactor._evaluation.backtest import Scores, backtest, window_plan
-from xrfactor._evaluation.windows import BENCHMARKS, Experiment
+from xrfactor._evaluation.windows import BENCHMARKS, ON_THE_BASELINE, Experiment
 from xrfactor._interface.forecasting import require_cycle
 from xrfactor._labels.coords import coords_within, described, labelled, units_power, without_ranges
 from xrfactor._labels.options import MOST_STEPS
 from xrfactor._labels.problem import Problem, refuse_refined_axes
 from xrfactor._labels.regressors import when_of
 from xrfactor._labels.state import counting
+from xrfactor._labels.time.axis import TimeAxis
+from xrfactor._labels.time.cycle import months_in_step
+from xrfactor._labels.time.months import months_meant
 from xrfactor._passes.cache import with_copy
 from xrfactor._passes.progress import Progress
 from xrfactor._passes.source import Source
@@ -30,6 +33,14 @@ def _each_once(name: str, listed: list[Any]) -> tuple[Any, ...]:
     if not listed or len(set(listed)) < len(listed):
         raise ValueError(f"{name} must list at least one, and each once, not {listed!r}.")
     return tuple(listed)
+
+
+def _calendar_months(time: TimeAxis) -> Array:
+    """Each step's, from 0 to 11, where the steps are months; else all 0."""
+    stamps = time.stamps and time.stamps.dated_for_cycles
+    if stamps is None or not stamps.is_date or not months_in_step(stamps):
+        return np.zeros(time.shape[-1], int)
+    return months_meant(stamps) % 12
 
 
 def _phases(problem: Problem, dynamics: DynamicsSettings) -> Array:
@@ -127,11 +138,13 @@ def run_backtest(
         problem.geometry,
         problem.design_matrix,
         _phases(problem, dynamics),
+        _calendar_months(problem.inputs.time),
         stride=integer("stride", stride, 1),
     )
     if experiment.design_matrix:
         check_design(experiment.design_matrix)
-    if "persistence" in experiment.methods and problem.baseline and problem.baseline.cycle_columns:
+    is_easy = "persistence" in experiment.methods and set(ON_THE_BASELINE).isdisjoint(names)
+    if is_easy and problem.baseline and problem.baseline.cycle_columns:
         warn(
             '"persistence" repeats the last value, with its part of the cycle, and so is too easy '
             'to beat. Put "anomaly_persistence" in its place in methods.',

@@ -8,17 +8,31 @@ import xarray as xr
 from xrfactor._common import Array
 from xrfactor._interface.matched import Matched, match
 from xrfactor._labels.coords import units_in, units_product
+from xrfactor._labels.ingest import require_xarray
 from xrfactor._labels.matching import OtherLabels
 from xrfactor._labels.state import State
 from xrfactor._passes.blocks import refuse_infinities
-from xrfactor._warnings import RiskWarning, warn
 
 
 class Books(NamedTuple):
-    """Each of the positions' other dimensions holds separate books."""
+    """Each of the positions' other dimensions holds separate books. Time, if any, is the first."""
 
     matched: Matched
     values: Array  # (cells, books), with 0 on masked cells
+
+    @property
+    def are_dated(self) -> bool:
+        return self.matched.state.time.dim in self.matched.lead
+
+    @property
+    def coords(self) -> xr.Dataset:
+        """Without the date of a map that the positions were made from, which is not theirs."""
+        coords = self.matched.lead_coords
+        fitted = self.matched.state.time.coords.variables
+        of_time = {name for name, each in fitted.items() if each.ndim}
+        return coords.drop_vars(
+            [name for name in of_time & set(coords.variables) if not coords[name].ndim]
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -42,7 +56,7 @@ class Books(NamedTuple):
             )
 
 
-def _warn_of_other_variables(state: State, positions: xr.Dataset) -> None:
+def _refuse_other_variables(state: State, positions: xr.Dataset) -> None:
     known = {name for field in state.grid.fields for name in (field.name, field.grid_mapping)}
     known |= {each.attrs.get("bounds") for each in positions.variables.values()}
     others = [
@@ -51,14 +65,15 @@ def _warn_of_other_variables(state: State, positions: xr.Dataset) -> None:
         if name not in known and each.dtype.kind in "iuf" and (abs(each) > 0).any()
     ]
     if others:
-        warn(
-            f"The positions in {others} are left out, as the model has no such variables. Fit it "
-            "with them, move them to its own variables, or drop them.",
-            RiskWarning,
+        raise ValueError(
+            f"The positions in {others} would be left out, as the model has no such variables. Fit "
+            "it with them, move them to its own variables, or drop them."
         )
 
 
 def read_books(state: State, positions: Any) -> Books:
+    require_xarray(positions)
+    positions = positions.transpose(state.time.dim, ..., missing_dims="ignore")
     try:
         matched = match(state, positions, as_fitted=False)
     except OtherLabels as refusal:
@@ -69,7 +84,7 @@ def read_books(state: State, positions: Any) -> Books:
             "reindexing would drop it, and interpolating would change its size."
         ) from None
     if isinstance(positions, xr.Dataset):
-        _warn_of_other_variables(state, positions)
+        _refuse_other_variables(state, positions)
     if not matched.rows.source.n_rows:
         raise ValueError(f"The positions are empty: {dict(positions.sizes)}. Check the selection.")
     valid = state.estimate.valid

@@ -1,8 +1,8 @@
 """Forecasts with their future dates."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ import xarray as xr
 from xrfactor._arguments import flag, integer, one_of, parse_seed
 from xrfactor._common import Array
 from xrfactor._interface.filling import WITHOUT_COEFFICIENTS, WITHOUT_SPREAD
-from xrfactor._interface.recent import Recent, read_recent
+from xrfactor._interface.recent import read_recent
 from xrfactor._labels.coords import coords_within
 from xrfactor._labels.options import MOST_STEPS, parse_dynamics, parse_steps, parse_tails
 from xrfactor._labels.regressors import Baseline, When, when_of
@@ -22,29 +22,19 @@ from xrfactor._labels.time.finding import time_coordinate
 from xrfactor._labels.time.reading import labels_like_axis
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.memory import require_memory
-from xrfactor._statistics.forecast.autoregression import DynamicsSettings
 from xrfactor._statistics.forecast.baseline_error import BaselineError
-from xrfactor._statistics.forecast.forecaster import Forecaster, Predictive
-from xrfactor._statistics.forecast.origin import Origin
-from xrfactor._statistics.forecast.recent import (
-    N_SHOCKS,
-    RecentPredictive,
-    RecentShocks,
-    n_steps_for_shocks,
-    recent_shocks,
-)
-from xrfactor._statistics.forecast.tails import path_scales
+from xrfactor._statistics.forecast.forecaster import Forecaster
+from xrfactor._statistics.forecast.origin import Run, runs_of
+from xrfactor._statistics.forecast.predictive import Predictive
+from xrfactor._statistics.forecast.recent import one_step_errors, recent_shocks
+from xrfactor._statistics.forecast.storms import N_SHOCKS, STEPS_FOR_SHOCKS
+from xrfactor._statistics.forecast.transition import Shocks
 from xrfactor._statistics.spread import spread_at
-from xrfactor._warnings import DataWarning, ModelWarning, ShortRecordWarning, warn
+from xrfactor._warnings import DataWarning, ModelWarning, warn
 
 BY_LEAD = "steps ahead"
 COVARIANCES = ("fitted", "recent")
-NOT_FOR_MARKETS = (
-    'dynamics="seasonal" is for climate data, and works with neither risk nor covariance="recent". '
-    'Use dynamics="field" there.'
-)
 _CLEARLY_WORSE = 1.1
-_FEW_SHOCKS = 10  # they carry half of the recent covariance's weight
 _TRUE_OF_ANY_TIME = ("standard_name", "long_name", "units", "calendar", "axis")
 
 
@@ -61,14 +51,6 @@ class Request(NamedTuple):
     cumulative: Any
     covariance: Any = "fitted"
     training: Callable[[], Any] = lambda: None  # gives the fitted data, if the model holds it
-    assumed: Mapping[int, float] = {}  # as in `When`, at the steps ahead
-
-
-def requested_dynamics(request: Request) -> DynamicsSettings:
-    settings = parse_dynamics(request.dynamics, request.order, request.max_order)
-    if settings.kind == "seasonal" and request.covariance == "recent":
-        raise ValueError(NOT_FOR_MARKETS)
-    return settings
 
 
 def require_cycle(baseline: Baseline | None) -> Baseline:
@@ -82,11 +64,12 @@ def require_cycle(baseline: Baseline | None) -> Baseline:
 
 
 def chosen_forecaster(state: State, request: Request) -> Forecaster:
-    settings = requested_dynamics(request)
+    settings = parse_dynamics(request.dynamics, request.order, request.max_order)
     if settings.kind == "seasonal":
         require_cycle(state.baseline)
     chosen = state.forecaster(settings)
-    if root := chosen.explosive_root:
+    if chosen.autoregression and chosen.autoregression.is_explosive:
+        root = chosen.autoregression.radius
         warn(
             f"The factor dynamics are explosive (largest root {root:.4g}), so forecasts "
             "grow without bound. Difference or detrend the data, or lower the order.",
@@ -99,7 +82,7 @@ def warn_if_worse_than_persistence(forecaster: Forecaster) -> None:
     if (ratio := forecaster.error_over_persistence) > _CLEARLY_WORSE:
         warn(
             f"In sample, these dynamics have {ratio:.2g} times the error of repeating the last "
-            'step, as they drop each cell\'s own memory. Pass dynamics="field".',
+            'step, as they drop each cell\'s own memory. Leave dynamics at "field".',
             ModelWarning,
         )
 
@@ -111,6 +94,19 @@ def time_attrs(time: TimeAxis) -> dict[str, Any]:
     return {key: own[key] for key in _TRUE_OF_ANY_TIME if key in own}
 
 
+def has_future_labels(coords: xr.Dataset, time: TimeAxis) -> bool:
+    """Whether these `future_coords` continue the axis, and do not only count the steps."""
+    return bool(coords[time.dim].attrs.get("long_name") != BY_LEAD)
+
+
+def steps_ahead(state: State, time: TimeAxis, coords: xr.Dataset) -> When:
+    """The steps that follow this axis, and have these `future_coords`."""
+    stamps = None
+    if state.baseline and has_future_labels(coords, time):
+        stamps = stamps_along(coords, time.dim, time.pairing, time.place)
+    return When(stamps, coords.sizes[time.dim], when_of(time).members, before=time.shape[-1])
+
+
 @dataclass(frozen=True, eq=False)
 class Forecast:
     """A predictive distribution, ready to be labelled."""
@@ -118,16 +114,14 @@ class Forecast:
     state: State
     request: Request
     forecaster: Forecaster
-    predictive: Predictive
-    origin: Origin
+    members: list[Predictive]
     time: TimeAxis  # that it starts from
     coords: xr.Dataset
-    recent: Recent | None  # the last steps, if they were read
 
     @property
-    def data(self) -> Any:
-        """What it starts from; None for a loaded model that was given none."""
-        return self.request.training() if self.request.data is None else self.request.data
+    def _anomalies(self) -> Array:
+        """(members, steps, cells)."""
+        return np.array([each.anomalies for each in self.members])
 
     def _shaped(self, values: Array) -> Array:
         return values[..., 0, :, :] if self.time.member_dim is None else values
@@ -145,15 +139,7 @@ class Forecast:
 
     @property
     def _steps_ahead(self) -> When:
-        """The steps ahead."""
-        time = self.time
-        has_labels = self.coords[time.dim].attrs.get("long_name") != BY_LEAD
-        stamps = None
-        if has_labels and self.state.baseline:
-            stamps = stamps_along(self.coords, time.dim, time.pairing, time.place)
-        size = self.coords.sizes[time.dim]
-        assumed = self.request.assumed
-        return When(stamps, size, when_of(time).members, before=time.shape[-1], assumed=assumed)
+        return steps_ahead(self.state, self.time, self.coords)
 
     def _baseline(self) -> Array:
         """The mean, trend, cycle and regressors' part, (members or 1, steps, cells)."""
@@ -166,6 +152,7 @@ class Forecast:
         state = self.state
         if state.coefficient_errors is None:
             return None
+        forecaster = self.forecaster
         regressors = self.request.regressors
         ahead = state.error_terms_at(self._steps_ahead, regressors)
         past = when_of(self.time)._replace(after=self._steps_ahead.size)
@@ -174,8 +161,8 @@ class Forecast:
             errors=state.coefficient_errors,
             ahead=ahead,
             last=state.error_terms_at(past, of_past, warns=False)[:, -1:],
-            start=self.origin.start,
-            persistence=self.forecaster.persistence,
+            runs=[each.run for each in self.members],
+            persistence=None if forecaster.autoregression else forecaster.transition.persistence,
             cumulative=bool(self.request.cumulative),
         )
 
@@ -205,34 +192,23 @@ class Forecast:
         return np.sqrt(variances)
 
     def factors(self) -> xr.DataArray:
-        return self.state.label_factors(
-            self._shaped(self.predictive.factors()), self.time.dims, self.coords
-        )
+        factors = self._anomalies @ self.state.estimate.factor_weights
+        return self.state.label_factors(self._shaped(factors), self.time.dims, self.coords)
 
     def factor_errors(self) -> xr.DataArray:
-        return self.factors().copy(data=np.sqrt(self._shaped(self.predictive.factor_variances())))
+        weights = self.state.estimate.factor_weights
+        variances = np.array([each.common_variances(weights) for each in self.members])
+        return self.factors().copy(data=np.sqrt(self._shaped(variances)))
 
     def field(self) -> Any:
-        return self._label(self._baseline() + self.predictive.anomalies(), "forecast", "forecast")
+        return self._label(self._baseline() + self._anomalies, "forecast", "forecast")
 
     def error(self) -> Any:
-        error = np.sqrt(self.predictive.variances() + self._baseline_variances())
+        variances = np.array([each.variances() for each in self.members])
+        error = np.sqrt(variances + self._baseline_variances())
         if self._spread is not None:
             error = error * self._spread
         return self._label(error, "forecast_error", "standard error of the forecast")
-
-    def last_mean(self) -> Array:
-        """The forecast at the last step, (members, cells), with 0 on masked cells."""
-        return np.nan_to_num((self._baseline() + self.predictive.anomalies())[:, -1])
-
-    def last_covariance_times(self, vectors: Array) -> Array:
-        """The last running sum's error covariance times (cells, k), for each member."""
-        noise = self.state.estimate.residual_noise
-        spread = 1.0 if self._spread is None else self._spread[-1, :, None]
-        product = self.predictive.covariance_times(noise, spread * vectors)
-        if error := self._baseline_error():
-            product = product + error.covariance_times(noise, spread * vectors)
-        return spread * product
 
     def paths(self, n_paths: Any, seed: Any, tails: Any) -> Any:
         tails = parse_tails(tails)
@@ -245,19 +221,18 @@ class Forecast:
         require_memory(
             8.0 * 3 * size, f"Simulating {size:,.0f} values", "Ask for fewer paths or steps."
         )
-        noise = estimate.residual_noise
-        values = self.predictive.paths(noise, rng, n_paths)
+        values = np.empty((n_paths, len(self.members), *baseline.shape[1:]))
+        for member, predictive in enumerate(self.members):
+            for lead, errors in enumerate(predictive.errors(rng, n_paths)):
+                values[:, member, lead] = errors.T
         if error := self._baseline_error():
-            error.add_to(values, noise, rng)
-        if tails is not None or self._spread is not None:
-            mean = self.predictive.anomalies()
-            values -= mean
-            if tails is not None:
-                values *= path_scales(tails, rng, n_paths)[:, None, None, None]
-            if self._spread is not None:
-                values *= self._spread
-            values += mean
-        values += baseline  # NaN on masked cells
+            error.add_to(values, estimate.residual_noise, rng)
+        if tails is not None:
+            # Student's t of unit variance. One scale serves a whole path, so its sums are t too.
+            values *= np.sqrt((tails - 2) / rng.chisquare(tails, (n_paths, 1, 1, 1)))
+        if self._spread is not None:
+            values *= self._spread
+        values += baseline + self._anomalies  # NaN on masked cells
         path = state.grid.name("path")
         dims = (path, *self.time.dims)
         coords = [counting(path, np.arange(n_paths), "scenario"), self.coords]
@@ -266,7 +241,7 @@ class Forecast:
         )
 
 
-def _future_coords(
+def future_coords(
     state: State, time: TimeAxis, timeline: Timeline, steps: int, times: Any
 ) -> xr.Dataset:
     leads = np.arange(1, steps + 1)
@@ -275,12 +250,6 @@ def _future_coords(
     if labels is None:
         labels = leads
         attrs = {"long_name": BY_LEAD}
-        if time_coordinate(time.coords, time.dim) is not None:
-            warn(
-                f"The time axis {time.dim!r} has no step to continue, so the forecast is labelled "
-                "1, 2, ... Pass times= to label it.",
-                DataWarning,
-            )
     elif times is not None and np.asarray(times[:1]).dtype.kind not in "iuf":
         attrs = {key: value for key, value in attrs.items() if key not in ("units", "calendar")}
     future = {
@@ -319,54 +288,62 @@ def _parse_times(state: State, steps: Any, times: Any) -> tuple[int, Any]:
     return integer("The number of times", len(times), 1, MOST_STEPS), times
 
 
-def _shocks_of(chosen: Forecaster, recent: Recent) -> RecentShocks:
-    shocks = recent_shocks(chosen, recent.anomalies, recent.timeline, recent.spread)
-    if shocks.n_shocks < _FEW_SHOCKS:
-        warn(
-            f'covariance="recent" found only {shocks.n_shocks} shocks in the data, so it is '
-            f"mostly the fitted one. Pass the last {N_SHOCKS + chosen.order + 1} steps as data=.",
-            ShortRecordWarning,
-        )
-    return shocks
+def _recent_shocks(state: State, chosen: Forecaster, run: Run, time: TimeAxis) -> Shocks:
+    """Each past shock is divided by the spread at its time, as the forecast will take its own."""
+    spread = np.ones((len(run.ages), 1))
+    if (curves := state.estimate.spread.solved.of_forecasts) is not None:
+        spread = np.sqrt(spread_at(curves, state.phases_at(when_of(time))[-1 - run.ages]))
+        spread[spread == 0] = 1  # on the masked cells of a loaded model
+    return recent_shocks(chosen, one_step_errors(chosen, run, spread))
+
+
+def _follows_latest(state: State, covariance: Any) -> bool:
+    if covariance is None:
+        return state.estimate.has_storms
+    return one_of("covariance", covariance, COVARIANCES) == "recent"
 
 
 def make_forecast(state: State, request: Request) -> Forecast:
     steps, times = _parse_times(state, request.steps, request.times)
     cumulative = flag("cumulative", request.cumulative)
-    is_recent = one_of("covariance", request.covariance, COVARIANCES) == "recent"
-    # Fetching the fitted data checks that it is unchanged, which once is enough.
-    request = request._replace(training=cache(request.training))
-    data = request.training() if is_recent and request.data is None else request.data
-    if is_recent and data is None:
+    is_recent = _follows_latest(state, request.covariance)
+    estimate = state.estimate
+    data = request.data
+    if (
+        data is None
+        and is_recent
+        and not estimate.has_storms
+        and (data := request.training()) is None
+    ):
         raise ValueError(
-            'covariance="recent" needs the latest steps, and a loaded model holds no data. Pass '
-            'the last 60 or more as data=, or use covariance="fitted".'
+            'covariance="recent" needs the latest steps, and this loaded model holds no data. Pass '
+            f"the last {STEPS_FOR_SHOCKS} or more as data=, or leave covariance out."
         )
     chosen = chosen_forecaster(state, request)
     time = state.time
-    origin = state.estimate.origin
-    p, r = state.estimate.loadings.shape
-    n_bytes = 8.0 * steps * len(origin.timeline.present) * (4 * p + r * r)
+    timeline = estimate.timeline
+    p = len(estimate.mean)
+    n_bytes = 8.0 * steps * len(timeline.present) * 4 * p
     require_memory(n_bytes, f"A forecast of {steps:,} steps of {p:,} cells", "Ask for fewer steps.")
-    recent = None
-    if is_recent:
-        regressors = None if request.data is None else request.regressors
-        recent = read_recent(state, data, regressors, n_steps_for_shocks(chosen), steps)
-    if request.data is not None:
-        recent = recent or read_recent(
-            state, request.data, request.regressors, chosen.n_read, steps
-        )
-        time = recent.time
-        origin = recent.origin(state.estimate.projector)
-    origin = origin._replace(phase=state.dynamics_phases(time)[-1])
-    coords = _future_coords(state, time, origin.timeline, steps, times)
-    if is_recent and recent is not None:
-        shocks = _shocks_of(chosen, recent)
-        fitted = chosen.predictive(
-            origin, steps, cumulative=cumulative, shock_share=1 - shocks.share
-        )
-        weights = state.estimate.factor_weights
-        predictive: Predictive = RecentPredictive(fitted, shocks, weights, steps, cumulative)
+    if data is None:
+        runs = chosen.fitted_runs(state.dynamics_phases(time))
     else:
-        predictive = chosen.predictive(origin, steps, cumulative=cumulative)
-    return Forecast(state, request, chosen, predictive, origin, time, coords, recent)
+        regressors = None if request.data is None else request.regressors
+        n_read = chosen.n_read
+        if is_recent or estimate.has_storms:  # as many as the model itself keeps
+            n_read = max(n_read, STEPS_FOR_SHOCKS, N_SHOCKS + chosen.transition.depth)
+        time, timeline, anomalies, _ = read_recent(state, data, regressors, n_read, steps)
+        phases = state.dynamics_phases(time)[-anomalies.shape[1] :]
+        runs = runs_of(anomalies, timeline.ticks, phases)
+    members = []
+    for run in runs:
+        shocks = _recent_shocks(state, chosen, run, time) if is_recent else chosen.transition.shocks
+        members.append(Predictive(chosen, run, shocks, steps, cumulative))
+    coords = future_coords(state, time, timeline, steps, times)
+    if not has_future_labels(coords, time) and time_coordinate(time.coords, time.dim) is not None:
+        warn(
+            f"The time axis {time.dim!r} has no step to continue, so the forecast is labelled "
+            "1, 2, ... Pass times= to label it.",
+            DataWarning,
+        )
+    return Forecast(state, request, chosen, members, time, coords)

@@ -28,8 +28,7 @@ from xrfactor._labels.time.reading import read_stamps
 from xrfactor._labels.time.targets import Targets, lead_units, targets_of
 from xrfactor._passes.runs import Window, map_origins, trailing_windows
 from xrfactor._statistics.forecast.forecaster import Forecaster
-from xrfactor._statistics.forecast.hindcast import hindcast_anomalies
-from xrfactor._statistics.forecast.origin import MOST_DOUBLINGS
+from xrfactor._statistics.forecast.origin import MOST_DOUBLINGS, runs_of
 
 _BLOCK = 2**23  # values that a task reads or makes: 64 MiB, of which it holds a few copies
 
@@ -52,21 +51,15 @@ class _Hindcaster:
         # The steps further back matter only where the later ones are blank.
         first = max(kept.start - self.forecaster.n_read, 0)
         first = first if np.isfinite(values[first:]).any(1).all() else 0
-        ahead = hindcast_anomalies(
-            self.forecaster,
-            values[first:] - estimate.mean - design[steps[first:]] @ estimate.slopes.T,
-            self.ticks[steps[first:]],
-            self.phases[steps[first:]],
-            np.arange(kept.start, kept.stop) - first,
-            self.places.shape[1],
-            cumulative=self.cumulative,
-        )
-        baseline = 0.0
-        for lead, targets in enumerate(self.places[steps[kept]].T):
-            own = estimate.mean + design[targets] @ estimate.slopes.T
-            baseline = baseline + own if self.cumulative else own
-            ahead[:, lead] += baseline
-        return ahead
+        read = steps[first:]
+        anomalies = values[first:] - estimate.mean - design[read] @ estimate.slopes.T
+        (run,) = runs_of(anomalies[None], self.ticks[read], self.phases[read])
+        targets = self.places[steps[kept]]
+        origins = slice(kept.start - first, kept.stop - first)
+        ahead = np.empty((*targets.shape, values.shape[1]))
+        for lead, maps in enumerate(self.forecaster.hindcast(run, origins, targets.shape[1])):
+            ahead[:, lead] = maps.T + estimate.mean + design[targets[:, lead]] @ estimate.slopes.T
+        return np.cumsum(ahead, axis=1, out=ahead) if self.cumulative else ahead
 
 
 def _present(matched: Matched, time: TimeAxis, order: Array) -> Array:
@@ -144,7 +137,7 @@ def _plan(order: Array, n_cells: int, n_leads: int, n_read: int) -> list[Window]
     return trailing_windows(order, max(_BLOCK // (n_cells * n_leads), 1), margin)
 
 
-def hindcast(state: State, request: Request) -> Any:
+def hindcast(state: State, request: Request, *, is_fitted_data: bool) -> Any:
     n_leads = parse_steps(request.steps)
     cumulative = flag("cumulative", request.cumulative)
     forecaster = chosen_forecaster(state, request)
@@ -162,10 +155,16 @@ def hindcast(state: State, request: Request) -> Any:
         design[:, np.argsort(order)], (source.n_rows // len(order), len(order), design.shape[-1])
     )
     matched = checked(matched, as_stored.reshape(*time.shape, design.shape[-1]), request.regressors)
+    is_lazy = 8 * source.n_rows * n_leads * source.n_cells > LARGEST_EAGER_FIELD
+    if is_lazy or source.is_lazy:
+        may_have_gaps = not is_fitted_data or state.estimate.n_filled > 0
+        forecaster = replace(
+            forecaster, estimate=state.estimate.for_tasks(fills_gaps=may_have_gaps)
+        )
     values = map_origins(
         matched.rows,
         _Hindcaster(
-            forecaster._replace(estimate=state.estimate.without_deferred()),
+            forecaster,
             ticks,
             state.dynamics_phases(time),
             design,
@@ -174,7 +173,7 @@ def hindcast(state: State, request: Request) -> Any:
         ),
         _plan(order, source.n_cells, n_leads, forecaster.n_read),
         n_leads,
-        lazy=8 * source.n_rows * n_leads * source.n_cells > LARGEST_EAGER_FIELD,
+        lazy=is_lazy,
     )
     dims = (*time.dims[:-1], state.grid.name("init"), state.grid.name("lead"))
     long_name = "hindcast of the running sum" if cumulative else "hindcast"

@@ -15,13 +15,7 @@ from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import TimeAxis, read_time_axis
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.blocks import refuse_infinities
-from xrfactor._statistics.forecast.origin import (
-    Origin,
-    Projector,
-    last_steps,
-    start_from,
-)
-from xrfactor._statistics.spread import spread_at
+from xrfactor._statistics.forecast.origin import last_steps
 
 
 def _with_time_first(state: State, data: Any) -> tuple[Any, tuple[Any, ...]]:
@@ -40,18 +34,11 @@ class Recent(NamedTuple):
     time: TimeAxis
     timeline: Timeline
     anomalies: Array  # (members, steps, cells), with NaN in gaps and on masked cells
-    spread: Array  # (steps, cells or 1): the size of errors at those times, over the cycle's usual
     design: Array  # the centred terms, (members or 1, steps, terms)
 
     def values(self, state: State) -> Array:
         """The data again, (members, steps, cells)."""
         return self.anomalies + state.estimate.mean + self.design @ state.estimate.slopes.T
-
-    def origin(self, projector: Projector) -> Origin:
-        start = start_from(projector, self.anomalies)
-        assert start.factors is not None
-        factors = start.factors.reshape(self.timeline.present.size, len(projector.covariance))
-        return Origin(self.timeline, factors, start)
 
 
 def along_time(state: State, data: xr.DataArray | xr.Dataset) -> tuple[Matched, TimeAxis]:
@@ -78,10 +65,8 @@ def read_recent(
     regressors: Any,
     n_wanted: int,
     n_ahead: int,
-    *,
-    is_checked: bool = True,
 ) -> Recent:
-    """Read the last steps. If it `is_checked`, values unlike the fitted ones give a warning."""
+    """Read the last steps. Values unlike the fitted ones give a warning."""
     matched, time = along_time(state, data)
     estimate = state.estimate
     source = matched.rows.source.ready_for_passes()
@@ -102,11 +87,6 @@ def read_recent(
     time = time if last.stamps is None else last  # without stamps, only the whole run has a place
     when = when_of(time)._replace(after=n_ahead)
     design = state.design_at(when, regressors, warns=False)[:, -count:]
-    if is_checked:
-        check_last_steps(state, anomalies[0] + estimate.mean, design[0], when, regressors)
+    check_last_steps(state, anomalies[0] + estimate.mean, design[0], when, regressors)
     anomalies -= design @ estimate.slopes.T
-    spread = np.ones((count, 1))
-    if (curves := estimate.spread.solved.of_forecasts) is not None:
-        spread = np.sqrt(spread_at(curves, state.phases_at(when)[-count:]))
-        spread[spread == 0] = 1  # on the masked cells of a loaded model
-    return Recent(time, last.timeline(present.ravel()), anomalies, spread, design)
+    return Recent(time, last.timeline(present.ravel()), anomalies, design)

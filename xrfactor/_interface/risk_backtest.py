@@ -1,133 +1,105 @@
-"""Each step's limit, profit and breach, with the fitted parameters.
-
-A limit is what `risk` gives if the data ends before the profit's steps. Where the last steps are
-the whole state, `Profits.past` has all those limits at once. Any other takes a forecast of its own.
-"""
+"""Each step's limit, profit and breach, with the fitted parameters."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xrfactor._arguments import integer
 from xrfactor._common import Array
 from xrfactor._interface import risk_checks
 from xrfactor._interface.books import Books, read_books
-from xrfactor._interface.forecasting import Request
-from xrfactor._interface.profits import PastProfits, Profits, running_sums
-from xrfactor._interface.recent import along_time, read_recent
+from xrfactor._interface.recent import along_time
 from xrfactor._interface.risk import FIGURES
-from xrfactor._labels.coords import described, labelled
-from xrfactor._labels.options import MOST_STEPS, parse_level, parse_risk_tails
+from xrfactor._interface.risk_history import (
+    dated_origins,
+    member_history,
+    read_steps,
+    regressors_covariance,
+)
+from xrfactor._labels.coords import coords_within, described, labelled
 from xrfactor._labels.state import State
+from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._passes.memory import require_memory
-from xrfactor._statistics.breaches import coverage_p_value, independence_p_value
-from xrfactor._statistics.forecast.recent import N_SHOCKS
-from xrfactor._statistics.forecast.tails import HistoricalTails, Tail, tail_at
-from xrfactor._warnings import MissingValuesWarning, warn
+from xrfactor._statistics.forecast.storms import N_SHOCKS
+from xrfactor._statistics.risk.breaches import coverage_p_value, independence_p_value
+from xrfactor._statistics.risk.profits import Terms, in_blocks, trailing_sums
 
 
-def _tails(past: PastProfits, count: int, level: float, n_steps: int, tails: Any) -> Tail:
-    """The tails at the first `count` warm origins. A score is known once its steps are past."""
-    if not isinstance(tails, str):
-        return tail_at(level, tails)
-    historical = HistoricalTails(level, n_steps)
-    scores = np.asfortranarray(past.scores)
-    found = [historical.of(scores[: max(i - n_steps + 1, 0)]) for i in range(count)]
-    return Tail(*np.swapaxes(found, 0, 1))
+def _held(books: Books, time: TimeAxis, steps: Array, n_steps: int) -> tuple[Array, Array]:
+    """The origins that have a limit and a profit, and their books, (cells, origins or 1, books)."""
+    origins = np.arange(len(steps))
+    values = books.values[:, None]
+    if books.are_dated:
+        origins = dated_origins(books, time, steps, must_all_match=False)
+        values = books.values.reshape(len(values), len(origins), -1)
+    # Where blank steps have positions too, the latest before the profit are those that count.
+    dates = np.arange(len(origins))
+    if books.are_dated:
+        dates = np.argsort(books.matched.lead_coords.get_index(time.dim), kind="stable")
+    origins, latest = np.unique(origins[dates[::-1]], return_index=True)
+    is_kept = (origins >= N_SHOCKS) & (origins < len(steps) - n_steps)
+    if not is_kept.any():
+        raise ValueError(
+            f"The first {N_SHOCKS + 1} steps only start the backtest, and a profit takes {n_steps} "
+            f"more after its positions. The data has {len(steps)}. Pass a longer history."
+        )
+    return origins[is_kept], values[:, dates[::-1][latest[is_kept]]] if books.are_dated else values
 
 
-def _one_step_profits(values: Array, books: Array) -> Array:
-    """(steps, books); NaN where a held cell has a gap."""
-    has_held_gap = np.isnan(values).astype(float) @ (books != 0) > 0
-    return np.where(has_held_gap, np.nan, np.nan_to_num(values) @ books)
-
-
-def _verdicts(
-    breach: Array, is_scored: Array, level: float, n_steps: int, books: Books
-) -> dict[str, xr.DataArray]:
-    """Each book's breach rate and p-values. The tests take only profits that do not overlap."""
-    n_scored = is_scored.sum(0)
-    rate = breach.sum(0) / np.where(n_scored > 0, n_scored, np.nan)
-    apart = breach[::n_steps], is_scored[::n_steps]
-    figures = {
-        "breach_rate": (rate, "share of the steps with a breach"),
-        "coverage_p_value": (coverage_p_value(*apart, 1 - level), "Kupiec's p-value"),
-        "independence_p_value": (independence_p_value(*apart), "Christoffersen's p-value"),
-    }
-    lead = books.matched.lead
-    coords = [books.matched.lead_coords]
+def _verdicts(breach: Array, terms: Terms) -> dict[str, tuple[Array, str]]:
+    n_scored = np.isfinite(breach).sum(0)
+    rate = np.nansum(breach, axis=0) / np.where(n_scored > 0, n_scored, np.nan)
+    coverage = coverage_p_value(breach, 1 - terms.level, terms.n_steps)
+    independence = independence_p_value(breach, terms.n_steps)
     return {
-        name: labelled(values.reshape(books.shape), lead, coords, name, described(text, "1"))
-        for name, (values, text) in figures.items()
+        "breach_rate": (rate, "share of the scored steps with a breach"),
+        "coverage_p_value": (coverage, "p-value of the number of breaches"),
+        "independence_p_value": (independence, "p-value of their clusters"),
     }
 
 
 def backtest_risk(
-    state: State, positions: Any, request: Request, level: Any, tails: Any
+    state: State, positions: Any, data: Any, regressors: Any, terms: Terms
 ) -> xr.Dataset:
-    n_steps = integer("steps", request.steps, 1, MOST_STEPS)
-    level = parse_level(level)
-    tails = parse_risk_tails(tails)
+    risk_checks.refuse_unless_changes(state)
     books = read_books(state, positions)
-    matched, time = along_time(state, request.data)
+    time = along_time(state, data)[1]
     if time.member_dim is not None:
         raise ValueError(
             f"backtest_risk takes one series. Select one label of {time.member_dim!r}."
         )
-    books.refuse_dims(time.dim)
-    n_rows = time.shape[-1]
-    n_bytes = 8.0 * 8 * n_rows * sum(books.values.shape)
-    require_memory(n_bytes, "The history of these books", "Pass fewer steps as data=.")
-    history = read_recent(state, request.data, request.regressors, n_rows, 0)
-    steps = np.flatnonzero(history.timeline.present)
-    origins = np.flatnonzero(steps[: max(len(steps) - n_steps, 0)] >= N_SHOCKS)
-    if not len(origins):
-        raise ValueError(
-            f"The first {N_SHOCKS + 1} steps only start the backtest, and its first profit takes "
-            f"{n_steps} more. The data has {len(steps)}. Pass a longer history."
-        )
-    risk_checks.warn_of_request(state, level)
-    in_order = matched.rows.source.stored_order
+    book_dims = books.matched.lead[books.are_dated :]
+    shape = books.shape[books.are_dated :]
+    n_books = int(np.prod(shape))
+    require_memory(
+        8.0 * 16 * time.shape[-1] * n_books,
+        f"The backtest of {n_books:,} books",
+        "Pass fewer at a time.",
+    )
+    history, steps = member_history(state, read_steps(state, data, regressors, None, 0), 0)
+    origins, held = _held(books, time, steps, terms.n_steps)
+    of_books = np.repeat(origins, n_books)[None] if books.are_dated else origins[:, None]
+    held = held.reshape(len(held), -1)
+    blocks = in_blocks(state.estimate, regressors_covariance(state), history, held, of_books, terms)
+    found = np.concatenate([[each.realised(), *each.limits] for each in blocks], axis=2)
+    names = {"profit": "profit"} | FIGURES
+    series = dict(zip(names, found.reshape(len(names), len(origins), n_books), strict=True))
 
-    def ahead_of(origin: int) -> Profits:
-        data = request.data.isel({time.dim: in_order[: steps[origin] + 1]})
-        return Profits.of(state, request._replace(data=data), books.values)
+    ends = origins + terms.n_steps
+    is_new = trailing_sums(history.fitted_share > 0, terms.n_steps)[ends] == 0
+    is_scored = np.isfinite(series["profit"]) & (is_new | ~is_new.any())[:, None]
+    breach = np.where(is_scored, -series["profit"] > series["value_at_risk"], np.nan)
 
-    past = ahead_of(origins[-1]).past(history, member=0)
-    mean = past.mean[origins]
-    std = past.std[origins]
-    for i in np.flatnonzero(~past.is_exact[origins]):
-        own = ahead_of(origins[i])
-        (mean[i],) = own.mean
-        (std[i],) = own.std
-    tail = _tails(past, len(origins), level, n_steps, tails)
-    limit = tail.quantile * std - mean
-    profit = _one_step_profits(history.values(state)[0, steps], books.values)
-    profit = running_sums(profit, n_steps)[origins]
-    is_scored = np.isfinite(profit)
-    if not is_scored.all():
-        warn(
-            f"{1 - is_scored.mean():.1%} of the profits are NaN and are not scored, as held cells "
-            "have gaps. To score them all, pass data=model.fill(data).",
-            MissingValuesWarning,
-        )
-    breach = -profit > limit
-
-    shortfall = tail.mean_beyond * std - mean
-    last_steps = time.coords.isel({time.dim: steps[origins + n_steps]}, missing_dims="ignore")
-    units = books.units(1)
-    figures = {
-        "profit": (profit, described("profit", units)),
-        "value_at_risk": (limit, described(FIGURES["value_at_risk"], units)),
-        "expected_shortfall": (shortfall, described(FIGURES["expected_shortfall"], units)),
-        "breach": (breach, described("whether the loss passed the value at risk", None)),
-    }
-    dims = (time.dim, *books.matched.lead)
-    coords = [last_steps, books.matched.lead_coords]
+    book_coords = coords_within(books.coords, book_dims)
+    coords = [time.coords.isel({time.dim: steps[ends]}, missing_dims="ignore"), book_coords]
+    along = {name: (series[name], described(text, books.units(1))) for name, text in names.items()}
+    along["breach"] = breach, described("whether the loss passed the value at risk", None)
     result = {
-        name: labelled(values.reshape(-1, *books.shape), dims, coords, name, attrs)
-        for name, (values, attrs) in figures.items()
+        name: labelled(values.reshape(-1, *shape), (time.dim, *book_dims), coords, name, attrs)
+        for name, (values, attrs) in along.items()
     }
-    result |= _verdicts(breach, is_scored, level, n_steps, books)
-    return xr.Dataset(result, attrs={"level": level, "steps": n_steps})
+    clash = [name for name in book_coords.variables if name in coords[0].variables]
+    for name, (values, text) in _verdicts(breach, terms).items():
+        own = [book_coords.drop_vars(clash)]
+        result[name] = labelled(values.reshape(shape), book_dims, own, name, described(text, "1"))
+    return xr.Dataset(result, attrs={"level": terms.level, "steps": terms.n_steps})

@@ -10,7 +10,6 @@ from xrfactor._arguments import flag, integer, integer_or_one_of, is_integer, is
 from xrfactor._statistics.estimate import Rotation
 from xrfactor._statistics.forecast.autoregression import CRITERIA, DYNAMICS, DynamicsSettings
 
-HISTORICAL = "historical"
 # Far above real use: they turn a slip of the finger into a refusal.
 MOST_STEPS = 10**5
 MOST_SAMPLES = 10**5
@@ -75,10 +74,6 @@ def parse_tails(tails: Any) -> float | None:
             f"or None for Gaussian; not {tails!r}."
         )
     return None if tails is None or math.isinf(tails) else float(tails)
-
-
-def parse_risk_tails(tails: Any) -> float | str | None:
-    return one_of("tails", tails, (HISTORICAL,)) if isinstance(tails, str) else parse_tails(tails)
 
 
 def parse_level(level: Any) -> float:

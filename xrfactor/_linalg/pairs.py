@@ -86,6 +86,11 @@ class Timeline:
     def row_weights(self) -> Array:
         return self.present.ravel().astype(float) if self.weights is None else self.weights
 
+    @property
+    def step_shares(self) -> Array:
+        """Each step's share of the whole weight, over all the members."""
+        return self.row_weights.reshape(self.present.shape).sum(0) / self.row_weights.sum()
+
     @cached_property
     def root_weights(self) -> Array:
         return np.sqrt(self.row_weights)

@@ -18,8 +18,9 @@ from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.fitting import Task, prepare_and_fit, workload
 from xrfactor._statistics.forecast.arx import arx_estimator, sampled_cells
 from xrfactor._statistics.forecast.forecaster import fit_seasonal_arx
-from xrfactor._statistics.forecast.origin import complete_start, ragged_start
+from xrfactor._statistics.forecast.origin import fitted_start
 from xrfactor._statistics.forecast.seasonal_arx import SeasonalArx
+from xrfactor._statistics.forecast.storms import comes_in_storms
 from xrfactor._statistics.gaps.factor_analysis import MOST_ROUNDS
 from xrfactor._statistics.gaps.shares import filled_variance
 from xrfactor._statistics.noise.choice import chosen_noise
@@ -86,7 +87,7 @@ def _whole(
     _warn_if_not_converged(fitted)
     _warn_if_too_short(fitted)
     spread = spread_estimator(fitted, phases)
-    estimate = assemble(fitted, noise)
+    estimate = assemble(fitted, noise, states_errors=True)
     seasonal = None
     if phases.size and len(fitted.timeline.lag_one_pairs):
         anomalies = Adjusted(data.source, fitted.prepared.observed.data.baseline)
@@ -94,7 +95,7 @@ def _whole(
         seasonal = Deferred(data, "columns", make)
     return replace(
         estimate,
-        residual_correlations=_residual_correlations(fitted, estimate, geometry.adjacent),
+        residual_correlations=residual_correlations_of(fitted, estimate, geometry.adjacent),
         spread=spread,
         seasonal_part=seasonal,
     )
@@ -127,7 +128,7 @@ def _warn_if_not_converged(fitted: Fitted) -> None:
         )
 
 
-def _residual_correlations(fitted: Fitted, estimate: Estimate, adjacent: Array) -> Correlations:
+def residual_correlations_of(fitted: Fitted, estimate: Estimate, adjacent: Array) -> Correlations:
     """The correlations of y - mean - A x, in the sample of `adjacent` cells, (pairs, 2)."""
     observed = fitted.prepared.observed
     cells = np.unique(adjacent)
@@ -162,12 +163,15 @@ def _record_errors(fitted: Fitted, noise: NoiseFit) -> RecordErrors | None:
     return RecordErrors(imputation.record_errors, counted)
 
 
-def assemble(fitted: Fitted, noise: NoiseFit) -> Estimate:
+def assemble(fitted: Fitted, noise: NoiseFit, *, states_errors: bool) -> Estimate:
     """The parts as one model. The fit must have been made `for_forecasts`."""
     panel = fitted.panel
     observed = fitted.prepared.observed
     valid = observed.moments.valid
-    estimate = Estimate(
+    arx = arx_estimator(fitted, noise.variance)
+    has_storms = states_errors and comes_in_storms(arx.sampled, arx.factors, fitted.timeline)
+    start = fitted_start(fitted, has_storms=has_storms)
+    return Estimate(
         mean=np.where(valid, panel.moments.mean, np.nan),
         scale=panel.scale,
         loadings=fitted.modes.loadings,
@@ -182,7 +186,7 @@ def assemble(fitted: Fitted, noise: NoiseFit) -> Estimate:
         covariance_part=noise.covariance,
         timeline=fitted.timeline,
         solver=fitted.prepared.plan.solver,
-        passes=0,
+        passes=observed.source.progress.passes,
         n_filled=int(observed.moments.gaps.sum()),
         residual=fitted.directions.residual,
         regression=fitted.prepared.regression,
@@ -190,11 +194,8 @@ def assemble(fitted: Fitted, noise: NoiseFit) -> Estimate:
         standard_cross=fitted.standard_cross,
         std=fitted.std,
         next_eigenvalue=fitted.directions.next_value,
-        arx=arx_estimator(fitted, noise.variance),
+        start=start,
+        has_storms=has_storms,
+        arx=arx,
         record_errors=_record_errors(fitted, noise),
     )
-    if estimate.n_filled:
-        start = ragged_start(observed, fitted.timeline, estimate.projector, estimate.mean)
-    else:
-        start = complete_start(fitted)
-    return replace(estimate, start=start, passes=observed.source.progress.passes)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrfactor._common import Array
+from xrfactor._covariance.gap_means import GapMeans
 from xrfactor._covariance.protocol import Covariance
 from xrfactor._covariance.residual_noise import ResidualNoise
 from xrfactor._linalg.pairs import Timeline
@@ -19,9 +20,9 @@ from xrfactor._statistics.deferred import Deferred, made
 from xrfactor._statistics.design import Regression
 from xrfactor._statistics.estimator import PerAxis
 from xrfactor._statistics.forecast.arx import Arx, ArxEstimator
-from xrfactor._statistics.forecast.autoregression import factor_covariance
-from xrfactor._statistics.forecast.origin import Origin, Projector, Start, origin_of
+from xrfactor._statistics.forecast.origin import Start
 from xrfactor._statistics.forecast.seasonal_arx import SeasonalArx
+from xrfactor._statistics.projection import Projector, factor_covariance
 from xrfactor._statistics.residuals import Correlations
 from xrfactor._statistics.spread import Spread, SpreadEstimator
 
@@ -75,6 +76,7 @@ class Estimate:
     rotated: Rotation | None = None
     rotation: Array | None = None  # from the factors that `arx` knows to these
     start: Start = field(default_factory=Start)
+    has_storms: bool = False  # whether errors follow the latest shocks, which `start` then gives
     arx: ArxEstimator | Arx | None = None
     seasonal_part: SeasonalArx | Deferred[SeasonalArx] | None = None  # if a cycle was removed
     residual_correlations: Correlations | None = None
@@ -90,9 +92,10 @@ class Estimate:
     def covariance(self) -> Covariance:
         return made(self.covariance_part)
 
-    def without_deferred(self) -> "Estimate":
+    def for_tasks(self, *, fills_gaps: bool) -> "Estimate":
         """Enough for a task that forecasts means. The deferred parts would bring the data along."""
-        return replace(self, covariance_part=None, seasonal_part=None)
+        covariance = self.covariance if fills_gaps else None
+        return replace(self, covariance_part=covariance, seasonal_part=None)
 
     @cached_property
     def valid(self) -> Array:
@@ -108,6 +111,13 @@ class Estimate:
         """sum w x**2 / sum w, (modes,)."""
         weights = self.timeline.row_weights
         return weights @ np.nan_to_num(self.factors) ** 2 / weights.sum()
+
+    @cached_property
+    def variance(self) -> Array:
+        """Each cell's variance about its baseline. The first file format has only its parts."""
+        if self.std is None:
+            return self.noise_variance + self.patterns**2 @ self.factor_variance
+        return self.std**2
 
     @property
     def shares(self) -> Array:
@@ -211,6 +221,6 @@ class Estimate:
     def residual_noise(self) -> ResidualNoise:
         return ResidualNoise(self.covariance, self.factor_weights)
 
-    @property
-    def origin(self) -> Origin:
-        return origin_of(self.timeline, self.factors, self.start)
+    @cached_property
+    def gap_means(self) -> GapMeans:
+        return GapMeans(self.covariance)

@@ -142,7 +142,6 @@ def _changed(estimate: Estimate, change: Array, how: Rotation | None) -> Estimat
         patterns=estimate.patterns @ change,
         factors=estimate.factors @ of_factors,
         standard_cross=None if cross is None else cross @ of_factors,
-        start=estimate.start.rotated(of_factors),
         rotation=of_factors if estimate.rotation is None else estimate.rotation @ of_factors,
         rotated=how,
     )

@@ -86,10 +86,6 @@ def _factor_units(state: State) -> str | None:
     return state.factor_units()
 
 
-def _squared_factor_units(state: State) -> str | None:
-    return state.factor_units(2)
-
-
 def _eigenvalue_name(state: State) -> str:
     return state.eigenvalue_attrs["long_name"]
 
@@ -105,7 +101,6 @@ def table(n_axes: int) -> list[StoredArray]:
     modes = ("mode", CELLS)
     steps = (MEMBER, TIME)
     slots = ("neighbour", CELLS)
-    recent = (MEMBER, "recent", "mode")
     # fmt: off
     return [
         row("mean", "estimate.mean", cells, SAME,
@@ -168,10 +163,6 @@ def table(n_axes: int) -> list[StoredArray]:
             "variance of fills through the cycle, over its mean", 0),
         row("regressors", "baseline.values", (*steps, "series"), SAME,
             "regressors", None, may_be_shared=True),
-        row("recent_factors", "start.factors", recent, SAME,
-            "the last factors", _factor_units),
-        row("factor_errors", "start.errors", (*recent, "mode_2"), SAME,
-            "error covariance of the last factors", _squared_factor_units),
         row("last_anomalies", "start.maps", (MEMBER, "last", CELLS), SAME,
             "the last anomalies", 1),
         row("last_ages", "start.ages", (MEMBER, "last"), SAME,

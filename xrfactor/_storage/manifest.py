@@ -55,6 +55,7 @@ FIT_KEYS = {
     "rotated": "rotated",
     "noise": "noise",
     "next_eigenvalue": "next_eigenvalue",
+    "storms": "has_storms",
 }
 ARX_KEYS = {
     "inflation": "inflation",
@@ -78,7 +79,7 @@ REGRESSION_KEYS = {
     "n_free": "n_free",
 }
 # Left out when they have these values, so that an earlier release's file is saved again unchanged.
-_DEFAULTS = {"place": None, "phase": 0.0, "next_eigenvalue": None}
+_DEFAULTS = {"place": None, "phase": 0.0, "next_eigenvalue": None, "storms": False}
 # These are stored as tuples, so the order of the attributes is the format.
 ROTATION_ORDER = ("scaled", "power")
 WEIGHTS_ORDER = ("name", "has_units")

@@ -30,7 +30,7 @@ class Forecasts(ModelBase[Data]):
         self,
         steps: int = 1,
         *,
-        dynamics: Dynamics = "ar",
+        dynamics: Dynamics = "field",
         order: int | Criterion = "bic",
         max_order: int | None = None,
         times: Any = None,
@@ -44,16 +44,16 @@ class Forecasts(ModelBase[Data]):
         ----------
         steps : int, default 1
             The number of time steps ahead.
-        dynamics : {"ar", "var", "field", "seasonal"}, default "ar"
+        dynamics : {"field", "seasonal", "ar", "var"}, default "field"
             How the future follows from the past.
 
-            - "ar" fits an autoregression to each factor, as in the paper.
-            - "var" fits one vector autoregression to all the factors.
-            - "field" also regresses each cell on its own last value. Use it on real fields, and on
-              levels such as prices.
+            - "field" regresses each cell on its own last value and on the last factors. A model
+              that cannot have it, such as one from the first file format, takes "ar".
             - "seasonal" adds the time of year or of day, and a memory of 72 time steps. Use it on
               climate data that was fitted with ``seasonal`` or ``diurnal``. Its first use reads the
               fitted data again.
+            - "ar" fits an autoregression to each factor, as in the paper.
+            - "var" fits one vector autoregression to all the factors.
         order : int or {"bic", "aic", "hqic"}, default "bic"
             The order of the factors' autoregressions, or the criterion that chooses it.
         max_order : int, optional
@@ -64,7 +64,7 @@ class Forecasts(ModelBase[Data]):
             is continued. If it cannot be continued, the labels are 1, 2, and so on.
         data : DataArray or Dataset, optional
             Newer data, from whose end the forecast starts. The model is not refitted. Only the last
-            32 time steps or so are read. Gaps in them are allowed, and make the errors larger.
+            32 time steps or so are read. Their gaps are filled, and make the errors larger.
         regressors : DataArray or Dataset, optional
             If the model has regressors, their values at the future time steps and at the last ones
             of the data.
@@ -89,7 +89,7 @@ class Forecasts(ModelBase[Data]):
         >>> import xrfactor
         >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
         >>> model = data.factor.fit(3)
-        >>> forecast = model.forecast(3, dynamics="field")
+        >>> forecast = model.forecast(3)
         >>> forecast.dims, forecast.lead.values
         (('time', 'lat', 'lon'), array([1, 2, 3]))
         """
@@ -107,7 +107,7 @@ class Forecasts(ModelBase[Data]):
 
     @options_of(forecast)
     def _forecast(
-        self, steps: int, *, covariance: ShockCovariance = "fitted", **options: Any
+        self, steps: int, *, covariance: ShockCovariance | None = "fitted", **options: Any
     ) -> Forecast:
         request = Request(steps, **options, covariance=covariance, training=self._fitted_data)
         return make_forecast(self._state, request)
@@ -117,7 +117,7 @@ class Forecasts(ModelBase[Data]):
         self,
         steps: int = 1,
         *,
-        covariance: ShockCovariance = "fitted",
+        covariance: ShockCovariance | None = None,
         **options: Unpack[ForecastOptions],
     ) -> Data:
         """Compute the standard error of `forecast`.
@@ -131,9 +131,10 @@ class Forecasts(ModelBase[Data]):
         ----------
         steps : int, default 1
             The number of time steps ahead.
-        covariance : {"fitted", "recent"}, default "fitted"
+        covariance : {"fitted", "recent"}, optional
             The covariance of the future shocks. "recent" is a blend: 20% is the fitted one, and 80%
-            is that of the last 60 one-step errors in the data.
+            is that of the last 60 one-step errors in the data. It is the default if that blend
+            gives clearly better errors on the fitted data, as where shocks come in storms.
         **options
             The options of `forecast`.
 
@@ -153,7 +154,7 @@ class Forecasts(ModelBase[Data]):
         >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
         >>> model = data.factor.fit(3)
         >>> model.forecast_error(3).sel(lat=0, lon=0).values.round(2)
-        array([1.3 , 1.41, 1.46])
+        array([1.42, 1.58, 1.66])
         """
         return self._forecast(steps, covariance=covariance, **options).error()
 
@@ -228,7 +229,7 @@ class Forecasts(ModelBase[Data]):
         request = Request(
             steps, times=None, data=self._given_or_fitted_data(data, "hindcast"), **options
         )
-        return hindcast(self._state, request)
+        return hindcast(self._state, request, is_fitted_data=data is None)
 
     @options_of(forecast)
     def simulate(
@@ -237,7 +238,7 @@ class Forecasts(ModelBase[Data]):
         n_paths: int = 100,
         seed: Seed = 0,
         *,
-        covariance: ShockCovariance = "fitted",
+        covariance: ShockCovariance | None = None,
         tails: float | None = None,
         **options: Unpack[ForecastOptions],
     ) -> Data:
@@ -254,9 +255,10 @@ class Forecasts(ModelBase[Data]):
             The number of scenarios.
         seed : int, Generator or None, default 0
             Seeds the random numbers. With None, each call gives other ones.
-        covariance : {"fitted", "recent"}, default "fitted"
+        covariance : {"fitted", "recent"}, optional
             The covariance of the future shocks. "recent" is a blend: 20% is the fitted one, and 80%
-            is that of the last 60 one-step errors in the data.
+            is that of the last 60 one-step errors in the data. It is the default if that blend
+            gives clearly better errors on the fitted data, as where shocks come in storms.
         tails : float, optional
             The degrees of freedom of Student's t, above 2. Each scenario is then multiplied by one
             random number, which makes the tails heavier and keeps the variance. By default the

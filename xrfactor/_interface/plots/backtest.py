@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._arguments import one_of
+from xrfactor._evaluation.windows import BENCHMARKS
 from xrfactor._interface.annotations import (
     Benchmark,
     Method,
@@ -15,14 +16,13 @@ from xrfactor._interface.plots.drawing import axes_or_current, draw_lines
 from xrfactor._interface.plots.maps import colour_limit
 from xrfactor._interface.plots.panels import draw_panels
 
-# The hardest to beat first.
-_REFERENCES = ("damped", "anomaly_persistence", "persistence", "climatology", "zero")
-
 
 def _skill(squares: xr.DataArray, against: str | None) -> xr.DataArray:
     method = squares.dims[0]
     names = squares[method].values.tolist()
-    against = against or next((name for name in _REFERENCES if name in names), names[-1])
+    totals = dict(zip(names, np.nansum(squares.values.reshape(len(names), -1), 1), strict=True))
+    simple = [name for name in names if name in BENCHMARKS] or names[-1:]
+    against = against or min(simple, key=totals.__getitem__)
     reference = squares.sel({method: one_of("against", against, names)}, drop=True)
     if len(names) < 2:
         raise ValueError("Skill needs a second method to compare with. Add a benchmark to methods.")
@@ -57,6 +57,7 @@ def plot_backtest(
     """Draw the cumulative errors of a backtest, or each method's skill.
 
     The skill is 1 minus the ratio of two RMSEs: the method's, and that of the method `against`.
+    By time and by lead they are the ``scaled_rmse``, which is weighted as the fit is.
 
     Parameters
     ----------
@@ -66,8 +67,7 @@ def plot_backtest(
     by : {"time", "lead", "cell"}, default "time"
         Draw the cumulative RMSE against time, the skill against the horizon, or maps of the skill.
     against : str, optional
-        The method to compare with. By default it is the first of "damped", "anomaly_persistence",
-        "persistence", "climatology" and "zero" that the result has.
+        The method to compare with. By default it is the simple method with the least error.
     variable : hashable, optional
         The variable whose maps to draw, after a backtest of a Dataset.
     ax : Axes, optional
@@ -93,13 +93,13 @@ def plot_backtest(
     """
     if (
         not isinstance(result, xr.Dataset)
-        or "rmse" not in result
-        or result["rmse"].ndim not in (2, 3)
+        or "scaled_rmse" not in result
+        or result["scaled_rmse"].ndim not in (2, 3)
     ):
         raise ValueError(
-            "plot_backtest needs what data.factor.backtest returns: rmse(method, time)."
+            "plot_backtest needs what data.factor.backtest returns: scaled_rmse(method, time)."
         )
-    rmse = result["rmse"]
+    rmse = result["scaled_rmse"]
     one_of("by", by, ("time", "lead", "cell"))
     method, *leads, time = rmse.dims
     if by == "lead":
@@ -117,7 +117,7 @@ def plot_backtest(
     if by == "cell":
         skill = _skill(_by_cell(result, variable).isel(first) ** 2, against)
         # A benchmark may be many times worse, and the models' skill would then look like none.
-        models = skill[~np.isin(skill[method], _REFERENCES)]
+        models = skill[~np.isin(skill[method], BENCHMARKS)]
         limit = colour_limit(models) if models.size else None
         return draw_panels(skill, method, leads, ax, kwargs, limit=limit)
     total = (rmse := rmse.isel(first)).copy(data=np.nancumsum(rmse.values, axis=1))

@@ -419,7 +419,7 @@ class ModelPlots:
         sel: Selection = None,
         level: float = 0.9,
         ax: Any = None,
-        covariance: ShockCovariance = "fitted",
+        covariance: ShockCovariance | None = None,
         **options: Unpack[ForecastOptions],
     ) -> Any:
         """Draw the recent past and the forecast of the factors, or of one cell.
@@ -439,9 +439,8 @@ class ModelPlots:
             The probability that the shaded interval holds the future value.
         ax : Axes, optional
             Where to draw. By default, on the current Axes.
-        covariance : {"fitted", "recent"}, default "fitted"
-            The covariance of the future shocks. "recent" is a blend: 20% is the fitted one, and 80%
-            is that of the last 60 one-step errors in the data.
+        covariance : {"fitted", "recent"}, optional
+            The covariance of the future shocks, as in `xrfactor.FactorModel.forecast_error`.
         **options
             The options of `xrfactor.FactorModel.forecast`.
 
@@ -459,7 +458,7 @@ class ModelPlots:
         >>> import xrfactor
         >>> data = xrfactor.simulate.factor_model(200, {"lat": 4, "lon": 6}).data
         >>> model = data.factor.fit(3)
-        >>> lines = model.plot.forecast(10, sel={"lat": 1, "lon": 2}, dynamics="field")
+        >>> lines = model.plot.forecast(10, sel={"lat": 1, "lon": 2})
         """
         self._refuse_selections(options)
         model = self._model

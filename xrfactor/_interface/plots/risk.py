@@ -17,9 +17,9 @@ def _draw(book: xr.Dataset, time: Any, names: Any, ax: Any) -> None:
     breach, _ = drawable(book["breach"], [time])
     profit.plot.line(".", ax=ax, color="0.6", markersize=3, label="profit")
     (-limit).plot.line(ax=ax, color="C0", linewidth=1, label="limit")
-    profit.where(breach).plot.line("o", ax=ax, color="C3", markersize=4, label="breach")
+    profit.where(breach == 1).plot.line("o", ax=ax, color="C3", markersize=4, label="breach")
     restore_labels(ax, time, None, ticks)
-    rate = f"breached on {float(book['breach_rate']):.1%} of the steps"
+    rate = f"breached on {float(book['breach_rate']):.1%} of the scored steps"
     if "level" in book.attrs:
         rate += f", against {1 - book.attrs['level']:.1%}"
     ax.set_title(": ".join([*caption(book["profit"], names), rate]), fontsize="medium")

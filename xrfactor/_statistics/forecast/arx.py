@@ -66,6 +66,11 @@ class Arx:
     def solved(self) -> "Arx":
         return self
 
+    def n_slopes(self, timeline: Timeline, n_regressors: int) -> float:
+        """How many free slopes b is worth under its ridge, by undoing `with_shocks`' inflation."""
+        n = effective_sample_size(timeline.lag_one_pairs.weight)
+        return max(n * (self.inflation - 1) / (self.inflation + 1) - 1 - n_regressors, 0)
+
 
 def largest_root(timeline: Timeline) -> float:
     """1 - 1 / (2 n): a record of n pairs cannot tell a root nearer to 1 from this one."""
@@ -98,20 +103,21 @@ class _Candidates(NamedTuple):
 
 
 def _candidates(
-    sums: LagOneSums, cell_weights: Array, ridge: float, n_effective: float, limit: float
+    sums: LagOneSums, cell_weights: Array, ridges: Array, n_effective: float, limit: float
 ) -> _Candidates:
     """phi is the slope of y[t] on y[t - 1] once both are freed of x[t - 1], within +-limit."""
     y = sums.cells
     inner = sums.factors.earlier
     inverse = np.zeros_like(inner)
-    if np.isfinite(ridge):
-        inverse = scaled_inverse(inner + ridge * np.diag(inner.diagonal()))
+    if np.isfinite(ridges).all():
+        inverse = scaled_inverse(inner + np.diag(ridges * inner.diagonal()))
     of_later = y.later_on_earlier @ inverse
     of_earlier = y.earlier_on_earlier @ inverse
     cross = y.later_times_earlier - (of_later * y.earlier_on_earlier).sum(1)
     squares = np.maximum(y.earlier_squares - (of_earlier * y.earlier_on_earlier).sum(1), 0)
     pooled = (cell_weights @ cross) / (cell_weights @ squares or 1)
     own = np.divide(cross, squares, out=np.full(len(squares), pooled), where=squares > 0)
+    own = np.clip(own, -1, 1)  # or a wild slope from a few pairs would outweigh the prior
     shrinkage = np.maximum(_SHRINKAGES, min(_PRIOR_PAIRS / n_effective, 1))[:, None]
     prior_weight = shrinkage * sums.weight_sum
     data_weight = (1 - shrinkage) * sums.observed
@@ -289,13 +295,25 @@ class ArxEstimator:
                 n_effective=effective_sample_size(pairs.weight[np.concatenate(folds[:k])]),
             )
 
+    def _ridges(self, ridge: float, n_effective: float) -> Array:
+        """Each factor's ridge, (modes,). That of the j-th largest is at least (5 j / n)**4.
+
+        With more cells than steps, the loadings were fitted to the held-out steps as well. That
+        flatters the weak factors. The strong ones, such as a cycle, must keep their slopes.
+        """
+        ranks = 1 + np.argsort(np.argsort(-self._sums.factors.earlier.diagonal()))
+        is_wide = np.count_nonzero(self.scale) > n_effective
+        return np.maximum(ridge, is_wide * (_PAIRS_PER_FACTOR * ranks / n_effective) ** 4)
+
     def _penalties(self, n_effective: float, limit: float) -> _Penalties:
         """The penalties with the least squared one-step error in the scaled space."""
         cell_weights = self.scale[self.sample] ** 2
         losses = np.zeros((len(_RIDGES), len(_SHRINKAGES) + 1))
         for past, held_out, n_past in self._trials():
             for i, ridge in enumerate(_RIDGES):
-                found = _candidates(past, cell_weights, ridge, n_past, limit)
+                found = _candidates(
+                    past, cell_weights, self._ridges(ridge, n_effective), n_past, limit
+                )
                 slopes = found.factor_slopes(found.persistence)
                 errors = _squared_errors(held_out, found.persistence, slopes)
                 losses[i] += errors @ (cell_weights * held_out.observed / held_out.weight_sum)
@@ -303,11 +321,7 @@ class ArxEstimator:
         if random_walk < min(stationary) * _NEARLY:
             losses[1:] *= _CLEAR_GAIN
         best, candidate = divmod(int(np.argmin(losses)), losses.shape[1])
-        ridge = _RIDGES[best]
-        # With more cells than steps, the loadings were fitted to the held-out steps as well.
-        if np.count_nonzero(self.scale) > n_effective:
-            ridge = max(ridge, (_PAIRS_PER_FACTOR * self.factors.shape[1] / n_effective) ** 4)
-        return _Penalties(ridge, candidate)
+        return _Penalties(_RIDGES[best], candidate)
 
     @cached_property
     def solved(self) -> Arx:
@@ -319,10 +333,11 @@ class ArxEstimator:
         n_effective = effective_sample_size(self.timeline.lag_one_pairs.weight)
         limit = largest_root(self.timeline)
         ridge, candidate = self._penalties(n_effective, limit)
-        found = _candidates(sums, self.scale**2, ridge, n_effective, limit)
+        ridges = self._ridges(ridge, n_effective)
+        found = _candidates(sums, self.scale**2, ridges, n_effective, limit)
         phi = found.persistence[candidate] * self.varies
         slopes = found.factor_slopes(phi) * self.varies[:, None]
-        dof_used = 1 + self.n_regressors + r / (1 + ridge)
+        dof_used = 1 + self.n_regressors + float((1 / (1 + ridges)).sum())
         left = with_shocks(sums, phi, slopes, self.noise, self.varies, r, n_effective, dof_used)
         return Arx(
             persistence=phi,

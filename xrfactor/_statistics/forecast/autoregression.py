@@ -2,25 +2,22 @@
 
     x[t] = F[1] x[t - 1] + ... + F[q] x[t - q] + v[t],      y[t] = P x[t] + e[t]
 
-Each F is diagonal for "ar" and full for "var". The fit, the criteria for q and the forecasts in
-companion form are the usual ones (Lütkepohl 2005).
+Each F is diagonal for "ar" and full for "var". The fit and the criteria for q are the usual
+ones (Lütkepohl 2005).
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
 
 from xrfactor._common import Array
-from xrfactor._covariance.residual_noise import ResidualNoise
 from xrfactor._linalg.dense import root_of
 from xrfactor._linalg.pairs import Timeline, effective_sample_size
 from xrfactor._passes.memory import require_memory
-from xrfactor._statistics.forecast.origin import Origin
+from xrfactor._statistics.forecast.transition import Shocks, Transition
+from xrfactor._statistics.projection import factor_covariance
 
 DYNAMICS = ("ar", "var", "field", "seasonal")
 CRITERIA = ("aic", "bic", "hqic")
@@ -28,17 +25,14 @@ DEFAULT_MAX_ORDER = 12  # a year of monthly data
 HIGHEST_ORDER = 1000  # far above real use: it turns a slip of the finger into a refusal
 ROWS_PER_COEFFICIENT = 3  # with fewer, a criterion favours orders that fit the sample exactly
 _EXACT_FIT = 1e-14  # added to standardized error variances, so that an exact fit has a logarithm
-LONGEST_HOLE = 1000  # steps, over which unstable dynamics would overflow
 _UNIT_ROOT = 1 + 1e-8  # a root beyond this is explosive, and not a rounded 1
-_ALL_UNKNOWN = 0.99  # of a direction's variance: what the observed cells add is then too little
-_DEFINITE = 1e-12  # of the diagonal, added to a covariance that may be singular
 
 
 @dataclass(frozen=True)
 class DynamicsSettings:
     """Which dynamics to fit, and how to choose their order."""
 
-    kind: str = "ar"
+    kind: str = "field"
     order: int | str = "bic"
     max_order: int | None = None
 
@@ -57,28 +51,32 @@ class Autoregression:
     covariance: Array  # of the factors
 
     @cached_property
-    def companion(self) -> Array:
-        """T such that the state (x[t], ..., x[t - q + 1]) is T times the one before, plus v."""
-        order, r, _ = self.coefficients.shape
-        matrix = np.eye(max(order, 1) * r, k=-r)
-        if order:
-            matrix[:r] = np.hstack(list(self.coefficients))
-        return matrix
-
-    @property
     def radius(self) -> float:
-        """The largest root: the spectral radius of T."""
-        return float(np.abs(np.linalg.eigvals(self.companion)).max(initial=0))
+        """The largest root: the spectral radius of the companion matrix."""
+        order, r, _ = self.coefficients.shape
+        companion = np.eye(order * r, k=-r)
+        if order:
+            companion[:r] = np.hstack(list(self.coefficients))
+        return float(np.abs(np.linalg.eigvals(companion)).max(initial=0))
 
     @property
     def is_explosive(self) -> bool:
         return self.radius > _UNIT_ROOT
 
-
-def factor_covariance(factors: Array, timeline: Timeline) -> Array:
-    """sum w[t] x[t] x[t].T / n, for factors (rows, modes)."""
-    series = np.nan_to_num(factors) * timeline.root_weights[:, None]
-    return series.T @ series / timeline.present.sum()
+    def transition(self, patterns: Array, weights: Array, noise_variance: Array) -> Transition:
+        """The dynamics of maps: phi = 0, B = P F[1], H[k] = F[k + 1] and R = P root(cov v)."""
+        p, r = patterns.shape
+        lags = self.coefficients if len(self.coefficients) else np.zeros((1, r, r))
+        return Transition(
+            persistence=np.zeros(p),
+            factor_slopes=patterns @ lags[0],
+            higher_lags=np.concatenate([0 * lags[:1], lags[1:]]),
+            patterns=patterns,
+            weights=weights,
+            shocks=Shocks(patterns @ root_of(self.innovation), noise_variance),
+            drift=Shocks(np.empty((p, 0)), np.zeros(p)),
+            echo=np.zeros(r),
+        )
 
 
 def lagged(series: Array, rows: Array, order: int) -> Array:
@@ -200,188 +198,3 @@ def fit_autoregression(
         )
     innovation = residuals.T @ residuals * np.outer(std, std)
     return Autoregression(coefficients * std[:, None] / std, innovation, covariance)
-
-
-class _FactorState(NamedTuple):
-    """The mean and covariance of the last q factors, newest first."""
-
-    mean: Array
-    covariance: Array
-
-
-def _unknown(dynamics: Autoregression) -> _FactorState:
-    """The state when nothing was seen: mean zero, and the factors' own variances."""
-    variances = np.tile(dynamics.covariance.diagonal(), max(len(dynamics.coefficients), 1))
-    return _FactorState(0 * variances, np.diag(variances))
-
-
-def _predicted(dynamics: Autoregression, state: _FactorState, steps: int) -> _FactorState:
-    """m <- T m and C <- T C T.T + cov(v), so many times. By doubling, centuries take no time."""
-    if steps > LONGEST_HOLE and dynamics.radius >= 1:
-        return _unknown(dynamics)
-    mean, covariance = state
-    power = dynamics.companion
-    shock = np.pad(dynamics.innovation, (0, len(power) - len(dynamics.innovation)))
-    while steps:
-        steps, is_odd = divmod(steps, 2)
-        if is_odd:
-            mean = power @ mean
-            covariance = power @ covariance @ power.T + shock
-        if steps:
-            shock = power @ shock @ power.T + shock
-            power = power @ power
-    return _FactorState(mean, covariance)
-
-
-class _Observation(NamedTuple):
-    """values = design @ x + independent errors of these variances."""
-
-    values: Array
-    design: Array
-    variances: Array
-
-
-def _observation(factors: Array, error: Array | None, covariance: Array) -> _Observation:
-    """What a step's observed cells say of its factors, free of the prior N(0, covariance).
-
-    With gaps, `factors` is a conditional mean. In a direction where the share u of the variance is
-    still `error`, it was shrunk by 1 - u. Undoing that leaves a value of variance u / (1 - u).
-    """
-    if error is None:
-        return _Observation(factors, np.eye(len(factors)), np.zeros(len(factors)))
-    unknown, eigenvectors = eigh(error, covariance + _DEFINITE * np.diag(covariance.diagonal()))
-    seen = unknown < _ALL_UNKNOWN
-    unknown = np.maximum(unknown[seen], 0)
-    design = eigenvectors[:, seen].T
-    return _Observation(design @ factors / (1 - unknown), design, unknown / (1 - unknown))
-
-
-def _updated(state: _FactorState, observation: _Observation) -> _FactorState:
-    """The Kalman update, with the gain K = C H.T (H C H.T + R)^+."""
-    values, design, variances = observation
-    r = design.shape[1]
-    cross = state.covariance[:, :r] @ design.T
-    gain = cross @ np.linalg.pinv(design @ cross[:r] + np.diag(variances), hermitian=True)
-    mean = state.mean + gain @ (values - design @ state.mean[:r])
-    return _FactorState(mean, state.covariance - gain @ cross.T)
-
-
-def _final_state(
-    dynamics: Autoregression,
-    series: Array,
-    ticks: Array,
-    n_preceding: Array,
-    end: int,
-    uncertain: dict[int, Array],
-) -> _FactorState:
-    """The state at the tick `end`, by a Kalman filter from the last q exactly known steps.
-
-    It carries the state over holes, and over the ticks whose factors are `uncertain`.
-    """
-    depth = max(len(dynamics.coefficients), 1)
-    exact = np.flatnonzero((n_preceding >= depth - 1) & (ticks < min(uncertain, default=end + 1)))
-    if len(exact):
-        mean = series[exact[-1] - np.arange(depth)].ravel()
-        state = _FactorState(mean, np.zeros((len(mean), len(mean))))
-        now = int(ticks[exact[-1]])
-    else:
-        state = _unknown(dynamics)
-        now = int(ticks[0]) - 1 if len(ticks) else end
-    for tick, factors in zip(ticks[ticks > now].tolist(), series[ticks > now], strict=True):
-        state = _predicted(dynamics, state, tick - now)
-        state = _updated(state, _observation(factors, uncertain.get(tick), dynamics.covariance))
-        now = tick
-    return _predicted(dynamics, state, end - now)
-
-
-def _final_states(dynamics: Autoregression, origin: Origin) -> Iterator[_FactorState]:
-    """Each member's state at the last step."""
-    timeline = origin.timeline
-    members, steps = np.nonzero(timeline.present)
-    series = origin.factors[timeline.present.ravel()]
-    end = int(timeline.ticks[-1])
-    for member in range(len(timeline.present)):
-        if not series.shape[1]:
-            yield _FactorState(np.empty(0), np.empty((0, 0)))
-            continue
-        errors = () if origin.start.errors is None else origin.start.errors[member, ::-1]
-        newest_first = zip(timeline.ticks[::-1], errors, strict=False)
-        uncertain = {int(tick): error for tick, error in newest_first if error.any()}
-        own = members == member
-        ticks = timeline.ticks[steps[own]]
-        yield _final_state(dynamics, series[own], ticks, timeline.n_preceding[own], end, uncertain)
-
-
-@dataclass(frozen=True, eq=False)
-class FactorPredictive:
-    """A `Predictive` with the mean P m[h] and the variances diag(P C[h] P.T) + noise, at lead h."""
-
-    dynamics: Autoregression
-    origin: Origin
-    patterns: Array
-    noise_variance: Array  # of what the factors leave
-    steps: int
-    cumulative: bool = False
-    shock_share: float = 1.0  # of the variance of the shocks and the noise after the origin
-
-    @cached_property
-    def _starts(self) -> list[_FactorState]:
-        return list(_final_states(self.dynamics, self.origin))
-
-    @cached_property
-    def _by_lead(self) -> _FactorState:
-        """m, (members, steps, r), and C, (members, steps, r, r). The state gains a running sum."""
-        companion = self.dynamics.companion
-        r = self.patterns.shape[1]
-        size = len(companion)
-        transition = np.block([[companion, np.zeros((size, r))], [companion[:r], np.eye(r)]])
-        entry = np.vstack([np.eye(size, r), np.eye(r)])
-        shock = self.shock_share * entry @ self.dynamics.innovation @ entry.T
-        wanted = slice(size, None) if self.cumulative else slice(r)
-        means = np.zeros((len(self._starts), self.steps, r))
-        covariances = np.zeros((*means.shape, r))
-        for member, start in enumerate(self._starts):
-            mean = np.append(start.mean, np.zeros(r))
-            covariance = np.pad(start.covariance, (0, r))
-            for lead in range(self.steps):
-                mean = transition @ mean
-                covariance = transition @ covariance @ transition.T + shock
-                means[member, lead] = mean[wanted]
-                covariances[member, lead] = covariance[wanted, wanted]
-        return _FactorState(means, covariances)
-
-    def factors(self) -> Array:
-        return self._by_lead.mean
-
-    def factor_variances(self) -> Array:
-        return np.diagonal(self._by_lead.covariance, axis1=-2, axis2=-1)
-
-    def anomalies(self) -> Array:
-        return self.factors() @ self.patterns.T
-
-    def variances(self) -> Array:
-        common = [
-            [((self.patterns @ covariance) * self.patterns).sum(1) for covariance in of_member]
-            for of_member in self._by_lead.covariance
-        ]
-        n_summed = np.arange(1, self.steps + 1)[:, None] if self.cumulative else 1
-        return np.maximum(common, 0) + n_summed * self.shock_share * self.noise_variance
-
-    def covariance_times(self, noise: ResidualNoise, vectors: Array) -> Array:
-        common = self.patterns @ (self._by_lead.covariance[:, -1] @ (self.patterns.T @ vectors))
-        noise_std = np.sqrt(self.steps * self.shock_share * self.noise_variance)
-        return common + noise.covariance_times(noise_std, vectors)
-
-    def paths(self, noise: ResidualNoise, rng: np.random.Generator, count: int) -> Array:
-        p, r = self.patterns.shape
-        shock_root = root_of(self.shock_share * self.dynamics.innovation)
-        noise_std = np.sqrt(self.shock_share * self.noise_variance)
-        out = np.empty((count, len(self._starts), self.steps, p))
-        for member, (mean, covariance) in enumerate(self._starts):
-            state = mean[:, None] + root_of(covariance) @ rng.standard_normal((len(mean), count))
-            for lead in range(self.steps):
-                state = self.dynamics.companion @ state
-                state[:r] += shock_root @ rng.standard_normal((r, count))
-                common = (self.patterns @ state[:r]).T
-                out[:, member, lead] = common + noise.draw(rng, count).T * noise_std
-        return np.cumsum(out, axis=2, out=out) if self.cumulative else out

@@ -21,8 +21,8 @@ from xrfactor._linalg.dense import root_of, scaled_inverse, unpacked
 from xrfactor._linalg.pairs import effective_sample_size
 from xrfactor._statistics.coefficient_errors import CoefficientErrors
 from xrfactor._statistics.forecast.arx import largest_root, without_bias
-from xrfactor._statistics.forecast.autoregression import factor_covariance
-from xrfactor._statistics.forecast.origin import Start
+from xrfactor._statistics.forecast.origin import Run
+from xrfactor._statistics.projection import factor_covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class BaselineError:
     errors: CoefficientErrors
     ahead: Array  # g[n + h], (members or 1, steps, error terms)
     last: Array  # g[n], (members or 1, 1, error terms)
-    start: Start
+    runs: list[Run]  # of each member
     persistence: Array | None  # phi, under field dynamics
     cumulative: bool
 
@@ -85,12 +85,13 @@ class BaselineError:
     @cached_property
     def _carried(self) -> Array:
         """c[h] of each cell. It counts from the cell's last value."""
-        maps = self.start.maps
-        ages = self.start.ages
-        if self.persistence is None or maps is None or ages is None:
+        if self.persistence is None:
             return np.zeros((1, 1, 1))
-        kept = np.abs(self.persistence) ** np.maximum(ages, 0)[..., None] * np.isfinite(maps)
-        return self._summed(kept.max(1, keepdims=True) * self.persistence**self._leads)
+        kept = [
+            (np.abs(self.persistence) ** run.ages[:, None] * np.isfinite(run.maps)).max(0)
+            for run in self.runs
+        ]
+        return self._summed(np.array(kept)[:, None] * self.persistence**self._leads)
 
     def _own_covariance(self, left: Array, right: Array) -> Array:
         """cov(left @ delta, right @ delta), from each cell's noise and gaps."""
@@ -112,11 +113,11 @@ class BaselineError:
             total = total + (root**2).sum(-1, keepdims=True) * pattern**2
         return np.maximum(total, 0)
 
-    def _net(self, slopes: Array, leads: slice = slice(None)) -> Array:
+    def _net(self, slopes: Array) -> Array:
         """The errors that come from these errors of the cells' slopes, (terms, cells)."""
         own = slice(len(slopes))
-        ahead = self._summed(self.ahead)[:, leads, own] @ slopes
-        return ahead - self._carried[:, leads] * (self.last[..., own] @ slopes)
+        ahead = self._summed(self.ahead)[..., own] @ slopes
+        return ahead - self._carried * (self.last[..., own] @ slopes)
 
     def _noise_roots(self) -> Iterator[Array]:
         """The columns, (terms, cells), of a root of the covariance of the noise's part of delta."""
@@ -130,20 +131,6 @@ class BaselineError:
                 unpacked(record.covariances, self.errors.n_known)
             )
             yield from (eigenvectors * np.sqrt(np.maximum(variances, 0))[:, None]).T
-
-    def covariance_times(self, noise: ResidualNoise, vectors: Array) -> Array:
-        """The last lead's covariance times (cells, k) vectors: (members or 1, cells, k)."""
-        last = slice(-1, None)
-        total = np.zeros((1, *vectors.shape))
-        for pattern, root in self._factor_errors():
-            variance = (root[:, -1] ** 2).sum(-1)[:, None, None]
-            total = total + variance * np.outer(pattern, pattern @ vectors)
-        for slopes in self._noise_roots():
-            stds = self._net(slopes, last)[:, 0]
-            total = total + [noise.covariance_times(each, vectors) for each in stds]
-        for slopes in self._record_roots():
-            total = total + self._net(slopes, last).swapaxes(1, 2) ** 2 * vectors
-        return total
 
     def add_to(self, paths: Array, noise: ResidualNoise, rng: np.random.Generator) -> None:
         """Give each of the (count, members, steps, cells) paths one draw of delta."""

@@ -42,7 +42,7 @@ class Clock(NamedTuple):
         return np.stack([wave.real, wave.imag])
 
 
-def factors_before(timeline: Timeline, factors: Array, steps: Array) -> Iterator[Array]:
+def _factors_before(timeline: Timeline, factors: Array, steps: Array) -> Iterator[Array]:
     """x[t], x[t - 1] and so on at these steps, each (members, steps, modes), from (rows, modes)."""
     by_member = factors.reshape(*timeline.present.shape, factors.shape[1])
     for lag in range(DEPTH):
@@ -54,7 +54,7 @@ def memory_of_record(timeline: Timeline, factors: Array, phases: Array) -> Array
     """z at every row, (rows, 5 modes), from factors with zeros in blank rows."""
     steps = np.arange(len(phases))
     means = np.zeros((len(_FILTERS), *factors.shape))
-    for weights, earlier in zip(_FILTERS.T, factors_before(timeline, factors, steps), strict=True):
+    for weights, earlier in zip(_FILTERS.T, _factors_before(timeline, factors, steps), strict=True):
         means += weights[:, None, None] * earlier.reshape(factors.shape)
     waves = np.tile(Clock.of(timeline, phases).waves(phases), len(timeline.present))
     return np.hstack([*means, *(waves[..., None] * factors)])
@@ -62,5 +62,5 @@ def memory_of_record(timeline: Timeline, factors: Array, phases: Array) -> Array
 
 def memory_of_state(recent: Array, clock: Clock, phase: Array | float) -> Array:
     """z, (5 modes, k), from the factors (DEPTH, modes, k), newest first, and the newest's phase."""
-    means = np.tensordot(_FILTERS, np.nan_to_num(recent), 1)
+    means = np.tensordot(_FILTERS, recent, 1)
     return np.vstack([*means, *(wave * recent[0] for wave in clock.waves(phase))])

@@ -1,81 +1,38 @@
-"""Where a forecast starts: the last steps, and what their gaps leave unknown.
+"""The last steps of a series, from which a forecast starts, and those that a model keeps."""
 
-A map of anomalies is y = P x + e, with patterns P. Its factors are defined as x = W.T y. With gaps,
-only the observed cells' part s of that sum is known, and x gets its mean and covariance given s.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from xrfactor._common import Array
-from xrfactor._linalg.dense import scaled_inverse
 from xrfactor._linalg.pairs import Timeline
-from xrfactor._linalg.panel import Panel
-from xrfactor._passes.rows import Rows
-from xrfactor._passes.rowwise import RowRegression, RowSums
 from xrfactor._statistics.fitted import Fitted
+from xrfactor._statistics.forecast.storms import STEPS_FOR_SHOCKS
 
-RECENT_STEPS = 32  # well beyond the default's highest order, 12, so that a filter can settle
+RECENT_STEPS = 32  # well beyond the default's highest order, 12, so that gaps can be filled too
 MOST_DOUBLINGS = 4  # of those steps, where most are blank
-_MOST_LOST = 0.75  # of any pattern's squared length: least squares then errs twice as much
-
-
-class Projector(NamedTuple):
-    """What it takes to find the factors of a map with gaps."""
-
-    weights: Array  # W, (cells, modes)
-    patterns: Array  # P, (cells, modes)
-    noise: Array  # the variance of e, (cells,)
-    valid: Array
-    covariance: Array  # of the factors
-    squared_correlation: float  # the residuals' mean one, between cells
-
-    def design_effect(self, n_gaps: int) -> float:
-        """How many values count as one, if the gaps or the other cells lie in one patch.
-
-        It is 1 + (p - 1) rho**2, as for a cluster sample (Kish 1965), but at most the patch's size.
-        """
-        p = int(self.valid.sum())
-        patch = 1 + self.squared_correlation * (p - 1)
-        return float(max(min(patch, n_gaps, p - n_gaps), 1))
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """The last steps of a timeline. Saved models may lack any of it."""
+    """What a model keeps of its last steps. The first file format has nothing."""
 
-    factors: Array | None = None  # (members, steps, modes), if they differ from the timeline's
-    errors: Array | None = None  # their covariances, if there are gaps
-    maps: Array | None = None  # (members, k, cells): anomalies from the last complete one on
+    maps: Array | None = None  # (members, k, cells): anomalies, with NaN in gaps
     ages: Array | None = None  # (members, k): their places before the last step; -1 if unused
 
-    def rotated(self, change: Array) -> "Start":
-        """The start for the factors @ change."""
-        factors = None if self.factors is None else self.factors @ change
-        errors = None if self.errors is None else change.T @ self.errors @ change
-        return replace(self, factors=factors, errors=errors)
 
+class Run(NamedTuple):
+    """Some steps of one member, in order of time. The last is the origin, and may be blank."""
 
-class Origin(NamedTuple):
-    """The series from whose end a forecast starts."""
+    maps: Array  # (steps, cells): anomalies, with NaN in gaps and on masked cells
+    ticks: Array
+    ages: Array  # their places before the last step
+    phases: Array  # in the cycle that seasonal dynamics follow
 
-    timeline: Timeline
-    factors: Array  # (rows, modes)
-    start: Start
-    phase: float = np.nan  # of the last step, in the cycle that seasonal dynamics follow
-
-
-def origin_of(timeline: Timeline, factors: Array, start: Start) -> Origin:
-    """The origin, with the start's factors in the place of the last steps' own."""
-    if start.factors is not None:
-        spliced = factors.reshape(*timeline.present.shape, factors.shape[1]).copy()
-        spliced[:, -start.factors.shape[1] :] = start.factors
-        factors = spliced.reshape(factors.shape)
-    return Origin(timeline, factors, start)
+    def tail(self, first: int) -> "Run":
+        return Run(*(each[first:] for each in self))
 
 
 def last_steps(load: Callable[[int], Array], n_steps: int, count: int = RECENT_STEPS) -> Array:
@@ -87,111 +44,39 @@ def last_steps(load: Callable[[int], Array], n_steps: int, count: int = RECENT_S
     return values
 
 
-def _through_gaps(
-    model: Projector,
-    seen: Array,
-    lost: Array,
-    noise_in_gaps: Array,
-    noise_in_all: Array,
-    n_gaps: int,
-) -> tuple[Array, Array]:
-    """The mean and covariance of x, given that the observed cells' part of it is s = `seen`.
+def runs_of(anomalies: Array, ticks: Array, phases: Array) -> list[Run]:
+    """Each member's run, from the last steps' anomalies, (members, steps, cells)."""
+    return [Run(maps, ticks, np.arange(len(ticks))[::-1], phases) for maps in anomalies]
 
-    With g the gaps and H = I - W[g].T P[g], s = H x + an error of covariance
 
-        R = H N[g] H.T + (I - H) (N - N[g]) (I - H).T,      N[g] = W[g].T diag(noise[g]) W[g].
+def fitted_runs(
+    start: Start, timeline: Timeline, factors: Array, patterns: Array, phases: Array, depth: int
+) -> Iterator[Run]:
+    """Each member's run at the end of the fit, for dynamics that look `depth` steps back.
 
-    `lost` is I - H, and the two noises are N[g] and N. The rest is a Kalman update from
-    x ~ N(0, C), with R times the design effect.
+    The maps P x stand for the steps before those that were kept, of which only the factors count.
     """
-    kept = np.eye(len(lost)) - lost
-    noise = kept @ noise_in_gaps @ kept.T + lost @ (noise_in_all - noise_in_gaps) @ lost.T
-    cross = model.covariance @ kept.T
-    gain = cross @ scaled_inverse(kept @ cross + model.design_effect(n_gaps) * noise)
-    error = model.covariance - gain @ cross.T
-    return gain @ seen, (error + error.T) / 2
+    n_steps = len(timeline.ticks)
+    p = len(patterns)
+    by_member = factors.reshape(*timeline.present.shape, factors.shape[1])
+    for member, present in enumerate(timeline.present):
+        kept = np.empty(0, int)
+        maps = np.empty((0, p))
+        if start.maps is not None and start.ages is not None:
+            is_used = start.ages[member] >= 0
+            kept = n_steps - 1 - start.ages[member, is_used]
+            maps = start.maps[member, is_used]
+        # Twice as many as are needed let a hole among them be bridged.
+        count = 2 * (depth - 1) + (not len(kept))
+        earlier = np.flatnonzero(present[: kept.min(initial=n_steps)])[::-1][:count][::-1]
+        blank = np.flatnonzero(~present[-1:]) + n_steps - 1
+        steps = np.concatenate([earlier, kept, blank])
+        parts = by_member[member, earlier] @ patterns.T, maps, np.full((len(blank), p), np.nan)
+        yield Run(np.vstack(parts), timeline.ticks[steps], n_steps - 1 - steps, phases[steps])
 
 
-def last_maps(model: Projector, anomalies: Array) -> tuple[Array, Array]:
-    """Each member's present maps from its last complete one on, and their ages."""
-    n_members, n_steps, p = anomalies.shape
-    kept = []
-    for seen in np.isfinite(anomalies):
-        first = np.flatnonzero((seen | ~model.valid).all(1)).max(initial=0)
-        kept.append(first + np.flatnonzero(seen[first:].any(1)))
-    ages = np.full((n_members, max(1, *map(len, kept))), -1)
-    maps = np.full((*ages.shape, p), np.nan)
-    for member, steps in enumerate(kept):
-        ages[member, : len(steps)] = n_steps - 1 - steps
-        maps[member, : len(steps)] = anomalies[member, steps]
-    return maps, ages
-
-
-def factors_through_gaps(model: Projector, anomalies: Array) -> Start:
-    """Each step's factors and their errors, from (members, steps, cells) with NaN in gaps."""
-    r = len(model.covariance)
-    gaps = np.isnan(anomalies) & model.valid
-    present = np.count_nonzero(np.isfinite(anomalies), axis=2) > 0
-    factors = np.where(np.isnan(anomalies), 0, anomalies) @ model.weights
-    errors = np.zeros((*present.shape, r, r))
-    noise_in_all = (model.weights.T * model.noise) @ model.weights
-    is_uncertain = present & (gaps & model.weights.any(1)).any(2)
-    for row in zip(*np.nonzero(is_uncertain), strict=True):
-        cells = np.flatnonzero(gaps[row])
-        weights = model.weights.take(cells, axis=0)
-        lost = weights.T @ model.patterns.take(cells, axis=0)
-        noise_in_gaps = weights.T @ (weights * model.noise[cells, None])
-        factors[row], errors[row] = _through_gaps(
-            model, factors[row], lost, noise_in_gaps, noise_in_all, len(cells)
-        )
-    factors[~present] = np.nan
-    return Start(factors, errors if errors.any() else None)
-
-
-def _factors_from_sums(model: Projector, n_used: int, sums: RowSums, inner: Array) -> Array:
-    """(rows, modes), from the rows' sums on the maps of `factors_of_rows`."""
-    r = len(model.covariance)
-    weights, patterns, noise_root = (slice(k * r, (k + 1) * r) for k in range(3))
-    factors = sums.cross[:, weights].copy()
-    for row, in_gaps in sums.lost.items():
-        lost = in_gaps[weights, patterns]
-        if np.linalg.eigvals(lost).real.max(initial=0) <= _MOST_LOST:
-            factors[row] = np.linalg.solve(np.eye(r) - lost, factors[row])
-            continue
-        factors[row], _ = _through_gaps(
-            model,
-            seen=factors[row],
-            lost=lost,
-            noise_in_gaps=in_gaps[noise_root, noise_root],
-            noise_in_all=inner[noise_root, noise_root],
-            n_gaps=n_used - sums.count[row],
-        )
-    return factors
-
-
-def factors_of_rows(model: Projector, rows: Rows, mean: Array) -> Any:
-    """The factors of any data, (*lead, modes); lazy on lazy rows.
-
-    A row whose cells determine them well gets them by least squares, inv(H) s. Any other row gets
-    the mean of `_through_gaps`. Both need only products of W, P and sqrt(noise) W over the gaps.
-    """
-    is_used = np.asarray(model.weights.any(1)) if model.weights.size else model.valid
-    maps = np.hstack([model.weights, model.patterns, model.weights * np.sqrt(model.noise)[:, None]])
-    # `finish` is sent with every dask task, so it must not carry arrays of the size of the grid.
-    no_maps = model._replace(weights=np.empty(0), patterns=np.empty(0), noise=np.empty(0))
-    finish = partial(_factors_from_sums, no_maps, int(is_used.sum()))
-    regression = RowRegression(mean, is_used.astype(float), maps * is_used[:, None])
-    return rows.reduce(regression, finish, len(model.covariance))
-
-
-def start_from(model: Projector, anomalies: Array) -> Start:
-    """The start given the last steps' anomalies, (members, steps, cells), with NaN in gaps."""
-    maps, ages = last_maps(model, anomalies)
-    return replace(factors_through_gaps(model, anomalies), maps=maps, ages=ages)
-
-
-def complete_start(fitted: Fitted) -> Start:
-    """The start without gaps: each member's last map, which the last pass brought."""
+def _complete_start(fitted: Fitted) -> Start:
+    """Each member's last map, which the last pass brought."""
     panel = fitted.panel
     timeline = fitted.timeline
     lag_one = fitted.modes.products.lag_one
@@ -202,12 +87,26 @@ def complete_start(fitted: Fitted) -> Start:
     return Start(maps=np.where(panel.moments.valid, maps, np.nan)[:, None], ages=ages[:, None])
 
 
-def ragged_start(observed: Panel, timeline: Timeline, model: Projector, mean: Array) -> Start:
-    """The start with gaps, for which the last steps are read as new data would be."""
-    n_members, n_steps = timeline.present.shape
+def fitted_start(fitted: Fitted, *, has_storms: bool) -> Start:
+    """The maps from the last complete one on, or with storms all that give the latest shocks."""
+    observed = fitted.prepared.observed
+    if not (has_storms or observed.moments.gaps.any()):
+        return _complete_start(fitted)
+    n_members, n_steps = fitted.timeline.present.shape
 
     def load(count: int) -> Array:
         values = observed.data.steps(n_steps - count, n_steps).load()
-        return values.reshape(n_members, count, -1) - mean
+        return values.reshape(n_members, count, -1) - fitted.panel.moments.mean
 
-    return start_from(model, last_steps(load, n_steps))
+    anomalies = last_steps(load, n_steps, STEPS_FOR_SHOCKS if has_storms else RECENT_STEPS)
+    kept = []
+    for seen in np.isfinite(anomalies):
+        is_complete = (seen | ~observed.moments.valid).all(1)
+        first = 0 if has_storms else np.flatnonzero(is_complete).max(initial=0)
+        kept.append(first + np.flatnonzero(seen[first:].any(1)))
+    ages = np.full((n_members, max(1, *map(len, kept))), -1)
+    maps = np.full((*ages.shape, anomalies.shape[2]), np.nan)
+    for member, steps in enumerate(kept):
+        ages[member, : len(steps)] = anomalies.shape[1] - 1 - steps
+        maps[member, : len(steps)] = anomalies[member, steps]
+    return Start(maps, ages)

@@ -70,10 +70,9 @@ def _ridge(timeline: Timeline, series: Array, n_modes: int) -> tuple[Array, floa
     return inverse, float(np.trace(inverse @ inner))
 
 
-def effective_slopes(timeline: Timeline, factors: Array, phases: Array) -> float:
+def effective_slopes(timeline: Timeline, series: Array, n_modes: int) -> float:
     """How many free slopes (b, m) is worth under its ridge."""
-    series = np.hstack([factors, memory_of_record(timeline, factors, phases)])
-    return _ridge(timeline, series, factors.shape[1])[1]
+    return _ridge(timeline, series, n_modes)[1]
 
 
 def _sums(data: Adjusted, model: Regressed, series: Array, share: Array | float = 1) -> LagOneSums:

@@ -1,0 +1,216 @@
+"""The state at each step of a run that may have gaps, blank steps and holes.
+
+A step's gaps are filled as `fill` would fill them across time, but from the past alone:
+
+    y[t] = f[t] + E[y[t] - f[t] | its observed cells],      f[t] the forecast from the step before.
+
+That mean is under the model's covariance, with scores and noise scaled to their shocks. So a
+cell that stops reporting keeps its distance from the others for as long as the dynamics say.
+
+The state's error follows the same recursion, with random shocks in the place of the data.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from xrfactor._common import Array
+from xrfactor._covariance.gap_means import GapMeans
+from xrfactor._linalg.dense import scaled_inverse
+from xrfactor._linalg.pairs import Timeline
+from xrfactor._statistics.across_time.filling import across_time
+from xrfactor._statistics.estimate import Estimate
+from xrfactor._statistics.forecast.origin import RECENT_STEPS, Run
+from xrfactor._statistics.forecast.transition import FieldState, Shocks, Transition
+
+LONGEST_HOLE = 1000  # steps; nothing is carried over a longer one, as it might overflow
+_LONGEST_BACKCAST = 100  # steps of a hole, beyond which the steps just after it fare alike
+_FILLED_VALUES = 2**19  # in the steps before an origin: a few seconds of solves under clouds
+_FEWEST_FILLED = 4  # steps, however large the grid
+_DRAWN_VALUES = 2**17  # in the draws of a state's error
+_FEWEST_DRAWS = 64  # which make its std good to 9%
+_MOST_DRAWS = 1024  # which make it good to 2%
+
+
+@dataclass(frozen=True, eq=False)
+class Starter:
+    """Finds a model's states under some dynamics."""
+
+    estimate: Estimate
+    transition: Transition
+
+    @cached_property
+    def of_shocks(self) -> GapMeans:
+        """An AR(1) of unit variance has shocks of the variance 1 - rho**2. Only ratios matter."""
+        covariance = self.estimate.covariance
+        rho = across_time(self.estimate).fitted
+        ratios = np.sqrt((1 - rho.of_scores**2) / (1 - rho.of_noise**2))
+        return GapMeans(replace(covariance, root=covariance.root * ratios))
+
+    @cached_property
+    def _backcasts(self) -> dict[int, Array]:
+        return {}
+
+    def _backcast(self, distance: int) -> Array:
+        """The slopes of the factors' errors in a hole on those just after it, (past, modes, modes).
+
+        With Psi the factors' responses and g the `distance` from the last known step, the errors k
+        steps apart have the covariance C[k] = sum_{k <= j < g} Psi[j - k] Psi[j].T, and the slopes
+        are C[k] inv(C[0]).
+        """
+        transition = self.transition
+        distance = min(distance, _LONGEST_BACKCAST)
+        if distance not in self._backcasts:
+            responses = transition.responses(transition.shocks.common, distance)
+            psi = np.array([transition.weights.T @ each for each in responses])
+            first, *others = (
+                np.tensordot(psi[: len(psi[k:])], psi[k:], ((0, 2), (0, 2)))
+                for k in range(transition.depth)
+            )
+            self._backcasts[distance] = np.array(others) @ scaled_inverse(first)
+        return self._backcasts[distance]
+
+    @cached_property
+    def _shock_precisions(self) -> Array:
+        variances = self.transition.shocks.variances
+        return (1 / np.where(variances > 0, variances, np.inf))[:, None]
+
+    def _restraint(self, found: Array, misses: Array, gaps: Array) -> Array:
+        """At most 1, (k,): the shocks `found` for the gaps may not outdo the largest that were seen.
+
+        Real shocks are rougher than the maps, so a smooth covariance carries them too far.
+        """
+        count = min(len(gaps), np.count_nonzero(self.estimate.valid) - len(gaps))
+        seen = np.partition(misses**2 * self._shock_precisions, -count, axis=0)[-count:].mean(0)
+        filled = (found**2 * self._shock_precisions[gaps]).mean(0)
+        return np.sqrt(seen / np.maximum(np.maximum(filled, seen), np.finfo(float).tiny))
+
+    def _corrected(
+        self, ahead: FieldState, misses: Array, gaps: Array, distance: int
+    ) -> FieldState:
+        """The state once a step's `misses`, (cells, k), are known outside its `gaps`."""
+        if len(gaps):
+            is_first = distance > LONGEST_HOLE
+            means = self.estimate.gap_means if is_first else self.of_shocks
+            found = means.at(gaps[None], misses[None])[0]
+            misses[gaps] = found if is_first else found * self._restraint(found, misses, gaps)
+        past = ahead.past
+        if distance > 1 and past.size:
+            past = past + self._backcast(distance) @ (self.transition.weights.T @ misses)
+        return FieldState(ahead.maps + misses, past)
+
+    def _exact(self, run: Run) -> tuple[Array, Array]:
+        """The complete steps, and whether each follows enough others to be the whole state."""
+        is_complete = (np.isfinite(run.maps) | ~self.estimate.valid).all(1)
+        n_preceding = Timeline(run.ticks, np.atleast_2d(is_complete)).n_preceding
+        return np.flatnonzero(is_complete), n_preceding >= self.transition.depth - 1
+
+    def needed(self, run: Run) -> Run:
+        """The steps that the last state rests on. Of a large grid, few gappy ones are taken."""
+        complete, is_exact = self._exact(run)
+        first = (
+            complete[is_exact.nonzero()[0][-1] + 1 - self.transition.depth] if is_exact.any() else 0
+        )
+        gappy = np.setdiff1d(np.flatnonzero(np.isfinite(run.maps).any(1)), complete)
+        most = np.clip(_FILLED_VALUES // run.maps.shape[1], _FEWEST_FILLED, RECENT_STEPS)
+        return run.tail(max(first, gappy[-most] if len(gappy) > most else 0))
+
+    def _follow(
+        self,
+        run: Run,
+        step: int,
+        since: int | None,
+        state: FieldState,
+        values: Array | float,
+        draw: Callable[[int], Array] | None = None,
+    ) -> tuple[FieldState, FieldState]:
+        """The forecast of a step from the `state` at the step `since`, and the state it leads to.
+
+        `draw` gives the shocks of so many steps, where the state is one of errors.
+        """
+        transition = self.transition
+        distance = LONGEST_HOLE + 1 if since is None else int(run.ticks[step] - run.ticks[since])
+        if distance > LONGEST_HOLE:
+            state = transition.from_rest(draw(distance) if draw else 0 * state.maps)
+        else:
+            for passed in range(distance):
+                state = transition.advance(
+                    state, run.phases[since] + passed * transition.clock.turn
+                )
+                state = state.plus(draw(1)) if draw else state
+        is_seen = np.isfinite(run.maps[step]) & self.estimate.valid
+        if not is_seen.any():
+            return state, state
+        gaps = np.flatnonzero(self.estimate.valid & ~is_seen)
+        misses = np.where(is_seen[:, None], values - state.maps, 0)
+        return state, self._corrected(state, misses, gaps, distance)
+
+    def states(self, run: Run) -> FieldState:
+        """The state at each step, as a column. No state depends on later steps."""
+        transition = self.transition
+        states = transition.from_rest(np.where(np.isfinite(run.maps), run.maps, 0).T)
+        complete, is_exact = self._exact(run)
+        exact = complete[is_exact]
+        if transition.depth > 1:
+            factors = (states.maps.T @ transition.weights)[complete]
+            lags = np.arange(1, transition.depth)[:, None]
+            past = factors[np.flatnonzero(is_exact) - lags].swapaxes(1, 2)
+            states.past[..., exact] = past * transition.fading ** lags[..., None]
+        present = np.flatnonzero(np.isfinite(run.maps).any(1))
+        for step in np.setdiff1d(np.arange(len(run.maps)), exact):
+            since = _last_before(present, step)
+            before = column(states, since or 0)
+            _, state = self._follow(run, step, since, before, run.maps[step, :, None])
+            states.maps[:, step], states.past[..., step] = (each[..., 0] for each in state)
+        return states
+
+    def forecasts(self, run: Run, states: FieldState) -> tuple[Array, Array]:
+        """The steps with data but for the first, and their forecasts f, (those steps, cells)."""
+        present = np.flatnonzero(np.isfinite(run.maps).any(1))
+        steps = present[1:]
+        since = present[:-1]
+        before = FieldState(*(each[..., since] for each in states))
+        expected = self.transition.advance(before, run.phases[since]).maps.T
+        for i in np.flatnonzero(np.diff(run.ticks[present]) > 1).tolist():
+            ahead, _ = self._follow(run, steps[i], since[i], column(before, i), 0)
+            expected[i] = ahead.maps[:, 0]
+        return steps, expected
+
+    def error(self, run: Run, shocks: Shocks) -> FieldState:
+        """A root of the covariance of the last state's error, from seeded draws."""
+        transition = self.transition
+        p = run.maps.shape[1]
+        complete, is_exact = self._exact(run)
+        since = complete[is_exact][-1] if is_exact.any() else None
+        if since == len(run.maps) - 1:
+            return transition.from_rest(np.zeros((p, 0)))
+        count = int(np.clip(_DRAWN_VALUES // p, _FEWEST_DRAWS, _MOST_DRAWS))
+        rng = np.random.default_rng(0)
+
+        noise = self.estimate.residual_noise
+        pool = shocks.draw_common_by_cell(rng, count) + shocks.draw_own(noise, rng, count)
+
+        def draw(n_steps: int) -> Array:
+            """Shuffled and with new signs, the same draws are uncorrelated from step to step."""
+            if n_steps > LONGEST_HOLE:
+                return self.estimate.covariance.sample(rng, count) * self.estimate.valid[:, None]
+            return pool.take(rng.permutation(count), axis=1) * rng.choice([-1.0, 1.0], count)
+
+        state = transition.from_rest(np.zeros((p, count)))
+        is_taken = np.isfinite(run.maps).any(1) | (run.ages == run.ages[-1])
+        for step in np.flatnonzero(is_taken).tolist():
+            if since is None or step > since:
+                _, state = self._follow(run, step, since, state, 0, draw)
+                since = step
+        return FieldState(*(each / np.sqrt(count) for each in state))
+
+
+def column(states: FieldState, i: int) -> FieldState:
+    return FieldState(*(each[..., [i]] for each in states))
+
+
+def _last_before(steps: Array, step: int) -> int | None:
+    place = np.searchsorted(steps, step)
+    return int(steps[place - 1]) if place else None
