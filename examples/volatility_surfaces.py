@@ -55,11 +55,13 @@ def main() -> None:
     changes = (
         surfaces.sortby(time).diff(time).assign_attrs(surfaces.attrs)
     )  # levels have unit roots
-    result = changes.factor.backtest(window=100, n_factors=1, lags=5)
+    paper = {"methods": ["autocov", "pca", "persistence", "zero"], "dynamics": "ar"}
+    result = changes.factor.backtest(window=100, n_factors=1, lags=5, **paper)
     total = result["rmse"].sum(time).to_series()
     print(f"{surfaces.name}: {dict(surfaces.sizes)}\n\nCumulative RMSE against persistence")
     print((total / total["persistence"]).round(3).to_string(header=False))
-    chosen = changes.factor.backtest(100, "ic_p1", methods="pca", max_factors=8)["n_factors"]
+    by_rule = changes.factor.backtest(100, "ic_p1", methods="pca", max_factors=8, dynamics="ar")
+    chosen = by_rule["n_factors"]
     print("\nWindows by the number of factors that IC_p1 chooses")
     print(chosen.to_series().value_counts().sort_index().to_string(header=False))
 

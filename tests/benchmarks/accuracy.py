@@ -187,7 +187,7 @@ def per_axis():
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", ".*explosive|In sample|Mode|In the last")
+    warnings.filterwarnings("ignore", ".*explosive|In sample|Mode")
     simulated = methods, table_1, ranks, whiteness, gaps, intervals, per_axis
     real = *precision.SECTIONS, *forecasts.SECTIONS, *gaps_and_errors.SECTIONS, *risk.SECTIONS
     real += climate.SECTIONS + seasons.SECTIONS + defaults.SECTIONS

@@ -69,7 +69,7 @@ def candidates(changes):
 
 def skill(path):
     changes = xr.load_dataarray(path).transpose("time", ...).diff("time")
-    total = changes.factor.backtest(WINDOW).rmse.sum("time").values
+    total = changes.factor.backtest(WINDOW, dynamics="ar").rmse.sum("time").values
     rmse = candidates(changes)
     zero = np.sqrt((changes[WINDOW:] ** 2).mean(changes.dims[1:]).values)
     half = len(zero) // 2

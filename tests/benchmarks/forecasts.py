@@ -1,93 +1,85 @@
 """The sections of `accuracy.py` on forecasts. They take their data as `precision.py` does."""
 
-import sys
-from pathlib import Path
-
-import iris_sample_data
 import numpy as np
-from precision import anomalies, detrended, files, variable
+from defaults import series
+from precision import files
 from realistic import with_memory
 from tables import header, row
 
 from xrfactor import simulate
 
 LEADS = np.array([1, 3, 6])
-MOST_ORIGINS = 600
+WIDTH = 1.6449  # of a 90% interval, in standard errors
+N_ORIGINS = 120  # at which intervals are checked
+N_READ = 200  # steps before each
 
 
-def skill_fields():
-    iris = iris_sample_data.path
-    yield "OSTIA anomalies", anomalies(variable(f"{iris}/ostia_monthly.nc"))
-    yield "A1B less a quartic trend", detrended(air := variable(f"{iris}/A1B_north_america.nc"))
-    yield "A1B with its trend", air
-    yield "E1 with its trend", variable(f"{iris}/E1_north_america.nc")
-    for path in (each for each in sys.argv[1:] if each.endswith(".nc")):
-        data = variable(path).dropna("time", how="all")
-        is_monthly = data.time.dtype.kind == "M" and np.ptp(data.time.dt.day.values) < 5
-        yield Path(path).stem, anomalies(data) if is_monthly else data
+def simple_forecasts(y, split):
+    """No change, an AR(1) in each cell, the mean and zero, for the steps after the `split`."""
+    mean = np.ma.masked_invalid(y[:split]).mean(0).filled(np.nan)
+    a = y - mean
+    earlier = a[: split - 1] + 0 * a[1:split]
+    slopes = np.nansum(a[1:split] * earlier, 0) / (np.nansum(earlier**2, 0) + 1e-300)
+    last = a[split - 1 : -1]
+    return [mean + last, mean + last * np.clip(slopes, -1, 1), mean + 0 * last, 0 * last]
 
 
-def baselines(y, split, ends, count):
-    """Forecasts by persistence, damped persistence, climatology and a linear inverse model."""
-    known = np.nan_to_num(y[:split])
-    both = np.isfinite(y[1:split] * y[: split - 1])
-    slopes = (known[1:] * known[:-1]).sum(0) / ((known[:-1] ** 2 * both).sum(0) + 1e-300)
-    axes = np.linalg.svd(known, full_matrices=False)[2][:count].T
-    step = np.linalg.lstsq(known[:-1] @ axes, known[1:] @ axes, rcond=None)[0]
-    last = y[ends - 1]
-    for lead in LEADS:
-        inverse = np.nan_to_num(last) @ axes @ np.linalg.matrix_power(step, lead) @ axes.T
-        yield np.array([last, last * np.clip(slopes, -1, 1) ** lead, 0 * last, inverse])
+def covered(model, data, ends):
+    """The 90% intervals' cover: of the cells one step ahead, and of their mean at 1 and 6 to 12."""
+    cells, means = [], []
+    for end in ends:
+        given = data[max(end - N_READ, 0) : end]
+        misses = abs(model.forecast(data=given).values - data.values[end])
+        limits = WIDTH * model.forecast_error(data=given).values
+        cells.extend((misses < limits)[np.isfinite(misses)])
+        if end + 12 <= len(data):
+            errors = model.simulate(12, 200, end, data=given).values - data.values[end : end + 12]
+            low, high = np.quantile(np.nansum(errors.reshape(200, 12, -1), 2), [0.05, 0.95], axis=0)
+            means.append((low < 0) & (high > 0))
+    means = np.reshape(means, (-1, 12))
+    return np.mean(cells), means[:, 0].mean(), means[:, 5:].mean()
+
+
+def default_forecasts():
+    header("data", "error over the best", "cells", "mean, 1 step", "mean, 6 to 12 steps")
+    for name, data in series():
+        split = int(0.7 * len(data))
+        model = data[:split].factor.fit()
+        y = data.values.reshape(len(data), -1)
+        ours = model.hindcast(data[max(split - N_READ, 0) :]).values[split - len(data) - 1 : -1]
+        errors = np.array([ours.reshape(len(ours), -1), *simple_forecasts(y, split)]) - y[split:]
+        ours, *simple = np.sqrt(np.mean(errors[:, np.isfinite(errors).all(0)] ** 2, axis=1))
+        ends = np.unique(np.linspace(split, len(data) - 1, N_ORIGINS).astype(int))
+        shares = (f"{each:.0%}" for each in covered(model, data, ends))
+        row(name, f"{ours / min(simple):.2f}", *shares)
 
 
 def held_out(data, count):
-    """Errors over the best baseline's, of field and default dynamics, and the field's coverage."""
+    """By lead: the RMSE of "field" and of "ar", and the cover of the field's intervals."""
     split = int(0.7 * len(data))
-    model = data[:split].factor.fit(count, pairing="position")
-    ends = np.arange(split, len(data), 1 + (len(data) - split) // MOST_ORIGINS)
-    y = (data - model.mean).values.reshape(len(data), -1)
-
-    def ahead(method, **options):
-        return np.array([method(6, data=data[:end], **options).values for end in ends]).reshape(
-            len(ends), 6, -1
-        )
-
-    field, default = (
-        ahead(model.forecast, dynamics=d) - model.mean.values.ravel() for d in ("field", "ar")
+    model = data[:split].factor.fit(count)
+    truth = data.values[np.arange(split - 1, len(data) - 6)[:, None] + LEADS]
+    field, paper = (
+        model.hindcast(data, 6, dynamics=each).values[split - 1 : -6, LEADS - 1] - truth
+        for each in ("field", "ar")
     )
-    spread = model.forecast_error(6, dynamics="field").values.reshape(6, -1)
-    for lead, others in zip(LEADS, baselines(y, split, ends, count), strict=True):
-        scored = ends + lead <= len(y)
-        guesses = np.concatenate([[field[:, lead - 1], default[:, lead - 1]], others])[:, scored]
-        errors = guesses - y[ends[scored] + lead - 1]
-        seen = np.isfinite(errors).all(0)
-        rmse = np.sqrt(np.mean(errors[:, seen] ** 2, axis=1))
-        yield (
-            *(rmse[:2] / rmse[2:].min()),
-            (abs(errors[0]) <= 1.6449 * spread[lead - 1])[seen].mean(),
-        )
+    inside = abs(field) < WIDTH * model.forecast_error(6).values[LEADS - 1]
+    return [np.sqrt((each**2).mean((0, 2))) for each in (field, paper)] + [inside.mean((0, 2))]
 
 
 def _listed(values, form):
     return ", ".join(format(each, form) for each in values)
 
 
-def skill():
-    header("data", "field", "default", "coverage")
-    for name, data in skill_fields():
-        field, default, coverage = np.transpose(list(held_out(data, 10)))
-        row(name, _listed(field, ".3f"), _listed(default, ".2f"), _listed(coverage, ".0%"))
-
-
 def simulated_skill():
-    header("data", "field over default", "coverage")
+    header("data", "field over ar", "coverage")
     for name, make, count in [
         ("Example 1", lambda seed: simulate.example_1(300, 100, seed=seed).data, 1),
         ("Example 2", lambda seed: simulate.example_2(300, 100, seed=seed).data, 3),
         ("noise of AR(.5) to AR(.95)", lambda seed: with_memory(300, 100, seed=seed), 3),
     ]:
-        field, default, coverage = np.mean([list(held_out(make(s), count)) for s in range(8)], 0).T
-        row(name, _listed(field / default, ".3f"), _listed(coverage, ".0%"))
+        field, paper, coverage = np.mean([held_out(make(s), count) for s in range(8)], 0)
+        row(name, _listed(field / paper, ".3f"), _listed(coverage, ".0%"))
 
 
 def halflife():
@@ -127,4 +119,4 @@ def outliers():
         row(f"{len(ar)} factors", np.mean(errors, 0)[1] / np.mean(errors, 0)[0])
 
 
-SECTIONS = skill, simulated_skill, halflife, outliers
+SECTIONS = default_forecasts, simulated_skill, halflife, outliers

@@ -1,6 +1,6 @@
 """The sections of `accuracy.py` on risk. Each named file holds levels, or returns if it says so.
 
-Every figure is out of sample. Models are refitted every 20 steps after the first 250.
+Every figure is out of sample. Models are refitted every 100 steps after the first 250.
 """
 
 import sys
@@ -11,14 +11,14 @@ from timeit import timeit
 import numpy as np
 import pandas as pd
 import xarray as xr
-from precision import anomalies, variable
+from precision import variable
 from scipy.stats import chi2, t
 from tables import header, row
 
 from xrfactor import simulate
 
 FIRST = 250
-EVERY = 20
+EVERY = 100
 LONGEST = 1500
 HORIZONS = (1, 10)
 LEVELS = np.array([0.01, 0.05, 0.95, 0.99])
@@ -60,26 +60,23 @@ def both_sides(books):
     return xr.concat([books, -books], "side")
 
 
-def our_limits(changes, books, tails):
-    """By tails: quantiles of the profit, (horizons, days, books, levels), and 99% shortfalls."""
+def our_limits(changes, books):
+    """Quantiles of the profit, (horizons, days, books, levels), and the 99% shortfalls."""
     sides = both_sides(books)
-    n_days = len(changes) - FIRST
-    limits = np.full((len(tails), len(HORIZONS), 2, 2, n_days, 2, len(books)), np.nan)
+    limits = np.full((len(HORIZONS), 2, 2, len(changes) - FIRST, 2, len(books)), np.nan)
     for start in range(FIRST, len(changes), EVERY):
-        model = changes[:start].factor.fit(3, **OPTIONS)
-        for (i, own), (j, steps), (k, level) in product(
-            *map(enumerate, (tails, HORIZONS, LEVELS[:1:-1]))
-        ):
+        model = changes[:start].factor.fit()
+        for (j, steps), (k, level) in product(enumerate(HORIZONS), enumerate(LEVELS[:1:-1])):
             count = min(EVERY, len(changes) - steps + 1 - start)
             if count > 0:
-                first = max(start - (1200 if own == "historical" else 80), 0)
-                data = changes[first : start + count + steps - 1]
-                found = model.backtest_risk(sides, data, steps, level, tails=own)
+                found = model.backtest_risk(
+                    sides, changes[: start + count + steps - 1], steps, level
+                )
                 figures = found[["value_at_risk", "expected_shortfall"]].to_dataarray()
-                limits[i, j, k, :, start - FIRST :][:, :count] = figures[:, -count:]
-    at_risk = limits[:, :, :, 0]  # (tails, horizons, 99% and 95%, days, sides, books)
-    quantiles = np.concatenate([-at_risk[..., 0, :], at_risk[:, :, ::-1, :, 1]], axis=2)
-    return list(zip(np.moveaxis(quantiles, 2, -1), limits[:, :, 0, 1], strict=True))
+                limits[j, k, :, start - FIRST :][:, :count] = figures[:, -count:]
+    at_risk = limits[:, :, 0]  # (horizons, 99% and 95%, days, sides, books)
+    quantiles = np.concatenate([-at_risk[..., 0, :], at_risk[:, ::-1, :, 1]], axis=1)
+    return np.moveaxis(quantiles, 1, -1), limits[:, 0, 1]
 
 
 def filtered_history(profits):
@@ -101,7 +98,7 @@ def garch(profits):
     for book, series in enumerate(profits.T):
         unit = series[:FIRST].std()
         model = arch_model(series / unit, mean="Zero", dist="t", rescale=False)
-        for start in range(FIRST, len(series), 5 * EVERY):
+        for start in range(FIRST, len(series), EVERY):
             fitted = model.fit(last_obs=start, disp="off", show_warning=False)
             ahead = fitted.forecast(horizon=max(HORIZONS), start=start - 1).variance.values[:-1]
             stds = unit * np.sqrt(np.cumsum(ahead, axis=1))[:, np.subtract(HORIZONS, 1)].T
@@ -130,40 +127,32 @@ def shortfall_ratio(shortfalls, beyond, profits, steps):
 
 
 def value_at_risk():
-    columns = ("parallel: long, short", "all books", "pinball", "shortfall")
-    header("data", "days", "method", *(f"{n}: {each}" for n in HORIZONS for each in columns))
+    sides = ("long", "short", "parallel, long", "parallel, short")
+    header("data", "steps", *sides, "pinball over FHS", "over GARCH-t", "shortfall")
     for name, changes in named_changes():
         books = books_of(changes)
         profits = xr.dot(changes, books).transpose("time", "book").values
-        student, historical = our_limits(changes, books, (5, "historical"))
-        methods = {
-            "FHS": (filtered_history(profits), None),
-            "GARCH-t": (garch(profits), None),
-            "Student's t": student,
-            "historical": historical,
-        }
-        for method, (quantiles, shortfalls) in methods.items():
-            cells = []
-            for j, steps in enumerate(HORIZONS):
-                beyond, pinball = scored(quantiles[j], profits, steps)
-                _, of_fhs = scored(methods["FHS"][0][j], profits, steps)
-                cells += [
-                    ", ".join(f"{each:.1%}" for each in beyond[..., 0].mean(0)),
-                    ", ".join(f"{each:.1%}" for each in beyond.mean((0, 2))),
-                    np.exp(np.log(pinball / of_fhs).mean()),
-                    ""
-                    if shortfalls is None
-                    else shortfall_ratio(shortfalls[j], beyond, profits, steps),
-                ]
-            row(name, len(changes) - FIRST, method, *cells)
+        quantiles, shortfalls = our_limits(changes, books)
+        peers = filtered_history(profits), garch(profits)
+        for j, steps in enumerate(HORIZONS):
+            beyond, pinball = scored(quantiles[j], profits, steps)
+            rates = *beyond.mean((0, 2)), *beyond[..., 0].mean(0)
+            ratios = [
+                np.exp(np.log(pinball / scored(each[j], profits, steps)[1]).mean())
+                for each in peers
+            ]
+            ratios.append(shortfall_ratio(shortfalls[j], beyond, profits, steps))
+            row(
+                name, steps, *(f"{each:.1%}" for each in rates), *(f"{each:.2f}" for each in ratios)
+            )
 
 
 def alarms():
     header("data", "median distance a cell", "alarms at 1%, by chi-squared", "by rank")
     for name, changes in named_changes():
         parts = [
-            changes[:day].factor.fit(3, **OPTIONS).mahalanobis(changes[day : day + EVERY])
-            for day in range(FIRST, len(changes), EVERY)
+            changes[:day].factor.fit(3, **OPTIONS).mahalanobis(changes[day : day + 20])
+            for day in range(FIRST, len(changes), 20)
         ]
         distances = pd.Series(np.concatenate(parts))
         p = changes[0].size
@@ -172,38 +161,26 @@ def alarms():
         row(name, f"{distances.median() / p:.2f}", *(f"{each:.1%}" for each in rates))
 
 
-def recent_intervals():
-    """Monthly fields, fitted to their first 70%."""
-    header("data", "90% intervals cover, fitted", "recent")
-    for path in (each for each in sys.argv[1:] if each.endswith(".nc")):
-        data = anomalies(variable(path))
-        split = int(0.7 * len(data))
-        model = data[:split].factor.fit(10)
-        inside = {"fitted": [], "recent": []}
-        for end in range(split, len(data), 2):
-            ahead = {"dynamics": "field", "data": data[end - 80 : end]}
-            misses = abs(model.forecast(**ahead).values[0] - data.values[end])
-            for name, found in inside.items():
-                limits = 1.6449 * model.forecast_error(covariance=name, **ahead).values[0]
-                found.append((misses < limits)[np.isfinite(misses)].mean())
-        row(Path(path).stem, *(f"{np.mean(each):.1%}" for each in inside.values()))
-
-
 def risk_cost():
-    header("100 books on 1,500 x 130, simulated", "seconds", "over the fit")
+    header("1,500 x 130, simulated", "seconds", "over the plain backtest")
     changes = simulate.factor_model(1500, {"maturity": 13, "delta": 10}).data
     changes = changes.assign_coords(time=pd.bdate_range("2020", periods=1500))
+    rng = np.random.default_rng(0)
+    gappy = changes.where(rng.random(changes.shape) > 0.1)
+    market = xr.DataArray(rng.normal(size=1500), [changes.time])
+    model = changes.factor.fit(3, noise="local")
+    with_terms = changes.factor.fit(3, noise="local", trend=1, regressors=market)
+    book = xr.ones_like(model.mean)
     books = changes[:100].drop_vars("time").rename(time="book")
-    model = changes.factor.fit(3, **OPTIONS)
     work = {
-        "fit": lambda: changes.factor.fit(3, **OPTIONS),
-        "risk, 1 step": lambda: model.risk(books),
-        "risk, 10 steps": lambda: model.risk(books, 10),
-        "risk, historical": lambda: model.risk(books, tails="historical"),
-        "backtest_risk": lambda: model.backtest_risk(books),
-        "backtest_risk, historical": lambda: model.backtest_risk(books, tails="historical"),
+        "backtest_risk": lambda: model.backtest_risk(book),
+        "with a tenth of gaps": lambda: model.backtest_risk(book, gappy),
+        "with a trend and a regressor": lambda: with_terms.backtest_risk(book),
+        "with another book each day": lambda: model.backtest_risk(changes),
+        "with 100 books": lambda: model.backtest_risk(books),
+        "risk": lambda: model.risk(book),
         "a hundredth of a loop of risk": lambda: [
-            model.risk(books, data=changes[:end]) for end in range(100, 1500, 100)
+            model.risk(changes[end], data=changes[:end]) for end in range(100, 1500, 100)
         ],
     }
     seconds = np.min([[timeit(each, number=1) for each in work.values()] for _ in range(7)], 0)
@@ -211,4 +188,4 @@ def risk_cost():
         row(name, f"{each:.3f}", f"{each / seconds[0]:.2f}")
 
 
-SECTIONS = value_at_risk, alarms, recent_intervals, risk_cost
+SECTIONS = value_at_risk, alarms, risk_cost

@@ -109,10 +109,11 @@ def test_a_partly_published_step_helps(dynamics, kind):
             newer = data[end - 8 : end].copy()
             newer[-1, :, published:] = np.nan
             misses.append(model.forecast(dynamics=dynamics, data=newer)[0] - data[end])
-        errors.append(np.mean(np.square(misses)))
+        errors.append(np.mean(np.square(misses), (1, 2)))
         widths.append(model.forecast_error(dynamics=dynamics, data=newer).mean())
-    assert max(errors[1:]) < 1.002 * errors[0]
-    assert errors[3] < errors[0]
+    losses = np.array(errors[1:]) - errors[0]
+    assert losses[0].mean() < 2 * losses[0].std() / np.sqrt(60)  # one column says next to nothing
+    assert (losses[1:].mean(1) < 0).all()
     assert (np.diff(widths) < 0).all()
 
 

@@ -96,7 +96,7 @@ def test_a_model_with_no_factors_works_throughout(solver, method, suffix, tmp_pa
         assert_allclose(each.residuals(data.chunk(x=2)), data - data.mean("time"))
         assert_allclose(each.reconstruct()[5], model.mean)
         assert_allclose(each.forecast(2, dynamics="var")[1], model.mean)
-        assert_allclose(each.forecast_error()[0], spread)
+        assert_allclose(each.forecast_error(dynamics="ar")[0], spread)
         assert_allclose(naive.square(each.precision()), np.diag(spread.values.ravel() ** -2))
         assert_allclose(
             each.log_likelihood(data), norm.logpdf(data, model.mean, spread).sum((1, 2))

@@ -38,7 +38,8 @@ class Covariance(CellMatrix):
     def masked(self, kept: Array) -> Self:
         """The covariance of the `kept` cells. The noise of the others must be independent."""
         diagonal = np.where(kept, self.diagonal, np.nan)
-        return replace(self, diagonal=diagonal, root=self.root * kept[:, None])
+        root = np.ascontiguousarray(self.root * kept[:, None])  # to round as a loaded one does
+        return replace(self, diagonal=diagonal, root=root)
 
     @property
     @abstractmethod

@@ -22,7 +22,8 @@ from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._passes.memory import require_memory
 from xrfactor._statistics.forecast.storms import N_SHOCKS
 from xrfactor._statistics.risk.breaches import coverage_p_value, independence_p_value
-from xrfactor._statistics.risk.profits import Terms, in_blocks, trailing_sums
+from xrfactor._statistics.risk.profits import Terms, in_blocks
+from xrfactor._statistics.risk.tails import trailing_sums
 
 
 def _held(books: Books, time: TimeAxis, steps: Array, n_steps: int) -> tuple[Array, Array]:

@@ -55,7 +55,10 @@ def refuse_unless_changes(state: State) -> None:
         )
     rho = estimate.factor_autocorrelation if state.n_factors else estimate.noise_autocorrelation
     varies = estimate.scale != 0
-    distance = np.median(np.abs(estimate.mean[varies]) / np.sqrt(estimate.variance[varies]))
+    variance = estimate.variance + (estimate.slopes @ state.terms_covariance * estimate.slopes).sum(
+        1
+    )
+    distance = np.median(np.abs(estimate.mean[varies]) / np.sqrt(variance[varies]))
     if rho > _LEVELS or distance > _FAR_FROM_ZERO:
         sign = f"autocorrelation is {rho:.2f}"
         if rho <= _LEVELS:

@@ -29,12 +29,8 @@ def unknown_regressors(state: State) -> Array:
 
 def regressors_covariance(state: State) -> Array:
     """That of the unknown terms in the fit, with zeros for the others."""
-    regression = state.estimate.regression
-    if regression is None or state.design_matrix is None:
-        return np.empty((0, 0))
-    series = regression.design(state.design_matrix.values) * unknown_regressors(state)
-    weights = state.estimate.timeline.row_weights
-    return (series.T * weights) @ series / weights.sum()
+    is_unknown = unknown_regressors(state)
+    return state.terms_covariance * np.outer(is_unknown, is_unknown)
 
 
 def spread_of(state: State, when: When) -> Array:

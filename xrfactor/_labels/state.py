@@ -46,6 +46,16 @@ class State:
         return self.baseline.design_matrix(self.time) if self.baseline else None
 
     @cached_property
+    def terms_covariance(self) -> Array:
+        """That of the baseline's terms in the fit, (terms, terms)."""
+        regression = self.estimate.regression
+        if regression is None or self.design_matrix is None:
+            return np.empty((0, 0))
+        series = regression.design(self.design_matrix.values)
+        weights = self.estimate.timeline.row_weights
+        return (series.T * weights) @ series / weights.sum()
+
+    @cached_property
     def _forecasters(self) -> dict[DynamicsSettings, Forecaster]:
         return {}
 

@@ -8,7 +8,7 @@ The innovation u[t] = c @ v[t] + its own part, where v are the innovations of th
 and c is the cell's `response`. All of it follows from the sums that a fit's last pass gathers.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import NamedTuple
@@ -92,14 +92,24 @@ def var_one(sums: FactorSums) -> Array:
 
 
 class _Candidates(NamedTuple):
-    """The regressions under one ridge. Given phi, b = of_later - phi of_earlier."""
+    """The regressions under some ridges. Given phi, b = of_later - phi of_earlier."""
 
-    persistence: Array  # (candidates, cells): for each shrinkage, and for the random walk
-    of_later: Array  # (cells, modes): the ridge regression of y[t] on x[t - 1]
+    persistence: Array  # (candidates, ridges, cells): for each shrinkage, and for the random walk
+    of_later: Array  # (ridges, cells, modes): the ridge regression of y[t] on x[t - 1]
     of_earlier: Array  # the same of y[t - 1]
 
     def factor_slopes(self, phi: Array) -> Array:
         return self.of_later - phi[..., None] * self.of_earlier
+
+
+def _ridge_inverses(inner: Array, ridges: Array) -> Array:
+    """inv(S + diag(ridges * diag S)), (ridges, modes, modes), which is 0 for an infinite ridge.
+
+    Scaled by d = ((1 + ridge) diag S)**-0.5 on both sides, that matrix has a unit diagonal.
+    """
+    d = ((1 + ridges) * np.where(inner.diagonal() > 0, inner.diagonal(), np.inf)) ** -0.5
+    outer = d[:, :, None] * d[:, None]
+    return np.linalg.inv(np.where(np.eye(len(inner)), 1, inner * outer)) * outer
 
 
 def _candidates(
@@ -107,23 +117,20 @@ def _candidates(
 ) -> _Candidates:
     """phi is the slope of y[t] on y[t - 1] once both are freed of x[t - 1], within +-limit."""
     y = sums.cells
-    inner = sums.factors.earlier
-    inverse = np.zeros_like(inner)
-    if np.isfinite(ridges).all():
-        inverse = scaled_inverse(inner + np.diag(ridges * inner.diagonal()))
-    of_later = y.later_on_earlier @ inverse
-    of_earlier = y.earlier_on_earlier @ inverse
-    cross = y.later_times_earlier - (of_later * y.earlier_on_earlier).sum(1)
-    squares = np.maximum(y.earlier_squares - (of_earlier * y.earlier_on_earlier).sum(1), 0)
-    pooled = (cell_weights @ cross) / (cell_weights @ squares or 1)
-    own = np.divide(cross, squares, out=np.full(len(squares), pooled), where=squares > 0)
+    inverses = _ridge_inverses(sums.factors.earlier, ridges)
+    of_later = y.later_on_earlier @ inverses
+    of_earlier = y.earlier_on_earlier @ inverses
+    cross = y.later_times_earlier - (of_later * y.earlier_on_earlier).sum(-1)
+    squares = np.maximum(y.earlier_squares - (of_earlier * y.earlier_on_earlier).sum(-1), 0)
+    total = squares @ cell_weights
+    pooled = (cross @ cell_weights / np.where(total > 0, total, 1))[:, None]
+    own = np.divide(cross, squares, out=pooled + 0 * cross, where=squares > 0)
     own = np.clip(own, -1, 1)  # or a wild slope from a few pairs would outweigh the prior
-    shrinkage = np.maximum(_SHRINKAGES, min(_PRIOR_PAIRS / n_effective, 1))[:, None]
+    shrinkage = np.maximum(_SHRINKAGES, min(_PRIOR_PAIRS / n_effective, 1))[:, None, None]
     prior_weight = shrinkage * sums.weight_sum
     data_weight = (1 - shrinkage) * sums.observed
     phi = np.clip((prior_weight * pooled + data_weight * own) / (prior_weight + data_weight), -1, 1)
-    phi = without_bias(phi, n_effective)
-    with_random_walk = np.vstack([phi, np.ones(len(own))])
+    with_random_walk = np.concatenate([without_bias(phi, n_effective), np.ones((1, *own.shape))])
     return _Candidates(np.clip(with_random_walk, -limit, limit), of_later, of_earlier)
 
 
@@ -295,28 +302,26 @@ class ArxEstimator:
                 n_effective=effective_sample_size(pairs.weight[np.concatenate(folds[:k])]),
             )
 
-    def _ridges(self, ridge: float, n_effective: float) -> Array:
-        """Each factor's ridge, (modes,). That of the j-th largest is at least (5 j / n)**4.
+    def _ridges(self, common: Sequence[float], n_effective: float) -> Array:
+        """Each factor's ridge, (common ones, modes). The j-th largest has at least (5 j / n)**4.
 
         With more cells than steps, the loadings were fitted to the held-out steps as well. That
         flatters the weak factors. The strong ones, such as a cycle, must keep their slopes.
         """
         ranks = 1 + np.argsort(np.argsort(-self._sums.factors.earlier.diagonal()))
         is_wide = np.count_nonzero(self.scale) > n_effective
-        return np.maximum(ridge, is_wide * (_PAIRS_PER_FACTOR * ranks / n_effective) ** 4)
+        return np.maximum.outer(common, is_wide * (_PAIRS_PER_FACTOR * ranks / n_effective) ** 4)
 
     def _penalties(self, n_effective: float, limit: float) -> _Penalties:
         """The penalties with the least squared one-step error in the scaled space."""
         cell_weights = self.scale[self.sample] ** 2
         losses = np.zeros((len(_RIDGES), len(_SHRINKAGES) + 1))
+        ridges = self._ridges(_RIDGES, n_effective)
         for past, held_out, n_past in self._trials():
-            for i, ridge in enumerate(_RIDGES):
-                found = _candidates(
-                    past, cell_weights, self._ridges(ridge, n_effective), n_past, limit
-                )
-                slopes = found.factor_slopes(found.persistence)
-                errors = _squared_errors(held_out, found.persistence, slopes)
-                losses[i] += errors @ (cell_weights * held_out.observed / held_out.weight_sum)
+            found = _candidates(past, cell_weights, ridges, n_past, limit)
+            slopes = found.factor_slopes(found.persistence)
+            errors = _squared_errors(held_out, found.persistence, slopes)
+            losses += (errors @ (cell_weights * held_out.observed / held_out.weight_sum)).T
         *stationary, random_walk = losses[0]  # without slopes
         if random_walk < min(stationary) * _NEARLY:
             losses[1:] *= _CLEAR_GAIN
@@ -333,10 +338,10 @@ class ArxEstimator:
         n_effective = effective_sample_size(self.timeline.lag_one_pairs.weight)
         limit = largest_root(self.timeline)
         ridge, candidate = self._penalties(n_effective, limit)
-        ridges = self._ridges(ridge, n_effective)
+        ridges = self._ridges([ridge], n_effective)
         found = _candidates(sums, self.scale**2, ridges, n_effective, limit)
-        phi = found.persistence[candidate] * self.varies
-        slopes = found.factor_slopes(phi) * self.varies[:, None]
+        phi = found.persistence[candidate, 0] * self.varies
+        slopes = found.factor_slopes(phi)[0] * self.varies[:, None]
         dof_used = 1 + self.n_regressors + float((1 / (1 + ridges)).sum())
         left = with_shocks(sums, phi, slopes, self.noise, self.varies, r, n_effective, dof_used)
         return Arx(

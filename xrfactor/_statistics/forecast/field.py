@@ -32,6 +32,7 @@ _FOLDS = 5  # of the record, to validate the higher lags
 _FIRST_HELD = 2  # the folds before this one are too short a past to be forecast from
 _STATES = 160  # of the small system that stands in for the field's: its roots are cheap to find
 _FEWEST_NODES = 6  # levels of phi in that system, however many factors there are
+_MOST_NODES = 54  # which give a root to about 0.002
 # The shares of H and of B to try in turn. The higher lags go first, as they add the least skill.
 _RETREAT = ((1, 1), (0.5, 1), (0, 1), (0, 0.5), (0, 0.25), (0, 0))
 _GROWTH_STEPS = 400  # at least; they give a root to about 0.002
@@ -113,7 +114,7 @@ def _small_system(transition: Transition) -> Transition:
     """
     p, r = transition.weights.shape
     phi = transition.persistence
-    n_nodes = max(_STATES // r, _FEWEST_NODES)
+    n_nodes = int(np.clip(_STATES // r, _FEWEST_NODES, _MOST_NODES))
     if p <= n_nodes * r:
         return transition
     angles = np.arctanh(phi)  # levels lie closer near +-1

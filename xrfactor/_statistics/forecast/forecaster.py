@@ -46,7 +46,7 @@ class Forecaster(Starter):
 
     def hindcast(self, run: Run, origins: slice, n_leads: int) -> Iterator[Array]:
         """The anomalies at each lead after these steps of the run, (cells, origins)."""
-        states = FieldState(*(each[..., origins] for each in self.states(run)))
+        states = FieldState(*(each[..., origins] for each in self.states(run, origins.start)))
         return self.transition.onward(states, n_leads, run.phases[origins])
 
     @property

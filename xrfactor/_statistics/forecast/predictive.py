@@ -60,7 +60,7 @@ class Predictive:
     @cached_property
     def anomalies(self) -> Array:
         """The cells' means, less the baseline."""
-        state = column(self.starter.states(self._known), -1)
+        state = column(self.starter.states(self._known, len(self._known.maps) - 1), -1)
         leads = self.starter.transition.onward(state, self._n_leads, self._known.phases[-1])
         return np.array([maps[:, 0] for maps in islice(self._summed(leads), self._n_blank, None)])
 

@@ -43,10 +43,14 @@ class Starter:
 
     @cached_property
     def of_shocks(self) -> GapMeans:
-        """An AR(1) of unit variance has shocks of the variance 1 - rho**2. Only ratios matter."""
+        """An AR(1) of unit variance has shocks of the variance 1 - rho**2. Only ratios matter.
+
+        Dynamics that do not carry the noise on miss all of it at each step.
+        """
         covariance = self.estimate.covariance
         rho = across_time(self.estimate).fitted
-        ratios = np.sqrt((1 - rho.of_scores**2) / (1 - rho.of_noise**2))
+        of_noise = rho.of_noise * self.transition.persistence.any()
+        ratios = np.sqrt((1 - rho.of_scores**2) / (1 - of_noise**2))
         return GapMeans(replace(covariance, root=covariance.root * ratios))
 
     @cached_property
@@ -78,7 +82,7 @@ class Starter:
         return (1 / np.where(variances > 0, variances, np.inf))[:, None]
 
     def _restraint(self, found: Array, misses: Array, gaps: Array) -> Array:
-        """At most 1, (k,): the shocks `found` for the gaps may not outdo the largest that were seen.
+        """At most 1, (k,): the shocks `found` in the gaps may not outdo the largest seen ones.
 
         Real shocks are rougher than the maps, so a smooth covariance carries them too far.
         """
@@ -147,8 +151,8 @@ class Starter:
         misses = np.where(is_seen[:, None], values - state.maps, 0)
         return state, self._corrected(state, misses, gaps, distance)
 
-    def states(self, run: Run) -> FieldState:
-        """The state at each step, as a column. No state depends on later steps."""
+    def states(self, run: Run, first: int = 0) -> FieldState:
+        """The state at each step from the `first` on, as a column. None depends on later steps."""
         transition = self.transition
         states = transition.from_rest(np.where(np.isfinite(run.maps), run.maps, 0).T)
         complete, is_exact = self._exact(run)
@@ -159,7 +163,9 @@ class Starter:
             past = factors[np.flatnonzero(is_exact) - lags].swapaxes(1, 2)
             states.past[..., exact] = past * transition.fading ** lags[..., None]
         present = np.flatnonzero(np.isfinite(run.maps).any(1))
-        for step in np.setdiff1d(np.arange(len(run.maps)), exact):
+        for step in np.setdiff1d(
+            np.arange(exact[exact <= first].max(initial=0), len(run.maps)), exact
+        ):
             since = _last_before(present, step)
             before = column(states, since or 0)
             _, state = self._follow(run, step, since, before, run.maps[step, :, None])

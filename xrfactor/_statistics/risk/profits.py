@@ -23,7 +23,7 @@ from xrfactor._common import Array
 from xrfactor._linalg.pairs import effective_sample_size
 from xrfactor._statistics.estimate import Estimate
 from xrfactor._statistics.forecast.storms import N_SHOCKS, SHOCK_WEIGHTS, recent_sums
-from xrfactor._statistics.risk.tails import HistoricalTails, tail_at
+from xrfactor._statistics.risk.tails import HistoricalTails, tail_at, trailing_sums
 
 HISTORICAL = "historical"
 _LONG_RUN = 1000  # steps behind r and a hedge's leverage: four years of trading days
@@ -70,13 +70,6 @@ class Limits(NamedTuple):
     std: Array
     value_at_risk: Array
     expected_shortfall: Array
-
-
-def trailing_sums(values: Array, count: int) -> Array:
-    """At each step, the sum of the last `count` values along the first axis."""
-    sums = np.cumsum(values, axis=0, dtype=float)
-    sums[count:] = sums[count:] - sums[:-count]
-    return sums
 
 
 def _at(values: Array, steps: Array) -> Array:

@@ -19,6 +19,13 @@ _NEEDED_BREACHES = 4  # expected beyond the quantile, before the history alone i
 _SORTED_VALUES = 2**18  # at a time: 2 MiB, which stay in the cache
 
 
+def trailing_sums(values: Array, count: int) -> Array:
+    """At each step, the sum of the last `count` values along the first axis."""
+    sums = np.cumsum(values, axis=0, dtype=float)
+    sums[count:] = sums[count:] - sums[:-count]
+    return sums
+
+
 class Tail(NamedTuple):
     """The tail of a standardized loss. Each part is a number, or an array over books."""
 
@@ -72,10 +79,9 @@ class HistoricalTails:
     def n_kept(self) -> int:
         return max(_KEPT_SCORES, self.n_needed)
 
-    def _of_windows(self, losses: Array) -> tuple[Array, Array, Array]:
-        """q, the mean beyond it and n, for each row of losses. An unknown one is -inf."""
+    def _of_windows(self, losses: Array, n: Array) -> tuple[Array, Array]:
+        """q and the mean beyond it, for rows of n losses. The rest of each row is -inf."""
         width = losses.shape[1]
-        n = np.isfinite(losses).sum(1)
         count = min(math.ceil((width + 1) * (1 - self.level)) + 1, width)
         losses.partition(width - count, axis=1)
         largest = -np.sort(-losses[:, -count:], axis=1)
@@ -86,7 +92,7 @@ class HistoricalTails:
         )
         quantile = above + rank % 1 * (below - above)
         excess = np.maximum(largest - quantile[:, None], 0).sum(1) / np.maximum(n, 1)
-        return quantile, quantile + excess / (1 - self.level), n
+        return quantile, quantile + excess / (1 - self.level)
 
     def at(self, scores: Array, origins: Array, ratios: Array) -> Tail:
         """The tails, (origins, books), from the scores that had ended by these steps.
@@ -100,10 +106,11 @@ class HistoricalTails:
         books, ends = (
             each.ravel() for each in np.broadcast_arrays(np.arange(len(losses)), origins)
         )
+        n = trailing_sums(np.isfinite(scores), width)[ends, books]
         length = max(_SORTED_VALUES // width, 1)
         batches = (slice(first, first + length) for first in range(0, len(ends), length))
-        found = np.hstack([self._of_windows(windows[books[own], ends[own]]) for own in batches])
-        *history, n = found.reshape(3, *ratios.shape)
-        share = np.minimum(n / self.n_needed, 1)
+        found = [self._of_windows(windows[books[own], ends[own]], n[own]) for own in batches]
+        history = np.hstack(found).reshape(2, *ratios.shape)
+        share = np.minimum(n.reshape(ratios.shape) / self.n_needed, 1)
         parts = zip(history, tail_at(self.level, _USUAL_TAILS), strict=True)
         return Tail(*(share * own / ratios + (1 - share) * usual for own, usual in parts))
