@@ -114,7 +114,9 @@ def test_a_partly_published_step_helps(dynamics, kind):
     losses = np.array(errors[1:]) - errors[0]
     assert losses[0].mean() < 2 * losses[0].std() / np.sqrt(60)  # one column says next to nothing
     assert (losses[1:].mean(1) < 0).all()
-    assert (np.diff(widths) < 0).all()
+    assert (np.diff(widths[1:]) < 0).all()
+    assert widths[2] < widths[0]
+    assert widths[1] < 1.005 * widths[0]  # its start's error is sampled, and the blank one's exact
 
 
 def test_bad_newer_data(field):

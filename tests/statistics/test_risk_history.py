@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from grids import GRIDS
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.signal import lfilter
@@ -108,6 +109,20 @@ def test_each_date_of_changing_positions_gets_the_limit_that_was_known_then(step
         model.backtest_risk(positions, data.drop_isel(time=100))
     with pytest.raises(ValueError, match="data lacks 8 of the positions' time steps"):
         model.risk(positions, data=data[:-8])
+
+
+@pytest.mark.parametrize("kind", GRIDS)
+def test_changing_positions_with_every_kind_of_label(field, kind):
+    changes = field - field.mean("time")
+    changes[1::2] *= -1  # so that it has no momentum
+    plain, labelled = (
+        each.factor.fit(1).backtest_risk(each.fillna(0), steps=2)
+        for each in (changes, GRIDS[kind](changes))
+    )
+    assert_allclose(labelled.profit, plain.profit)
+    data = GRIDS[kind](changes)
+    limits = data.factor.fit(1).risk(data.fillna(0), steps=2)
+    assert_allclose(limits.value_at_risk[60:-2], labelled.value_at_risk)
 
 
 def test_a_limit_needs_only_the_steps_that_risk_reads():

@@ -22,7 +22,7 @@ from xrfactor._interface.forecasting import (
 )
 from xrfactor._interface.recent import Recent
 from xrfactor._interface.risk_history import (
-    dated_origins,
+    dated_places,
     member_history,
     read_steps,
     regressors_covariance,
@@ -121,17 +121,16 @@ def _valid_time(
     time = recent.time
     if not has_future_labels(future, time):
         return xr.Dataset()
-    labels = future.get_index(time.dim)
+    labels = future[time.dim].variable.to_index()
+    if books.are_dated:
+        labels = (
+            time.coords[time_coordinate(time.coords, time.dim)]
+            .variable.to_index()[steps]
+            .append(labels)
+        )
     attrs = future[time.dim].attrs | {"long_name": "last time step of the profit"}
-    name = state.grid.name("valid_time")
-    if not books.are_dated:
-        return xr.Dataset(coords={name: ((), np.asarray(labels)[-1], attrs)})
-    every = (
-        time.coords[time_coordinate(time.coords, time.dim)]
-        .variable.to_index()[steps]
-        .append(labels)
-    )
-    return xr.Dataset(coords={name: (time.dim, every[ends], attrs)})
+    variable = xr.Variable(time.dim, labels, attrs)[ends if books.are_dated else -1]
+    return xr.Dataset(coords={state.grid.name("valid_time"): variable.to_base_variable()})
 
 
 def risk(
@@ -158,7 +157,8 @@ def risk(
         history, steps = member_history(state, recent, member)
         origins = np.array([len(steps) - 1])
         if books.are_dated:
-            origins = dated_origins(books, time, steps, must_all_match=True)
+            places = dated_places(books, time, must_all_match=True)
+            origins = np.searchsorted(steps, places, "right") - 1
         if (origins < 0).any():
             raise ValueError(
                 "The data has no value before the positions are held. Pass more steps."

@@ -11,7 +11,7 @@ from xrfactor._interface.books import Books, read_books
 from xrfactor._interface.recent import along_time
 from xrfactor._interface.risk import FIGURES
 from xrfactor._interface.risk_history import (
-    dated_origins,
+    dated_places,
     member_history,
     read_steps,
     regressors_covariance,
@@ -31,20 +31,19 @@ def _held(books: Books, time: TimeAxis, steps: Array, n_steps: int) -> tuple[Arr
     origins = np.arange(len(steps))
     values = books.values[:, None]
     if books.are_dated:
-        origins = dated_origins(books, time, steps, must_all_match=False)
-        values = books.values.reshape(len(values), len(origins), -1)
-    # Where blank steps have positions too, the latest before the profit are those that count.
-    dates = np.arange(len(origins))
-    if books.are_dated:
-        dates = np.argsort(books.matched.lead_coords.get_index(time.dim), kind="stable")
-    origins, latest = np.unique(origins[dates[::-1]], return_index=True)
+        places = dated_places(books, time, must_all_match=False)
+        # Where blank steps have positions too, the latest before the profit are those that count.
+        newest_first = np.argsort(-places)
+        known = np.searchsorted(steps, places[newest_first], "right") - 1
+        origins, latest = np.unique(known, return_index=True)
+        values = books.values.reshape(len(values), len(places), -1)[:, newest_first[latest]]
     is_kept = (origins >= N_SHOCKS) & (origins < len(steps) - n_steps)
     if not is_kept.any():
         raise ValueError(
             f"The first {N_SHOCKS + 1} steps only start the backtest, and a profit takes {n_steps} "
             f"more after its positions. The data has {len(steps)}. Pass a longer history."
         )
-    return origins[is_kept], values[:, dates[::-1][latest[is_kept]]] if books.are_dated else values
+    return origins[is_kept], values[:, is_kept] if books.are_dated else values
 
 
 def _verdicts(breach: Array, terms: Terms) -> dict[str, tuple[Array, str]]:

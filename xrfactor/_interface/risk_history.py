@@ -3,13 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from xrfactor._common import Array
 from xrfactor._interface import risk_checks
 from xrfactor._interface.books import Books
+from xrfactor._interface.outliers import place_text
 from xrfactor._interface.recent import Recent, along_time, read_recent
-from xrfactor._labels.coords import label_text
 from xrfactor._labels.regressors import When, places_among, when_of
 from xrfactor._labels.state import State
 from xrfactor._labels.time.axis import TimeAxis, stamps_along
@@ -79,9 +78,9 @@ def member_history(state: State, recent: Recent, member: int) -> MemberHistory:
     return MemberHistory(history, steps)
 
 
-def dated_origins(books: Books, time: TimeAxis, steps: Array, *, must_all_match: bool) -> Array:
-    """For each date of the positions, the last of the `steps` by then; -1 outside the data."""
-    coords: xr.Dataset = books.matched.lead_coords
+def dated_places(books: Books, time: TimeAxis, *, must_all_match: bool) -> Array:
+    """The place of each of the positions' dates on the axis; -1 before or after it."""
+    coords = books.matched.lead_coords
     stamps = stamps_along(coords, time.dim, time.pairing, books.matched.place)
     when = When(stamps, books.shape[0])
     places = places_among(time.stamps, time.shape[-1], time, when, "the data")
@@ -90,11 +89,11 @@ def dated_origins(books: Books, time: TimeAxis, steps: Array, *, must_all_match:
         matched = stamps.position[~is_lacking]
         is_lacking &= (stamps.position > matched.min()) & (stamps.position < matched.max())
     if is_lacking.any():
-        first = label_text(coords.get_index(time.dim)[is_lacking.argmax()])
+        first = place_text(coords, [time.dim], books.shape[:1], int(is_lacking.argmax()))
         raise ValueError(
             f"The data lacks {is_lacking.sum():,} of the positions' time steps, such as {first}. "
             "Pass data that has them, or leave those positions out."
         )
     if len(np.unique(places[places >= 0])) < (places >= 0).sum():
         raise ValueError("The positions' time steps repeat. Sum the positions of each time step.")
-    return np.where(places < 0, -1, np.searchsorted(steps, places, "right") - 1)
+    return places

@@ -230,13 +230,14 @@ def _factor_errors(
 def _echo(errors: Array, timeline: Timeline, n_slopes: float) -> Array:
     """The lag-1 autocorrelations, (modes,), of the factors' one-step `errors`, (pairs, modes).
 
-    Each slope that was fitted to n pairs hides about 1 / n of it.
+    Each slope that was fitted to n pairs hides about 1 / n of it. One below 0 counts as 0: on real
+    records it came from a crash and its rebound, and made all later errors too small.
     """
     pairs = timeline.lag_one_pairs
     series = np.zeros((timeline.present.size, errors.shape[1]))
     series[pairs.later] = errors * timeline.root_weights[pairs.later, None]
     rho = timeline.autocorrelations(series) + n_slopes / effective_sample_size(pairs.weight)
-    return np.clip(rho, -_MOST_ECHO, _MOST_ECHO)
+    return np.clip(rho, 0, _MOST_ECHO)
 
 
 def _drift(shocks: Shocks, timeline: Timeline, n_slopes: float) -> Shocks:

@@ -86,7 +86,7 @@ class Starter:
 
         Real shocks are rougher than the maps, so a smooth covariance carries them too far.
         """
-        count = min(len(gaps), np.count_nonzero(self.estimate.valid) - len(gaps))
+        count = min(len(gaps), int(self.estimate.valid.sum()) - len(gaps))
         seen = np.partition(misses**2 * self._shock_precisions, -count, axis=0)[-count:].mean(0)
         filled = (found**2 * self._shock_precisions[gaps]).mean(0)
         return np.sqrt(seen / np.maximum(np.maximum(filled, seen), np.finfo(float).tiny))
