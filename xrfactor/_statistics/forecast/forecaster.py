@@ -19,7 +19,6 @@ from xrfactor._statistics.forecast.field import field_transition, seasonal_trans
 from xrfactor._statistics.forecast.origin import RECENT_STEPS, Run, fitted_runs
 from xrfactor._statistics.forecast.seasonal_arx import Regressed, SeasonalArx, seasonal_arx
 from xrfactor._statistics.forecast.start import Starter
-from xrfactor._statistics.forecast.transition import FieldState
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class Forecaster(Starter):
 
     def hindcast(self, run: Run, origins: slice, n_leads: int) -> Iterator[Array]:
         """The anomalies at each lead after these steps of the run, (cells, origins)."""
-        states = FieldState(*(each[..., origins] for each in self.states(run, origins.start)))
+        states = self.states(run, origins.start).columns(origins)
         return self.transition.onward(states, n_leads, run.phases[origins])
 
     @property

@@ -31,6 +31,11 @@ class Run(NamedTuple):
     ages: Array  # their places before the last step
     phases: Array  # in the cycle that seasonal dynamics follow
 
+    @property
+    def present(self) -> Array:
+        """The steps that have data."""
+        return np.flatnonzero(np.isfinite(self.maps).any(1))
+
     def tail(self, first: int) -> "Run":
         return Run(*(each[first:] for each in self))
 

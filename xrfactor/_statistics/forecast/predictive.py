@@ -19,7 +19,7 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._statistics.forecast.origin import Run
-from xrfactor._statistics.forecast.start import LONGEST_HOLE, Starter, column
+from xrfactor._statistics.forecast.start import LONGEST_HOLE, Starter
 from xrfactor._statistics.forecast.transition import FieldState, Shocks
 
 
@@ -37,7 +37,7 @@ class Predictive:
     def _known(self) -> Run:
         """The run without blank steps at its end, as those are only more leads, unless summed."""
         run = self.starter.needed(self.run)
-        end = np.flatnonzero(np.isfinite(run.maps).any(1)).max(initial=-1)
+        end = run.present.max(initial=-1)
         if self.cumulative or end < 0 or run.ticks[-1] - run.ticks[end] > LONGEST_HOLE:
             return run
         return Run(*(each[: end + 1] for each in run))
@@ -60,7 +60,7 @@ class Predictive:
     @cached_property
     def anomalies(self) -> Array:
         """The cells' means, less the baseline."""
-        state = column(self.starter.states(self._known, len(self._known.maps) - 1), -1)
+        state = self.starter.states(self._known, len(self._known.maps) - 1).columns([-1])
         leads = self.starter.transition.onward(state, self._n_leads, self._known.phases[-1])
         return np.array([maps[:, 0] for maps in islice(self._summed(leads), self._n_blank, None)])
 

@@ -30,8 +30,8 @@ def one_step_errors(starter: Starter, run: Run, spread: Array) -> Array:
     A cell's error is unknown in a gap, and also after one if the cell has a long memory.
     """
     estimate = starter.estimate
-    steps, expected = starter.forecasts(run, starter.states(run))
-    before = np.flatnonzero(np.isfinite(run.maps).any(1))[:-1]
+    steps, expected = starter.forecasts(run)
+    before = run.present[np.searchsorted(run.present, steps) - 1]
     distances = (run.ticks[steps] - run.ticks[before])[:, None]
     rho = min(abs(estimate.factor_autocorrelation), largest_root(estimate.timeline))
     errors = (run.maps[steps] - expected) / np.sqrt((1 - rho ** (2 * distances)) / (1 - rho**2))

@@ -33,6 +33,8 @@ _DRAWN_VALUES = 2**17  # in the draws of a state's error
 _FEWEST_DRAWS = 64  # which make its std good to 9%
 _MOST_DRAWS = 1024  # which make it good to 2%
 
+Draw = Callable[[], Array]
+
 
 @dataclass(frozen=True, eq=False)
 class Starter:
@@ -91,20 +93,6 @@ class Starter:
         filled = (found**2 * self._shock_precisions[gaps]).mean(0)
         return np.sqrt(seen / np.maximum(np.maximum(filled, seen), np.finfo(float).tiny))
 
-    def _corrected(
-        self, ahead: FieldState, misses: Array, gaps: Array, distance: int
-    ) -> FieldState:
-        """The state once a step's `misses`, (cells, k), are known outside its `gaps`."""
-        if len(gaps):
-            is_first = distance > LONGEST_HOLE
-            means = self.estimate.gap_means if is_first else self.of_shocks
-            found = means.at(gaps[None], misses[None])[0]
-            misses[gaps] = found if is_first else found * self._restraint(found, misses, gaps)
-        past = ahead.past
-        if distance > 1 and past.size:
-            past = past + self._backcast(distance) @ (self.transition.weights.T @ misses)
-        return FieldState(ahead.maps + misses, past)
-
     def _exact(self, run: Run) -> tuple[Array, Array]:
         """The complete steps, and whether each follows enough others to be the whole state."""
         is_complete = (np.isfinite(run.maps) | ~self.estimate.valid).all(1)
@@ -114,42 +102,38 @@ class Starter:
     def needed(self, run: Run) -> Run:
         """The steps that the last state rests on. Of a large grid, few gappy ones are taken."""
         complete, is_exact = self._exact(run)
-        first = (
-            complete[is_exact.nonzero()[0][-1] + 1 - self.transition.depth] if is_exact.any() else 0
-        )
-        gappy = np.setdiff1d(np.flatnonzero(np.isfinite(run.maps).any(1)), complete)
+        first = 0
+        if is_exact.any():
+            first = complete[np.flatnonzero(is_exact)[-1] + 1 - self.transition.depth]
+        gappy = np.setdiff1d(run.present, complete)
         most = np.clip(_FILLED_VALUES // run.maps.shape[1], _FEWEST_FILLED, RECENT_STEPS)
         return run.tail(max(first, gappy[-most] if len(gappy) > most else 0))
 
-    def _follow(
-        self,
-        run: Run,
-        step: int,
-        since: int | None,
-        state: FieldState,
-        values: Array | float,
-        draw: Callable[[int], Array] | None = None,
-    ) -> tuple[FieldState, FieldState]:
-        """The forecast of a step from the `state` at the step `since`, and the state it leads to.
-
-        `draw` gives the shocks of so many steps, where the state is one of errors.
-        """
+    def _ahead(
+        self, run: Run, step: int, state: FieldState, shocks: Draw | None = None
+    ) -> FieldState:
+        """The forecast of a step from the `state` at the one before, across any hole."""
         transition = self.transition
-        distance = LONGEST_HOLE + 1 if since is None else int(run.ticks[step] - run.ticks[since])
-        if distance > LONGEST_HOLE:
-            state = transition.from_rest(draw(distance) if draw else 0 * state.maps)
-        else:
-            for passed in range(distance):
-                state = transition.advance(
-                    state, run.phases[since] + passed * transition.clock.turn
-                )
-                state = state.plus(draw(1)) if draw else state
-        is_seen = np.isfinite(run.maps[step]) & self.estimate.valid
+        for passed in range(run.ticks[step] - run.ticks[step - 1]):
+            state = transition.advance(state, run.phases[step - 1] + passed * transition.clock.turn)
+            state = state.plus(shocks()) if shocks else state
+        return state
+
+    def _corrected(self, ahead: FieldState, values: Array, distance: int) -> FieldState:
+        """The state once a step's `values` are known, so many steps after the last that had any."""
+        is_seen = np.isfinite(values) & self.estimate.valid
         if not is_seen.any():
-            return state, state
-        gaps = np.flatnonzero(self.estimate.valid & ~is_seen)
-        misses = np.where(is_seen[:, None], values - state.maps, 0)
-        return state, self._corrected(state, misses, gaps, distance)
+            return ahead
+        misses = np.where(is_seen[:, None], values[:, None] - ahead.maps, 0)
+        if len(gaps := np.flatnonzero(self.estimate.valid & ~is_seen)):
+            is_first = distance > LONGEST_HOLE
+            means = self.estimate.gap_means if is_first else self.of_shocks
+            found = means.at(gaps[None], misses[None])[0]
+            misses[gaps] = found if is_first else found * self._restraint(found, misses, gaps)
+        past = ahead.past
+        if distance > 1 and past.size:
+            past = past + self._backcast(distance) @ (self.transition.weights.T @ misses)
+        return FieldState(ahead.maps + misses, past)
 
     def states(self, run: Run, first: int = 0) -> FieldState:
         """The state at each step from the `first` on, as a column. None depends on later steps."""
@@ -162,61 +146,55 @@ class Starter:
             lags = np.arange(1, transition.depth)[:, None]
             past = factors[np.flatnonzero(is_exact) - lags].swapaxes(1, 2)
             states.past[..., exact] = past * transition.fading ** lags[..., None]
-        present = np.flatnonzero(np.isfinite(run.maps).any(1))
-        for step in np.setdiff1d(
-            np.arange(exact[exact <= first].max(initial=0), len(run.maps)), exact
-        ):
-            since = _last_before(present, step)
-            before = column(states, since or 0)
-            _, state = self._follow(run, step, since, before, run.maps[step, :, None])
-            states.maps[:, step], states.past[..., step] = (each[..., 0] for each in state)
+        distances = _distances(run)
+        steps = np.arange(exact[exact <= first].max(initial=0), len(run.maps))
+        for step in np.setdiff1d(steps, exact).tolist():
+            ahead = transition.from_rest(np.zeros((len(states.maps), 1)))
+            if distances[step] <= LONGEST_HOLE:
+                ahead = self._ahead(run, step, states.columns([step - 1]))
+            state = self._corrected(ahead, run.maps[step], distances[step])
+            states.maps[:, [step]], states.past[..., [step]] = state
         return states
 
-    def forecasts(self, run: Run, states: FieldState) -> tuple[Array, Array]:
-        """The steps with data but for the first, and their forecasts f, (those steps, cells)."""
-        present = np.flatnonzero(np.isfinite(run.maps).any(1))
-        steps = present[1:]
-        since = present[:-1]
-        before = FieldState(*(each[..., since] for each in states))
-        expected = self.transition.advance(before, run.phases[since]).maps.T
-        for i in np.flatnonzero(np.diff(run.ticks[present]) > 1).tolist():
-            ahead, _ = self._follow(run, steps[i], since[i], column(before, i), 0)
-            expected[i] = ahead.maps[:, 0]
+    def forecasts(self, run: Run) -> tuple[Array, Array]:
+        """The steps with data that follow others, and their forecasts f, (those steps, cells)."""
+        steps = run.present[_distances(run)[run.present] <= LONGEST_HOLE]
+        before = self.states(run).columns(steps - 1)
+        expected = self.transition.advance(before, run.phases[steps - 1]).maps.T
+        for i in np.flatnonzero(run.ticks[steps] - run.ticks[steps - 1] > 1).tolist():
+            expected[i] = self._ahead(run, steps[i], before.columns([i])).maps[:, 0]
         return steps, expected
 
     def error(self, run: Run, shocks: Shocks) -> FieldState:
         """A root of the covariance of the last state's error, from seeded draws."""
-        transition = self.transition
+        estimate = self.estimate
         p = run.maps.shape[1]
         complete, is_exact = self._exact(run)
-        since = complete[is_exact][-1] if is_exact.any() else None
-        if since == len(run.maps) - 1:
-            return transition.from_rest(np.zeros((p, 0)))
-        count = int(np.clip(_DRAWN_VALUES // p, _FEWEST_DRAWS, _MOST_DRAWS))
+        steps = range(complete[is_exact].max(initial=-1) + 1, len(run.maps))
+        count = int(np.clip(_DRAWN_VALUES // p, _FEWEST_DRAWS, _MOST_DRAWS)) if steps else 0
+        state = self.transition.from_rest(np.zeros((p, count)))
+        if not steps:
+            return state
         rng = np.random.default_rng(0)
+        pool = shocks.draw_common_by_cell(rng, count)
+        pool += shocks.draw_own(estimate.residual_noise, rng, count)
 
-        noise = self.estimate.residual_noise
-        pool = shocks.draw_common_by_cell(rng, count) + shocks.draw_own(noise, rng, count)
-
-        def draw(n_steps: int) -> Array:
+        def draw() -> Array:
             """Shuffled and with new signs, the same draws are uncorrelated from step to step."""
-            if n_steps > LONGEST_HOLE:
-                return self.estimate.covariance.sample(rng, count) * self.estimate.valid[:, None]
             return pool.take(rng.permutation(count), axis=1) * rng.choice([-1.0, 1.0], count)
 
-        state = transition.from_rest(np.zeros((p, count)))
-        is_taken = np.isfinite(run.maps).any(1) | (run.ages == run.ages[-1])
-        for step in np.flatnonzero(is_taken).tolist():
-            if since is None or step > since:
-                _, state = self._follow(run, step, since, state, 0, draw)
-                since = step
+        distances = _distances(run)
+        for step in steps:
+            if distances[step] <= LONGEST_HOLE:
+                state = self._ahead(run, step, state, draw)
+            else:
+                climate = estimate.covariance.sample(rng, count) * estimate.valid[:, None]
+                state = self.transition.from_rest(climate)
+            state = self._corrected(state, 0 * run.maps[step], distances[step])
         return FieldState(*(each / np.sqrt(count) for each in state))
 
 
-def column(states: FieldState, i: int) -> FieldState:
-    return FieldState(*(each[..., [i]] for each in states))
-
-
-def _last_before(steps: Array, step: int) -> int | None:
-    place = np.searchsorted(steps, step)
-    return int(steps[place - 1]) if place else None
+def _distances(run: Run) -> Array:
+    """Each step's distance from the last before it that has data; beyond any hole's if none has."""
+    ticks = np.append(run.ticks[0] - LONGEST_HOLE - 1, run.ticks[run.present])
+    return run.ticks - ticks[np.searchsorted(run.present, np.arange(len(run.ticks)))]

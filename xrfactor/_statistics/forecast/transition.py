@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrfactor._common import Array
+from xrfactor._common import Array, Index
 from xrfactor._covariance.residual_noise import ResidualNoise
 from xrfactor._statistics.forecast.memory import DEPTH, Clock, memory_of_state
 
@@ -64,6 +64,9 @@ class FieldState(NamedTuple):
 
     def plus(self, maps: Array) -> "FieldState":
         return FieldState(self.maps + maps, self.past)
+
+    def columns(self, which: Index | list[int]) -> "FieldState":
+        return FieldState(self.maps[:, which], self.past[..., which])
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +124,9 @@ class Transition:
         """
         again = np.zeros((len(self.echo), state.maps.shape[1]))
         for shock in shocks:
-            state = self.advance(state).plus(self.patterns @ again)
+            state = self.advance(state)
+            if again.any():
+                state = state.plus(self.patterns @ again)
             if shock is not None:
                 state = state.plus(shock)
                 again += self.weights.T @ shock

@@ -16,6 +16,7 @@ from xrfactor._common import Array
 _USUAL_TAILS = 5  # degrees of freedom: those of daily changes, once their volatility is known
 _KEPT_SCORES = 1000  # four years of trading days: ten losses beyond 99%
 _NEEDED_BREACHES = 4  # expected beyond the quantile, before the history alone is trusted
+_UNKNOWN = -1e100  # no score is so low
 _SORTED_VALUES = 2**18  # at a time: 2 MiB, which stay in the cache
 
 
@@ -80,7 +81,7 @@ class HistoricalTails:
         return max(_KEPT_SCORES, self.n_needed)
 
     def _of_windows(self, losses: Array, n: Array) -> tuple[Array, Array]:
-        """q and the mean beyond it, for rows of n losses. The rest of each row is -inf."""
+        """q and the mean beyond it, for rows of n losses. The rest of each row is far lower."""
         width = losses.shape[1]
         count = min(math.ceil((width + 1) * (1 - self.level)) + 1, width)
         losses.partition(width - count, axis=1)
@@ -100,8 +101,9 @@ class HistoricalTails:
         `scores` is (steps, books), and NaN where unknown. They are first divided by the `ratios`.
         """
         width = min(self.n_kept, len(scores))
-        losses = np.where(np.isnan(scores), -np.inf, -scores).T
-        losses = np.pad(losses, ((0, 0), (width - 1, 0)), constant_values=-np.inf)
+        # Unknown losses lie far below the others. They differ, as ties slow a partition down.
+        losses = np.tile(_UNKNOWN * np.arange(1.0, width + len(scores)), (scores.shape[1], 1))
+        np.copyto(losses[:, width - 1 :], -scores.T, where=np.isfinite(scores.T))
         windows = sliding_window_view(losses, width, axis=1)
         books, ends = (
             each.ravel() for each in np.broadcast_arrays(np.arange(len(losses)), origins)
