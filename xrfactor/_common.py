@@ -1,4 +1,4 @@
-"""The array types that every layer uses."""
+"""The array types and the error that every layer uses."""
 
 from typing import Any, TypeAlias
 
@@ -6,3 +6,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Index: TypeAlias = slice | Array
+
+
+class FitError(ValueError):
+    """These values cannot give the model that was asked for. Other steps of the data may."""

@@ -42,8 +42,8 @@ class MissingValuesWarning(XrfactorWarning):
 class DataWarning(XrfactorWarning):
     """The data or its labels may not mean what xrfactor takes them to mean.
 
-    The causes include other units, fill values that were not decoded, a few extreme values, and
-    an irregular time axis.
+    The causes include new data that lies far from the fitted data, a few extreme values, and an
+    irregular time axis.
     """
 
 
@@ -56,10 +56,10 @@ class ConvergenceWarning(XrfactorWarning):
 
 
 class ModelWarning(XrfactorWarning):
-    """An option does not suit the data, or a result leaves something out.
+    """An option does not suit the data.
 
     The causes include explosive dynamics, dynamics that forecast worse than the last value does,
-    and errors that were asked for without the dates that they depend on.
+    and a regression on factors that still hold a trend.
     """
 
 

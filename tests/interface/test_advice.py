@@ -49,8 +49,8 @@ def test_anomalies_are_not_to_be_masked_by_an_inherited_range(attrs):
     assert anomalies.factor.fit(2).n_factors == 2  # a warning would be an error
 
 
-def test_what_no_anomaly_could_be_is_still_warned_of():
+def test_what_no_anomaly_could_be_is_still_refused():
     anomalies = simulate.factor_model(100, 20).data.assign_attrs(valid_range=[-1.8, 45.0])
     anomalies[5, 5] = -70
-    with pytest.warns(UserWarning, match=r"data >= -45\)"):
+    with pytest.raises(ValueError, match=r"data >= -45\)"):
         anomalies.factor.fit(2)

@@ -53,7 +53,7 @@ def test_other_mismatches_of_level_are_warned_of(monthly):
     model = monthly.factor.fit(3, seasonal=True)
     with pytest.warns(UserWarning, match="pass anomalies=True"):
         model.forecast(data=model.anomalies())
-    with pytest.warns(UserWarning, match="Leave anomalies=True out"):
+    with pytest.warns(UserWarning, match="standard deviations from"):
         model.transform(monthly, anomalies=True)
     with pytest.warns(UserWarning, match="standard deviations from"):
         model.anomalies().factor.fit(3).transform(monthly)
@@ -69,32 +69,53 @@ def test_a_real_warming_run_is_not_warned_of(air):
 
 
 @pytest.mark.parametrize("step", ["QS-DEC", "YS", "YE", "6MS"])
-def test_longer_means_are_warned_of_and_the_cure_works(monthly, step):
+def test_longer_means_are_refused_and_the_cure_works(monthly, step):
     model = monthly.factor.fit(3, seasonal=True)
-    with pytest.warns(UserWarning, match="average or select those"):
+    with pytest.raises(ValueError, match="average or select them"):
         model.transform(monthly.resample(time=step).mean())
     means = model.anomalies().resample(time=step).mean()
     expected = model.factors.resample(time=step).mean()
     assert_allclose(model.transform(means, anomalies=True), expected, atol=1e-9)
 
 
-def test_shorter_steps_are_warned_of(monthly):
-    with pytest.warns(UserWarning, match="Resample the data"):
+def test_shorter_steps_are_refused(monthly):
+    with pytest.raises(ValueError, match="Resample it"):
         monthly.factor.fit(3, seasonal=True).transform(monthly[:12].resample(time="D").nearest())
 
 
-@pytest.mark.parametrize("steps", [slice(0, None, 12), [3, 40, 41, 100, 170], [5, 50], 7])
-def test_selected_steps_are_not_warned_of(monthly, steps):
+@pytest.mark.parametrize("steps", [[3, 40, 41, 100, 170], [5, 50], 7])
+def test_selected_steps_are_taken(monthly, steps):
     model = monthly.factor.fit(3, seasonal=True)
     assert_allclose(model.transform(monthly[steps]), model.factors[steps], atol=1e-9)
 
 
-@pytest.mark.parametrize("slope", [0.002, 0.05])
-def test_unlabelled_steps_take_the_fitted_trend_only_if_they_are_the_fitted_data(monthly, slope):
-    data = xrfactor.simulate.factor_model(300, 24).data.drop_vars("time")
-    data = data + slope * np.arange(300)[:, None]
-    model = data[:150].factor.fit(3, trend=1)
-    assert_allclose(model.transform(data[:150].copy()), model.factors, atol=1e-9)
-    for call in (model.residuals, lambda later: model.forecast(data=later)):
-        with pytest.warns(UserWarning, match="Give both a time coordinate"):
-            call(data[150:])
+def test_steps_without_dates_have_no_cycle(monthly):
+    model = monthly.factor.fit(3, seasonal=True)
+    for call in (model.residuals, model.fill_error, lambda data: model.forecast(data=data)):
+        with pytest.raises(ValueError, match="must know when these steps are"):
+            call(monthly.drop_vars("time"))
+
+
+def test_a_fit_without_dates_matches_its_own_steps_by_position():
+    data = xrfactor.simulate.factor_model(150, 24).data.drop_vars("time")
+    model = (data + 0.05 * np.arange(150)[:, None]).factor.fit(3, trend=1)
+    assert_allclose(model.transform(data + 0.05 * np.arange(150)[:, None]), model.factors)
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_a_late_mistake_is_found_in_any_chunk(monthly, is_lazy):
+    model = monthly.factor.fit(3, seasonal=True)
+    spoilt = monthly.copy()
+    spoilt[-1, -1, -1] = -9999
+    spoilt = spoilt.chunk(time=50, y=2) if is_lazy else spoilt
+    for call in (model.transform, model.fill, model.hindcast, model.regress):
+        with pytest.raises(ValueError, match="-9999, which looks like an undeclared fill"):
+            call(spoilt).compute()
+    with pytest.raises(ValueError, match="The regressor 'simulated' contains -9999"):
+        monthly.factor.fit(3, regressors=spoilt[:, -1, -1].rename("simulated"))
+
+
+def test_late_anomalies_of_a_warming_run_are_not_warned_of(air):
+    anomalies = air - air[:100].mean("time")
+    found = anomalies[:100].factor.fit(3, method="pca").transform(anomalies[-30:])
+    assert_allclose(found, air[:100].factor.fit(3, method="pca").transform(air[-30:]), atol=0.01)

@@ -36,7 +36,7 @@ def test_each_cause_has_its_kind(data, monkeypatch):
     monkeypatch.setattr(rotation, "_MOST_SWEEPS", 1)
     causes = [
         (xrfactor.MissingValuesWarning, lambda: gappy.factor.backtest(118, 3, order=1)),
-        (xrfactor.DataWarning, lambda: model.transform(data.assign_attrs(units="K"))),
+        (xrfactor.DataWarning, lambda: model.transform(data + 273)),
         (xrfactor.ShortRecordWarning, lambda: data[:12].factor.fit(1, lags=1)),
         (xrfactor.ConvergenceWarning, model.rotate),
         (xrfactor.ModelWarning, lambda: data.factor.fit(0.99, max_factors=1)),
@@ -58,7 +58,7 @@ def test_variables_on_other_stamps_are_named(data, chunks):
     data = data.chunk(chunks) if chunks else data
     noon = data.assign_coords(time=data.time + np.timedelta64(12, "h"))
     joined = xr.merge([data.rename("a"), (data**2).rename("b"), noon.rename("c")], join="outer")
-    with pytest.warns(xrfactor.DataWarning, match="'a' and 'c' have no time step in common"):
+    with pytest.raises(ValueError, match="'a' and 'c' have no time step in common"):
         joined.factor.fit(1, method="pca")
 
 

@@ -64,15 +64,14 @@ def test_seasons_lose_their_own_mean_however_they_are_stamped(sst, anchor, old, 
 
 def test_other_seasons_are_named(sst):
     model = fitted(sst.resample(time="QS-DEC").mean())
-    with pytest.warns(UserWarning, match="stamped in other months"):
+    with pytest.raises(ValueError, match="stamped in other months"):
         model.anomalies(sst[1:-2].resample(time="QS-JAN").mean())
 
 
-@pytest.mark.parametrize("shift, which", [(1, "before"), (-1, "after")])
-def test_months_that_are_stamped_one_off_are_named(sst, shift, which):
-    moved = sst.assign_coords(time=sst.indexes["time"].shift(shift, "MS"))
-    with pytest.warns(UserWarning, match=f"cycle of the month {which} its stamps"):
-        fitted(sst).anomalies(moved)
+def test_months_that_lost_their_bounds_are_named(sst):
+    run = sst[2:-10].assign_coords(time=sst.time[2:-10].assign_attrs(bounds="time_bnds"))
+    with pytest.warns(UserWarning, match="1 February to 1 January"):
+        fitted(sst).anomalies(run)
 
 
 @pytest.mark.parametrize("calendar", [{"calendar": "360"}, {"calendar": "standard"}, {}])

@@ -1,7 +1,5 @@
 """CF metadata: which variables count, undecoded values, units, weights, and outputs' attributes."""
 
-import dask
-import dask.array as da
 import iris_sample_data
 import numpy as np
 import pandas as pd
@@ -46,7 +44,7 @@ def spoilt(data, value, **attrs):
     return data
 
 
-def test_undecoded_values_warn(field):
+def test_undeclared_fills_and_invalid_values_are_refused(field):
     percent = (field[:, 1:] - 280).clip(-5, 5) * 10 + 50
     packed = spoilt(field, -32768 * 0.01 + 280)
     packed.encoding = {"dtype": "int16", "scale_factor": 0.01, "add_offset": 280}
@@ -56,55 +54,46 @@ def test_undecoded_values_warn(field):
         (spoilt(field, 200, valid_range=[260.0, 300.0]), "outside its valid_range of 260 to 300"),
         (spoilt(field, 400, valid_max=300), r"data >= -np.inf\) & \(data <= 300"),
         (ranged, "valid_range of 250 to 310"),
-        (spoilt(field, -5, nodata=-5), "contains -5,"),
-        (spoilt(field, 0, nodatavals=(0,)), "contains 0,"),
         (spoilt(percent.astype("u1"), 255), "contains 255,"),
         (spoilt(percent.astype("i1"), -128), "contains -128,"),
         (spoilt(percent.astype("i4"), -(2**31)), "contains -2.147"),
         (packed, "contains -47.68,"),
-        ((percent + 100).astype("u1").astype("i1").assign_attrs(_Unsigned="true"), "_Unsigned"),
-        (percent.astype("i2").assign_attrs(scale_factor=0.1), "scale_factor.*decode_cf"),
-        (
-            xr.Dataset({"big": field * 1e3, "small": spoilt(field, 999, missing_value=999)}),
-            "'small' contains 999",
-        ),
+        (percent.assign_attrs(scale_factor=0.1), "may or may not be packed"),
+        (xr.Dataset({"big": field * 1e3, "small": spoilt(field, 9999)}), "'small' contains 9999"),
     ]:
-        with pytest.warns(UserWarning, match=message):
+        with pytest.raises(ValueError, match=message):
             data.factor.fit(1)
 
 
-def test_sound_values_do_not_warn(field):
-    saturated = ((field[:, 1:] - 280) * 40 + 128).clip(0, 255).astype("u1")
-    anomalies = (field - 280).assign_attrs(valid_range=[260, 300])
-    for data in (
-        saturated,
-        anomalies,
-        field.assign_attrs(scale_factor=1.0, add_offset=0.0, valid_min=0),
-    ):
-        assert data.factor.fit(1).n_factors == 1
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_what_is_declared_is_decoded(field, is_lazy):
+    whole = (((field[:, 1:] - 280).clip(-5, 5) * 10 + 150).round()).drop_attrs()
+    packing = {"scale_factor": 0.5, "add_offset": 3.0}
+    for data, clean in [
+        (spoilt(field, -5, nodata=-5), spoilt(field, np.nan)),
+        (spoilt(field, 0, nodatavals=(0,)), spoilt(field, np.nan)),
+        (spoilt(field, 999, missing_value=999), spoilt(field, np.nan)),
+        (whole.astype("u1").astype("i1").assign_attrs(_Unsigned="true"), whole),
+        (spoilt(whole.astype("i2"), -1, _FillValue=-1, **packing), spoilt(whole / 2 + 3, np.nan)),
+    ]:
+        before = data.copy()
+        given = data.chunk(time=30) if is_lazy else data
+        model = clean.factor.fit(1)
+        assert_allclose(given.to_dataset(name="v").factor.fit(1).factors, model.factors, atol=1e-6)
+        assert_allclose(model.fill(given), model.fill(clean))
+        assert_allclose(model.regress(given).slope, model.regress(clean).slope)
+        xr.testing.assert_identical(data, before)
 
 
-@pytest.mark.parametrize(
-    ("dtype", "tolerance"), [("float64", 1e-10), ("int16", 1e-6)]
-)  # filled in float32
-@pytest.mark.parametrize("cache", [None, False])
-def test_masked_blocks_keep_their_masks(field, dtype, tolerance, cache):
-    values = spoilt(field.fillna(-500), -500).astype(dtype)
-    blocks = [dask.delayed(np.ma.masked_equal)(each, -500) for each in np.split(values.values, 4)]
-    lazy = values.copy(data=da.concatenate([da.from_delayed(b, (20, 5, 6), dtype) for b in blocks]))
-    plain = values.astype(float).where(values != -500)
-    model, expected = lazy.factor.fit(2, cache=cache), plain.factor.fit(2)
-    assert_allclose(model.loadings, expected.loadings, atol=tolerance)
-    assert_allclose(model.transform(lazy), expected.transform(plain), atol=100 * tolerance)
-
-
-def test_other_units_warn(field):
+def test_other_units_are_refused(field):
     model = field.assign_attrs(units="m s-1").factor.fit(1)
-    for same in ("m/s", "m s**-1", "meter / second"):
+    for same in ("m/s", "m s**-1", "m.s^-1"):
         assert_allclose(model.transform(field.assign_attrs(units=same)), model.factors)
     for call in (model.transform, model.fill, lambda data: model.forecast(data=data)):
-        with pytest.warns(UserWarning, match="in 'cm/s', and the model in 'm s-1'"):
+        with pytest.raises(ValueError, match="in 'cm/s', and the model in 'm s-1'"):
             call(field.assign_attrs(units="cm/s"))
+    with pytest.raises(ValueError, match="in 'mPa'"):
+        field.assign_attrs(units="MPa").factor.fit(1).transform(field.assign_attrs(units="mPa"))
 
 
 @pytest.mark.parametrize("lazy", [False, True])

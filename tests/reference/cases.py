@@ -259,7 +259,7 @@ CASES = {
     "local noise on a wide grid": on_a_wide_grid(lambda: grid(60, (47, 47)), noise="local"),
     **{f"across time, {noise}": across_time(noise) for noise in ("grouped", "local")},
     "risk": risk_of_a_book,
-    "an open cycle": fitted(lambda: grid(70, freq="D"), 3, seasonal=2, halflife=30),
+    "an open cycle": fitted(lambda: grid(70, freq="W"), 3, seasonal=2, halflife=4),
     "varimax": rotated(),
     "scaled varimax": rotated(scaled=True),
     "promax": rotated(scaled=True, power=3),

@@ -277,7 +277,7 @@ def test_bad_baselines(monthly, index, field):
         field.assign_coords(time=pd.date_range("1900", periods=80, freq="YS")).factor.fit(
             seasonal=True
         )
-    with pytest.warns(UserWarning, match="less than a year"):
+    with pytest.raises(ValueError, match="needs a year of data"):
         field.factor.fit(1, seasonal=1)
     with pytest.raises(ValueError, match="without regressors"):
         monthly.factor.fit(1).transform(monthly, regressors=index)

@@ -61,13 +61,11 @@ def test_errors_survive_saving_rotation_and_chunks(model, data, tmp_path):
     assert_allclose(lazy, model.fill_error())
 
 
-def test_errors_without_the_regressors_say_what_they_leave_out(model, data):
+def test_errors_need_the_regressors(model, data):
     later = data[-5:].assign_coords(time=calibration.TIME[180:185])
-    with pytest.warns(UserWarning, match="leave out those of the fitted trend"):
-        without = model.fill_error(later)
-    assert (model.fill_error(later, regressors=calibration.INDEX) >= without).all()
-    with pytest.warns(UserWarning, match="leave out those of the fitted trend"):
-        assert np.isfinite(model.forecast_error(2)).all()
+    for call in (lambda: model.fill_error(later), lambda: model.forecast_error(2)):
+        with pytest.raises(ValueError, match="'index' has no value"):
+            call()
 
 
 @pytest.fixture(scope="module")
@@ -78,13 +76,11 @@ def daily():
     return xr.DataArray(values, {"time": time, "cell": np.arange(24)})
 
 
-@pytest.mark.filterwarnings("ignore:seasonal is fitted to less")
 @pytest.mark.parametrize("trend", [0, 1])
-@pytest.mark.parametrize("record", ["winters", "40 days", "short halflife"])
+@pytest.mark.parametrize("record", ["winters", "short halflife"])
 def test_a_cycle_is_not_run_far_beyond_its_record(daily, record, trend):
     past = daily.sel(time=slice("2006-02"))
     past = past[past.time.dt.month.isin([12, 1, 2])] if record == "winters" else past
-    past = past[-40:] if record == "40 days" else past
     halflife = 14 if record == "short halflife" else None
     model = past.factor.fit(3, seasonal=True, trend=trend, halflife=halflife)
     with warnings.catch_warnings():

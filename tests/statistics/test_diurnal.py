@@ -51,9 +51,9 @@ def test_it_joins_the_one_regression(diurnal):
 
 
 def test_an_hour_that_is_always_blank_is_warned_of_beside_an_open_year():
-    data = hourly(pd.date_range("2019", periods=480, freq="h"))
-    with pytest.warns(UserWarning, match="less than a year"):
-        model = data.where(data.time.dt.hour != 3).factor.fit(3, diurnal=True, seasonal=1)
+    januaries = [pd.date_range(year, periods=480, freq="h") for year in ("2018", "2019")]
+    data = hourly(januaries[0].append(januaries[1]))
+    model = data.where(data.time.dt.hour != 3).factor.fit(3, diurnal=True, seasonal=1)
     with pytest.warns(UserWarning, match="too little of the year or day .* at 1 of"):
         error = model.forecast_error(6).mean("cell")
     assert error.argmax("time") == 3

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 import xarray as xr
 from numpy.testing import assert_allclose
 from probes import counted
-from scipy.signal import lfilter
+from scipy.signal import butter, lfilter, sosfilt
 
 import xrfactor
 
@@ -142,3 +142,68 @@ def test_the_plot_has_dots_where_statsmodels_finds_discoveries(model, layout):
     dots = facets.axs.flat[0].collections[-1].get_offsets()
     assert set(map(tuple, dots.tolist())) == set(zip(lon[expected], lat[expected], strict=True))
     pyplot.close("all")
+
+
+def false_alarms(make, n_trials, freq, **options):
+    """The share of p-values under 0.05, where `make(rng, cells)` gives unrelated series."""
+    rng = np.random.default_rng(0)
+    rates = []
+    for _ in range(n_trials):
+        own = make(rng, 1) * np.linspace(1, 2, 8) + 0.1 * make(rng, 8)
+        time = {"time": pd.date_range("1980", periods=len(own), freq=freq)}
+        model = xr.DataArray(own, time, ("time", "x")).factor.fit(1, **options)
+        other = xr.DataArray(make(rng, 300), time, ("time", "y"))
+        rates.append((model.regress(other).p_value < 0.05).mean())
+    return np.mean(rates)
+
+
+def test_p_values_hold_for_band_passed_series():
+    band = butter(4, [1 / 60, 1 / 30], "bandpass", fs=1, output="sos")
+
+    def filtered(rng, cells):
+        return sosfilt(band, rng.normal(size=(3600, cells)), axis=0)[600:]
+
+    assert 0.03 < false_alarms(filtered, 4, "D") < 0.07
+
+
+@pytest.mark.parametrize("seasonal", [False, True])
+def test_p_values_hold_where_the_variance_follows_the_season(seasonal):
+    def swinging(rng, cells):
+        return (1 + 0.6 * np.cos(np.arange(480) * np.pi / 6))[:, None] * rng.normal(
+            size=(480, cells)
+        )
+
+    assert 0.03 < false_alarms(swinging, 10, "MS", seasonal=seasonal) < 0.07
+
+
+def test_a_cycle_that_the_factors_lack_is_removed_from_the_other_field():
+    data = red(0.5, (360, 8), 0)
+    model = data.factor.fit(1, method="pca")
+    raw = data + 10 * np.cos(np.arange(360) * np.pi / 6)[:, None]
+    assert_allclose(model.regress(raw).correlation, model.correlations, atol=0.03)
+    cyclic = raw.factor.fit(1, method="pca")
+    with pytest.warns(xrfactor.ModelWarning, match="annual cycle.*seasonal=True"):
+        assert_allclose(cyclic.regress(raw).correlation, cyclic.correlations)
+
+
+def test_a_trend_in_the_factors_is_named():
+    data = red(0, (480, 8), 0) + np.linspace(0, 2, 480)[:, None]
+    with pytest.warns(xrfactor.ModelWarning, match="hold a trend.*trend=1"):
+        data.factor.fit(1).regress(data)
+
+
+def test_regressors_are_removed_at_both_steps_of_a_lag(data):
+    market = red(0, (200, 1), 5)[:, 0].drop_vars("x", errors="ignore").rename("market")
+    model = data.factor.fit(1, seasonal=True, regressors=market)
+    x = model.factors.sel(mode=1, drop=True)
+    other = red(0, (200, 1), 6)[:, 0] + x.shift(time=1) + 5 * market
+    terms = np.c_[x / x.std(), pd.get_dummies(x.time.dt.month), market, market.shift(time=-1)]
+    expected = sm.OLS(other.shift(time=-1).values, terms.astype(float), missing="drop").fit()
+    assert_allclose(model.regress(other, 1).slope.item(), expected.params[0])
+
+
+@pytest.mark.parametrize("lags", [range(10**9), 10**30, [0] * 10**6], ids=["many", "long", "same"])
+def test_absurd_lags_are_refused_briefly(data, model, lags):
+    with pytest.raises(ValueError, match="lags") as refusal:
+        model.regress(data, lags)
+    assert len(str(refusal.value)) < 200

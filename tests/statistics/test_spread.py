@@ -169,7 +169,6 @@ def test_it_survives_saving_rotation_members_and_chunks(data, model, tmp_path):
     assert_same_shape(joint.forecast_error(24).b[1, 12:], IN_TWO_HEMISPHERES[:12, 12:])
 
 
-def test_without_dates_the_errors_say_that_they_are_an_average(data, model):
-    with pytest.warns(UserWarning) as caught:
+def test_errors_need_the_dates(data, model):
+    with pytest.raises(ValueError, match="must know when these steps are"):
         model.fill_error(data[0].where(data.cell > 3).drop_vars("time"))
-    assert any("the average over the cycle" in str(each.message) for each in caught)

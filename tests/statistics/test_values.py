@@ -127,10 +127,10 @@ def test_float32_noise_far_below_the_signal(solver, single_precision):
 
 
 @pytest.mark.parametrize("value", [-9999, 1e20, 9.97e36])
-def test_undecoded_fill_values_warn(field, solver, value, single_precision):
+def test_undeclared_fill_values_are_refused(field, solver, value, single_precision):
     data = field.astype("float32")
     data[5, 3, 3] = value
-    with pytest.warns(UserWarning, match="undecoded fill value"):
+    with pytest.raises(ValueError, match="undeclared fill value"):
         data.factor.fit(1, solver=solver)
 
 

@@ -14,7 +14,7 @@ from itertools import count
 
 import numpy as np
 
-from xrfactor._common import Array
+from xrfactor._common import Array, FitError
 from xrfactor._evaluation.windows import (
     Experiment,
     Prediction,
@@ -185,7 +185,7 @@ def backtest(
             for (past, actual), own in zip(windows, targets[batch], strict=True):
                 try:
                     scores.add(*predict(past, chosen, experiment), actual, own)
-                except ValueError as error:
+                except FitError as error:
                     # One flat or mostly blank window should not cost the other windows.
                     failures.append(error.with_traceback(None))
                 if advance:

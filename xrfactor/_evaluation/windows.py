@@ -234,7 +234,7 @@ def _anomalies(task: Task, window: Window, fits: dict[str, Fitted]) -> Anomalies
 
 def _scale(task: Task, fits: dict[str, Fitted], anomalies: Callable[[], Anomalies]) -> Array:
     """What the window's fit multiplies each cell by: its weight, over its std if standardized."""
-    if not task.scaling.standardize:
+    if not task.scaling.standardize and task.scaling.variable is None:
         return task.scaling.multiplier
     if fits:
         return next(iter(fits.values())).panel.scale
@@ -242,7 +242,7 @@ def _scale(task: Task, fits: dict[str, Fitted], anomalies: Callable[[], Anomalie
 
 
 def predict(window: Window, chosen: Plan, experiment: Experiment) -> tuple[list[Prediction], Array]:
-    """One for each method, and the cells' scale. Raises a ValueError if there is no fit."""
+    """One for each method, and the cells' scale. Raises a FitError if there is no fit."""
     methods = experiment.methods
     task = _task(window, chosen, experiment)
     fits = _fits(task, [method for method in methods if method not in BENCHMARKS])

@@ -10,13 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from xrfactor._common import Array
-from xrfactor._interface.likeness import checked
-from xrfactor._interface.matched import Matched, design_along, match
+from xrfactor._interface.matched import Matched, design_along, match, when_of_steps
+from xrfactor._interface.plausibility import checked
 from xrfactor._labels.coords import coords_within, labelled
 from xrfactor._labels.grid import Field
 from xrfactor._labels.ingest import bare_arrays
 from xrfactor._labels.quantities import without_quantities
 from xrfactor._labels.state import State
+from xrfactor._labels.time.align import align
 from xrfactor._passes import chunks
 from xrfactor._passes.rowwise import expand_rows
 from xrfactor._passes.tiling import MERGED_TILE
@@ -28,8 +29,10 @@ LARGEST_EAGER_FIELD = 2**31  # bytes
 def less_baseline(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Matched:
     """The data less its trend, cycle and regressors, but with its mean."""
     matched = match(state, data)
-    design = design_along(state, matched.arrays[0], matched.lead, regressors, matched.place)
-    matched = checked(matched, design, regressors)
+    if state.baseline is not None:
+        state.baseline.require_steps_of_cycle(state.time, when_of_steps(matched.steps))
+    design = design_along(state, matched.steps, regressors)
+    matched = checked(matched, state.estimate.mean, design)
     if design is None:
         return matched
     design = matched.rows.by_row(design)
@@ -48,8 +51,8 @@ def transform(
     if not are_anomalies:
         matched = less_baseline(state, data, regressors)
     elif regressors is None:
-        matched = checked(match(state, data), None, None, are_anomalies=True)
         mean = 0 * mean
+        matched = checked(match(state, data), mean, None)
     else:
         raise ValueError("With anomalies=True nothing is removed. Leave regressors out.")
     if state.mode in matched.lead:
@@ -113,7 +116,7 @@ def inverse_transform(
     (series,) = bare_arrays([factors], lead, [[state.mode]])
     coords = coords_within(factors, lead).drop_vars(state.grid.name("step"), errors="ignore")
     estimate = state.estimate
-    design = design_along(state, factors, lead, regressors, place=None)
+    design = design_along(state, align(state.time, factors, lead), regressors)
     maps = estimate.patterns.T[modes]
     if design is not None:
         series = np.concatenate([series, design], axis=-1)

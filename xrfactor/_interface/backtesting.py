@@ -61,7 +61,9 @@ def _scores(problem: Problem, experiment: Experiment) -> Scores:
         moments = inputs.first_pass(data)
         if problem.settings.missing == "raise":
             checks.refuse_gaps(moments)
-        return backtest(data, time.timeline(moments.present), chosen, experiment, progress)
+        design = problem.as_shown(moments, experiment.window).design_matrix
+        shown = replace(experiment, design_matrix=design)
+        return backtest(data, time.timeline(moments.present), chosen, shown, progress)
 
     return with_copy(source, "rows", scored) if source.cache else scored(source.ready_for_passes())
 

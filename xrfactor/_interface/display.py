@@ -128,6 +128,8 @@ def _method(state: State) -> str:
     text = state.settings.method
     if state.standardize:
         text += ", standardized"
+    if state.is_balanced:
+        text += ", one scale for each variable, as their units differ"
     if state.estimate.rotated:
         text += f", {state.estimate.rotated.name}"
     return text

@@ -7,19 +7,16 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._interface.applying import less_baseline
-from xrfactor._interface.matched import Matched, match, terms_along
+from xrfactor._interface.matched import Matched, match, terms_along, when_of_steps
 from xrfactor._labels.regressors import When
 from xrfactor._labels.state import State
-from xrfactor._labels.time.axis import LONGER_STEP, read_time_axis
+from xrfactor._labels.time.align import sequel
+from xrfactor._labels.time.periods import has_longer_step
+from xrfactor._labels.time.stamps import TimeAxisError
 from xrfactor._passes.rows import Kernel
 from xrfactor._passes.runs import map_windows, windows
 from xrfactor._statistics.across_time.filling import AcrossTime, across_time, persists
 from xrfactor._statistics.spread import by_cycle, knot_weights
-from xrfactor._warnings import ModelWarning, warn
-
-# An error can be asked for without the steps' times and regressors.
-WITHOUT_COEFFICIENTS = "These errors leave out those of the fitted trend, cycle and slopes."
-WITHOUT_SPREAD = "These errors are the average over the cycle."
 
 
 class _Steps(NamedTuple):
@@ -31,21 +28,19 @@ class _Steps(NamedTuple):
 
 
 def _steps_of(matched: Matched) -> _Steps:
-    """Raises a ValueError unless the data has time steps like the model's."""
+    """Raises a TimeAxisError unless the data has time steps like the model's."""
     fitted = matched.state.time
-    if fitted.dim not in matched.lead:
-        raise ValueError(
+    if matched.steps.name not in matched.lead:
+        raise TimeAxisError(
             f"across_time needs the dimension {fitted.dim!r}, and besides its grid the data has "
             f"{list(matched.lead)}. Rename its time dimension, or leave across_time out."
         )
     if not matched.rows.source.n_rows:
         return _Steps(np.empty(0, int), np.empty(0, int), are_longer=False)
-    time, places = read_time_axis(matched.arrays[0], fitted.dim, None, fitted.pairing)
-    sequel = time.last(len(places), fitted, matched.state.estimate.timeline)
-    ticks = sequel.timeline(np.ones(len(places), bool)).ticks
-    are_longer = False
-    if len(places) > 1 and time.stamps is not None and fitted.stamps is not None:
-        are_longer = time.stamps.usual_step > LONGER_STEP * fitted.stamps.usual_step
+    time, places = matched.steps.axis()
+    following = sequel(time, len(places), fitted, matched.state.estimate.timeline)
+    ticks = following.timeline(np.ones(len(places), bool)).ticks
+    are_longer = bool(time.stamps and fitted.stamps and has_longer_step(time.stamps, fitted.stamps))
     return _Steps(np.argsort(places), ticks, are_longer)
 
 
@@ -58,7 +53,7 @@ def _steps_to_use(matched: Matched, asked: bool | None) -> _Steps | None:
         return None
     try:
         steps = _steps_of(matched)
-    except ValueError:  # maps with no place in the model's time have no neighbours in it
+    except TimeAxisError:  # maps with no place in the model's time have no neighbours in it
         return None
     return steps if (np.diff(steps.ticks) == 1).any() and not steps.are_longer else None
 
@@ -68,7 +63,7 @@ def _map_runs(matched: Matched, steps: _Steps, kernel: Kernel) -> list[Any]:
     state = matched.state
     model = across_time(state.estimate)
     plan = windows(steps.order, steps.ticks, model.window_length, model.margin)
-    return map_windows(matched.rows, matched.lead.index(state.time.dim), kernel, model, plan)
+    return map_windows(matched.rows, matched.lead.index(matched.steps.name), kernel, model, plan)
 
 
 def fill(state: State, data: Any, regressors: Any, *, uses_time: bool | None) -> Any:
@@ -91,14 +86,7 @@ def _error_terms(matched: Matched, regressors: Any) -> Array | None:
         return None
     if state.baseline is None and regressors is None:
         return np.ones((*matched.rows.source.row_of.shape, 1))
-    at = partial(state.error_terms_at, regressors=regressors)
-    try:
-        return terms_along(state, matched.arrays[0], matched.lead, at, matched.place)
-    except ValueError as refusal:
-        if regressors is not None:
-            raise
-        warn(f"{WITHOUT_COEFFICIENTS} {refusal}", ModelWarning)
-        return None
+    return terms_along(matched.steps, partial(state.error_terms_at, regressors=regressors))
 
 
 def _with_coefficient_errors(matched: Matched, variances: list[Any], regressors: Any) -> list[Any]:
@@ -130,11 +118,7 @@ def _with_spread(matched: Matched, variances: list[Any]) -> list[Any]:
     def phases_at(when: When) -> Array:
         return state.phases_at(when)[None]  # the same for all members
 
-    try:
-        phases = terms_along(state, matched.arrays[0], matched.lead, phases_at, matched.place)
-    except ValueError as refusal:
-        warn(f"{WITHOUT_SPREAD} {refusal}", ModelWarning)
-        return variances
+    phases = terms_along(matched.steps, phases_at)
     of_each_cycle = np.moveaxis(knot_weights(phases), -2, 0)
     for weights, own in zip(of_each_cycle, by_cycle(curves), strict=True):
         parts = zip(variances, rows.expand(rows.by_row(weights), own), strict=True)
@@ -144,6 +128,8 @@ def _with_spread(matched: Matched, variances: list[Any]) -> list[Any]:
 
 def fill_error(state: State, data: Any, regressors: Any, *, uses_time: bool | None) -> Any:
     matched = match(state, data)
+    if state.baseline is not None:
+        state.baseline.require_steps_of_cycle(state.time, when_of_steps(matched.steps))
     if steps := _steps_to_use(matched, uses_time):
         anomalies = less_baseline(state, data, regressors)  # whose autocorrelations count
         variances = _map_runs(anomalies, steps, AcrossTime.gap_variance)

@@ -101,14 +101,15 @@ def fit(
         The cells' areas, or other weights. The data is multiplied by their square root. "coslat"
         takes the cosine of the latitude.
     standardize : bool, default False
-        Divide each cell by its standard deviation, before the weights are applied.
+        Divide each cell by its standard deviation, before the weights are applied. Without this or
+        a Dataset of weights, variables in unlike units are each divided by one standard deviation.
     trend : int, default 0
         The degree of a polynomial in time that is removed from each cell. The trend, the cycles and
         the regressors are fitted in one regression. Reconstructions and forecasts get them back.
     seasonal : bool or int, default False
         Remove the annual cycle. True removes the mean of each calendar month from monthly data,
-        that of each quarter from quarterly data, and three harmonics from finer data. An integer is
-        a number of harmonics, and not the period.
+        that of each quarter from quarterly data, and from finer data as many harmonics as it shows,
+        from 3 to 24. An integer is a number of harmonics, and not the period.
     diurnal : bool or int, default False
         Remove the daily cycle. True removes the mean of each time of day, on the local clock if the
         dates have a time zone. An integer is a number of harmonics.
@@ -213,11 +214,15 @@ def fit(
         settings=problem.settings,
         design_matrix=problem.design_matrix,
         inspect=inputs.inspect,
+        redesign=lambda moments: problem.as_shown(moments).design_matrix,
     )
     phases = np.empty((0, 0))
     if problem.baseline is not None:
         phases = problem.baseline.phases(inputs.time, when_of(inputs.time))
     estimate, values = estimate_model(task, problem.geometry, phases, defers_noise=noise is None)
+    baseline = problem.baseline
+    if baseline is not None and (n_added := estimate.slopes.shape[1] - len(baseline.names)):
+        baseline = baseline.with_harmonics(baseline.cycle.harmonics + n_added // 2)
     state = State(
         estimate=estimate,
         grid=inputs.grid,
@@ -225,8 +230,9 @@ def fit(
         settings=problem.settings,
         standardize=problem.scaling.standardize,
         group_labels=problem.group_labels,
-        baseline=problem.baseline,
+        baseline=baseline,
         weights=problem.weights,
+        is_balanced=problem.scaling.variable is not None,
     )
     if not inputs.complaints:
         warn_of_outliers(state)

@@ -11,7 +11,6 @@ import xarray as xr
 
 from xrfactor._arguments import flag, integer, one_of, parse_seed
 from xrfactor._common import Array
-from xrfactor._interface.filling import WITHOUT_COEFFICIENTS, WITHOUT_SPREAD
 from xrfactor._interface.recent import read_recent
 from xrfactor._labels.coords import coords_within
 from xrfactor._labels.options import MOST_STEPS, parse_dynamics, parse_steps, parse_tails
@@ -167,11 +166,7 @@ class Forecast:
         )
 
     def _baseline_variances(self) -> Array | float:
-        try:
-            error = self._baseline_error()
-        except ValueError as refusal:
-            warn(f"{WITHOUT_COEFFICIENTS} {refusal}", ModelWarning)
-            return 0.0
+        error = self._baseline_error()
         return error.variances() if error else 0.0
 
     @cached_property
@@ -182,11 +177,7 @@ class Forecast:
         """
         if (curves := self.state.estimate.spread.solved.of_forecasts) is None:
             return None
-        try:
-            variances = spread_at(curves, self.state.phases_at(self._steps_ahead))
-        except ValueError as refusal:
-            warn(f"{WITHOUT_SPREAD} {refusal}", ModelWarning)
-            return None
+        variances = spread_at(curves, self.state.phases_at(self._steps_ahead))
         if self.request.cumulative:
             variances = np.cumsum(variances, axis=0) / np.arange(1, len(variances) + 1)[:, None]
         return np.sqrt(variances)

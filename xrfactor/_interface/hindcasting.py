@@ -16,13 +16,14 @@ from xrfactor._interface.forecasting import (
     time_attrs,
     warn_if_worse_than_persistence,
 )
-from xrfactor._interface.likeness import checked
 from xrfactor._interface.matched import Matched
+from xrfactor._interface.plausibility import checked
 from xrfactor._interface.recent import along_time
 from xrfactor._labels.coords import coords_within
 from xrfactor._labels.options import parse_steps
 from xrfactor._labels.regressors import When, when_of
 from xrfactor._labels.state import State
+from xrfactor._labels.time.align import sequel
 from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._labels.time.reading import read_stamps
 from xrfactor._labels.time.targets import Targets, lead_units, targets_of
@@ -65,13 +66,17 @@ class _Hindcaster:
 def _present(matched: Matched, time: TimeAxis, order: Array) -> Array:
     """The steps with data. They matter on a daily axis, where blank weekends are no holes.
 
-    Lazy data is read for them only if the fitted data had blank steps too.
+    Lazy data is read for them only if the fitted data had blank steps, or lacked the weekends.
     """
     source = matched.rows.source
     is_daily = (
         time.stamps is not None and time.stamps.is_date and round(time.stamps.usual_step, 1) == 1
     )
-    if not is_daily or (source.is_lazy and matched.state.estimate.timeline.present.all()):
+    if not is_daily:
+        return np.ones(len(order), bool)
+    fitted = matched.state.time
+    has_new_days = fitted.stamps and fitted.own_cadence.kind == "trading" != time.own_cadence.kind
+    if source.is_lazy and matched.state.estimate.timeline.present.all() and not has_new_days:
         return np.ones(len(order), bool)
     others = [
         tuple(k for k in range(each.ndim) if k != source.n_lead - 1) for each in source.arrays
@@ -81,7 +86,7 @@ def _present(matched: Matched, time: TimeAxis, order: Array) -> Array:
 
 
 def _where_known(state: State, when: When, regressors: Any) -> Array:
-    """The terms, which are NaN in the seasons that the fit did not see."""
+    """The terms, which are NaN in the seasons and hours that the fit did not see."""
     baseline = state.baseline
     if baseline is None or when.stamps is None:
         return state.design_at(when, regressors)
@@ -147,14 +152,10 @@ def hindcast(state: State, request: Request, *, is_fitted_data: bool) -> Any:
     source = matched.rows.source
     order = source.stored_order[: time.shape[-1]]
     present = _present(matched, time, order)
-    sequel = time.last(len(order), state.time, fitted)
-    ticks = sequel.timeline(present).ticks
+    ticks = sequel(time, len(order), state.time, fitted).timeline(present).ticks
     targets = targets_of(time, ticks, present, state.time, fitted, n_leads)
     design = _design(state, time, targets, request.regressors)
-    as_stored = np.broadcast_to(
-        design[:, np.argsort(order)], (source.n_rows // len(order), len(order), design.shape[-1])
-    )
-    matched = checked(matched, as_stored.reshape(*time.shape, design.shape[-1]), request.regressors)
+    matched = checked(matched, state.estimate.mean, design[:, : len(order)])
     is_lazy = 8 * source.n_rows * n_leads * source.n_cells > LARGEST_EAGER_FIELD
     if is_lazy or source.is_lazy:
         may_have_gaps = not is_fitted_data or state.estimate.n_filled > 0

@@ -7,12 +7,13 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._common import Array
-from xrfactor._interface.likeness import check_last_steps
-from xrfactor._interface.matched import Matched, match
+from xrfactor._interface.matched import Matched, match, time_name_in
+from xrfactor._interface.plausibility import check_maps
 from xrfactor._labels.ingest import require_xarray
 from xrfactor._labels.regressors import when_of
 from xrfactor._labels.state import State
-from xrfactor._labels.time.axis import TimeAxis, read_time_axis
+from xrfactor._labels.time.align import sequel
+from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.blocks import refuse_infinities
 from xrfactor._statistics.forecast.origin import last_steps
@@ -21,10 +22,10 @@ from xrfactor._statistics.forecast.origin import last_steps
 def _with_time_first(state: State, data: Any) -> tuple[Any, tuple[Any, ...]]:
     """The data with its member and time dimensions first, and those dimensions."""
     require_xarray(data)
-    time = state.time
-    if time.dim not in data.dims:
-        data = data.expand_dims(time.dim)  # one map
-    dims = tuple(dim for dim in time.dims if dim in data.dims)
+    name = time_name_in(state, data)
+    if name not in data.dims:
+        data = data.expand_dims(name)  # one map
+    dims = tuple(dim for dim in (*state.time.dims[:-1], name) if dim in data.dims)
     return data.transpose(*dims, ...), dims
 
 
@@ -54,9 +55,9 @@ def along_time(state: State, data: xr.DataArray | xr.Dataset) -> tuple[Matched, 
     if not matched.rows.source.n_rows:
         raise ValueError(f"data is empty: {dict(data.sizes)}. Check the selection.")
     member_dim = dims[0] if len(dims) > 1 else None
-    time, row_of = read_time_axis(matched.arrays[0], fitted.dim, member_dim, fitted.pairing)
+    time, row_of = matched.steps.axis(member_dim)
     rows = replace(matched.rows, source=replace(matched.rows.source, row_of=row_of))
-    return replace(matched, rows=rows), replace(time, place=matched.place)
+    return replace(matched, rows=rows), time
 
 
 def read_recent(
@@ -66,7 +67,7 @@ def read_recent(
     n_wanted: int,
     n_ahead: int,
 ) -> Recent:
-    """Read the last steps. Values unlike the fitted ones give a warning."""
+    """Read and check the last steps."""
     matched, time = along_time(state, data)
     estimate = state.estimate
     source = matched.rows.source.ready_for_passes()
@@ -81,12 +82,12 @@ def read_recent(
         return values - estimate.mean
 
     anomalies = last_steps(load, n_steps, n_wanted)
-    last = time.last(count := anomalies.shape[1], state.time, estimate.timeline)
+    last = sequel(time, count := anomalies.shape[1], state.time, estimate.timeline)
     if not (present := np.isfinite(anomalies).any(2)).any():
         raise ValueError(f"The last {count} steps of data are all NaN. Check it, or drop them.")
     time = time if last.stamps is None else last  # without stamps, only the whole run has a place
     when = when_of(time)._replace(after=n_ahead)
     design = state.design_at(when, regressors, warns=False)[:, -count:]
-    check_last_steps(state, anomalies[0] + estimate.mean, design[0], when, regressors)
+    check_maps(state, anomalies + estimate.mean, design)
     anomalies -= design @ estimate.slopes.T
     return Recent(time, last.timeline(present.ravel()), anomalies, design)

@@ -9,9 +9,9 @@ from xrfactor._interface import risk_checks
 from xrfactor._interface.books import Books
 from xrfactor._interface.outliers import place_text
 from xrfactor._interface.recent import Recent, along_time, read_recent
-from xrfactor._labels.regressors import When, places_among, when_of
+from xrfactor._labels.regressors import When, places_of, when_of
 from xrfactor._labels.state import State
-from xrfactor._labels.time.axis import TimeAxis, stamps_along
+from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._passes.memory import require_memory
 from xrfactor._statistics.risk.profits import History
 from xrfactor._statistics.spread import spread_at
@@ -66,7 +66,7 @@ def member_history(state: State, recent: Recent, member: int) -> MemberHistory:
     design = recent.design[member % len(recent.design), steps]
     is_unknown = unknown_regressors(state)
     shares = estimate.timeline.step_shares
-    places = places_among(state.time.stamps, len(shares), state.time, when, "the fitted data")
+    places = places_of(when, state.time.stamps, len(shares), state.time, "the fitted data")
     history = History(
         anomalies=anomalies,
         filled=estimate.gap_means.filled(anomalies),
@@ -81,9 +81,9 @@ def member_history(state: State, recent: Recent, member: int) -> MemberHistory:
 def dated_places(books: Books, time: TimeAxis, *, must_all_match: bool) -> Array:
     """The place of each of the positions' dates on the axis; -1 before or after it."""
     coords = books.matched.lead_coords
-    stamps = stamps_along(coords, time.dim, time.pairing, books.matched.place)
+    stamps = books.matched.steps.stamps
     when = When(stamps, books.shape[0])
-    places = places_among(time.stamps, time.shape[-1], time, when, "the data")
+    places = places_of(when, time.stamps, time.shape[-1], time, "the data")
     is_lacking = places < 0
     if not must_all_match and not is_lacking.all() and stamps is not None:
         matched = stamps.position[~is_lacking]

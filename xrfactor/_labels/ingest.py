@@ -13,16 +13,17 @@ import xarray as xr
 from xrfactor._arguments import flag, one_of
 from xrfactor._labels.coords import coords_within, detached
 from xrfactor._labels.grid import Grid, make_fields, make_grid
-from xrfactor._labels.quantities import without_quantities
+from xrfactor._labels.layouts import refuse_angles, refuse_leads_as_places, refuse_ragged
+from xrfactor._labels.quantities import units_differ, without_quantities
 from xrfactor._labels.time.axis import PAIRINGS, TimeAxis, read_time_axis
 from xrfactor._labels.time.finding import find_time_dim
 from xrfactor._labels.values import (
     Declared,
     declared,
-    warn_if_packed,
+    decoded,
+    refuse_disjoint_variables,
+    refuse_undecoded,
     warn_of_disjoint_slices,
-    warn_of_disjoint_variables,
-    warn_of_undecoded,
 )
 from xrfactor._labels.variables import fields_of, with_positions
 from xrfactor._labels.weights import Unweighable, cell_multipliers
@@ -53,9 +54,15 @@ class Input:
 
     def scaled(self, weights: Any, standardize: Any) -> tuple["Input", Scaling]:
         multiplier, weightless = cell_multipliers(self.grid, without_quantities(weights))
-        return replace(self, weightless=weightless), Scaling(
-            multiplier, flag("standardize", standardize)
+        scaling = Scaling(multiplier, flag("standardize", standardize))
+        fields = self.grid.fields
+        has_unlike_units = any(
+            units_differ(each.units or "", fields[0].units or "") for each in fields
         )
+        if has_unlike_units and not scaling.standardize and not isinstance(weights, xr.Dataset):
+            sizes = [math.prod(each.shape) for each in fields]
+            scaling = replace(scaling, variable=np.repeat(np.arange(len(fields)), sizes))
+        return replace(self, weightless=weightless), scaling
 
     def inspect(self, source: Source, moments: Moments) -> None:
         """Refuse, or warn of, what only the values can show."""
@@ -63,11 +70,10 @@ class Input:
         if self.weightless is not None:
             self.weightless.refuse_on(moments.valid)
         for each, about in zip(self.grid.fields, self.declared, strict=True):
-            if warn_of_undecoded(each, about, moments) | warn_of_disjoint_slices(
-                each, source, moments
-            ):
+            refuse_undecoded(each, about, moments)
+            if warn_of_disjoint_slices(each, source, moments):
                 self.complaints.append(each.name)
-        warn_of_disjoint_variables(self.grid.fields, source, moments)
+        refuse_disjoint_variables(self.grid.fields, source, moments)
 
     def first_pass(self, source: Source) -> Moments:
         moments = cell_moments(Adjusted(source), sampled_cells(source.n_cells, source.n_rows))
@@ -175,7 +181,8 @@ def read_input(
     pairing = one_of("pairing", pairing, PAIRINGS)
     tracker = Progress(None if progress is None else flag("progress", progress))
     cache = None if cache is None else flag("cache", cache)
-    data = without_quantities(data)
+    data = decoded(data)
+    refuse_ragged(data)
     dim = find_time_dim(data, dim, member_dim)
     lead = (dim,) if member_dim is None else (member_dim, dim)
     data = with_positions(data, lead)
@@ -188,7 +195,8 @@ def read_input(
             )
         if not array.size:
             raise ValueError(f"The data is empty: {dict(array.sizes)}. Check the selection.")
-        warn_if_packed(array)
+        refuse_angles(array)
+        refuse_leads_as_places(array, dim)
     time, row_of = read_time_axis(data, dim, member_dim, pairing)
     time.warn_if_doubtful()
     fields = make_fields(arrays, time.dims)

@@ -5,17 +5,21 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xrfactor._arguments import integer_or_one_of, is_duration
 from xrfactor._labels.geometry import geometry
 from xrfactor._labels.grid import Grid
 from xrfactor._labels.ingest import Input, read_input
+from xrfactor._labels.layouts import refuse_members_as_time
 from xrfactor._labels.regressors import Baseline, parse_baseline
+from xrfactor._labels.time.cycle import possible_harmonics
 from xrfactor._labels.time.durations import halflife_in_steps
 from xrfactor._labels.weights import Weights, cell_groups, describe_weights
-from xrfactor._linalg.moments import Scaling
+from xrfactor._linalg.moments import Moments, Scaling
 from xrfactor._statistics.design import DesignMatrix
+from xrfactor._statistics.harmonics import shown_harmonics
 from xrfactor._statistics.noise.registry import NOISE_NAMES
 from xrfactor._statistics.settings import AUTO, Geometry, Settings, parse_settings
 
@@ -30,6 +34,24 @@ class Problem:
     baseline: Baseline | None
     group_labels: tuple[Any, ...] | None
     weights: Weights | None
+    chooses_harmonics: bool  # as many as the data shows, once it has been read
+
+    def as_shown(self, moments: Moments, n_steps: int | None = None) -> "Problem":
+        """The problem with the harmonics that the sampled cells show in the first steps."""
+        time = self.inputs.time
+        if not self.chooses_harmonics or self.baseline is None or time.stamps is None:
+            return self
+        dates = time.stamps.dated_for_cycles
+        if len(orders := possible_harmonics(dates)) < 2:
+            return self
+        n_members = math.prod(time.shape[:-1])
+        is_used = np.tile(np.arange(len(dates)) < (n_steps or len(dates)), n_members)
+        design = self.baseline.design_matrix(time)
+        values = np.where(is_used[:, None], moments.sample.values, np.nan)
+        years = np.tile(dates.part("year") + dates.year_fraction(), n_members)
+        design = design.without_constant_series(is_used)[0]
+        count = shown_harmonics(values, design, years, orders)
+        return replace(self, baseline=self.baseline.with_harmonics(count))
 
     @property
     def design_matrix(self) -> DesignMatrix | None:
@@ -104,6 +126,8 @@ def pose(
         n_factors, halflife=None if needs_dates else halflife, **without_labels
     )
     inputs = read_input(data, dim, member_dim, pairing, progress=progress, cache=cache)
+    if settings.uses_lags:
+        refuse_members_as_time(inputs.time.coords, inputs.time.dim)
     if needs_dates:
         settings = replace(settings, halflife=halflife_in_steps(halflife, inputs.time))
     if isinstance(n_factors, Mapping):
@@ -116,13 +140,16 @@ def pose(
     else:
         noise = integer_or_one_of("noise", noise, 1, NOISE_NAMES, "a DataArray of labels, ")
     inputs, scaling = inputs.scaled(weights, standardize)
+    baseline = parse_baseline(
+        inputs.time, trend=trend, seasonal=seasonal, diurnal=diurnal, regressors=regressors
+    )
+    has_harmonics = bool(baseline and baseline.cycle.harmonics)
     return Problem(
         inputs=inputs,
         settings=replace(settings, noise=noise),
         scaling=scaling,
-        baseline=parse_baseline(
-            inputs.time, trend=trend, seasonal=seasonal, diurnal=diurnal, regressors=regressors
-        ),
+        baseline=baseline,
         group_labels=group_labels,
         weights=describe_weights(weights),
+        chooses_harmonics=has_harmonics and isinstance(seasonal, bool | np.bool_),
     )

@@ -10,38 +10,16 @@ import dask.array as da
 import xarray as xr
 from dask.array.utils import meta_from_array
 
-# Spellings of one unit, in lower case.
-_SYNONYMS = (
-    ("k", "kelvin", "kelvins", "degk", "degreek", "degreesk", "degreeskelvin"),
-    ("degc", "celsius", "degreec", "degreesc", "degreecelsius", "degreescelsius", "°c", "c"),
-    ("%", "percent", "pct"),
-    ("hpa", "mb", "mbar", "millibar", "millibars", "hectopascal"),
-    ("pa", "pascal", "pascals"),
-    ("m", "meter", "meters", "metre", "metres"),
-    ("mm", "millimeter", "millimeters", "millimetre"),
-    ("kg", "kilogram"),
-    ("w", "watt"),
-    ("s", "sec", "second", "seconds"),
-    ("d", "day", "days"),
-    ("bp", "bps"),
-)
-_USUAL = {name: names[0] for names in _SYNONYMS for name in names}
 
-
-def _powers(units: str) -> dict[str, int]:
-    """The same for "m s-1", "m/s" and "meter / second"."""
-    text = re.sub(r"(deg(?:rees?)?)[ _]+", r"\1", units.lower())
-    design_matrix = re.findall(
-        r"(/?)\s*([^\s\d*^/.()-]+|[\d.]+(?:e-?\d+)?)\s*(?:\^|\*\*)?\s*(-?\d+)?", text
-    )
-    return {
-        _USUAL.get(name, name): int(power or 1) * (-1 if over else 1)
-        for over, name, power in design_matrix
-    }
+def _cleaned(units: str) -> str:
+    """One text for "m s**-1", "m.s^-1" and "m/s"."""
+    text = re.sub(r"[\s_^*]|(?<!\d)\.", "", units)
+    return re.sub(r"/([^\W\d]+)(\d*)", lambda each: f"{each[1]}-{each[2] or 1}", text)
 
 
 def units_differ(ours: str | None, theirs: str | None) -> bool:
-    return ours is not None and theirs is not None and _powers(ours) != _powers(theirs)
+    """They are compared as text. Case counts, as in mPa and MPa."""
+    return ours is not None and theirs is not None and _cleaned(ours) != _cleaned(theirs)
 
 
 def _plain(variable: xr.Variable, units: str | None) -> xr.Variable | None:
@@ -57,13 +35,15 @@ def _plain(variable: xr.Variable, units: str | None) -> xr.Variable | None:
         data = type(sample)(
             data.map_blocks(attrgetter("magnitude"), meta=sample.magnitude), sample.units
         )
+    text = str(data.units)
     if units is not None:
-        with suppress(sys.modules["pint"].PintError, AttributeError):  # the caller will warn
+        with suppress(sys.modules["pint"].PintError, AttributeError):  # the caller will refuse
             data = data.to(units)
+            text = units
     return xr.Variable(
         variable.dims,
         data.magnitude,
-        variable.attrs | {"units": str(data.units)},
+        variable.attrs | {"units": text},
         variable.encoding,
     )
 

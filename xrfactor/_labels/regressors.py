@@ -12,20 +12,22 @@ from xrfactor._arguments import first_few, integer
 from xrfactor._common import Array
 from xrfactor._labels.coords import label_text
 from xrfactor._labels.matching import positions
-from xrfactor._labels.quantities import without_quantities
-from xrfactor._labels.time.axis import TimeAxis, stamps_along
-from xrfactor._labels.time.bounds import warn_if_bounds_are_lost
-from xrfactor._labels.time.cycle import (
-    SHORTEST_MONTH,
-    Cycle,
-    as_fitted_seasons,
-    months_in_step,
-    read_cycle,
-)
-from xrfactor._labels.time.daily import DailyCycle, read_daily_cycle
+from xrfactor._labels.time.align import Aligned, align
+from xrfactor._labels.time.axis import TimeAxis
+from xrfactor._labels.time.bounds import warn_if_bounds_are_lost, without_bounds
+from xrfactor._labels.time.cycle import SHORTEST_MONTH, Cycle, read_cycle
+from xrfactor._labels.time.daily import SHORTEST_DAY, DailyCycle, read_daily_cycle
 from xrfactor._labels.time.finding import find_time_dim, time_coordinate
-from xrfactor._labels.time.months import months_meant, straddle_months
+from xrfactor._labels.time.periods import (
+    as_fitted,
+    has_shorter_step,
+    is_regular,
+    months_from_first,
+    places_among,
+    require_same_step,
+)
 from xrfactor._labels.time.stamps import Stamps
+from xrfactor._labels.values import decoded, refuse_fill_values
 from xrfactor._statistics.design import DesignMatrix
 
 _HIGHEST_DEGREE = 12
@@ -56,13 +58,13 @@ def _as_series(regressors: Any, time: TimeAxis) -> tuple[dict[Any, xr.DataArray]
             f"{type(regressors).__name__}. Wrap it in xr.DataArray, or use pandas' .to_xarray()."
         )
     dim = time.dim
-    regressors = without_quantities(regressors)
+    regressors = decoded(regressors)
     if dim not in regressors.dims:
         regressors = regressors.expand_dims(dim) if dim in regressors.coords else regressors
         dim = dim if dim in regressors.dims else find_time_dim(regressors, None, None)
     series: dict[Any, xr.DataArray]
     if isinstance(regressors, xr.Dataset):
-        series = dict(regressors.data_vars)
+        series = dict(without_bounds(regressors).data_vars)
     elif (
         len(others := [each for each in regressors.dims if each not in (dim, time.member_dim)]) == 1
     ):
@@ -81,51 +83,32 @@ def _as_series(regressors: Any, time: TimeAxis) -> tuple[dict[Any, xr.DataArray]
     return series, dim
 
 
-def _are_monthly(fitted: Stamps | None, series: Stamps) -> bool:
-    """Whether both have calendar months as steps, and so are matched by month."""
-    if fitted is None or not (fitted.is_date and series.is_date):
-        return False
-    if series.usual_step < SHORTEST_MONTH or not pd.Index(months_meant(series)).is_unique:
-        return False
-    return months_in_step(fitted) > 0
-
-
-def places_among(theirs: Stamps | None, size: int, time: TimeAxis, when: When, what: str) -> Array:
-    """The place of each step among `size` others, or -1. Errors call those `what`."""
+def places_of(when: When, theirs: Stamps | None, size: int, time: TimeAxis, what: str) -> Array:
+    """The place of each step among `size` others, or -1. Without stamps, their numbers decide."""
     if theirs is None or when.stamps is None:
         start = {when.before + when.size + when.after: when.before, when.size: 0}.get(size)
         return np.full(when.size, -1) if start is None else start + np.arange(when.size)
-    ours = when.stamps
-    is_same_bounds = None in (theirs.place, ours.place) or theirs.place == ours.place
-    if theirs.kind == ours.kind and is_same_bounds and np.array_equal(theirs.keys, ours.keys):
-        return np.arange(size)
-    if time.stamps is not None and ours.is_date and _are_monthly(time.stamps, theirs):
-        straddle = straddle_months(time.stamps)
-        wanted = months_meant(ours.like(time.stamps), straddle=straddle)
-        months = months_meant(theirs.like(time.stamps), straddle=straddle)
-        return pd.Index(months).get_indexer(pd.Index(wanted))
-    theirs.require_like(ours, what)
-    if not (index := pd.Index(theirs.keys)).is_unique:
-        raise ValueError(f"The stamps of {what} repeat. Use drop_duplicates.")
-    return index.get_indexer(pd.Index(ours.keys))
+    return places_among(theirs, when.stamps, time.stamps or when.stamps, what)
 
 
 def _picked(values: Array, places: Array) -> Array:
     return np.append(values, np.full((len(values), 1), np.nan), axis=1)[:, places]
 
 
-def _given(series: xr.DataArray, dim: Hashable, name: Any, time: TimeAxis, when: When) -> Array:
+def _given(steps: Aligned, name: Any, when: When) -> Array:
     """(members or 1, steps), NaN where the series has no value."""
+    series = steps.array
+    time = steps.fitted
+    dim = steps.name
     values = np.atleast_2d(series.transpose(..., dim).values).astype(float)
     if when.members is not None and time.member_dim in series.indexes:
         order = positions(
             when.members, series.indexes[time.member_dim], time.member_dim, "regressors"
         )
         values = values[np.argsort(order)]
-    stamps = stamps_along(series, dim, time.pairing)
-    return _picked(
-        values, places_among(stamps, series.sizes[dim], time, when, f"the regressor {name!r}")
-    )
+    refuse_fill_values(values, f"The regressor {name!r}")
+    what = f"the regressor {name!r}"
+    return _picked(values, places_of(when, steps.stamps, series.sizes[dim], time, what))
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +149,9 @@ class Baseline:
             waves=[column for column in self.cycle_columns if column not in seasons],
         )
 
+    def with_harmonics(self, count: int) -> "Baseline":
+        return replace(self, cycle=replace(self.cycle, harmonics=count))
+
     def at(self, time: TimeAxis, when: When, regressors: Any) -> Array:
         """(members or 1, steps, terms). The fit's own values serve where `regressors` has none."""
         return self._joined(time, when, self._series(time, when, regressors))
@@ -184,10 +170,24 @@ class Baseline:
         return self.phases(time, when)[:, -1]
 
     def has_cycle_at(self, time: TimeAxis, when: When) -> Array:
-        """Whether the fit saw each step's season."""
-        if not self.cycle.seasons:
-            return np.ones(when.size, bool)
-        return self.cycle.knows(self._stamps(time, when).dated_for_cycles)
+        """Whether the fit saw each step's season and time of day."""
+        known = (each.knows(self._stamps(time, when).dated_for_cycles) for each in self._cycles)
+        return np.all([np.ones(when.size, bool), *known], axis=0)
+
+    def require_steps_of_cycle(self, time: TimeAxis, when: When) -> None:
+        """Refuse a series of other steps, unless the fitted cycle is theirs too."""
+        stamps = when.stamps
+        if not (self._cycles and stamps and time.stamps and stamps.is_date == time.stamps.is_date):
+            return
+        # Harmonics hold at any finer step, and for means over a small part of their cycle.
+        is_long = stamps.usual_step >= (SHORTEST_DAY if self.daily.names else SHORTEST_MONTH)
+        matters = bool(self.cycle.months) if has_shorter_step(stamps, time.stamps) else is_long
+        if matters and is_regular(stamps):
+            cure = (
+                " Or take model.anomalies at those steps, average or select them, and pass "
+                "anomalies=True to transform."
+            )
+            require_same_step(stamps, time.stamps, "data", cure)
 
     def _joined(self, time: TimeAxis, when: When, series: Array) -> Array:
         parts = [self._clock(time, when)[:, None]] * self.trend if self.trend else []
@@ -197,14 +197,10 @@ class Baseline:
 
     def _stamps(self, time: TimeAxis, when: When) -> Stamps:
         if when.stamps is not None and time.stamps is not None:
-            if not when.stamps.is_on_other_calendar(time.stamps):
-                when.stamps.require_like(time.stamps, "the data")
-            stamps = when.stamps.like(time.stamps)
-            if stamps.is_date and stamps is not time.stamps:
-                return as_fitted_seasons(stamps, time.stamps, self.cycle.months)
+            stamps = as_fitted(when.stamps, time.stamps, "the data")
+            if self.cycle.months > 1 and stamps.is_date and stamps is not time.stamps:
+                _require_fitted_seasons(stamps, time.stamps, self.cycle.months)
             return stamps
-        if _is_whole_fit(time, when) and time.stamps is not None:
-            return time.stamps
         raise ValueError(
             "The model removed a trend or a cycle, so it must know when these steps are. Give "
             f"them, and the fitted data, a {time.dim!r} coordinate; for a forecast, pass times=."
@@ -231,7 +227,7 @@ class Baseline:
                 )
             values = np.full((1, when.size), np.nan)
             if regressors is not None:
-                values = _given(series[name], dim, name, time, when)
+                values = _given(align(time, series[name], [dim], regressors, dim), name, when)
             if np.isnan(values).any():
                 values = np.where(np.isnan(values), self._remembered(i, time, when), values)
             _require_values(values, name, when)
@@ -249,7 +245,16 @@ class Baseline:
         if time.stamps is None or when.stamps is None:
             return values if _is_whole_fit(time, when) else np.full((1, when.size), np.nan)
         what = f"the regressor {self.regressors[i]!r}"
-        return _picked(values, places_among(time.stamps, time.shape[-1], time, when, what))
+        return _picked(values, places_of(when, time.stamps, time.shape[-1], time, what))
+
+
+def _require_fitted_seasons(stamps: Stamps, fitted: Stamps, months: int) -> None:
+    if len(stamps) and (months_from_first(stamps, fitted) % months).all():
+        raise ValueError(
+            f"The steps of data are stamped in other months than the fitted ones, which are "
+            f"{months} months long, so the model's cycle is not theirs. If they are the same "
+            "seasons, stamp them as the fitted data was."
+        )
 
 
 def _is_whole_fit(time: TimeAxis, when: When) -> bool:

@@ -40,6 +40,7 @@ class State:
     group_labels: tuple[Any, ...] | None = None  # where the user labelled the noise groups
     baseline: Baseline | None = None
     weights: Weights | None = None
+    is_balanced: bool = False  # each variable was given one scale, as their units differ
 
     @property
     def design_matrix(self) -> DesignMatrix | None:
@@ -202,14 +203,18 @@ class State:
         return self._if_saved(self.estimate.regression_maps, "regression_maps", long_name, 1)
 
     @property
+    def _is_scaled(self) -> bool:
+        return self.standardize or self.is_balanced
+
+    @property
     def pattern_power(self) -> int | None:
         """The power of the data's units in the patterns, which turn factors into data."""
-        return None if self.weights and self.weights.has_units else int(self.standardize)
+        return None if self.weights and self.weights.has_units else int(self._is_scaled)
 
     def factor_units(self, power: int = 1) -> str | None:
         if self.weights and self.weights.has_units:
             return None
-        return "1" if self.standardize else units_power(self.grid.common_units, power)
+        return "1" if self._is_scaled else units_power(self.grid.common_units, power)
 
     @property
     def eigenvalue_attrs(self) -> dict[str, str]:

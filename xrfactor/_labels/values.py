@@ -1,4 +1,4 @@
-"""What a variable's attributes say of its values, and what the first pass shows against that."""
+"""Decode what a variable declares of its values, and refuse what they show against that."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from xrfactor._common import Array
 from xrfactor._labels.grid import Field
+from xrfactor._labels.quantities import without_quantities
 from xrfactor._linalg.moments import Moments, row_sums_of_seen
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.source import Source
@@ -27,7 +28,9 @@ _FILL_ATTRIBUTES = (
     "FillValue",
     "fmissing_value",
 )
-_SMALL_FILL_VALUES = (-99999, -9999.9, -9999, -999.9, -999, -99.99, 9999, 99999)
+_PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_Unsigned")
+_NEGATIVE_FILL_VALUES = (-99999, -9999.9, -9999, -999.9, -999, -99.99)
+_CAPS = (9999, 99999)  # fill values, but also the most that a visibility or a count may be
 _HUGE_FILL_VALUES = (1e20, 1e30, 1e33, 1e35, 1e36, 1e37, 9.96921e36, 3.40282e38)
 _INTEGER_FILL_VALUES = (
     -32768,
@@ -39,6 +42,8 @@ _INTEGER_FILL_VALUES = (
     2147483647,
     4294967295,
 )
+_VALUES = "<values>"  # no dimension of the data has this name
+_N_THINNED = 2**12  # values, which show the usual ones well enough
 _APART = 0.2  # of the other values' range
 _STALE = 0.35  # with more of the values outside a range, it is from before some arithmetic
 _LOPSIDED = 3  # a range's upper end over its lower; winds and true anomalies have even ones
@@ -48,10 +53,8 @@ _EACH_SIGN = 0.1  # of the values; a warm century's anomalies still have so many
 class Declared(NamedTuple):
     """What a variable's attributes and dtype make suspect."""
 
-    fills: tuple[float, ...]
-    extremes: tuple[float, ...]  # of its integer type: fills only if they stand apart
-    valid: tuple[float, float]
-    is_unsigned: bool  # but stored signed
+    extremes: tuple[float, ...] = ()  # of its integer type: fills only if they stand apart
+    valid: tuple[float, float] = (-np.inf, np.inf)
 
 
 def _numbers(attrs: Any, key: str) -> list[float]:
@@ -93,38 +96,91 @@ def declared(array: xr.DataArray) -> Declared:
         if key in attrs
     ):
         valid = np.sort(valid * scale + offset) if scale else valid
-    return Declared(
-        tuple(x for key in _FILL_ATTRIBUTES for x in _numbers(attrs, key)),
-        tuple(float(end) * scale + offset for end in ends),
-        (valid[0], valid[1]),
-        str(attrs.get("_Unsigned")).lower() == "true" and array.dtype.kind == "i",
-    )
+    return Declared(tuple(float(end) * scale + offset for end in ends), (valid[0], valid[1]))
 
 
-def _called(name: Hashable) -> str:
+def called(name: Hashable) -> str:
     return "The data" if name is None else f"The data {name!r}"
 
 
-def warn_if_packed(array: xr.DataArray) -> None:
-    if _packing(array.attrs) != (1, 0):
-        warn(
-            f"{_called(array.name)} still has its scale_factor and add_offset, so its values seem "
-            "to be packed. Decode it with xr.decode_cf, or drop those attributes.",
-            DataWarning,
+def _decoded(name: Hashable, variable: xr.Variable) -> xr.Variable | None:
+    """The variable, unpacked and with its fill values masked; None if it declares neither."""
+    attrs = variable.attrs
+    if variable.dtype.kind not in "iuf":
+        return None
+    limits: Any = (np.finfo if variable.dtype.kind == "f" else np.iinfo)(variable.dtype)
+    fills = {x for key in _FILL_ATTRIBUTES for x in _numbers(attrs, key)}
+    fills = {x for x in fills if float(limits.min) <= x <= float(limits.max)}
+    is_packed = _packing(attrs) != (1, 0)
+    if not (fills or is_packed or ("_Unsigned" in attrs and variable.dtype.kind != "f")):
+        return None
+    if is_packed and variable.dtype.kind == "f":
+        raise ValueError(
+            f"{called(name)} has a scale_factor or add_offset, but holds floats, so it may or may "
+            "not be packed. Decode it with xr.decode_cf, or drop those attributes."
         )
+    attrs = {key: value for key, value in attrs.items() if key not in _FILL_ATTRIBUTES}
+    if variable.dtype.kind == "f":
+        attrs = {key: value for key, value in attrs.items() if key not in _PACKING_ATTRIBUTES}
+    if fills:
+        first, *others = np.array(sorted(fills)).astype(variable.dtype)
+        attrs |= {"_FillValue": first} | ({"missing_value": others} if others else {})
+    bare = variable.copy(deep=False).drop_encoding()
+    bare.attrs = attrs
+    found = xr.decode_cf(xr.Dataset({_VALUES: bare}), decode_times=False, decode_timedelta=False)
+    return found.variables[_VALUES]
+
+
+def decoded(data: Any, units: dict[Any, str | None] | None = None) -> Any:
+    """Plain numbers, as xarray gives them by default. Quantities are converted to `units`."""
+    data = without_quantities(data, units)
+    if isinstance(data, xr.Dataset):
+        found = {name: _decoded(name, each.variable) for name, each in data.items()}
+        found = {name: each for name, each in found.items() if each is not None}
+        return data.assign(found) if found else data
+    if (variable := _decoded(data.name, data.variable)) is None:
+        return data
+    array = xr.DataArray(variable, data.coords, name=data.name)
+    array.encoding = variable.encoding
+    return array
+
+
+def thinned(values: Array) -> Array:
+    """Some of the values, spread over all their axes."""
+    if values.size <= _N_THINNED:
+        return np.ravel(values)
+    return values.flat[np.linspace(0, values.size - 1, _N_THINNED).astype(int)]
 
 
 def _is_fill(value: float, seen: Array, n_cells: int, about: Declared) -> bool:
     """`seen` holds some of the values, and `n_cells` reach this one."""
-    if np.isclose(value, [*_SMALL_FILL_VALUES, *about.fills], rtol=1e-6, atol=0).any():
+
+    def is_among(known: Sequence[float], size: float = value, tolerance: float = 1e-7) -> bool:
+        return any(abs(size - each) <= tolerance * abs(each) for each in known)
+
+    if is_among(_NEGATIVE_FILL_VALUES) or is_among(_HUGE_FILL_VALUES, abs(value), 1e-3):
         return True
-    if np.isclose(abs(value), _HUGE_FILL_VALUES, rtol=1e-3).any():
-        return True
-    rest = seen[seen != value]
+    if not is_among([*_INTEGER_FILL_VALUES, *_CAPS, *about.extremes]):
+        return False
+    rest = seen[np.isfinite(seen) & (seen != value)].astype(float)
     is_apart = len(rest) > 0 and np.abs(rest - value).min() > _APART * np.ptp(rest) > 0
-    if value in _INTEGER_FILL_VALUES:  # packed data reaches the end of its range, but in one place
-        return is_apart or n_cells > 1
-    return is_apart and bool(np.isclose(value, about.extremes, rtol=1e-6, atol=0).any())
+    # Packed data reaches the end of its range, but in one place.
+    return is_apart or (value in _INTEGER_FILL_VALUES and n_cells > 1)
+
+
+def _refuse_fill(name: str, value: float) -> None:
+    raise ValueError(
+        f"{name} contains {value:g}, which looks like an undeclared fill value. Mask it with "
+        f"data.where(data != {value:.17g}). If it is a true value, change the units."
+    )
+
+
+def refuse_fill_values(values: Array, name: str) -> None:
+    """Refuse an undeclared fill value, which shows as the least or the largest value."""
+    for extreme in (np.fmin, np.fmax) if values.size else ():
+        value = float(extreme.reduce(values, axis=None))
+        if _is_fill(value, thinned(values), 1, Declared()):
+            _refuse_fill(name, value)
 
 
 def _valid_range(about: Declared, sampled: Array) -> tuple[float, float]:
@@ -140,45 +196,36 @@ def _valid_range(about: Declared, sampled: Array) -> tuple[float, float]:
     return low, high
 
 
-def _complaint(lowest: Array, highest: Array, sampled: Array, about: Declared) -> str | None:
-    sampled = sampled[np.isfinite(sampled)]
-    seen = np.concatenate([lowest, highest, sampled])
+def _refuse_invalid(name: str, least: float, most: float, sampled: Array, about: Declared) -> None:
     low, high = _valid_range(about, sampled)
-    for extremes, value in ((lowest, lowest.min()), (highest, highest.max())):
-        if _is_fill(value, seen, int((extremes == value).sum()), about):
-            return (
-                f"contains {value:g}, which looks like an undecoded fill value and would swamp "
-                f"the fit. If it is one, mask it: data.where(data != {value:.17g})."
-            )
-    if about.is_unsigned and lowest.min() < 0:
-        return "is marked _Unsigned, yet has negative values. Decode it with xr.decode_cf."
     slack = 1e-6 * max(abs(each) for each in (low, high, 0) if np.isfinite(each))
-    if lowest.min() < low - slack or highest.max() > high + slack:
-        outside = sampled[(sampled < low) | (sampled > high)]
-        if len(outside) <= _STALE * len(sampled) or len(np.unique(outside)) < 5:
-            return (
-                f"has values from {lowest.min():g} to {highest.max():g}, outside its valid_range "
-                f"of {about.valid[0]:g} to {about.valid[1]:g}, which xarray does not apply. "
-                "Mask them with "
-                f"data.where((data >= {low:g}) & (data <= {high:g})), or drop the attribute, "
-                "as you should if they are anomalies."
-            ).replace("inf)", "np.inf)")
-    return None
+    if low - slack <= least and most <= high + slack:
+        return
+    outside = sampled[(sampled < low) | (sampled > high)]
+    if len(outside) <= _STALE * len(sampled) or len(np.unique(outside)) < 5:
+        mask = f"data.where((data >= {low:g}) & (data <= {high:g}))".replace("inf)", "np.inf)")
+        raise ValueError(
+            f"{name} has values from {least:g} to {most:g}, outside its valid_range of "
+            f"{about.valid[0]:g} to {about.valid[1]:g}, which xarray does not apply. Mask them "
+            f"with {mask}, or drop the attribute, as you should if they are anomalies."
+        )
 
 
-def warn_of_undecoded(field: Field, about: Declared, moments: Moments) -> bool:
-    """Warn of fill values that were not decoded, which show among the cells' extremes."""
+def refuse_undecoded(field: Field, about: Declared, moments: Moments) -> None:
+    """Refuse fill values and invalid ones, which show among the cells' extremes."""
     own = field.columns
-    valid = moments.valid[field.columns]
-    if not valid.any():
-        return False
+    if not (valid := moments.valid[own]).any():
+        return
     columns = slice(*np.searchsorted(moments.sample.cells, [own.start, own.stop]))
     sampled = moments.sample.values[:: 1 + len(moments.present) // 256, columns]
-    if complaint := _complaint(
-        moments.lowest[own][valid], moments.highest[own][valid], sampled, about
-    ):
-        warn(f"{_called(field.name)} {complaint}", DataWarning)
-    return complaint is not None
+    sampled = sampled[np.isfinite(sampled)]
+    lowest = moments.lowest[own][valid]
+    highest = moments.highest[own][valid]
+    seen = np.concatenate([lowest, highest, sampled])
+    for extremes, value in ((lowest, lowest.min()), (highest, highest.max())):
+        if _is_fill(value, seen, int((extremes == value).sum()), about):
+            _refuse_fill(called(field.name), value)
+    _refuse_invalid(called(field.name), lowest.min(), highest.max(), sampled, about)
 
 
 def warn_of_disjoint_slices(field: Field, source: Source, moments: Moments) -> bool:
@@ -202,8 +249,8 @@ def warn_of_disjoint_slices(field: Field, source: Source, moments: Moments) -> b
     return False
 
 
-def warn_of_disjoint_variables(fields: Sequence[Field], source: Source, moments: Moments) -> None:
-    """Warn of variables that share no time step, as when xarray joined two kinds of stamp."""
+def refuse_disjoint_variables(fields: Sequence[Field], source: Source, moments: Moments) -> None:
+    """Refuse variables that share no time step, as when xarray joined two kinds of stamp."""
     fields = [each for each in fields if moments.count[each.columns].any()]
     longest = sorted(moments.count[each.columns].max() for each in fields)
     if len(fields) < 2 or longest[0] + longest[-1] > moments.present.sum():
@@ -215,9 +262,8 @@ def warn_of_disjoint_variables(fields: Sequence[Field], source: Source, moments:
     n_groups, groups = connected_components(n_values.T @ n_values > 0)
     if n_groups > 1:
         other = fields[np.flatnonzero(groups != groups[0])[0]]
-        warn(
+        raise ValueError(
             f"{fields[0].name!r} and {other.name!r} have no time step in common, so the fit cannot "
             "relate them. If their stamps differ, as the 1st and the 15th of a month do, give them "
-            "the same stamps before you make the Dataset.",
-            DataWarning,
+            "the same stamps before you make the Dataset."
         )

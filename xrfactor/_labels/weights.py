@@ -81,6 +81,20 @@ def _misfit_of_areas(coords: xr.Dataset, latitude: xr.DataArray, longitude: Any)
     return float(np.divide(*np.quantile(ratios, [0.98, 0.02]))) if len(ratios) else 1.0
 
 
+def _is_reduced(latitude: xr.DataArray, longitude: Any) -> bool:
+    """Whether the cells lie evenly on rings of latitude, but further apart on some rings."""
+    if longitude is None or latitude.ndim != 1 or longitude.dims != latitude.dims:
+        return False
+    order = np.lexsort((longitude.values, latitude.values))
+    is_on_ring = np.diff(latitude.values[order]) == 0
+    gaps = np.diff(longitude.values[order])[is_on_ring]
+    if is_on_ring.mean() < 0.5 or not (gaps > 0).all():
+        return False
+    # Cells that were taken from a regular grid are whole numbers of its spacing apart.
+    is_regular = np.allclose(gaps / gaps.min(), np.round(gaps / gaps.min()), atol=0.01)
+    return not is_regular and np.isclose(gaps[1:], gaps[:-1], rtol=0.01).mean() > 0.5
+
+
 def _doubt(coords: xr.Dataset, latitude: xr.DataArray, longitude: Any) -> str | None:
     if counts_rows(latitude.variable):
         return 'it counts rows. If these are degrees, give it units="degrees_north".'
@@ -107,6 +121,11 @@ def _cos_latitude(grid: Grid, field: Field) -> Array:
         raise ValueError(
             f'weights="coslat" needs latitudes from -90 to 90 degrees, and {latitude.name!r} '
             f"reaches {float(abs(latitude).max()):g}, as row numbers would. {_OWN_WEIGHTS}"
+        )
+    if latitude.size > 2 and _is_reduced(latitude, longitude):
+        raise ValueError(
+            'weights="coslat" does not suit a reduced grid, whose cells have nearly equal areas. '
+            "Pass those areas as weights, or leave weights out."
         )
     if doubt := _doubt(coords, latitude, longitude):
         warn(

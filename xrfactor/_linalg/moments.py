@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xrfactor._common import Array
+from xrfactor._common import Array, FitError
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._passes.blocks import LONG_RUN, column_blocks, refuse_infinities, small_blocks
 from xrfactor._passes.source import Source
@@ -34,6 +34,22 @@ class Scaling:
 
     multiplier: Array
     standardize: bool = False
+    variable: Array | None = None  # each cell's, if each variable is to have one scale
+
+    def of(self, cells: Array) -> "Scaling":
+        variable = None if self.variable is None else self.variable[cells]
+        return Scaling(self.multiplier[cells], self.standardize, variable)
+
+    def balanced(self, variance: Array) -> "Scaling":
+        """Divide each variable by the root of sum m**2 variance / sum m**2, for multipliers m."""
+        if self.variable is None:
+            return self
+        weights = self.multiplier**2 * (variance > 0)
+        total, squares = (
+            np.bincount(self.variable, each) for each in (weights, weights * variance)
+        )
+        scales = np.sqrt(total / np.where(squares > 0, squares, 1))
+        return Scaling(self.multiplier * np.where(squares > 0, scales, 1)[self.variable])
 
 
 class SampledColumns(NamedTuple):
@@ -95,7 +111,7 @@ class Moments:
         return self.squares / np.where(self.weight_sum > 0, self.weight_sum, 1)
 
     def scale(self, scaling: Scaling) -> Array:
-        return _scale(self, scaling)
+        return _scale(self, scaling.balanced(self.variance))
 
 
 class _Stats(NamedTuple):
@@ -150,6 +166,7 @@ class _Described(NamedTuple):
     row_count: Array
 
 
+@np.errstate(invalid="ignore")  # signalling NaNs are gaps like any other
 def _describe(block: Array, dtype: Any, weights: Array | None) -> _Described:
     """A block's moments by the corrected two-pass formula: float32 is exact about a large mean.
 
@@ -163,7 +180,7 @@ def _describe(block: Array, dtype: Any, weights: Array | None) -> _Described:
     largest = np.fmax.reduce(np.fmax(np.abs(stats.lowest), np.abs(stats.highest)))
     refuse_infinities(largest)
     if largest > _SAFE_IN_DOUBLE[1]:
-        raise ValueError(
+        raise FitError(
             f"The data reaches {largest:.3g}, whose fourth power overflows. Mask it if it is a "
             "fill value, or change the units."
         )
@@ -187,6 +204,11 @@ def _describe(block: Array, dtype: Any, weights: Array | None) -> _Described:
         row_count -= gaps.sum(1, dtype=np.int32)
         if np.isnan(total[stats.n_values > 0]).any():
             total = summed(np.where(gaps, 0, block))
+            # R's NA is a signalling NaN, at which fmin and fmax start again.
+            quiet = np.where(gaps, np.nan, block)
+            stats.lowest[:] = np.fmin.reduce(quiet)
+            stats.highest[:] = np.fmax.reduce(quiet)
+            refuse_infinities(total)
     divisor = np.where(stats.weight_sum > 0, stats.weight_sum, 1)
     varies = stats.highest > stats.lowest
     rough = np.where(varies, total / divisor, np.nan_to_num(stats.lowest)).astype(dtype)
@@ -281,7 +303,7 @@ def _first_pass(sweep: Sweep, data: Adjusted, sampled: Array) -> Sweep:
 def _as_moments(sample: SampledColumns, row_count: Array, packed: Array) -> Moments:
     stats = _Stats(*np.ascontiguousarray(packed.T))
     if 0 < np.nan_to_num(stats.highest - stats.lowest).max() < _SAFE_IN_DOUBLE[0]:
-        raise ValueError(
+        raise FitError(
             f"The data varies by less than {_SAFE_IN_DOUBLE[0]:g}, whose fourth power "
             "underflows. Change the units."
         )

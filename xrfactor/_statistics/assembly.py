@@ -34,6 +34,7 @@ from xrfactor._warnings import ConvergenceWarning, ShortRecordWarning, warn
 # With fewer, simulated misses were up to 12 times their stated errors. With so many, they were
 # under 1.5 times, except for 1.8 on one very small grid.
 _FEWEST_SPARE_STEPS = 12
+_FEW_PAIRS = 0.1  # of the steps: the loadings' error is then three times what they could give
 
 
 def _check_before_reading(task: Task) -> None:
@@ -86,6 +87,7 @@ def _whole(
     """`assemble`, with what only a user's own fit needs."""
     _warn_if_not_converged(fitted)
     _warn_if_too_short(fitted)
+    _warn_of_few_pairs(fitted)
     spread = spread_estimator(fitted, phases)
     estimate = assemble(fitted, noise, states_errors=True)
     seasonal = None
@@ -117,6 +119,19 @@ def _warn_if_too_short(fitted: Fitted) -> None:
         f"terms, so that {_FEWEST_SPARE_STEPS} steps are left.",
         ShortRecordWarning,
     )
+
+
+def _warn_of_few_pairs(fitted: Fitted) -> None:
+    if not fitted.settings.uses_lags:
+        return
+    n_pairs = max(len(fitted.timeline.lag(k)) for k in fitted.settings.lags)
+    if n_pairs < _FEW_PAIRS * fitted.panel.n_present:
+        warn(
+            f"The modes rest on {n_pairs:,} pairs of the {fitted.panel.n_present:,} time steps, as "
+            'the others have holes between them. Pass pairing="calendar" with longer lags, or '
+            'method="pca".',
+            ShortRecordWarning,
+        )
 
 
 def _warn_if_not_converged(fitted: Fitted) -> None:

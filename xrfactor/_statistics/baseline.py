@@ -31,6 +31,7 @@ class Anomalies(NamedTuple):
     timeline: Timeline
     given: Moments | None = None  # of the data as it was given
     imputation: Imputation | None = None
+    design: DesignMatrix | None = None
 
 
 def _anomaly_stds(fits: CellFits, raw: Moments, active: Array, variables: list[slice]) -> Array:
@@ -117,4 +118,5 @@ def remove_baseline(
         if regression.n_free:
             data = regression.removed_from(data, design.values, raw.present)
     data = replace(data, weights=timeline.weights)
-    return Anomalies(data, regression, timeline, raw, imputation and imputation.less_baseline(data))
+    imputation = imputation and imputation.less_baseline(data)
+    return Anomalies(data, regression, timeline, raw, imputation, design)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from xrfactor._common import FitError
 from xrfactor._linalg.moments import Moments, Scaling
 from xrfactor._linalg.pairs import Timeline, effective_sample_size
 from xrfactor._linalg.panel import Panel
@@ -12,12 +13,12 @@ from xrfactor._statistics.settings import Settings
 def check_pairs(timeline: Timeline, lags: Sequence[int]) -> None:
     longest = int(timeline.present.sum(1).max())
     if longest <= max(lags) + (len(timeline.present) == 1):
-        raise ValueError(
+        raise FitError(
             f"Too few time steps for the lags: there are {longest}, and the largest lag is "
             f"{max(lags)}. Use smaller lags or a longer series."
         )
     if not any(len(timeline.lag(k)) for k in lags):
-        raise ValueError(
+        raise FitError(
             f"No two time steps form a pair at the lags {list(lags)}: holes lie between them all. "
             'Use smaller lags, or pairing="calendar" or "position".'
         )
@@ -29,12 +30,12 @@ def check_shape(
     """What can be told from the numbers of steps and cells."""
     n_rows = int(timeline.present.sum())
     if n_rows < 2:
-        raise ValueError(f"Too few time steps: a fit needs at least 2, and there are {n_rows}.")
+        raise FitError(f"Too few time steps: a fit needs at least 2, and there are {n_rows}.")
     if settings.uses_lags:
         check_pairs(timeline, settings.lags)
     asked = settings.n_asked
     if asked > min(n_rows - 1, n_cells):
-        raise ValueError(
+        raise FitError(
             f"n_factors asks for {asked} factors, more than the data's rank: {n_rows} time steps "
             f"of {n_cells} usable cells hold at most {min(n_rows - 1, n_cells)}. Ask for fewer."
         )
@@ -43,7 +44,7 @@ def check_shape(
         asked, 1
     ):
         counted = f"{n_effective:.3g} by their weights" if n_effective < n_rows else n_rows
-        raise ValueError(
+        raise FitError(
             f"The mean, {n_regressors} regressors and {max(asked, 1)} factors need as many time "
             f"steps, and have {counted}. Ask for fewer, or use a longer series or halflife."
         )
@@ -51,12 +52,12 @@ def check_shape(
 
 def check_values(moments: Moments) -> None:
     if not moments.valid.any():
-        raise ValueError("The data is all NaN. Check the selection or the mask that produced it.")
+        raise FitError("The data is all NaN. Check the selection or the mask that produced it.")
 
 
 def refuse_gaps(moments: Moments) -> None:
     if moments.gaps.any():
-        raise ValueError(
+        raise FitError(
             f"The data has {moments.gaps.sum():,} missing values in {(moments.gaps > 0).sum():,} "
             'cells that are not always missing. Use missing="impute" or "drop", or fill them first.'
         )
@@ -68,13 +69,13 @@ def without_gaps(known: Moments, scaling: Scaling, missing: str) -> tuple[Moment
     if missing == "raise":
         refuse_gaps(known)
     if has_gaps[known.valid].all():
-        raise ValueError('Every cell has gaps, so missing="drop" leaves none. Use "impute".')
+        raise FitError('Every cell has gaps, so missing="drop" leaves none. Use "impute".')
     return known.masked(has_gaps), replace(scaling, multiplier=scaling.multiplier * ~has_gaps)
 
 
 def check_variation(panel: Panel) -> None:
     if not panel.active.any():
-        raise ValueError(
+        raise FitError(
             "No cell varies in time: each is constant, masked or has zero weight. Check the "
             "selection, the weights and the time dimension."
         )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrfactor._common import Array
+from xrfactor._common import Array, FitError
 from xrfactor._linalg.moments import product_dtype
 from xrfactor._passes.adjusted import Adjusted, FittedBaseline
 from xrfactor._statistics.cycle_limits import CycleLimits, cycle_limits
@@ -115,7 +115,7 @@ def _refuse_collinear(unit: Array, triangle: Array, names: Sequence[str]) -> Non
     last = int(dependent[0])
     parts = np.linalg.lstsq(unit[:, :last], unit[:, last], rcond=None)[0]
     others = [names[i] for i, part in enumerate(parts) if abs(part) > _INVOLVED]
-    raise ValueError(
+    raise FitError(
         f"The regressor {names[last]!r} is collinear with "
         f"{', '.join(map(repr, others)) or 'the mean, as it is constant'} over the steps that "
         "count, so their effects cannot be told apart. Leave one out, or lower trend or seasonal."
@@ -142,7 +142,7 @@ class Basis:
         left_out = np.setdiff1d(self._seasons, seen[1:])
         self._free = np.setdiff1d(np.arange(len(design.names)), left_out)
         if np.count_nonzero(weights) < len(self._free) + 2:
-            raise ValueError(
+            raise FitError(
                 f"The mean and {len(self._free)} regressors leave nothing of "
                 f"{np.count_nonzero(weights)} time steps. Use a longer series, or fewer of trend, "
                 "seasonal and regressors."

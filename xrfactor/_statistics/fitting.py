@@ -43,6 +43,8 @@ _FAINTEST_IN_SINGLE = 1e-4
 Clock = Callable[[Array], Timeline]
 # Judges the values after their first pass, with their labels at hand.
 Inspect = Callable[[Source, Moments], None]
+# Gives the design that the values show, after their first pass.
+Redesign = Callable[[Moments], DesignMatrix | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,7 @@ class Task:
     design_matrix: DesignMatrix | None = None
     plan: Plan | None = None  # by default, a pilot chooses
     inspect: Inspect | None = None
+    redesign: Redesign | None = None
     sampled: Array = field(default_factory=lambda: NO_CELLS)  # cells whose series are kept
     for_forecasts: bool = False  # whether the last pass also sums over consecutive steps
 
@@ -116,9 +119,8 @@ def anomalies_of(task: Task) -> Anomalies:
     raw = cell_moments(task.data, task.sampled)
     _inspect(task, raw)
     timeline = task.clock(raw.present)
-    return remove_baseline(
-        task.data, raw, task.scaling, timeline, task.design_matrix, task.settings
-    )
+    design = task.redesign(raw) if task.redesign else task.design_matrix
+    return remove_baseline(task.data, raw, task.scaling, timeline, design, task.settings)
 
 
 def _open_solver(task: Task, data: Adjusted, chosen: Plan) -> Solver:
@@ -162,7 +164,7 @@ def _prepare(task: Task) -> Prepared:
         solver=solver,
         plan=chosen,
         timeline=timeline,
-        design_matrix=task.design_matrix,
+        design_matrix=anomalies.design if anomalies else None,
         regression=anomalies.regression if anomalies else None,
         imputation=imputation,
     )

@@ -17,7 +17,7 @@ from xrfactor._common import Array
 from xrfactor._linalg.pairs import Timeline
 
 _LEAST_PART = 0.2  # of a factor's variance; with less, the mode is mostly something else
-_FOR_A_CYCLE = 3  # about one random walk in 15 passes this on two cycles, and none on ten
+FOR_A_CYCLE = 3  # about one random walk in 15 passes this on two cycles, and none on ten
 _FOR_A_TREND = 30  # about one random walk in 30 passes this, from 60 steps on
 _BIAS_OF_A_WALK = 20  # over n: most random walks have a rho this near to 1
 _SPARE_ROWS = 4  # for each term; with fewer, white noise has a large part too
@@ -63,6 +63,6 @@ def variances_left_in(factors: Array, timeline: Timeline, suspects: list[Suspect
             n_effective = _effective_size_for_trend(factors, blocks, blocks[i], timeline)
             is_real = n_effective * part > _FOR_A_TREND * variance
         else:
-            is_real = n_members * n_cycles * part > _FOR_A_CYCLE * variance
+            is_real = n_members * n_cycles * part > FOR_A_CYCLE * variance
         left_in[i] = part[is_real & (part > _LEAST_PART * without)].sum()
     return left_in

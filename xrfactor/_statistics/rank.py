@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from xrfactor._common import Array
+from xrfactor._common import Array, FitError
 from xrfactor._linalg.dense import project_out
 from xrfactor._linalg.pairs import Pairs, Timeline
 from xrfactor._linalg.solvers.gram import dense_spectrum
@@ -28,7 +28,7 @@ _TOO_FEW_FOR_AN_EDGE = 4  # cells: they leave too little to measure the noise by
 _ROUND_OFF = 1e-12  # of the total variance
 
 
-class RankError(ValueError):
+class RankError(FitError):
     """More factors were asked for than stand above round-off."""
 
 

@@ -152,7 +152,9 @@ def settled_robust_weights(
         unit = np.minimum(fits.variance, unspoilt) if scaling.standardize else 1
         unit = np.where(fits.is_flat, np.inf, unit)
         before = robust
-        robust = _robust_weights(data, basis, fits, scaling.multiplier**2 / unit, by_age)
+        robust = _robust_weights(
+            data, basis, fits, scaling.balanced(fits.variance).multiplier ** 2 / unit, by_age
+        )
         if np.abs(np.log(robust / before)).max() < _SETTLED:
             break
     if (share := (robust < 1) @ by_age / by_age.sum()) > _TOO_MANY_OUTLIERS:

@@ -9,6 +9,13 @@ Autocorrelation multiplies that by (Bartlett 1946)
 where rho is the cell's autocorrelation. A[k] counts only pairs of one member that the cell has, so
 holes and gaps lower it. f is the larger of two estimates. One takes rho[k] as measured, which finds
 long memories. The other takes rho[1]**k less its bias, which is steadier on short records.
+
+Where x and y both vary more in one season, var(b) grows by another factor
+
+    h = mean(w y**2) / (mean(w) mean(y**2)),
+
+for the factor's variance w through the cycles. A cell that has a cycle which the factors lack gets
+that cycle among its G.
 """
 
 from typing import Any, NamedTuple
@@ -17,10 +24,11 @@ import numpy as np
 from scipy.special import stdtr
 
 from xrfactor._common import Array
-from xrfactor._linalg.dense import packed, traces, unpacked
+from xrfactor._linalg.dense import orthonormal, packed, traces, unpacked
 from xrfactor._linalg.pairs import Lag, Timeline
 from xrfactor._passes.blocks import column_blocks, refuse_infinities
 from xrfactor._statistics.forecast.arx import without_bias
+from xrfactor._statistics.left_in import FOR_A_CYCLE, Suspect
 
 _FADED = 0.1  # a factor's autocorrelation, beyond which further lags add little
 _LONGEST_LAG = 200  # steps; each takes a pass over the values
@@ -28,6 +36,7 @@ _SHARE_OF_RECORD = 0.1  # that a lag may reach; longer ones are measured too bad
 _LARGEST_RHO = 0.99  # keeps rho**k fading
 _UNSEEN = 1e-9  # of a term's sum of squares: steps that hold less say nothing of its slope
 _ROUNDING = 1e-12  # a relative error that rounding may cause; less is no variation
+_LEAST_SPREAD = 0.05  # of a factor's variance, in its calmest season; a fitted curve may dip lower
 _FEWEST_DOF = 3  # with fewer, a slope says nothing
 
 
@@ -40,16 +49,38 @@ class Teleconnection(NamedTuple):
     p_value: Any
 
 
+class Drivers(NamedTuple):
+    """What all cells are regressed on. Each array has a row for each member and step."""
+
+    factors: Array  # x, standardized
+    terms: Array  # orthonormal; they span a constant and G
+    cycles: list[Suspect]  # that a cell may have beside those; orthonormal to them
+    spread: Array  # w, shaped like the factors
+    lags: list[Lag]
+
+
 def lags_that_matter(timeline: Timeline, factors: Array) -> list[Lag]:
-    """The lags up to where all standardized `factors`, (rows, modes), have forgotten their past."""
+    """The lags up to where all standardized `factors`, (rows, modes), have forgotten their past.
+
+    A filtered series only passes through zero, so it must stay faded for half as many lags again.
+    """
     across_holes = Timeline(timeline.ticks, timeline.present, bridge_holes=True)
     longest = min(_LONGEST_LAG, _SHARE_OF_RECORD * (np.ptp(timeline.ticks) + 1))
     lags = []
+    needed = 1
     for k in range(1, max(int(longest), 1) + 1):
         lags.append(lag := across_holes.lag(k))
-        if len(lag) and np.abs(lag.autocovariances(factors)).max(initial=0) < _FADED:
+        if not len(lag) or np.abs(lag.autocovariances(factors)).max(initial=0) >= _FADED:
+            needed = k + 1
+        elif k >= 1.5 * (needed - 1) + 1:
             break
-    return lags
+    return lags[:needed]
+
+
+def seasonal_spread(factors: Array, present: Array, cycles: list[Array]) -> Array:
+    """w: the squares of the factors, (rows, modes), smoothed by the waves of these cycles."""
+    basis = orthonormal(np.column_stack([np.ones(len(factors)), *cycles]) * present[:, None])
+    return np.maximum(basis @ (basis.T @ factors**2), _LEAST_SPREAD)
 
 
 def _variance_inflation(y: Array, seen: Array, x: Array, lags: list[Lag]) -> Array:
@@ -73,8 +104,8 @@ def _variance_inflation(y: Array, seen: Array, x: Array, lags: list[Lag]) -> Arr
     return np.maximum(inflation, 1)  # chance must not make an error smaller
 
 
-def _regress_block(values: Array, x: Array, terms: Array, lags: list[Lag]) -> Teleconnection:
-    """Regress values (rows, cells) on factors x (rows, modes), beside G = `terms`, (rows, size).
+def _regress_block(values: Array, drivers: Drivers, terms: Array) -> Teleconnection:
+    """Regress values (rows, cells) on the factors x, beside G = `terms`, (rows, size).
 
     With the sums over a cell's own steps, and H = inv(G.T G):
 
@@ -83,8 +114,9 @@ def _regress_block(values: Array, x: Array, terms: Array, lags: list[Lag]) -> Te
         S_ee =  S_yy - b S_xy
         dof  =  steps - trace(H G.T G) - 1, where the trace counts the terms that the cell sees
 
-    b over its standard error is taken to be Student's t, with dof / f degrees of freedom.
+    b over its standard error is taken to be Student's t, with dof / (f h) degrees of freedom.
     """
+    x = drivers.factors
     seen = np.isfinite(values).astype(float)
     count = seen.sum(0)
     y = np.nan_to_num(values)
@@ -109,21 +141,45 @@ def _regress_block(values: Array, x: Array, terms: Array, lags: list[Lag]) -> Te
 
     slope = s_xy / s_xx
     s_ee = np.maximum(s_yy[:, None] - slope * s_xy, np.finfo(float).eps * s_yy[:, None])
-    effective_dof = np.maximum(dof[:, None] / _variance_inflation(y, seen, x, lags), 1)
+    usual = np.where(is_known, s_yy[:, None] * (seen.T @ drivers.spread), np.nan)
+    by_season = count[:, None] * ((y**2).T @ drivers.spread) / usual  # h
+    inflation = np.maximum(by_season * _variance_inflation(y, seen, x, drivers.lags), 1)
+    effective_dof = np.maximum(dof[:, None] / inflation, 1)
     error = np.sqrt(s_ee / s_xx / effective_dof)
     correlation = np.clip(s_xy / np.sqrt(s_xx * s_yy[:, None]), -1, 1)
     p_value = 2 * stdtr(effective_dof, -np.abs(slope / error))
     return Teleconnection(slope, correlation, error, p_value)
 
 
-def regressed(values: Array, factors: Array, terms: Array, lags: list[Lag]) -> Array:
-    """The parts of a `Teleconnection`, (cells, 4, modes), from (rows, cells) values with gaps.
+def _have_cycles(values: Array, drivers: Drivers) -> Array:
+    """Whether each cell has one of the cycles, by the rule of `left_in.py`."""
+    found = np.zeros(values.shape[1], bool)
+    if not drivers.cycles:
+        return found
+    seen = np.isfinite(values)
+    count = np.maximum(seen.sum(0), 1)
+    y = np.nan_to_num(values - np.nansum(values, 0) / count)
+    y -= seen * (drivers.terms @ (drivers.terms.T @ y))
+    squares = np.einsum("ij,ij->j", y, y)
+    n_rows = drivers.terms.any(1).sum()
+    for waves, n_cycles in drivers.cycles:
+        part = ((waves.T @ y) ** 2).sum(0) * n_rows / count
+        chance = squares * waves.shape[1] / count
+        n_seen = (n_cycles or 0) * count / n_rows
+        found |= n_seen * (part - chance) > FOR_A_CYCLE * np.maximum(squares - part, 0)
+    return found
 
-    `terms` are orthonormal, and span a constant and G. The `factors` are standardized.
-    """
-    out = np.empty((values.shape[1], len(Teleconnection._fields), factors.shape[1]))
+
+def regressed(values: Array, drivers: Drivers) -> Array:
+    """The parts of a `Teleconnection`, (cells, 4, modes), from (rows, cells) values with gaps."""
+    out = np.empty((values.shape[1], len(Teleconnection._fields), drivers.factors.shape[1]))
+    with_cycles = np.hstack([drivers.terms, *(each.terms for each in drivers.cycles)])
     for cells in column_blocks(values) if values.size else ():
         block = values[:, cells].astype(float)
         refuse_infinities(block)
-        out[cells] = np.stack(_regress_block(block, factors, terms, lags), axis=1)
+        has_cycle = _have_cycles(block, drivers)
+        for chosen, terms in ((~has_cycle, drivers.terms), (has_cycle, with_cycles)):
+            if chosen.any():
+                own = block if chosen.all() else block[:, chosen]
+                out[cells][chosen] = np.stack(_regress_block(own, drivers, terms), axis=1)
     return out

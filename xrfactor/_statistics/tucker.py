@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from xrfactor._common import Array
+from xrfactor._common import Array, FitError
 from xrfactor._linalg.pairs import Pairs
 from xrfactor._linalg.panel import Panel
 from xrfactor._linalg.solvers.per_axis import (
@@ -39,7 +39,7 @@ def _require_full_grid(panel: Panel, shape: tuple[int, ...]) -> list[Array]:
         np.moveaxis(active, k, 0).reshape(size, -1).any(1) for k, size in enumerate(shape)
     ]
     if lacking := math.prod(int(each.sum()) for each in kept) - int(active.sum()):
-        raise ValueError(
+        raise FitError(
             f"Loadings per axis need a full grid, and {lacking:,} cells are masked, constant, "
             "dropped or weightless, as under a land mask. Select a box without them, or pass one "
             "number as n_factors."
@@ -94,7 +94,7 @@ def fit_axes(panel: Panel, pairs: Pairs, maps: Array, settings: Settings) -> Axi
     start = _start(cube, pairs, maps, lengths, settings)
     ranks = reduced_shape(lengths, start)
     if reduced_shape(cube.shape, start) != ranks:
-        raise ValueError(
+        raise FitError(
             "An axis that n_factors leaves out has slices that are masked, constant or weightless. "
             "Drop them, or name that axis too."
         )

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrfactor._common import Array
+from xrfactor._common import Array, FitError
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.memory import require_memory
 
@@ -88,7 +88,7 @@ def whiteness(
             statistics += np.einsum("ij,ij->j", terms @ flips, flips) / len(lag) ** 2
         n_blocks += 1
     if not n_blocks:
-        raise ValueError(
+        raise FitError(
             f"The whiteness test needs at least {_FEWEST_STEPS} time steps and two pairs at one "
             f"of the lags {list(lags)}. Use a longer series or smaller lags."
         )

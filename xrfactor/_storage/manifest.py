@@ -123,6 +123,8 @@ def manifest_of(state: State, arrays: dict[str, Any], coords: dict[str, Any]) ->
     manifest["fit"]["rotated"] = _tuple_entry(estimate.rotated, ROTATION_ORDER)
     if estimate.rotated and estimate.rotated.by != "varimax":
         manifest["fit"]["rotated_by"] = estimate.rotated.by
+    if state.is_balanced:
+        manifest["balanced"] = True
     if state.group_labels is not None:
         manifest["settings"]["noise"] = "labelled"  # the labels are in noise_groups
     if correlations := _tuple_entry(estimate.residual_correlations, CORRELATIONS_ORDER):

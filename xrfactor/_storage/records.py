@@ -108,4 +108,5 @@ def state_from(manifest: Manifest, arrays: Arrays, grid: Grid, time: TimeAxis) -
         group_labels=manifest["group_labels"],
         baseline=_baseline(manifest, arrays, time),
         weights=from_tuple(Weights, manifest.get("weights"), keys.WEIGHTS_ORDER),
+        is_balanced=manifest.get("balanced", False),
     )

@@ -313,13 +313,14 @@ class Modes(ModelBase[Data]):
         """Regress another field on each factor, and test the slopes.
 
         The model's trend, cycles and regressors are first removed from `other`. Each cell uses the
-        time steps that it has, with equal weights. The errors allow for autocorrelation.
+        time steps that it has, with equal weights. The errors allow for autocorrelation, and for
+        variances that follow the season. A cell's cycle is removed if the factors have none.
 
         Parameters
         ----------
         other : DataArray or Dataset
             A field on any grid, or a single series. Its time steps must be as long as the model's,
-            and are matched by date. Monthly values match on whichever day of the month they are
+            and are matched by the day, month or year that they stand for, however they are
             stamped.
         lags : int or sequence of int, default 0
             The number of time steps by which the factor leads `other`. A sequence adds the

@@ -7,15 +7,18 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._interface.forecasting import BY_LEAD
+from xrfactor._interface.matched import time_name_in
 from xrfactor._interface.plots.drawing import draw_lines, drawable
-from xrfactor._labels.time.axis import TimeAxis, read_time_axis
+from xrfactor._labels.state import State
+from xrfactor._labels.time.axis import read_time_axis
 
 
-def last_steps_of(data: Any, time: TimeAxis, count: int) -> Any:
+def last_steps_of(data: Any, state: State, count: int) -> Any:
     """The last `count` steps of the data, in order of time, and still lazy."""
-    data = data if time.dim in data.dims else data.expand_dims(time.dim)
-    rows = read_time_axis(data, time.dim, None, time.pairing)[1]
-    return data.isel({time.dim: np.argsort(rows)[-count:]})
+    name = time_name_in(state, data)
+    data = data if name in data.dims else data.expand_dims(name)
+    rows = read_time_axis(data, name, None, state.time.pairing)[1]
+    return data.isel({name: np.argsort(rows)[-count:]}).rename({name: state.time.dim})
 
 
 def _on_one_axis(

@@ -26,9 +26,9 @@ from xrfactor._interface.plots.panels import draw_panel, draw_panels
 from xrfactor._interface.plots.stippling import discoveries, draw_stippled
 from xrfactor._labels.coords import described, units_product
 from xrfactor._labels.options import parse_level
-from xrfactor._labels.quantities import without_quantities
 from xrfactor._labels.state import State
 from xrfactor._labels.time.finding import time_coordinate
+from xrfactor._labels.values import decoded
 from xrfactor._statistics.separation import relative_errors
 
 Selection: TypeAlias = Mapping[Hashable, Any] | None
@@ -469,7 +469,7 @@ class ModelPlots:
         sel = dict(sel or {})
         ahead = model._forecast(steps, covariance=covariance, **options)
         count = max(5 * steps, 50)
-        data = without_quantities(options.get("data"))
+        data = None if options.get("data") is None else decoded(options["data"])
         known = {"regressors": options.get("regressors")}
         past = model.factors.isel({time.dim: slice(-count, None)})
         if is_cell := bool(set(sel) - {time.member_dim}):
@@ -477,7 +477,7 @@ class ModelPlots:
             past = (
                 model.inverse_transform(past, **known)
                 if data is None
-                else last_steps_of(data, time, count)
+                else last_steps_of(data, state, count)
             )
             parts = [
                 self._selected_array(each, variable, sel).expand_dims(mode)
@@ -485,7 +485,9 @@ class ModelPlots:
             ]
         else:
             past = (
-                past if data is None else model.transform(last_steps_of(data, time, count), **known)
+                past
+                if data is None
+                else model.transform(last_steps_of(data, state, count), **known)
             )
             parts = [part.sel(sel) for part in (past, ahead.factors(), ahead.factor_errors())]
         past, future, error = (squeezed(part, [time.dim, mode]).compute() for part in parts)

@@ -10,19 +10,16 @@ import xarray as xr
 
 from xrfactor._common import Array
 from xrfactor._labels.coords import coords_within, detached
-from xrfactor._labels.time.bounds import place_in_bounds
+from xrfactor._labels.time.bounds import bounds_name, place_in_bounds
 from xrfactor._labels.time.cadence import Cadence, infer_cadence
 from xrfactor._labels.time.finding import time_coordinate
 from xrfactor._labels.time.reading import read_stamps
 from xrfactor._labels.time.repeats import is_clock_change, refuse_repeats
-from xrfactor._labels.time.stamps import Stamps
+from xrfactor._labels.time.stamps import Stamps, TimeAxisError
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._warnings import DataWarning, warn
 
 PAIRINGS = ("unbroken", "calendar", "position")
-# Times the fitted step. Half and double are other steps, and uneven months are not.
-SHORTER_STEP = 0.6
-LONGER_STEP = 1.6
 _LONGEST_CLOSURE = 11  # days without trading that an exchange's calendar may have
 
 
@@ -36,23 +33,11 @@ def stamps_along(
     variable = coords[name].variable
     try:
         stamps = read_stamps(variable if variable.ndim else variable.set_dims([dim]), name)
-    except ValueError:
+    except TimeAxisError:
         if pairing == "position":
             return None
         raise
     return replace(stamps, place=place)
-
-
-def _require_same_step(ours: Stamps, fitted: Stamps) -> None:
-    new = ours.usual_step
-    old = fitted.usual_step
-    # A few long steps may be holes.
-    if new < SHORTER_STEP * old or (new > LONGER_STEP * old and len(ours.position) > 5):
-        unit = " days" if fitted.is_date else ""
-        raise ValueError(
-            f"The steps of data are {new:g}{unit} apart, and the model's {old:g}. Resample it to "
-            "the steps that were fitted."
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +64,13 @@ class TimeAxis:
             return Stamps(-stamps.values)  # a version 1 file, which took ages to run forwards
         if stamps is None:
             return None
-        names_bounds = "bounds" in self.coords[time_coordinate(self.coords, self.dim)].attrs
+        names_bounds = bool(
+            bounds_name(self.coords.variables[time_coordinate(self.coords, self.dim)])
+        )
         return replace(stamps, has_lost_bounds=names_bounds and self.place is None)
 
     @cached_property
-    def _own_cadence(self) -> Cadence:
+    def own_cadence(self) -> Cadence:
         """The cadence of this axis's own stamps, as if no step were blank."""
         assert self.stamps is not None
         return infer_cadence(self.stamps, np.ones(self.shape[-1], bool))
@@ -97,7 +84,7 @@ class TimeAxis:
             if cadence.kind != "irregular":
                 return cadence
         is_whole = stamps is self.stamps and present.all()
-        return self._own_cadence if is_whole else infer_cadence(stamps, present)
+        return self.own_cadence if is_whole else infer_cadence(stamps, present)
 
     def timeline(self, present_rows: Array) -> Timeline:
         present = present_rows.reshape(-1, self.shape[-1])
@@ -123,7 +110,7 @@ class TimeAxis:
         try:
             given = read_stamps(labels, self.dim)
             ours = self.stamps
-        except ValueError:
+        except TimeAxisError:
             return False
         if ours is None or given.kind != ours.kind or len(ours) < 2:
             return False
@@ -138,24 +125,6 @@ class TimeAxis:
             longest = max(longest, _LONGEST_CLOSURE)  # nights, weekends and holidays
         return bool((ahead <= 0.5 * max(steps.min(), 0)).any() or (ahead > longest).any())
 
-    def last(self, count: int, fitted: "TimeAxis", timeline: Timeline) -> "TimeAxis":
-        """The last steps, as a sequel to the `fitted` axis, whose steps they must have."""
-        coords = self.coords.isel({self.dim: slice(-count, None)}, missing_dims="ignore")
-        axis = replace(self, coords=coords, shape=(*self.shape[:-1], count))
-        if (ours := axis.stamps) is None or (theirs := fitted.stamps) is None:
-            return axis
-        if not ours.is_on_other_calendar(theirs):
-            ours.require_like(theirs, "the data")
-        if count > 1 and self.pairing != "position" and fitted._own_cadence.kind != "irregular":
-            _require_same_step(ours, theirs)
-        if ours.is_on_other_calendar(theirs):
-            return axis
-        before = slice(int(np.searchsorted(theirs.keys, ours.keys[0])))
-        rises = all((np.diff(each.position) > 0).all() for each in (ours, theirs))
-        if not (before.stop and rises) or ours.is_pandas != theirs.is_pandas:
-            return axis
-        return replace(axis, earlier=(theirs[before], timeline.present.max(0)[before]))
-
     def warn_if_doubtful(self) -> None:
         if (
             str(self.dim).lower() == "age"
@@ -169,7 +138,7 @@ class TimeAxis:
             )
         if self.stamps is None or self.pairing == "position" or self.shape[-1] < 2:
             return
-        if self._own_cadence.kind == "irregular":
+        if self.own_cadence.kind == "irregular":
             gaps = np.diff(self.stamps.position)
             unit = " days" if self.stamps.is_date else ""
             warn(
@@ -187,6 +156,10 @@ def read_time_axis(
     dims = (dim,) if member_dim is None else (member_dim, dim)
     shape = tuple(obj.sizes[each] for each in dims)
     coords = detached(coords_within(obj, dims))
+    if (name := time_coordinate(obj, dim)) is not None and (
+        bounds := bounds_name(obj[name].variable)
+    ):
+        coords[name].attrs.setdefault("bounds", bounds)  # a saved model keeps no encoding
     stamps = stamps_along(coords, dim, pairing)
     rank = np.arange(shape[-1])
     if stamps is not None and (np.diff(stamps.position) <= 0).any():

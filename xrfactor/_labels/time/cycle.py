@@ -1,6 +1,6 @@
 """The annual cycle as regressors: one for each season of the calendar, or harmonics."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,12 @@ from xrfactor._common import Array
 from xrfactor._labels.time.cadence import infer_cadence
 from xrfactor._labels.time.months import months_meant, straddle_months
 from xrfactor._labels.time.stamps import Stamps
-from xrfactor._warnings import DataWarning, ShortRecordWarning, warn
 
 _HARMONICS = 3  # the usual choice for a smooth daily climatology
+_MOST_HARMONICS = 24  # that the data may add to those: a wave of 15 days, as snow needs to melt
 YEAR = 365.25  # days
-_MONTH = YEAR / 12
+MONTH = YEAR / 12
 SHORTEST_MONTH = 27  # days between two monthly stamps, one of which a weekend has moved
-_SAME_MIDDLE = 0.6  # months between the middles of one season, stamped in two ways
 _MOST_DRIFT = 0.5  # months over the record; beyond it, most stamps have changed their month
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
@@ -55,7 +54,9 @@ class Cycle:
         return months_meant(stamps, straddle=self.straddles) % 12 // self.months
 
     def knows(self, stamps: Stamps) -> Array:
-        """Whether each stamp's season is among the `seasons`."""
+        """Whether the cycle is known in each stamp's season."""
+        if self.harmonics:
+            return np.ones(len(stamps), bool)
         return np.isin(self._season(stamps), self.seasons)
 
     def fraction(self, stamps: Stamps) -> Array:
@@ -76,43 +77,6 @@ class Cycle:
         return (season[:, None] == np.array(self.seasons)).astype(float)
 
 
-def _middles(stamps: Stamps, months: int) -> Array:
-    """The middle of each stamp's season, in months since the year 0.
-
-    Without bounds, a stamp early in its month is taken to start its season, one in mid-month to be
-    its middle, and one at a month's end to end it. That is how xarray, CDO and pandas stamp them.
-    """
-    into_month = (stamps.part("day") - 1) / _MONTH
-    place = np.round(2 * into_month) / 2 if stamps.place is None else stamps.place
-    return stamps.months + into_month + (0.5 - place) * months
-
-
-def as_fitted_seasons(stamps: Stamps, fitted: Stamps, months: int) -> Stamps:
-    """Seasons of several months, stamped in the month in which the fit would have stamped them."""
-    offsets = (months_meant(stamps) - months_meant(fitted)[0]) % months if months > 1 else [0]
-    if not len(stamps) or np.ptp(offsets) or not offsets[0]:
-        return stamps
-    seasons = (_middles(stamps, months) - _middles(fitted, months)[0]) / months
-    if np.abs(seasons - seasons.round()).max() * months > _SAME_MIDDLE:
-        warn(
-            f"The steps of data are stamped in other months than the fitted ones, which are "
-            f"{months} months long. If they are the same seasons, stamp them as the fitted data "
-            "was. If they are not, the model's cycle is not theirs.",
-            DataWarning,
-        )
-        return stamps
-    return in_months(fitted, fitted.months[0] + months * seasons.round().astype(int))
-
-
-def in_months(like: Stamps, months: Array) -> Stamps:
-    """Stamps in these months since the year 0, as far into each as the first of `like` is."""
-    into_month = like.counts[0] - like.month_starts(like.months[:1])
-    last = like.month_starts(months + 1) - 1
-    return replace(
-        like, values=like.from_counts(np.minimum(like.month_starts(months) + into_month, last))
-    )
-
-
 def _drifts(stamps: Stamps, months: int) -> bool:
     """Whether steps of a fixed length move through the calendar, as 28 days or 13 weeks do."""
     distinct = stamps[np.unique(stamps.position, return_index=True)[1]]
@@ -125,7 +89,7 @@ def months_in_step(stamps: Stamps) -> int:
     """The number of calendar months between sorted dates; 0 if the steps are not months."""
     if not stamps.usual_step >= SHORTEST_MONTH:
         return 0
-    months = round(stamps.usual_step / _MONTH)
+    months = round(stamps.usual_step / MONTH)
     return 0 if _drifts(stamps, months) else months
 
 
@@ -138,6 +102,11 @@ def _phase(stamps: Stamps, months: int) -> float:
     in_months = stamps.months + (stamps.counts - start) / (end - start)
     into_season = in_months - months_meant(stamps) // months * months
     return float(into_season.mean() + steps_to_middle * months) / 12
+
+
+def possible_harmonics(stamps: Stamps) -> range:
+    """The numbers that `seasonal=True` chooses from. The shortest wave keeps four steps."""
+    return range(_HARMONICS, min(_MOST_HARMONICS, int(YEAR / 4 / stamps.usual_step)) + 1)
 
 
 def read_cycle(seasonal: bool | int, stamps: Stamps | None) -> Cycle:
@@ -155,12 +124,12 @@ def read_cycle(seasonal: bool | int, stamps: Stamps | None) -> Cycle:
     if not most or (months and 12 % months):
         raise ValueError(
             "seasonal needs several steps in each year, at the same dates, and these are "
-            f"{round(step / _MONTH)} months apart. Leave it off."
+            f"{round(step / MONTH)} months apart. Leave it off."
         )
     if np.ptp(stamps.position) + step < 360:
-        warn(
-            "seasonal is fitted to less than a year, so it also removes what is not a cycle.",
-            ShortRecordWarning,
+        raise ValueError(
+            f"seasonal needs a year of data, and there are {np.ptp(stamps.position) + step:.0f} "
+            "days, so it would remove what is not a cycle. Leave it off, or pass trend=2."
         )
     straddles = months > 0 and straddle_months(stamps)
     if seasonal is True and months:

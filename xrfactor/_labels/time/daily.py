@@ -6,7 +6,6 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._labels.time.stamps import Stamps
-from xrfactor._warnings import ShortRecordWarning, warn
 
 _MINUTES = 24 * 60  # in a day
 SHORTEST_DAY = 0.9  # days between two daily stamps, as a clock change leaves 23 hours
@@ -35,6 +34,10 @@ class DailyCycle:
         orders = range(1, self.harmonics + 1)
         waves = [f"daily {wave} {k}" for k in orders for wave in ("cos", "sin")]
         return [*map(_name, self.times), *waves]
+
+    def knows(self, stamps: Stamps) -> Array:
+        """Whether the cycle is known at each stamp's time of day."""
+        return np.isin(_minute_of_day(stamps), self.times) | bool(self.harmonics)
 
     def fraction(self, stamps: Stamps) -> Array:
         """The share of the day that has passed at each stamp."""
@@ -67,9 +70,9 @@ def read_daily_cycle(diurnal: bool | int, stamps: Stamps | None) -> DailyCycle:
     if len(times) < 2 or not stamps.usual_step < SHORTEST_DAY:
         raise ValueError("diurnal needs several steps in each day. Leave it off.")
     if np.ptp(stamps.position) + stamps.usual_step < 1:
-        warn(
-            "diurnal is fitted to less than a day, so it also removes what is not a cycle.",
-            ShortRecordWarning,
+        raise ValueError(
+            "diurnal needs a day of data, as with less it would remove what is not a cycle. Leave "
+            "it off."
         )
     if diurnal is not True:
         if diurnal > (most := (len(times) - 1) // 2):

@@ -115,6 +115,11 @@ def _candidates(obj: xr.DataArray | xr.Dataset, dims: list[Hashable]) -> list[Ha
     return []
 
 
+def time_candidates(obj: xr.DataArray | xr.Dataset, dims: list[Hashable]) -> list[Hashable]:
+    """Those of the dimensions that are likeliest to be time."""
+    return _candidates(obj, [each for each in dims if not _NOT_TIME.search(str(each).lower())])
+
+
 def find_time_dim(
     obj: xr.DataArray | xr.Dataset, dim: Hashable | None, member_dim: Hashable | None
 ) -> Hashable:
@@ -129,7 +134,7 @@ def find_time_dim(
         return dim
     dims = [each for each in obj.sizes if each != member_dim]
     unlikely = [each for each in dims if _NOT_TIME.search(str(each).lower())]
-    found = _candidates(obj, [each for each in dims if each not in unlikely])
+    found = time_candidates(obj, dims)
     if not found and len(found := _candidates(obj, unlikely)) == 1:
         if obj.sizes[each := found[0]] < max(obj.sizes[d] for d in dims):
             found = []

@@ -1,6 +1,7 @@
 """Where in its month each stamp of a monthly axis lies, and so where the next ones will."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -33,6 +34,19 @@ def straddle_months(stamps: Stamps) -> bool:
     return bool((month_numbers(stamps) != stamps.months).any())
 
 
+def ends_its_bounds(stamps: Stamps) -> bool:
+    return stamps.place is not None and stamps.place >= _AT_THE_END
+
+
+def in_months(like: Stamps, months: Array) -> Stamps:
+    """Stamps in these months since the year 0, as far into each as the first of `like` is."""
+    into_month = like.counts[0] - like.month_starts(like.months[:1])
+    last = like.month_starts(months + 1) - 1
+    return replace(
+        like, values=like.from_counts(np.minimum(like.month_starts(months) + into_month, last))
+    )
+
+
 def months_meant(stamps: Stamps, *, straddle: bool = False) -> Array:
     """The month that each stamp stands for. One that ends its bounds closes the month before.
 
@@ -40,7 +54,7 @@ def months_meant(stamps: Stamps, *, straddle: bool = False) -> Array:
     """
     day = stamps.part("day")
     months = stamps.months + (day >= _LATE) if straddle else month_numbers(stamps)
-    if stamps.place is None or stamps.place < _AT_THE_END:
+    if not ends_its_bounds(stamps):
         return months
     return months - ((day <= _EARLY) | (months > stamps.months))
 

@@ -14,7 +14,7 @@ import xarray as xr
 
 from xrfactor._common import Array
 from xrfactor._labels.time.digits import read_digits
-from xrfactor._labels.time.stamps import Stamps
+from xrfactor._labels.time.stamps import Stamps, TimeAxisError
 
 _ISO = re.compile(r"\d{4}(-\d{2}(-\d{2}([T _].+)?)?|\d{4})?")
 _ZONE = re.compile(r"(?<=:\d\d|\.\d\d|\d\d\d) ?(Z|[-+]\d\d(:?\d\d)?)$")
@@ -97,7 +97,7 @@ def _from_text(labels: list[Any], name: Any) -> Stamps:
             form = partial(_retyped, partial(_as_text, max(text)), as_bytes)
             return Stamps.of_dates(parse_iso(text), form)
     odd = next((each for each in text if not _ISO.fullmatch(each)), text[0])
-    raise ValueError(
+    raise TimeAxisError(
         f"The time coordinate {name!r} holds text such as {odd!r}, which is not an ISO date "
         "(2006-01-03), so its order is ambiguous. Convert it with the right format, as in "
         f'data.assign_coords({name}=pd.to_datetime(data["{name}"].values, format="%d/%m/%Y")), '
@@ -137,7 +137,7 @@ def _as_objects(kind: type, dates: pd.DatetimeIndex) -> Array:
 def read_stamps(coordinate: xr.Variable, name: Any) -> Stamps:
     index = coordinate.to_index()
     if not isinstance(index, pd.MultiIndex) and index.isna().any():
-        raise ValueError(
+        raise TimeAxisError(
             f"The time coordinate {name!r} has {index.isna().sum()} missing stamps. "
             "Drop those steps or give them their times."
         )
@@ -161,7 +161,7 @@ def read_stamps(coordinate: xr.Variable, name: Any) -> Stamps:
     flat = index.to_flat_index().infer_objects()
     numbers = flat.to_numpy(getattr(flat.dtype, "numpy_dtype", None))
     if numbers.dtype.kind not in "iuf":
-        raise ValueError(
+        raise TimeAxisError(
             f"The time coordinate {name!r} holds labels such as {first!r}, which are neither "
             'dates nor numbers. Assign dates to it, or pass pairing="position" to take the rows '
             "in their order. For stacked ensemble members, unstack and pass member_dim."

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xrfactor._arguments import first_few
-from xrfactor._labels.time.stamps import Stamps
+from xrfactor._labels.time.stamps import Stamps, TimeAxisError
 
 
 def is_clock_change(stamps: Stamps) -> bool:
@@ -33,7 +33,7 @@ def refuse_repeats(stamps: Stamps, coordinate: xr.Variable, dim: Hashable) -> No
     else:
         cause = "as from overlapping files"
         cure = f"If those steps are copies, remove them with data.drop_duplicates({dim!r})"
-    raise ValueError(
+    raise TimeAxisError(
         f"The time coordinate {dim!r} has {len(labels)} repeated stamps, {cause}: {shown}. "
         f'{cure}. Or pass pairing="position" to take the rows in their order.'
     )

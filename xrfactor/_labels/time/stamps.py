@@ -13,10 +13,15 @@ import pandas as pd
 from xrfactor._common import Array
 
 _PER_DAY = {"s": 86400, "ms": 86400 * 10**3, "us": 86400 * 10**6, "ns": 86400 * 10**9}
+MICROSECONDS_A_DAY = _PER_DAY["us"]
 _CF_UNITS = {"s": "seconds since 1970-01-01", "us": "microseconds since 1970-01-01"}
 _YEARS = {"360_day": 360, "noleap": 365, "all_leap": 366}
 _MEAN_YEAR = 365.2425
 _CFTIME_NAMES = {"day_of_year": "dayofyr", "days_in_month": "daysinmonth"}
+
+
+class TimeAxisError(ValueError):
+    """Some steps cannot be placed in time, or not in the time of a model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,34 +170,15 @@ class Stamps:
         values = self._zoned(values)
         return values if self.form is None else self.form(values)
 
-    def is_on_other_calendar(self, other: "Stamps") -> bool:
-        """Whether the calendars differ, so that months can be compared but days cannot."""
-        are_plain_dates = all(each.is_date and each.timezone is None for each in (self, other))
-        return are_plain_dates and self.kind != other.kind
+    def in_zone(self, zone: Any) -> "Stamps":
+        """The same instants, from dates that have a zone."""
+        return replace(self, values=self._zoned(self.values).tz_convert(zone), timezone=zone)
 
-    def like(self, fitted: "Stamps") -> "Stamps":
-        """The stamps, placed in their bounds as the fit's are, if they have none of their own.
-
-        That holds on the fit's calendar. It holds on any calendar if the fit may have taken the
-        ends of its months for their starts.
-        """
-        may_be_ends = fitted.has_lost_bounds and fitted.is_date and (fitted.part("day") == 1).all()
-        if self.kind == fitted.kind and (self.place is None or may_be_ends):
-            return replace(self, place=fitted.place)
-        return self
-
-    @property
+    @cached_property
     def usual_step(self) -> float:
         """The lower quartile of the gaps, as longer ones may be holes. In `position`'s units."""
         gaps = np.diff(np.unique(self.position))
         return float(np.quantile(gaps, 0.25)) if len(gaps) else np.nan
-
-    def require_like(self, other: "Stamps", what: str) -> None:
-        if self.kind != other.kind:
-            raise ValueError(
-                f"The time coordinate of {what} holds {self.kind}, where {other.kind} are needed. "
-                "Convert it, for dates with convert_calendar."
-            )
 
     @cached_property
     def keys(self) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xrfactor._common import Array
+from xrfactor._labels.time.align import sequel
 from xrfactor._labels.time.axis import TimeAxis
 from xrfactor._labels.time.finding import time_coordinate
 from xrfactor._linalg.pairs import Timeline
@@ -48,7 +49,7 @@ def _labels_after(
     if time.stamps is None:
         return np.arange(end, end + count)
     head = replace(time, coords=time.coords.isel({time.dim: slice(end)}), shape=(end,))
-    last = head.last(min(end, _SHOW_THE_CADENCE), fitted, timeline)
+    last = sequel(head, min(end, _SHOW_THE_CADENCE), fitted, timeline)
     return last.future(last.timeline(present[end - last.shape[-1] : end]), count)
 
 

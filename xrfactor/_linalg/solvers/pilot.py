@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xrfactor._common import Array
+from xrfactor._common import Array, FitError
 from xrfactor._linalg.dense import project_out
 from xrfactor._linalg.moments import Scaling, cell_moments, root_row_weights
 from xrfactor._linalg.pairs import Pairs
@@ -55,9 +55,9 @@ def run_pilot(data: Adjusted, scaling: Scaling) -> Pilot | None:
     y = thinned.load()[data.source.stored_order]
     try:
         moments = cell_moments(Adjusted.of_matrix(y, data.weights))
-    except ValueError:
+    except FitError:
         return None  # the first pass will judge the values, by all the cells
-    scale = moments.scale(Scaling(scaling.multiplier[cells], scaling.standardize))
+    scale = moments.scale(scaling.of(cells))
     y -= moments.mean
     y *= scale * root_row_weights(data, moments)[:, None]
     np.copyto(y, 0, where=np.isnan(y))

@@ -80,6 +80,9 @@ class Plan:
     ) -> Solver:
         """Make the solver's first pass, unless `known` moments spare it."""
         if self.solver == "gram":
+            if scaling.variable is not None:  # a variable's scale needs all its cells
+                known = known or cell_moments(data, sampled)
+                scaling = scaling.balanced(known.variance)
             moments, gram = moments_and_gram(data, scaling, sampled)
             moments = known or moments
             return GramSolver(Panel(data, moments, moments.scale(scaling)), gram)

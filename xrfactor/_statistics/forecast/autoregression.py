@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xrfactor._common import Array
+from xrfactor._common import Array, FitError
 from xrfactor._linalg.dense import root_of
 from xrfactor._linalg.pairs import Timeline, effective_sample_size
 from xrfactor._passes.memory import require_memory
@@ -99,7 +99,7 @@ def _within_limit(name: str, order: int) -> int:
 def require_rows(order: int, n_preceding: Array, n_coefficients: int) -> None:
     n_rows = int((n_preceding >= min(order, len(n_preceding))).sum())
     if n_rows <= n_coefficients:
-        raise ValueError(
+        raise FitError(
             f"order={order} needs more than {n_coefficients} time steps that each follow {order} "
             f"others without a hole, and there are {n_rows}. Lower the order."
         )

@@ -146,7 +146,8 @@ def _growth(transition: Transition) -> float:
     state = transition.from_rest(maps)
     logs = np.zeros(2 * n_steps)
     for step in range(len(logs)):
-        state = transition.advance(state, phases + step * turn)
+        state = transition.advance(state, phases)
+        phases = transition.clock.after(phases)
         size = max(np.abs(each).max() for each in state)
         state = FieldState(state.maps / size, state.past / size)
         logs[step] = np.log(size)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xrfactor._common import Array
+from xrfactor._common import Array, FitError
 from xrfactor._linalg.pairs import Timeline
 from xrfactor._passes.adjusted import Adjusted
 from xrfactor._statistics.deferred import made
@@ -102,7 +102,7 @@ def forecaster(estimate: Estimate, settings: DynamicsSettings, phases: Array) ->
 
 def _require_consecutive_steps(timeline: Timeline) -> None:
     if not len(timeline.lag_one_pairs):
-        raise ValueError(
+        raise FitError(
             'dynamics="seasonal" needs consecutive time steps, and holes lie between them all. Fit '
             'with pairing="position".'
         )

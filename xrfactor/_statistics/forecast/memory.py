@@ -26,15 +26,30 @@ _FILTERS = np.array(
 class Clock(NamedTuple):
     """How a record runs through its cycle. A phase goes from 0 to 1."""
 
-    turn: float  # the phase that one step adds
+    turn: float  # the phase that one step adds, on average
     mean_wave: complex  # of exp(2 pi i phase)
+    edges: Array = np.empty(0)  # midway between the record's phases
+    turns: Array = np.zeros(1)  # what the next step adds to each of those, as a night adds more
 
     @classmethod
     def of(cls, timeline: Timeline, phases: Array) -> "Clock":
         """The clock of steps that have these phases."""
-        turns = np.diff(phases)[np.diff(timeline.ticks) == 1] % 1
+        is_next = np.diff(timeline.ticks) == 1
+        added = np.diff(phases) % 1
+        turn = float(added[is_next].mean())
+        known, which = np.unique(phases, return_inverse=True)
+        sums, counts = (
+            np.bincount(which[:-1], each, len(known)) for each in (added * is_next, is_next)
+        )
+        turns = np.where(counts > 0, sums / np.maximum(counts, 1), turn)
+        around = np.concatenate([known[-1:] - 1, known, known[:1] + 1])
         weights = timeline.row_weights.reshape(-1, len(phases)).sum(0)
-        return cls(float(turns.mean()), np.average(np.exp(2j * np.pi * phases), weights=weights))
+        mean_wave = np.average(np.exp(2j * np.pi * phases), weights=weights)
+        return cls(turn, mean_wave, (around[1:] + around[:-1]) / 2, np.pad(turns, 1, "wrap"))
+
+    def after(self, phase: Array | float) -> Array:
+        """The phase of the next step."""
+        return (phase + self.turns[np.searchsorted(self.edges, phase)]) % 1
 
     def waves(self, phase: Array | float) -> Array:
         """The centred cos and sin along a new first axis. They are 0 where the phase is NaN."""

@@ -114,8 +114,10 @@ class Starter:
     ) -> FieldState:
         """The forecast of a step from the `state` at the one before, across any hole."""
         transition = self.transition
-        for passed in range(run.ticks[step] - run.ticks[step - 1]):
-            state = transition.advance(state, run.phases[step - 1] + passed * transition.clock.turn)
+        phase = run.phases[step - 1]
+        for _ in range(run.ticks[step] - run.ticks[step - 1]):
+            state = transition.advance(state, phase)
+            phase = transition.clock.after(phase)
             state = state.plus(shocks()) if shocks else state
         return state
 

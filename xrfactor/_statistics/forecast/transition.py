@@ -112,8 +112,9 @@ class Transition:
         self, state: FieldState, n_leads: int, phase: Array | float = np.nan
     ) -> Iterator[Array]:
         """The maps at each lead after the state."""
-        for lead in range(n_leads):
-            state = self.advance(state, phase + lead * self.clock.turn)
+        for _ in range(n_leads):
+            state = self.advance(state, phase)
+            phase = self.clock.after(phase)
             yield state.maps
 
     def driven(self, state: FieldState, shocks: Iterable[Array | None]) -> Iterator[Array]:

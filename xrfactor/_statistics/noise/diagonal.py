@@ -17,7 +17,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from xrfactor._common import Array
+from xrfactor._common import Array, FitError
 from xrfactor._covariance.lowrank import LowRank
 from xrfactor._statistics.fitted import Fitted
 from xrfactor._statistics.noise.groups import choose_groups, in_groups
@@ -69,7 +69,7 @@ def by_variance(fitted: Fitted, option: NoiseOption) -> Array:
         dof_used = panel.dof_used(fitted.modes.loadings.shape[1])
         return choose_groups(variance, squares / counts, counts, dof_used)
     if option > len(variance):
-        raise ValueError(
+        raise FitError(
             f"noise={option} asks for more groups than the {len(variance)} cells that vary. "
             'Ask for fewer, or use noise="diagonal".'
         )
