@@ -157,8 +157,9 @@ def false_alarms(make, n_trials, freq, **options):
     return np.mean(rates)
 
 
-def test_p_values_hold_for_band_passed_series():
-    band = butter(4, [1 / 60, 1 / 30], "bandpass", fs=1, output="sos")
+@pytest.mark.parametrize("longest, shortest", [(60, 30), (8, 2.5)])
+def test_p_values_hold_for_band_passed_series(longest, shortest):
+    band = butter(4, [1 / longest, 1 / shortest], "bandpass", fs=1, output="sos")
 
     def filtered(rng, cells):
         return sosfilt(band, rng.normal(size=(3600, cells)), axis=0)[600:]

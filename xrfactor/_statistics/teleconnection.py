@@ -62,7 +62,8 @@ class Drivers(NamedTuple):
 def lags_that_matter(timeline: Timeline, factors: Array) -> list[Lag]:
     """The lags up to where all standardized `factors`, (rows, modes), have forgotten their past.
 
-    A filtered series only passes through zero, so it must stay faded for half as many lags again.
+    A filtered series only passes through zero, so it must stay faded for two lags, and half as many
+    again as came before.
     """
     across_holes = Timeline(timeline.ticks, timeline.present, bridge_holes=True)
     longest = min(_LONGEST_LAG, _SHARE_OF_RECORD * (np.ptp(timeline.ticks) + 1))
@@ -72,7 +73,7 @@ def lags_that_matter(timeline: Timeline, factors: Array) -> list[Lag]:
         lags.append(lag := across_holes.lag(k))
         if not len(lag) or np.abs(lag.autocovariances(factors)).max(initial=0) >= _FADED:
             needed = k + 1
-        elif k >= 1.5 * (needed - 1) + 1:
+        elif k >= 1.5 * (needed - 1) + 2:
             break
     return lags[:needed]
 
@@ -117,9 +118,11 @@ def _regress_block(values: Array, drivers: Drivers, terms: Array) -> Teleconnect
     b over its standard error is taken to be Student's t, with dof / (f h) degrees of freedom.
     """
     x = drivers.factors
-    seen = np.isfinite(values).astype(float)
+    is_seen = np.isfinite(values)
+    y = np.where(is_seen, values, 0)
+    # Cells that have the same steps share all the sums without y.
+    seen = (is_seen[:, :1] if (is_seen == is_seen[:, :1]).all() else is_seen).astype(float)
     count = seen.sum(0)
-    y = np.nan_to_num(values)
     total = (y**2).sum(0)
     size = terms.shape[1]
     inner = unpacked(seen.T @ packed(terms[:, :, None] * terms[:, None]), size)  # G.T G
@@ -158,7 +161,8 @@ def _have_cycles(values: Array, drivers: Drivers) -> Array:
         return found
     seen = np.isfinite(values)
     count = np.maximum(seen.sum(0), 1)
-    y = np.nan_to_num(values - np.nansum(values, 0) / count)
+    y = np.where(seen, values, 0)
+    y -= seen * (y.sum(0) / count)
     y -= seen * (drivers.terms @ (drivers.terms.T @ y))
     squares = np.einsum("ij,ij->j", y, y)
     n_rows = drivers.terms.any(1).sum()
@@ -172,13 +176,14 @@ def _have_cycles(values: Array, drivers: Drivers) -> Array:
 
 def regressed(values: Array, drivers: Drivers) -> Array:
     """The parts of a `Teleconnection`, (cells, 4, modes), from (rows, cells) values with gaps."""
-    out = np.empty((values.shape[1], len(Teleconnection._fields), drivers.factors.shape[1]))
+    out = np.full((values.shape[1], len(Teleconnection._fields), drivers.factors.shape[1]), np.nan)
     with_cycles = np.hstack([drivers.terms, *(each.terms for each in drivers.cycles)])
     for cells in column_blocks(values) if values.size else ():
         block = values[:, cells].astype(float)
         refuse_infinities(block)
         has_cycle = _have_cycles(block, drivers)
-        for chosen, terms in ((~has_cycle, drivers.terms), (has_cycle, with_cycles)):
+        has_none = ~has_cycle & np.isfinite(block).any(0)
+        for chosen, terms in ((has_none, drivers.terms), (has_cycle, with_cycles)):
             if chosen.any():
                 own = block if chosen.all() else block[:, chosen]
                 out[cells][chosen] = np.stack(_regress_block(own, drivers, terms), axis=1)
