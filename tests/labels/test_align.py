@@ -145,6 +145,20 @@ def test_a_model_of_forecasts_reads_observations(axis):
     model = forecasts.factor.fit(1, **{"diurnal" if axis == "hourly" else "seasonal": True})
     assert_allclose(model.anomalies(data), model.anomalies(forecasts), atol=1e-9)
     assert_allclose(model.regress(data).slope, model.regression_maps)
+    expected = model.anomalies(model.forecast(2))
+    assert_allclose(model.anomalies(model.forecast(2, data=data)), expected, atol=1e-9)
+    assert_allclose(model.anomalies(model.hindcast(data, 2))[-1], expected, atol=1e-9)
+
+
+def test_several_leads_are_filled_one_by_one_but_not_regressed():
+    time = xr.DataArray(AXES["daily"][0], dims="time", attrs=START)
+    coords = {"time": time, "step": pd.to_timedelta([1, 9], "D")}
+    data = xr.DataArray(red(0.8, (len(time), 2, 6)), coords, ("time", "step", "cell"))
+    model = data.isel(step=0).factor.fit(1)
+    gappy = data.where(data < 2)
+    assert_allclose(model.fill(gappy, across_time=True)[:, 1], model.fill(gappy[:, 1]))
+    with pytest.raises(ValueError, match="Select one lead"):
+        model.regress(data)
 
 
 @pytest.mark.parametrize(

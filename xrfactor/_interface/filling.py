@@ -1,5 +1,6 @@
 """The gaps' conditional means and their standard errors, as labelled arrays."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -37,7 +38,8 @@ def _steps_of(matched: Matched) -> _Steps:
         )
     if not matched.rows.source.n_rows:
         return _Steps(np.empty(0, int), np.empty(0, int), are_longer=False)
-    time, places = matched.steps.axis()
+    # Each lead of a forecast is a series of its own, along the starts.
+    time, places = replace(matched.steps, lead=(matched.steps.name,)).axis()
     following = sequel(time, len(places), fitted, matched.state.estimate.timeline)
     ticks = following.timeline(np.ones(len(places), bool)).ticks
     are_longer = bool(time.stamps and fitted.stamps and has_longer_step(time.stamps, fitted.stamps))

@@ -217,8 +217,8 @@ def regress(state: State, other: Any, lags: Any) -> xr.Dataset:
         arrays = {f"{each.name}_": each for each in fields_of(other, (dim,), dim)}
     else:
         arrays = {"": other}
-    steps = align(state.time, next(iter(arrays.values())), [dim], other, dim)
-    places = _places(state, steps, listed)
+    first = next(iter(arrays.values()))
+    places = _places(state, align(state.time, first, first.dims, other, dim), listed)
     drivers = _drivers(state)
     at_lags = [_at_lag(state, drivers, *each) for each in zip(listed, places, strict=True)]
     result = xr.Dataset(

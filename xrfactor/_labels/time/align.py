@@ -44,6 +44,11 @@ class Aligned:
     def _coords(self) -> xr.Dataset:
         return coords_within(self.array, self.lead)
 
+    @property
+    def _is_fit_of_starts(self) -> bool:
+        own = self.fitted.coords.variables.get(self.fitted.dim)
+        return own is not None and is_start(own)
+
     @cached_property
     def _moved(self) -> xr.Variable | None:
         """Its valid times less the fitted data's lead; None if those are its own stamps."""
@@ -54,7 +59,9 @@ class Aligned:
             return None
         valid = valid_times(self._coords, name)
         fitted_valid = valid_times(fitted.coords, fitted.dim)
-        if valid is None and (fitted_valid is None or is_start(start)):
+        # Our own forecasts and hindcasts are stamped as the fitted data was.
+        is_observed = not is_start(start) and name in (fitted.dim, *self.lead)
+        if valid is None and not (is_observed and self._is_fit_of_starts):
             return None
         valid = start.to_base_variable() if valid is None else valid
         lead = 0.0
@@ -100,8 +107,9 @@ class Aligned:
                     f"The valid times lie along {list(self._moved.dims)}, and one series is "
                     "needed. Select one lead, or one start."
                 )
-            array = array.drop_vars(lead_names(self._coords))
-            array = array.assign_coords({self.name: (self.name, self._moved.values.ravel())})
+            array = array.drop_vars(lead_names(coords_within(array, [self.name])))
+            attrs = self.fitted.coords[dim].attrs if self._is_fit_of_starts else {}
+            array = array.assign_coords({self.name: (self.name, self._moved.values.ravel(), attrs)})
         if self.name != dim:
             array = array.drop_vars([dim], errors="ignore").rename({self.name: dim})
         axis, rows = read_time_axis(array, dim, member_dim, self.fitted.pairing)
