@@ -112,7 +112,8 @@ def new_data_ratios(n_steps, n_factors, shape, baseline, noise, seeds):
         rng = np.random.default_rng([seed, n_steps, n_factors])
         whole = truth(rng, options, time, shape)
         later = whole[n_steps:]
-        given = later[::3].where(rng.random(later[::3].shape) > 0.2)
+        given = later[[0, 3, 5, 9]]  # every third month could be means over quarters
+        given = given.where(rng.random(given.shape) > 0.2)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             model = whole[:n_steps].factor.fit(n_factors, noise=noise, **options)

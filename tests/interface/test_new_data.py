@@ -83,7 +83,7 @@ def test_shorter_steps_are_refused(monthly):
         monthly.factor.fit(3, seasonal=True).transform(monthly[:12].resample(time="D").nearest())
 
 
-@pytest.mark.parametrize("steps", [[3, 40, 41, 100, 170], [5, 50], 7])
+@pytest.mark.parametrize("steps", [[3, 40, 41, 100, 170], [11, 107, 215], [5, 50], 7])
 def test_selected_steps_are_taken(monthly, steps):
     model = monthly.factor.fit(3, seasonal=True)
     assert_allclose(model.transform(monthly[steps]), model.factors[steps], atol=1e-9)

@@ -25,7 +25,7 @@ from xrfactor._labels.time.stamps import MICROSECONDS_A_DAY, Stamps, TimeAxisErr
 # Times the fitted step. Half and double are other steps, and uneven months are not.
 _SHORTER_STEP = 0.6
 _LONGER_STEP = 1.6
-_UNEVEN = 1.2  # times the usual step: a longer gap is a hole
+_UNEVEN = 1.2  # times the usual step: a longer gap is a hole, as is one half a month longer
 _REGULAR = 0.7  # of the gaps; a series has more than this that are single steps
 _FEW_STAMPS = 5  # so few uneven ones may have a hole between each two
 _ROUNDING = 1 / (24 * 120)  # days: dates that were decoded from floats miss by under half a minute
@@ -36,7 +36,8 @@ _SAME_MIDDLE_OF_YEAR = 0.25  # less, as 1 July and the next 15 January are not o
 def is_regular(stamps: Stamps) -> bool:
     """Whether they are a series, and not a selection of dates."""
     gaps = np.diff(np.unique(stamps.position))
-    return len(gaps) > 1 and bool(np.mean(gaps < _UNEVEN * stamps.usual_step) >= _REGULAR)
+    longest = min(_UNEVEN * stamps.usual_step, stamps.usual_step + MONTH / 2)
+    return len(gaps) > 1 and bool(np.mean(gaps < longest) >= _REGULAR)
 
 
 def has_longer_step(stamps: Stamps, fitted: Stamps) -> bool:
