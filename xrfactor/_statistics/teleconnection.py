@@ -12,7 +12,7 @@ long memories. The other takes rho[1]**k less its bias, which is steadier on sho
 
 Where x and y both vary more in one season, var(b) grows by another factor
 
-    h = mean(w y**2) / (mean(w) mean(y**2)),
+    h = mean(w e**2) / (mean(w) mean(e**2)),        e = y - b x,
 
 for the factor's variance w through the cycles. A cell that has a cycle which the factors lack gets
 that cycle among its G.
@@ -105,6 +105,19 @@ def _variance_inflation(y: Array, seen: Array, x: Array, lags: list[Lag]) -> Arr
     return np.maximum(inflation, 1)  # chance must not make an error smaller
 
 
+def _seasonal_inflation(y: Array, seen: Array, x: Array, slope: Array, spread: Array) -> Array:
+    """h, (cells, modes). It is 1 where the residuals are only rounding."""
+    squares = y**2
+    floor = _ROUNDING * squares.sum(0)[:, None] + np.finfo(float).tiny
+
+    def weighted(w: Array) -> Array:
+        """The sum of w e**2, over the mean of w."""
+        total = squares.T @ w - 2 * slope * (y.T @ (w * x)) + slope**2 * (seen.T @ (w * x**2))
+        return np.maximum(total * seen.sum(0)[:, None] / np.maximum(seen.T @ w, _ROUNDING), floor)
+
+    return weighted(spread) / weighted(np.ones_like(spread))
+
+
 def _regress_block(values: Array, drivers: Drivers, terms: Array) -> Teleconnection:
     """Regress values (rows, cells) on the factors x, beside G = `terms`, (rows, size).
 
@@ -144,8 +157,7 @@ def _regress_block(values: Array, drivers: Drivers, terms: Array) -> Teleconnect
 
     slope = s_xy / s_xx
     s_ee = np.maximum(s_yy[:, None] - slope * s_xy, np.finfo(float).eps * s_yy[:, None])
-    usual = np.where(is_known, s_yy[:, None] * (seen.T @ drivers.spread), np.nan)
-    by_season = count[:, None] * ((y**2).T @ drivers.spread) / usual  # h
+    by_season = _seasonal_inflation(y, seen, x, slope, drivers.spread)
     inflation = np.maximum(by_season * _variance_inflation(y, seen, x, drivers.lags), 1)
     effective_dof = np.maximum(dof[:, None] / inflation, 1)
     error = np.sqrt(s_ee / s_xx / effective_dof)
