@@ -94,6 +94,8 @@ def test_steps_without_dates_have_no_cycle(monthly):
     for call in (model.residuals, model.fill_error, lambda data: model.forecast(data=data)):
         with pytest.raises(ValueError, match="must know when these steps are"):
             call(monthly.drop_vars("time"))
+        with pytest.raises(ValueError, match="is empty"):
+            call(monthly[:0])
 
 
 def test_a_fit_without_dates_matches_its_own_steps_by_position():

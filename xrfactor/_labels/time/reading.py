@@ -136,6 +136,8 @@ def _as_objects(kind: type, dates: pd.DatetimeIndex) -> Array:
 
 def read_stamps(coordinate: xr.Variable, name: Any) -> Stamps:
     index = coordinate.to_index()
+    if index.empty:
+        raise TimeAxisError(f"The time coordinate {name!r} is empty. Check the selection.")
     if not isinstance(index, pd.MultiIndex) and index.isna().any():
         raise TimeAxisError(
             f"The time coordinate {name!r} has {index.isna().sum()} missing stamps. "
