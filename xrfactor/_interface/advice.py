@@ -59,9 +59,12 @@ def shares_left_in(state: State) -> dict[tuple[str, str], float]:
 
 
 def _has_white_factors(state: State) -> bool:
-    """Whether no factor passes Box and Pierce's test: sum n[k] rho[k]**2 is chi-squared."""
+    """Whether every factor looks white to Box and Pierce's (1970) test, with Bonferroni's bound.
+
+    For white noise, sum_k n[k] rho[k]**2 over K lags of n[k] pairs is chi-squared with K degrees.
+    """
     estimate = state.estimate
-    if not (state.settings.method != "pca" and state.n_factors):
+    if state.settings.method == "pca" or not state.n_factors:
         return False
     timeline = estimate.timeline
     series = np.nan_to_num(estimate.unrotated_factors) * timeline.root_weights[:, None]

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xrfactor._common import Array
-from xrfactor._interface.matched import Matched, design_along, match, when_of_steps
+from xrfactor._interface.matched import Matched, design_along, match
 from xrfactor._interface.plausibility import checked
 from xrfactor._labels.coords import coords_within, labelled
 from xrfactor._labels.grid import Field
@@ -29,8 +29,7 @@ LARGEST_EAGER_FIELD = 2**31  # bytes
 def less_baseline(state: State, data: xr.DataArray | xr.Dataset, regressors: Any) -> Matched:
     """The data less its trend, cycle and regressors, but with its mean."""
     matched = match(state, data)
-    if state.baseline is not None:
-        state.baseline.require_steps_of_cycle(state.time, when_of_steps(matched.steps))
+    matched.require_steps_of_cycle()
     design = design_along(state, matched.steps, regressors)
     matched = checked(matched, state.estimate.mean, design)
     if design is None:

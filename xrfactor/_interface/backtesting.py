@@ -61,7 +61,7 @@ def _scores(problem: Problem, experiment: Experiment) -> Scores:
         moments = inputs.first_pass(data)
         if problem.settings.missing == "raise":
             checks.refuse_gaps(moments)
-        design = problem.as_shown(moments, experiment.window).design_matrix
+        design = problem.design_shown_by(moments, experiment.window)
         shown = replace(experiment, design_matrix=design)
         return backtest(data, time.timeline(moments.present), chosen, shown, progress)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from xrfactor._common import Array
 from xrfactor._interface.applying import less_baseline
-from xrfactor._interface.matched import Matched, match, terms_along, when_of_steps
+from xrfactor._interface.matched import Matched, match, terms_along
 from xrfactor._labels.regressors import When
 from xrfactor._labels.state import State
 from xrfactor._labels.time.align import sequel
@@ -130,8 +130,7 @@ def _with_spread(matched: Matched, variances: list[Any]) -> list[Any]:
 
 def fill_error(state: State, data: Any, regressors: Any, *, uses_time: bool | None) -> Any:
     matched = match(state, data)
-    if state.baseline is not None:
-        state.baseline.require_steps_of_cycle(state.time, when_of_steps(matched.steps))
+    matched.require_steps_of_cycle()
     if steps := _steps_to_use(matched, uses_time):
         anomalies = less_baseline(state, data, regressors)  # whose autocorrelations count
         variances = _map_runs(anomalies, steps, AcrossTime.gap_variance)

@@ -214,7 +214,7 @@ def fit(
         settings=problem.settings,
         design_matrix=problem.design_matrix,
         inspect=inputs.inspect,
-        redesign=lambda moments: problem.as_shown(moments).design_matrix,
+        redesign=problem.design_shown_by if problem.chooses_harmonics else None,
     )
     phases = np.empty((0, 0))
     if problem.baseline is not None:

@@ -50,6 +50,10 @@ class Matched:
     def lead_coords(self) -> xr.Dataset:
         return coords_within(self.arrays[0], self.lead)
 
+    def require_steps_of_cycle(self) -> None:
+        if (baseline := self.state.baseline) is not None:
+            baseline.require_steps_of_cycle(self.state.time, _when_of_steps(self.steps))
+
     def score(self) -> Score:
         return self.state.estimate.covariance.score(self.rows, self.state.estimate.mean)
 
@@ -132,7 +136,7 @@ def match(state: State, data: xr.DataArray | xr.Dataset, *, as_fitted: bool = Tr
     return Matched(state, arrays, leads[0], bare, Rows(source, cells), steps)
 
 
-def when_of_steps(steps: Aligned) -> When:
+def _when_of_steps(steps: Aligned) -> When:
     """The steps, flattened."""
     members = steps.array.indexes.get(steps.fitted.member_dim)
     return When(steps.stamps, math.prod(steps.sizes.values()), members)
@@ -143,7 +147,7 @@ def terms_along(steps: Aligned, at: Callable[[When], Array]) -> Array:
     time = steps.fitted
     array = steps.array
     along = steps.sizes
-    values = at(when_of_steps(steps))
+    values = at(_when_of_steps(steps))
     values = values.reshape(len(values), *along.values(), values.shape[-1])
     design = xr.Variable((time.member_dim, *along, _TERM), values)
     design = design.squeeze([each for each in design.dims[:-1] if design.sizes[each] == 1])

@@ -36,14 +36,14 @@ class Problem:
     weights: Weights | None
     chooses_harmonics: bool  # as many as the data shows, once it has been read
 
-    def as_shown(self, moments: Moments, n_steps: int | None = None) -> "Problem":
-        """The problem with the harmonics that the sampled cells show in the first steps."""
+    def design_shown_by(self, moments: Moments, n_steps: int | None = None) -> DesignMatrix | None:
+        """The design with the harmonics that the sampled cells show in the first steps."""
         time = self.inputs.time
         if not self.chooses_harmonics or self.baseline is None or time.stamps is None:
-            return self
+            return self.design_matrix
         dates = time.stamps.dated_for_cycles
         if len(orders := possible_harmonics(dates)) < 2:
-            return self
+            return self.design_matrix
         n_members = math.prod(time.shape[:-1])
         is_used = np.tile(np.arange(len(dates)) < (n_steps or len(dates)), n_members)
         design = self.baseline.design_matrix(time)
@@ -51,7 +51,7 @@ class Problem:
         years = np.tile(dates.part("year") + dates.year_fraction(), n_members)
         design = design.without_constant_series(is_used)[0]
         count = shown_harmonics(values, design, years, orders)
-        return replace(self, baseline=self.baseline.with_harmonics(count))
+        return self.baseline.with_harmonics(count).design_matrix(time)
 
     @property
     def design_matrix(self) -> DesignMatrix | None:

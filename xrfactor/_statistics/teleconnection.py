@@ -31,6 +31,8 @@ from xrfactor._statistics.forecast.arx import without_bias
 from xrfactor._statistics.left_in import FOR_A_CYCLE, Suspect
 
 _FADED = 0.1  # a factor's autocorrelation, beyond which further lags add little
+_FADED_LAGS = 2  # in a row, at least: a wave of four steps has no autocorrelation at every other
+_FADED_SHARE = 0.5  # of the lags before; a longer wave lingers near zero for longer
 _LONGEST_LAG = 200  # steps; each takes a pass over the values
 _SHARE_OF_RECORD = 0.1  # that a lag may reach; longer ones are measured too badly
 _LARGEST_RHO = 0.99  # keeps rho**k fading
@@ -62,8 +64,7 @@ class Drivers(NamedTuple):
 def lags_that_matter(timeline: Timeline, factors: Array) -> list[Lag]:
     """The lags up to where all standardized `factors`, (rows, modes), have forgotten their past.
 
-    A filtered series only passes through zero, so it must stay faded for two lags, and half as many
-    again as came before.
+    A filtered series only passes through zero, so it must stay faded for a while.
     """
     across_holes = Timeline(timeline.ticks, timeline.present, bridge_holes=True)
     longest = min(_LONGEST_LAG, _SHARE_OF_RECORD * (np.ptp(timeline.ticks) + 1))
@@ -73,7 +74,7 @@ def lags_that_matter(timeline: Timeline, factors: Array) -> list[Lag]:
         lags.append(lag := across_holes.lag(k))
         if not len(lag) or np.abs(lag.autocovariances(factors)).max(initial=0) >= _FADED:
             needed = k + 1
-        elif k >= 1.5 * (needed - 1) + 2:
+        elif k >= (1 + _FADED_SHARE) * (needed - 1) + _FADED_LAGS:
             break
     return lags[:needed]
 
@@ -167,7 +168,13 @@ def _regress_block(values: Array, drivers: Drivers, terms: Array) -> Teleconnect
 
 
 def _have_cycles(values: Array, drivers: Drivers) -> Array:
-    """Whether each cell has one of the cycles, by the rule of `left_in.py`."""
+    """Whether each cell has one of the cycles, by the rule of `left_in.py`.
+
+    With y less G, the cycle's k orthonormal waves W explain E = |W.T y|**2, scaled up for the gaps.
+    White noise would give k S_yy / n. Over m cycles, the cycle counts if
+
+        m (E - k S_yy / n) > FOR_A_CYCLE (S_yy - E).
+    """
     found = np.zeros(values.shape[1], bool)
     if not drivers.cycles:
         return found

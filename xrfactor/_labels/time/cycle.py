@@ -11,7 +11,7 @@ from xrfactor._labels.time.months import months_meant, straddle_months
 from xrfactor._labels.time.stamps import Stamps
 
 _HARMONICS = 3  # the usual choice for a smooth daily climatology
-_MOST_HARMONICS = 24  # that the data may add to those: a wave of 15 days, as snow needs to melt
+_MOST_HARMONICS = 24  # that the data may call for: a wave of 15 days, as snow needs to melt
 YEAR = 365.25  # days
 MONTH = YEAR / 12
 SHORTEST_MONTH = 27  # days between two monthly stamps, one of which a weekend has moved

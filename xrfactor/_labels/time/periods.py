@@ -68,9 +68,9 @@ def _time_of_day(stamps: Stamps) -> Array:
 
 def _lie_alike(stamps: Stamps, fitted: Stamps) -> bool:
     """Whether some lie as far into their month, or their day, as the fitted ones do."""
+    is_monthly = months_in_step(fitted) > 0
     ours, theirs = (
-        each.part("day") if months_in_step(fitted) else _time_of_day(each)
-        for each in (stamps, fitted)
+        each.part("day") if is_monthly else _time_of_day(each) for each in (stamps, fitted)
     )
     return bool(((ours > theirs.min() - _ROUNDING) & (ours < theirs.max() + _ROUNDING)).any())
 
